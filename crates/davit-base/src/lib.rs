@@ -1,0 +1,1 @@
+//! Internal to davit, with no stable API: errors, user files, sizes, retries and progress, shared by every other crate.

@@ -1,0 +1,1 @@
+//! Internal to davit, with no stable API: the registry client, credentials, retries and resumable downloads.

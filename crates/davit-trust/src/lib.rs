@@ -1,0 +1,1 @@
+//! Internal to davit, with no stable API: keys, signature formats and trust policy.
