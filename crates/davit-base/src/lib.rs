@@ -1,1 +1,15 @@
 //! Internal to davit, with no stable API: errors, user files, sizes, retries and progress, shared by every other crate.
+
+mod error;
+pub mod fault;
+mod pattern;
+mod printable;
+pub mod progress;
+pub mod retry;
+pub mod task;
+pub mod text;
+pub mod units;
+
+pub use error::{Error, ErrorKind, IoContext, Result};
+pub use pattern::Pattern;
+pub use printable::printable;

@@ -1,1 +1,8 @@
-//! Internal to davit, with no stable API: root disks, instances and packages: the pipeline from a reference to the host.
+//! Internal to davit, with no stable API: root disks, instances and packages, the pipeline from a reference to the host.
+
+mod cached;
+mod config;
+mod host;
+
+pub use config::Config;
+pub use host::Host;

@@ -1,1 +1,18 @@
-//! Internal to davit, with no stable API: digests, references, platforms, manifests, the source and target traits, and the graph copy.
+//! Internal to davit, with no stable API: digests, references, platforms, manifests, the source and target traits,
+//! and the graph copy. It does no I/O of its own.
+
+mod digest;
+mod manifest;
+pub mod media;
+mod memory;
+mod platform;
+mod reference;
+pub mod resolve;
+mod source;
+
+pub use digest::{Algorithm, Digest, Hasher, Verifier};
+pub use manifest::{Annotations, Descriptor, MAX_MANIFEST, Manifest};
+pub use memory::Memory;
+pub use platform::Platform;
+pub use reference::{Place, Reference, Selector, is_repository, is_tag};
+pub use source::{ByteStream, Source, Target, read_blob, verified};

@@ -1,1 +1,15 @@
-//! Internal to davit, with no stable API: local content by digest, OCI layouts and archives, atomic files, locks and the database.
+//! Internal to davit, with no stable API: local content by digest, OCI layouts and archives, atomic files, locks and
+//! the database.
+
+mod blobs;
+pub mod download;
+pub mod durable;
+pub mod files;
+mod follow;
+mod lock;
+mod root;
+
+pub use blobs::Blobs;
+pub use follow::BlobReader;
+pub use lock::Lock;
+pub use root::Root;

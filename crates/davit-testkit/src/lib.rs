@@ -1,1 +1,11 @@
-//! Internal to davit, with no stable API: builds the layers and images that tests use.
+//! Internal to davit, with no stable API: sandboxes, servers, layers and images for the tests.
+#![allow(clippy::unwrap_used)]
+
+pub mod image;
+pub mod peers;
+mod sandbox;
+mod server;
+pub mod tar;
+
+pub use sandbox::{Run, Sandbox};
+pub use server::{Server, eventually, free_address};

@@ -1,1 +1,1 @@
-//! Internal to davit, with no stable API: takes signed software from an OCI registry to a host.
+//! davit takes software from an OCI registry to a host, and proves on the way that it is what its publisher signed.

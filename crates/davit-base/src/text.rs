@@ -1,0 +1,145 @@
+//! The one reader of files that people write: config, policy, spec, agent type, lock, key and certificate.
+//!
+//! A byte-order mark, UTF-16, UTF-32 and any kind of line end read the same as a clean file. A mistake is
+//! reported as `FILE:LINE: KEY: cause`.
+
+use std::{fmt::Display, fs::File, io::Read, path::Path};
+
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Result, units::Size};
+
+/// Far above any hand-written file or CA bundle, and low enough that a wrong path such as `/dev/zero` fails at once.
+pub const MAX_FILE: u64 = 16 << 20;
+
+/// The bytes of a file that the user named, for content that may be binary, such as a DER certificate.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(Error::usage(format!("{} is larger than {}", path.display(), Size(MAX_FILE))));
+    }
+    Ok(bytes)
+}
+
+/// The text of a file that the user named, with `\n` line ends.
+pub fn read(path: &Path) -> Result<String> {
+    decode(&read_bytes(path)?, path.display())
+}
+
+/// Decodes `bytes`, which came from `origin`.
+pub fn decode(bytes: &[u8], origin: impl Display) -> Result<String> {
+    // Without a mark, the zero half of the first character gives a wide encoding away: these formats start in ASCII.
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [1..=0x7f, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0x7f, ..] => utf32(bytes, u32::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => Some(String::from(std::str::from_utf8(bytes).map_err(|cause| {
+            let line = line_at(bytes, cause.valid_up_to());
+            Error::usage(format!("{origin}:{line}: the text is not UTF-8 or UTF-16")).hint("save the file as UTF-8")
+        })?)),
+    };
+    let text = text.ok_or_else(|| {
+        Error::usage(format!("{origin}: the UTF-16 or UTF-32 text is damaged")).hint("save the file as UTF-8")
+    })?;
+    // DOS editors end a file with Ctrl-Z.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(units.iter().copied().map(unit)).map(|c| c.ok()).collect()
+}
+
+fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
+    let (units, []) = bytes.as_chunks() else { return None };
+    units.iter().copied().map(unit).map(char::from_u32).collect()
+}
+
+fn line_at(bytes: &[u8], offset: usize) -> u64 {
+    1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count() as u64
+}
+
+fn mistake(origin: impl Display, line: Option<u64>, key: &str, cause: &str) -> Error {
+    let line = line.filter(|line| *line > 0).map(|line| format!(":{line}")).unwrap_or_default();
+    let key = if matches!(key, "" | "." | "?") { String::new() } else { format!("{key}: ") };
+    let cause = [" at line ", " (at line "].iter().fold(cause, |cause, at| cause.split(at).next().unwrap_or(cause));
+    Error::usage(format!("{origin}{line}: {key}{}", cause.trim().replace('\n', "; ")))
+}
+
+pub fn parse_json<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    let wrong =
+        |key: &str, cause: &serde_json::Error| mistake(&origin, Some(cause.line() as u64), key, &cause.to_string());
+    let mut from = serde_json::Deserializer::from_str(text);
+    let value = serde_path_to_error::deserialize(&mut from).map_err(|e| wrong(&e.path().to_string(), e.inner()))?;
+    from.end().map_err(|cause| wrong("", &cause))?;
+    Ok(value)
+}
+
+pub fn parse_toml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    let wrong = |key: &str, cause: &toml::de::Error| {
+        mistake(&origin, cause.span().map(|span| line_at(text.as_bytes(), span.start)), key, cause.message())
+    };
+    let from = toml::Deserializer::parse(text).map_err(|cause| wrong("", &cause))?;
+    serde_path_to_error::deserialize(from).map_err(|e| wrong(&e.path().to_string(), e.inner()))
+}
+
+/// YAML, which takes JSON too.
+pub fn parse_yaml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    let mut key = String::new();
+    serde_saphyr::with_deserializer_from_str(text, |from| {
+        serde_path_to_error::deserialize(from).map_err(|e| {
+            key = e.path().to_string();
+            e.into_inner()
+        })
+    })
+    .map_err(|cause| mistake(origin, cause.location().map(|at| at.line()), &key, &cause.without_snippet().to_string()))
+}
+
+pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    parse_json(&read(path)?, path.display())
+}
+
+pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    parse_toml(&read(path)?, path.display())
+}
+
+pub fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    parse_yaml(&read(path)?, path.display())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn every_saved_form_reads_the_same() {
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for saved in [
+            "\u{feff}a = é\r\nb\r\n".as_bytes().to_vec(),
+            "a = é\rb\r".as_bytes().to_vec(),
+            wide("\u{feff}a = é\r\nb\r\n", u16::to_le_bytes),
+            wide("\u{feff}a = é\nb\n", u16::to_be_bytes),
+            wide("a = é\nb\n", u16::to_le_bytes),
+            "\u{feff}a = é\nb\n".chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        ] {
+            assert_eq!(decode(&saved, "f").unwrap(), "a = é\nb\n");
+        }
+        assert_eq!(decode(b"a\n\xe9", "f").unwrap_err().to_string(), "f:2: the text is not UTF-8 or UTF-16");
+    }
+
+    #[test]
+    fn a_mistake_names_file_line_and_key() {
+        type Doc = BTreeMap<String, BTreeMap<String, Size>>;
+        let expected = "f:2: cache.max: `lots` is not a size such as 4GiB, 512M or 1048576";
+        assert_eq!(parse_toml::<Doc>("[cache]\nmax = 'lots'", "f").unwrap_err().to_string(), expected);
+        assert_eq!(parse_json::<Doc>("{\"cache\":\n{\"max\":\"lots\"}}", "f").unwrap_err().to_string(), expected);
+        assert_eq!(parse_yaml::<Doc>("cache:\n  max: lots", "f").unwrap_err().to_string(), expected);
+    }
+}

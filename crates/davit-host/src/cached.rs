@@ -1,0 +1,59 @@
+//! A source behind the manifest cache. The real one is opened only when something is missing here, so content that is
+//! asked for by digest works with the registry down, or the layout gone.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use davit_base::Result;
+use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use tokio::sync::OnceCell;
+
+use crate::Host;
+
+pub(crate) struct Cached {
+    host: Host,
+    place: Place,
+    source: OnceCell<Arc<dyn Source>>,
+}
+
+impl Cached {
+    pub fn new(host: Host, place: Place) -> Self {
+        Self { host, place, source: OnceCell::new() }
+    }
+
+    async fn source(&self) -> Result<&Arc<dyn Source>> {
+        self.source.get_or_try_init(|| self.host.source(&self.place)).await
+    }
+}
+
+#[async_trait]
+impl Source for Cached {
+    fn place(&self) -> &Place {
+        &self.place
+    }
+
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        if let Selector::Digest(digest) = selector
+            && let Some(manifest) = self.host.blobs().manifest(digest)?
+        {
+            return Ok(manifest);
+        }
+        self.source().await?.manifest(selector).await
+    }
+
+    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+        self.source().await?.blob(blob, offset).await
+    }
+
+    async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        self.source().await?.referrers(subject).await
+    }
+
+    async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        self.source().await?.config_referrers(subject).await
+    }
+
+    async fn tags(&self) -> Result<Vec<String>> {
+        self.source().await?.tags().await
+    }
+}

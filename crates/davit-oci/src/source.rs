@@ -1,0 +1,114 @@
+//! The two traits through which every source feeds every sink: a registry's repository, a layout, an archive, memory.
+
+use async_trait::async_trait;
+use bytes::{Bytes, BytesMut};
+use davit_base::{Error, Result, units::Size};
+use futures_util::{TryStreamExt, stream};
+
+use crate::{Descriptor, Digest, Manifest, Memory, Place, Selector, Verifier};
+
+pub type ByteStream = stream::BoxStream<'static, Result<Bytes>>;
+
+/// Somewhere to read from. What is absent is an error of the kind `NotFound`.
+#[async_trait]
+pub trait Source: Send + Sync {
+    fn place(&self) -> &Place;
+
+    /// A manifest that is asked for by digest matches that digest.
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest>;
+
+    /// The bytes of a blob from `offset` on, **not yet verified**: see [`verified`] and [`read_blob`].
+    /// A source over a network retries and resumes inside the stream.
+    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream>;
+
+    /// The manifests whose `subject` is this digest, by the referrers API or the fallback tag. The entries are
+    /// the source's claims, and their `artifactType` may be wrong: open a manifest to learn what it is.
+    async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>>;
+
+    /// The indexes with a `config` that list this digest, which is the form of a Notary v2 signature. Each entry's
+    /// `artifactType` is the config's media type. Empty where the source cannot tell.
+    async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>>;
+
+    async fn tags(&self) -> Result<Vec<String>>;
+
+    /// The manifest that a descriptor names, checked against its digest and size.
+    async fn child(&self, descriptor: &Descriptor) -> Result<Manifest> {
+        let manifest = self.manifest(&Selector::Digest(descriptor.digest.clone())).await?;
+        if manifest.size() != descriptor.size {
+            let (digest, actual, listed) = (manifest.digest(), manifest.size(), descriptor.size);
+            return Err(Error::verification(format!(
+                "manifest {digest} has {actual} bytes, but is listed with {listed}"
+            )));
+        }
+        Ok(manifest)
+    }
+}
+
+/// Somewhere to write to. Content goes in leaves first: blobs, then the manifests that name them.
+#[async_trait]
+pub trait Target: Source {
+    /// False also when the target will not say.
+    async fn has_blob(&self, blob: &Descriptor) -> Result<bool>;
+
+    /// Stores a blob that it reads from `from`, again if it must retry, and mounts it where it can.
+    /// Content that does not match the descriptor is refused.
+    async fn put_blob(&self, blob: &Descriptor, from: &dyn Source) -> Result<()>;
+
+    /// Stores a manifest, under `tag` if given. One with a `subject` shows up in `referrers` afterwards,
+    /// whichever form the target keeps those in.
+    async fn put_manifest(&self, manifest: &Manifest, tag: Option<&str>) -> Result<()>;
+
+    /// Changes what `tag` points to without losing another writer's change. `change` gets the tag's manifest, if
+    /// any, and returns its replacement, or `None` once its change is in there. It may be called several times.
+    async fn update_tag(
+        &self,
+        tag: &str,
+        change: &(dyn for<'m> Fn(Option<&'m Manifest>) -> Result<Option<Manifest>> + Send + Sync),
+    ) -> Result<()>;
+
+    /// Whether the target itself indexes referrers, with no fallback tag.
+    async fn has_referrers_api(&self, subject: &Digest) -> Result<bool>;
+
+    /// Completes the writing; an archive appears only now. Every writer calls this last.
+    async fn finish(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Stores a small blob, unless it is there.
+    async fn put_bytes(&self, media_type: &str, bytes: Bytes) -> Result<Descriptor> {
+        let from = Memory::new();
+        let blob = from.add_blob(media_type, bytes);
+        if !self.has_blob(&blob).await? {
+            self.put_blob(&blob, &from).await?;
+        }
+        Ok(blob)
+    }
+}
+
+/// Passes a whole blob on, and fails where it does not match its descriptor. The last piece is held back until the
+/// digest is known, so a consumer that counts bytes never sees a complete blob that is wrong.
+pub fn verified(bytes: ByteStream, blob: &Descriptor) -> ByteStream {
+    let (verifier, size) = (Verifier::new(blob.digest.clone(), Some(blob.size)), blob.size);
+    Box::pin(stream::try_unfold((bytes, verifier), move |(mut bytes, mut verifier)| async move {
+        let Some(piece) = bytes.try_next().await? else { return verifier.finish().map(|()| None) };
+        verifier.update(&piece)?;
+        if verifier.seen() == size {
+            verifier.finish()?;
+        }
+        Ok(Some((piece, (bytes, verifier))))
+    }))
+}
+
+/// A small blob, verified and in memory.
+pub async fn read_blob(source: &(impl Source + ?Sized), blob: &Descriptor, limit: u64) -> Result<Bytes> {
+    if blob.size > limit {
+        let (size, limit) = (Size(blob.size), Size(limit));
+        return Err(Error::invalid(format!("blob {} has {size}, more than the limit of {limit}", blob.digest)));
+    }
+    let mut pieces = verified(source.blob(blob, 0).await?, blob);
+    let mut whole = BytesMut::new();
+    while let Some(piece) = pieces.try_next().await? {
+        whole.extend_from_slice(&piece);
+    }
+    Ok(whole.freeze())
+}

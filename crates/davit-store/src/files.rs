@@ -1,0 +1,65 @@
+//! Reading files and folders that may be absent, and asking the file system about room.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use davit_base::{IoContext, Result, task};
+use davit_oci::ByteStream;
+
+/// Large enough that the hop to a blocking thread costs little, small enough for a hundred streams at once.
+const PIECE: u64 = 256 << 10;
+
+/// Turns "no such file" into `None`.
+pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn read_optional(path: &Path) -> Result<Option<Vec<u8>>> {
+    optional(fs::read(path)).at("read", path)
+}
+
+/// The paths in a folder, sorted. A missing folder is empty.
+pub fn list(dir: &Path) -> Result<Vec<PathBuf>> {
+    let entries = optional(fs::read_dir(dir)).at("list", dir)?.into_iter().flatten();
+    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>().at("list", dir)?;
+    paths.sort();
+    Ok(paths)
+}
+
+/// The bytes that this user can still write on the file system of `path`.
+pub fn free_bytes(path: &Path) -> Result<u64> {
+    let facts = rustix::fs::statvfs(path).at("find the free space of", path)?;
+    Ok(facts.f_bavail.saturating_mul(facts.f_frsize))
+}
+
+/// Up to `length` bytes of an open file, from `offset`. `path` names it in errors.
+pub fn stream(mut file: File, path: &Path, offset: u64, length: u64) -> Result<ByteStream> {
+    file.seek(SeekFrom::Start(offset)).at("read", path)?;
+    Ok(Box::pin(futures_util::stream::try_unfold((file.take(length), path.to_owned()), |(mut rest, path)| {
+        task::blocking(move || {
+            let mut piece = Vec::with_capacity(usize::try_from(rest.limit().min(PIECE)).unwrap_or_default());
+            (&mut rest).take(PIECE).read_to_end(&mut piece).at("read", &path)?;
+            Ok((!piece.is_empty()).then(|| (Bytes::from(piece), (rest, path))))
+        })
+    })))
+}
+
+/// Asks the kernel to start writing a range back now, so that the last fsync is short. Unlike an fsync, it does not
+/// wait, and it promises nothing.
+pub fn start_writeback(file: &File, offset: u64, length: u64) {
+    #[cfg(target_os = "linux")]
+    if let (Ok(offset), Ok(length)) = (offset.try_into(), length.try_into()) {
+        use std::os::fd::AsRawFd;
+        // SAFETY: the descriptor is open for as long as `file` is borrowed, and the call touches no memory of ours.
+        // Its errors need no handling: the fsync that follows reports them.
+        #[allow(unsafe_code)]
+        unsafe {
+            libc::sync_file_range(file.as_raw_fd(), offset, length, libc::SYNC_FILE_RANGE_WRITE);
+        }
+    }
+}

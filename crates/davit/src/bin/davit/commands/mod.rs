@@ -1,0 +1,36 @@
+//! One thin file per command. Each has an `Args` whose doc comment is its help, and `Args::run`.
+
+use davit_base::Result;
+
+use crate::context::Context;
+
+/// Declares each command once, in the order that `--help` lists them. A service runs until it is stopped: it logs
+/// with times, and handles `crate::stop_signal` itself. Any other command is cancelled by that signal.
+macro_rules! commands {
+    ($($name:ident in $module:ident, service: $service:literal;)*) => {
+        #[derive(clap::Subcommand)]
+        pub enum Command {
+            $($name(Box<$module::Args>),)*
+        }
+
+        impl Command {
+            pub fn is_service(&self) -> bool {
+                match self {
+                    $(Self::$name(_) => $service,)*
+                }
+            }
+
+            pub async fn run(self, context: &Context) -> Result<()> {
+                match self {
+                    $(Self::$name(args) => Box::pin(args.run(context)).await,)*
+                }
+            }
+        }
+    };
+}
+
+mod disk;
+
+commands! {
+    Disk in disk, service: false;
+}

@@ -1,0 +1,56 @@
+//! The global flags, and what a command gets from them.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use davit_base::Result;
+use davit_host::{Config, Host};
+
+use crate::output::Output;
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct GlobalArgs {
+    /// Where davit keeps its state [default: /var/lib/davit for root, else ~/.local/share/davit]
+    #[arg(long, global = true, env = "DAVIT_ROOT", hide_env_values = true, value_name = "DIR")]
+    pub root: Option<PathBuf>,
+    /// The config file [default: $DAVIT_CONFIG, ~/.config/davit/davit.toml, /etc/davit/davit.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Print the result, errors and logs as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Print only the result and errors
+    #[arg(long, short, global = true)]
+    pub quiet: bool,
+    /// Say more about what is going on; twice for every request
+    #[arg(long, short, global = true, action = clap::ArgAction::Count, conflicts_with = "quiet")]
+    pub verbose: u8,
+    /// Use no network
+    #[arg(long, global = true)]
+    pub offline: bool,
+    /// Allow plain HTTP to registries beyond loopback
+    #[arg(long, global = true)]
+    pub allow_insecure_registry: bool,
+}
+
+pub struct Context {
+    pub global: GlobalArgs,
+    pub output: Output,
+}
+
+impl Context {
+    pub fn host(&self) -> Result<Host> {
+        self.host_with(self.global.config.clone())
+    }
+
+    /// For a command whose `--config` is not `davit.toml`.
+    pub fn host_with(&self, config_file: Option<PathBuf>) -> Result<Host> {
+        let named = config_file.or(std::env::var_os("DAVIT_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from));
+        let mut config = named.map_or_else(Config::find, |path| Config::read(&path))?;
+        config.root = self.global.root.clone().or(config.root);
+        config.network.offline = self.global.offline;
+        config.network.allow_insecure_registry = self.global.allow_insecure_registry;
+        Host::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
+    }
+}

@@ -1,0 +1,61 @@
+//! Logs on stderr: `warning: …` lines for a person at a terminal, timed records for a service, JSON with `--json`.
+
+use std::fmt::{self, Write};
+
+use davit_base::printable;
+use tracing::field::Field;
+use tracing::{Event, Level, Subscriber, level_filters::LevelFilter};
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Writer};
+use tracing_subscriber::{filter::Targets, prelude::*, registry::LookupSpan};
+
+use crate::context::GlobalArgs;
+
+pub fn start(global: &GlobalArgs, service: bool) {
+    let level = match global.verbose.saturating_add(service.into()) {
+        _ if global.quiet => LevelFilter::ERROR,
+        0 => LevelFilter::WARN,
+        1 => LevelFilter::INFO,
+        _ => LevelFilter::DEBUG,
+    };
+    // Only our own crates: a library's debug output can hold credentials.
+    let logs = tracing_subscriber::registry().with(Targets::new().with_target("davit", level));
+    let layer = tracing_subscriber::fmt::layer().with_writer(|| crate::progress::Stderr).log_internal_errors(false);
+    if global.json {
+        logs.with(layer.json().flatten_event(true).with_target(false).with_current_span(false)).init();
+    } else {
+        logs.with(layer.event_format(Plain { service })).init();
+    }
+}
+
+struct Plain {
+    service: bool,
+}
+
+impl<S, N> FormatEvent<S, N> for Plain
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(&self, context: &FmtContext<'_, S, N>, mut to: Writer<'_>, event: &Event<'_>) -> fmt::Result {
+        let mut line = String::new();
+        if self.service {
+            write!(line, "{:.3} ", jiff::Timestamp::now())?;
+        }
+        line.push_str(match *event.metadata().level() {
+            Level::ERROR => "error:",
+            Level::WARN => "warning:",
+            Level::INFO => "info:",
+            _ => "debug:",
+        });
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| match field.name() {
+            "message" => line.push_str(&format!(" {value:?}")),
+            name => line.push_str(&format!(" {name}={value:?}")),
+        });
+        for span in context.event_scope().into_iter().flat_map(|scope| scope.from_root()) {
+            if let Some(fields) = span.extensions().get::<tracing_subscriber::fmt::FormattedFields<N>>() {
+                write!(line, " {fields}")?;
+            }
+        }
+        writeln!(to, "{}", printable(line.trim_end()))
+    }
+}

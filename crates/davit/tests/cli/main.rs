@@ -1,0 +1,9 @@
+//! The `davit` command as a user runs it, on loopback, with no root and no peers. One module per area.
+#![allow(clippy::unwrap_used)]
+
+/// The binary under test, in a folder of its own.
+fn sandbox() -> davit_testkit::Sandbox {
+    davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
+}
+
+mod usage;

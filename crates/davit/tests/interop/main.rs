@@ -1,0 +1,7 @@
+//! davit against the real peers, on loopback. Run it with `tools/interop`. One module per area.
+#![allow(clippy::unwrap_used)]
+
+/// The binary under test, in a folder of its own.
+pub fn sandbox() -> davit_testkit::Sandbox {
+    davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
+}
