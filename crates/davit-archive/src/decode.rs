@@ -1,0 +1,142 @@
+//! Decompression, chosen by the first bytes and never by a label. Every gzip member and every zstd frame is read.
+
+use std::io::{self, BufRead, BufReader, Chain, Cursor, Read};
+
+use davit_base::{Error, Result};
+use flate2::bufread::GzDecoder;
+
+/// With the input buffer this stays in a core's second-level cache, and makes the inflater's copy of its
+/// 32 KiB window at each call a small share of the work.
+const OUTPUT: usize = 256 << 10;
+const INPUT: usize = 128 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    None,
+    Gzip,
+    Zstd,
+}
+
+impl Compression {
+    /// From the first ten bytes or more.
+    pub fn of(start: &[u8]) -> Result<Self> {
+        let unsupported =
+            |name| Err(Error::invalid(format!("it is compressed with {name}; davit reads gzip and zstd")));
+        match start {
+            [0x1f, 0x8b, 8, ..] => Ok(Self::Gzip),
+            // A frame, or a skippable frame (RFC 8878, 3.1).
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Ok(Self::Zstd),
+            [b'B', b'Z', b'h', b'1'..=b'9', 0x31, 0x41, 0x59, 0x26, 0x53, 0x59, ..] => unsupported("bzip2"),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => unsupported("xz"),
+            _ => Ok(Self::None),
+        }
+    }
+}
+
+type Input<R> = Chain<Cursor<Vec<u8>>, R>;
+
+enum Stream<R> {
+    Plain(Input<R>),
+    /// `None` after the last member.
+    Gzip(Option<Box<GzDecoder<BufReader<Input<R>>>>>),
+    Zstd(zstd::Decoder<'static, BufReader<Input<R>>>),
+}
+
+/// The decompressed bytes. It reports its end only after the input has reported its own.
+pub struct Decoder<R>(BufReader<Stream<R>>);
+
+pub fn decode<R: Read>(mut input: R) -> Result<Decoder<R>> {
+    let mut start = Vec::new();
+    (&mut input).take(10).read_to_end(&mut start).map_err(unreadable)?;
+    let compression = Compression::of(&start)?;
+    let input = Cursor::new(start).chain(input);
+    let buffered = |input| BufReader::with_capacity(INPUT, input);
+    let stream = match compression {
+        Compression::None => Stream::Plain(input),
+        Compression::Gzip => Stream::Gzip(Some(Box::new(GzDecoder::new(buffered(input))))),
+        Compression::Zstd => Stream::Zstd(zstd::Decoder::with_buffer(buffered(input)).map_err(unreadable)?),
+    };
+    Ok(Decoder(BufReader::with_capacity(OUTPUT, stream)))
+}
+
+/// A davit error from the input stays what it is. Any other is taken for damage in the archive.
+pub(crate) fn unreadable(cause: io::Error) -> Error {
+    Error::unwrap_io(cause, |cause| match cause.raw_os_error() {
+        Some(_) => Error::storage(format!("cannot read the archive: {cause}")),
+        None => Error::invalid(format!("the archive is damaged: {cause}")),
+    })
+}
+
+impl<R: Read> Read for Stream<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Plain(input) => input.read(into),
+            Self::Zstd(frames) => frames.read(into),
+            Self::Gzip(members) => loop {
+                let count = members.as_mut().map_or(Ok(0), |member| member.read(into))?;
+                let Some(ended) = members.take_if(|_| count == 0 && !into.is_empty()) else { return Ok(count) };
+                let mut input = ended.into_inner();
+                // bsdtar pads its compressed output with zeros.
+                while let zeros @ 1.. = input.fill_buf()?.iter().take_while(|byte| **byte == 0).count() {
+                    input.consume(zeros);
+                }
+                if !input.fill_buf()?.is_empty() {
+                    *members = Some(Box::new(GzDecoder::new(input)));
+                }
+            },
+        }
+    }
+}
+
+impl<R: Read> Read for Decoder<R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.0.read(into)
+    }
+}
+
+impl<R: Read> BufRead for Decoder<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        self.0.fill_buf()
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.0.consume(count);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::tar::{gzip, zstd};
+
+    use super::*;
+
+    fn decoded(bytes: &[u8]) -> Result<Vec<u8>> {
+        let mut all = Vec::new();
+        decode(bytes)?.read_to_end(&mut all).map_err(unreadable)?;
+        Ok(all)
+    }
+
+    #[test]
+    fn reads_every_member_and_frame() {
+        let skippable = [&[0x50, 0x2a, 0x4d, 0x18, 2, 0, 0, 0][..], b"xx"].concat();
+        for stream in [
+            b"onetwo".to_vec(),
+            [gzip(b"one"), gzip(b""), gzip(b"two"), vec![0; 10_000]].concat(),
+            [skippable.clone(), zstd(b"one"), zstd(b"two"), skippable].concat(),
+        ] {
+            assert_eq!(decoded(&stream).unwrap(), b"onetwo");
+        }
+    }
+
+    #[test]
+    fn a_cut_or_altered_stream_is_invalid_content() {
+        let (gzip, zstd) = (gzip(b"some content"), zstd(b"some content"));
+        let mut wrong_checksum = gzip.clone();
+        wrong_checksum[gzip.len() - 6] ^= 1;
+        let trailing = [&gzip[..], b"junk after the end"].concat();
+        for stream in [&gzip[..gzip.len() - 1], &zstd[..zstd.len() - 1], &wrong_checksum, &trailing, b"\xfd7zXZ\0...."]
+        {
+            assert_eq!(decoded(stream).unwrap_err().kind(), davit_base::ErrorKind::InvalidContent);
+        }
+    }
+}
