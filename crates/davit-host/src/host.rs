@@ -5,7 +5,7 @@ use std::sync::Arc;
 use davit_base::{Error, Result, progress::Progress};
 use davit_oci::{Place, Source, Target};
 use davit_remote::Client;
-use davit_store::{Blobs, Root};
+use davit_store::{Blobs, Layout, LayoutWriter, Root};
 use davit_trust::{Trust, TrustOptions};
 
 use crate::{Config, cached::Cached};
@@ -39,6 +39,7 @@ impl Host {
     pub async fn source(&self, place: &Place) -> Result<Arc<dyn Source>> {
         match place {
             Place::Registry { host, repository } => Ok(self.client.source(host, repository)),
+            Place::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
             _ => Err(Error::usage(format!("cannot read {place}"))),
         }
     }
@@ -52,6 +53,7 @@ impl Host {
     pub async fn target(&self, place: &Place) -> Result<Arc<dyn Target>> {
         match place {
             Place::Registry { host, repository } => Ok(self.client.target(host, repository)),
+            Place::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
             _ => Err(Error::usage(format!("cannot write to {place}"))),
         }
     }

@@ -40,13 +40,18 @@ pub fn free_bytes(path: &Path) -> Result<u64> {
 /// Up to `length` bytes of an open file, from `offset`. `path` names it in errors.
 pub fn stream(mut file: File, path: &Path, offset: u64, length: u64) -> Result<ByteStream> {
     file.seek(SeekFrom::Start(offset)).at("read", path)?;
-    Ok(Box::pin(futures_util::stream::try_unfold((file.take(length), path.to_owned()), |(mut rest, path)| {
+    Ok(stream_from(file, path, length))
+}
+
+/// Up to `length` bytes of anything that blocks when read.
+pub fn stream_from(from: impl Read + Send + 'static, path: &Path, length: u64) -> ByteStream {
+    Box::pin(futures_util::stream::try_unfold((from.take(length), path.to_owned()), |(mut rest, path)| {
         task::blocking(move || {
             let mut piece = Vec::with_capacity(usize::try_from(rest.limit().min(PIECE)).unwrap_or_default());
             (&mut rest).take(PIECE).read_to_end(&mut piece).at("read", &path)?;
             Ok((!piece.is_empty()).then(|| (Bytes::from(piece), (rest, path))))
         })
-    })))
+    }))
 }
 
 /// Asks the kernel to start writing a range back now, so that the last fsync is short. Unlike an fsync, it does not

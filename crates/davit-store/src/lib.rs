@@ -6,10 +6,12 @@ pub mod download;
 pub mod durable;
 pub mod files;
 mod follow;
+mod layout;
 mod lock;
 mod root;
 
 pub use blobs::Blobs;
 pub use follow::BlobReader;
+pub use layout::{Layout, LayoutWriter};
 pub use lock::Lock;
 pub use root::Root;

@@ -1,0 +1,58 @@
+//! OCI layouts (image-spec, "OCI Image Layout") as a source and a target.
+//!
+//! Blobs and manifests are files under `blobs/`, and `index.json` gives them names. Readers take no lock: every file
+//! appears whole, and `index.json` names only what is there already. Writers change `index.json` under one lock.
+
+mod catalog;
+mod index;
+mod read;
+mod shelf;
+mod write;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use davit_base::{Error, Result, task};
+use davit_oci::{Digest, Place};
+
+use self::{catalog::Catalog, shelf::Shelf};
+
+const INDEX_FILE: &str = "index.json";
+const MARKER_FILE: &str = "oci-layout";
+const MARKER: &[u8] = br#"{"imageLayoutVersion":"1.0.0"}"#;
+
+fn blob_name(digest: &Digest) -> String {
+    format!("blobs/{}/{}", digest.algorithm().name(), digest.hex())
+}
+
+/// A layout to read from. Cloning is cheap.
+#[derive(Clone)]
+pub struct Layout(Arc<Catalog>);
+
+pub use write::LayoutWriter;
+
+impl Layout {
+    /// The layout in the folder `dir`.
+    pub async fn open(dir: &Path) -> Result<Self> {
+        let layout = Self::new(Place::Layout(dir.to_owned()), Shelf::folder(dir));
+        layout.with(|catalog| catalog.require_index()).await?;
+        Ok(layout)
+    }
+
+    fn new(place: Place, shelf: Shelf) -> Self {
+        Self(Arc::new(Catalog::new(place, shelf)))
+    }
+
+    /// Runs file work off the async threads.
+    async fn with<T: Send + 'static>(&self, work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static) -> Result<T> {
+        let catalog = Arc::clone(&self.0);
+        task::blocking(move || work(&catalog)).await
+    }
+}
+
+fn absent(place: &Place, what: impl std::fmt::Display) -> Error {
+    Error::not_found(format!("{place} has no {what}"))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,142 @@
+use std::path::Path;
+
+use davit_base::ErrorKind;
+use davit_oci::media::{self, annotation::REF_NAME};
+use davit_oci::{Descriptor, Manifest, Memory, Selector, Source, Target, read_blob};
+use serde_json::{Value, json};
+
+use super::*;
+
+async fn put(target: &dyn Target, text: &str, subject: Option<&Manifest>, tag: Option<&str>) -> Manifest {
+    let config = target.put_bytes(media::CONFIG, text.to_owned().into()).await.unwrap();
+    let subject = subject.map(Manifest::descriptor);
+    let manifest = json!({"schemaVersion": 2, "config": config, "layers": [], "subject": subject});
+    let manifest = Manifest::from_json(&manifest).unwrap();
+    target.put_manifest(&manifest, tag).await.unwrap();
+    manifest
+}
+
+fn index_of(listed: &[Descriptor], config: Option<&Descriptor>) -> Manifest {
+    Manifest::from_json(&json!({"schemaVersion": 2, "manifests": listed, "config": config})).unwrap()
+}
+
+fn entry(manifest: &Manifest, annotations: Value) -> Value {
+    let mut entry = json!(manifest.descriptor());
+    entry["annotations"] = annotations;
+    entry
+}
+
+fn write_index(dir: &Path, entries: &[Value]) {
+    std::fs::write(dir.join(INDEX_FILE), json!({"schemaVersion": 2, "manifests": entries}).to_string()).unwrap();
+}
+
+async fn found(source: &dyn Source, tag: Option<&str>) -> Result<Digest> {
+    let selector = tag.map_or(Selector::Default, |tag| Selector::Tag(tag.to_owned()));
+    Ok(source.manifest(&selector).await?.digest().clone())
+}
+
+#[tokio::test]
+async fn the_default_is_the_only_image_whatever_is_attached_to_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = LayoutWriter::new(dir.path());
+    let part = put(&target, "part", None, None).await;
+    let image = index_of(&[part.descriptor()], None);
+    target.put_manifest(&image, None).await.unwrap();
+    let bundle = put(&target, "bundle", Some(&image), None).await;
+    put(&target, "simple", None, Some(&format!("{}.sig", image.digest().fallback_tag()))).await;
+    let nv2 = index_of(&[image.descriptor()], bundle.config());
+    target.put_manifest(&nv2, None).await.unwrap();
+
+    let source = Layout::open(dir.path()).await.unwrap();
+    assert_eq!(found(&source, None).await.unwrap(), *image.digest());
+    assert_eq!(source.referrers(image.digest()).await.unwrap(), [bundle.referrer_descriptor()]);
+    assert_eq!(source.config_referrers(image.digest()).await.unwrap(), [nv2.referrer_descriptor()]);
+
+    put(&target, "a", None, Some("a")).await;
+    put(&target, "b", None, Some("b")).await;
+    let error = found(&source, None).await.unwrap_err();
+    assert_eq!((error.kind(), error.hint_text()), (ErrorKind::Usage, Some("name one of a, b")));
+    let latest = put(&target, "c", None, Some("latest")).await;
+    assert_eq!(found(&source, None).await.unwrap(), *latest.digest());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_writers_lose_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let writers = (0..8).map(|n| {
+        let target = LayoutWriter::new(dir.path());
+        tokio::spawn(async move {
+            let own = put(&target, &n.to_string(), None, Some(&format!("t{n}"))).await.descriptor();
+            let append = |list: Option<&Manifest>| {
+                Ok(Some(index_of(
+                    &[list.map_or(&[][..], Manifest::manifests), std::slice::from_ref(&own)].concat(),
+                    None,
+                )))
+            };
+            target.update_tag("list", &append).await.unwrap();
+        })
+    });
+    futures_util::future::try_join_all(writers.collect::<Vec<_>>()).await.unwrap();
+    let source = Layout::open(dir.path()).await.unwrap();
+    assert_eq!(source.tags().await.unwrap().len(), 9);
+    assert_eq!(source.manifest(&Selector::Tag("list".into())).await.unwrap().manifests().len(), 8);
+    assert_eq!(crate::files::list(dir.path()).unwrap().len(), 3);
+}
+
+#[tokio::test]
+async fn reads_the_names_of_other_tools_and_keeps_their_entries() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = LayoutWriter::new(dir.path());
+    let (image, signature) = (put(&target, "image", None, None).await, put(&target, "sig", None, None).await);
+    let unlisted = put(&target, "bundle", Some(&image), None).await;
+
+    let kind = |kind: &str| json!({"kind": format!("dev.cosignproject.cosign/{kind}")});
+    write_index(dir.path(), &[entry(&image, kind("image")), entry(&signature, kind("sigs"))]);
+    assert_eq!(found(&target, None).await.unwrap(), *image.digest());
+    let tag = format!("{}.sig", image.digest().fallback_tag());
+    assert_eq!(found(&target, Some(&tag)).await.unwrap(), *signature.digest());
+    assert_eq!(target.referrers(image.digest()).await.unwrap(), [unlisted.referrer_descriptor()]);
+
+    let foreign = json!({"mediaType": "text/x-other", "digest": "md5:0", "size": 1, "extra": true});
+    write_index(dir.path(), &[entry(&image, json!({REF_NAME: "docker.io/library/app:v1"})), foreign.clone()]);
+    put(&target, "more", None, Some("v2")).await;
+    for name in ["v1", "app:v1"] {
+        assert_eq!(found(&target, Some(name)).await.unwrap(), *image.digest());
+    }
+    assert!(std::fs::read_to_string(dir.path().join(INDEX_FILE)).unwrap().contains(&foreign.to_string()));
+
+    let for_platform = |manifest, architecture| {
+        let mut entry = entry(manifest, json!({REF_NAME: "v3"}));
+        entry["platform"] = json!({"os": "linux", "architecture": architecture});
+        entry
+    };
+    write_index(dir.path(), &[for_platform(&image, "amd64"), for_platform(&signature, "arm64")]);
+    let joined = Selector::Digest(found(&target, Some("v3")).await.unwrap());
+    assert_eq!(target.manifest(&joined).await.unwrap().manifests().len(), 2);
+}
+
+#[tokio::test]
+async fn nothing_leads_out_and_nothing_wrong_goes_in() {
+    let (dir, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let target = LayoutWriter::new(dir.path());
+    let memory = Memory::new();
+    let blob = memory.add_blob("", "secret");
+    let error = target.put_blob(&Descriptor { size: 7, ..blob.clone() }, &memory).await.unwrap_err();
+    assert_eq!((error.kind(), target.has_blob(&blob).await.unwrap()), (ErrorKind::Verification, false));
+
+    let path = dir.path().join(blob_name(&blob.digest));
+    std::fs::write(outside.path().join("secret"), "secret").unwrap();
+    std::os::unix::fs::symlink(outside.path().join("secret"), &path).unwrap();
+    assert!(read_blob(&target, &blob, 9).await.unwrap_err().to_string().contains("out of the layout"));
+    std::fs::remove_file(&path).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU).unwrap();
+    assert!(read_blob(&target, &blob, 9).await.unwrap_err().to_string().contains("not a regular file"));
+
+    std::fs::remove_dir_all(dir.path().join("blobs")).unwrap();
+    std::os::unix::fs::symlink(outside.path(), dir.path().join("blobs")).unwrap();
+    assert!(LayoutWriter::new(dir.path()).put_blob(&blob, &memory).await.is_err());
+    assert_eq!(crate::files::list(outside.path()).unwrap().len(), 1);
+
+    std::fs::File::create(dir.path().join(INDEX_FILE)).unwrap().set_len(catalog::MAX_INDEX + 1).unwrap();
+    assert!(target.tags().await.unwrap_err().to_string().contains("larger than the limit"));
+}
