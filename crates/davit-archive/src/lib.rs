@@ -3,9 +3,13 @@
 
 mod decode;
 mod entry;
+mod extract;
 mod limits;
 pub mod tar;
+mod zip;
 
+pub use self::zip::is_zip;
 pub use decode::{Compression, Decoder, decode};
 pub use entry::{Entry, Kind, Time, shown};
+pub use extract::{Extractor, Writeback};
 pub use limits::{Budget, Limits};

@@ -6,6 +6,7 @@ pub mod peers;
 mod sandbox;
 mod server;
 pub mod tar;
+pub mod zip;
 
 pub use sandbox::{Run, Sandbox};
 pub use server::{Server, eventually, free_address};

@@ -1,0 +1,242 @@
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use davit_testkit::tar::{Entry, entry, file, folder, gzip, hardlink, symlink, tar};
+use davit_testkit::zip::{self as zipped, zip};
+use proptest::prelude::*;
+
+use super::*;
+
+const ROOMY: Limits = Limits { entries: 2000, bytes: 1 << 26 };
+
+/// The folder `in` to extract into, beside a file that nothing may touch.
+struct Place(tempfile::TempDir);
+
+impl Place {
+    fn new() -> Self {
+        let place = Self(tempfile::tempdir().unwrap());
+        fs::create_dir(place.at("")).unwrap();
+        fs::write(place.at("../outside"), "safe").unwrap();
+        fs::set_permissions(place.at("../outside"), Permissions::from_mode(0o600)).unwrap();
+        place
+    }
+
+    fn at(&self, path: &str) -> PathBuf {
+        self.0.path().join("in").join(path)
+    }
+
+    fn extractor(&self, limits: Limits) -> Extractor {
+        Extractor::new(&self.at(""), limits, Cancel::default()).unwrap()
+    }
+
+    fn tar(&self, entries: &[Entry]) -> Result<()> {
+        self.extractor(ROOMY).tar(&gzip(&tar(entries))[..])
+    }
+
+    fn zip(&self, bytes: &[u8], limits: Limits) -> Result<()> {
+        let archive = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&archive, bytes).unwrap();
+        self.extractor(limits).zip(archive.path())
+    }
+
+    fn mode(&self, path: &str) -> u32 {
+        fs::symlink_metadata(self.at(path)).unwrap().mode() & 0o7777
+    }
+
+    fn read(&self, path: &str) -> String {
+        fs::read_to_string(self.at(path)).unwrap()
+    }
+
+    fn names(&self, path: &str) -> Vec<String> {
+        let listed = fs::read_dir(self.at(path)).unwrap().map(|entry| entry.unwrap().file_name());
+        let mut names: Vec<_> = listed.map(|name| name.into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    fn assert_confined(&self) {
+        assert_eq!(self.names(".."), ["in", "outside"]);
+        assert_eq!((self.read("../outside").as_str(), self.mode("../outside")), ("safe", 0o600));
+        assert_eq!(fs::metadata(self.at("../outside")).unwrap().nlink(), 1);
+    }
+}
+
+#[track_caller]
+fn assert_refused(result: Result<()>, text: &str) {
+    let error = result.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidContent, "{error}");
+    assert!(error.to_string().contains(text), "{error}");
+}
+
+#[test]
+fn keeps_modes_links_and_times_but_no_privilege() {
+    let place = Place::new();
+    let entries = [
+        folder("./").mode(0),
+        folder("./ro/").mode(0o2555),
+        file("./ro/tool", "x").mode(0o6755),
+        file("/implied/deep/secret", "y").mode(0o040),
+        symlink("loader", "/lib64/ld.so"),
+        symlink("lib", "implied/deep"),
+        file("lib/through", "z"),
+        hardlink("again", "./ro/tool"),
+        hardlink("again", "again"),
+        entry(b'3', "null", 0o666),
+    ];
+    place.tar(&entries).unwrap();
+    assert_eq!(["ro", "ro/tool", "lib/secret"].map(|path| place.mode(path)), [0o555, 0o755, 0o440]);
+    assert_eq!(fs::read_link(place.at("loader")).unwrap(), Path::new("/lib64/ld.so"));
+    assert_eq!(place.read("implied/deep/through"), "z");
+    let again = fs::metadata(place.at("again")).unwrap();
+    assert_eq!((again.nlink(), again.mtime().cast_unsigned()), (2, davit_testkit::tar::MTIME));
+    assert_eq!(place.names(""), ["again", "implied", "lib", "loader", "ro"]);
+    fs::set_permissions(place.at("ro"), Permissions::from_mode(0o755)).unwrap();
+}
+
+#[test]
+fn no_name_or_link_leads_outside() {
+    let escapes: [fn(&str) -> Vec<Entry>; 7] = [
+        |_| vec![file("../outside", "x")],
+        |_| vec![file("a/../../outside", "x")],
+        |_| vec![symlink("l", ".."), file("l/outside", "x")],
+        |top| vec![symlink("l", top), file("l/outside", "x")],
+        |_| vec![symlink("a", "."), symlink("a/b", ".."), folder("b/new")],
+        |_| vec![hardlink("h", "../outside")],
+        |_| vec![symlink("l", ".."), hardlink("h", "l/outside")],
+    ];
+    for escape in escapes {
+        let place = Place::new();
+        assert_refused(place.tar(&escape(place.0.path().to_str().unwrap())), "outside the folder");
+        place.assert_confined();
+    }
+    for name in ["..\\outside", "a\\..\\..\\outside", "C:\\outside"] {
+        assert_refused(Place::new().zip(&zip(&[zipped::dos(name, "x")]), ROOMY), "outside the folder");
+    }
+}
+
+#[test]
+fn a_later_entry_replaces_an_earlier_one_and_never_writes_through_it() {
+    let place = Place::new();
+    let link = |name| symlink(name, "../outside");
+    let entries = [link("f"), file("f", "new"), folder("d").mode(0o777), link("d"), link("e"), folder("e")];
+    place.tar(&[&entries[..], &[hardlink("h", "f"), file("f", "newer")]].concat()).unwrap();
+    assert_eq!([place.read("f"), place.read("h")], ["newer", "new"]);
+    assert_refused(place.extractor(ROOMY).make_executable("d"), "outside the folder");
+    place.assert_confined();
+}
+
+#[test]
+fn reads_a_tar_from_macos() {
+    let place = Place::new();
+    let map = format!("{:\0<512}abc", "1\n4\n3\n");
+    let sparse = file("GNUSparseFile.0/agent", map).pax("GNU.sparse.name", "agent").pax("GNU.sparse.major", "1");
+    let sparse = sparse.pax("GNU.sparse.realsize", "9").pax("LIBARCHIVE.xattr.com.apple.provenance", "AQ");
+    place.tar(&[file("._agent", b"\x00\x05\x16\x07rest"), sparse, file("._mine", "kept")]).unwrap();
+    assert_eq!(place.names(""), ["._mine", "agent"]);
+    assert_eq!([place.read("agent"), place.read("._mine")], ["\0\0\0\0abc\0\0", "kept"]);
+}
+
+#[test]
+fn reads_zips_from_windows_macos_and_linux() {
+    let (place, large) = (Place::new(), "0123456789abcdef".repeat(32 << 10));
+    let entries = [
+        zipped::dos("d\\empty\\", ""),
+        zipped::dos("d\\f", &large),
+        zipped::dos("d\\script", "#!/bin/sh"),
+        zipped::dos(b"caf\x82", ""),
+        zipped::unix("__MACOSX/d/._f", "", 0o100_644),
+        zipped::unix("tool", "#!/bin/sh", 0o104_750),
+        zipped::unix("plain", "#!/bin/sh", 0o100_640),
+        zipped::unix("link", "d/f", 0o120_777),
+    ];
+    place.zip(&zip(&entries), ROOMY).unwrap();
+    assert_eq!(place.names(""), ["café", "d", "link", "plain", "tool"]);
+    let modes = ["d/empty", "d/f", "d/script", "tool", "plain"].map(|path| place.mode(path));
+    assert_eq!(modes, [0o755, 0o644, 0o755, 0o750, 0o640]);
+    assert!(place.read("link") == large);
+    assert_eq!(fs::metadata(place.at("tool")).unwrap().mtime(), zipped::MTIME);
+    place.extractor(ROOMY).make_executable("./plain").unwrap();
+    assert_eq!(place.mode("plain"), 0o750);
+    assert_refused(place.extractor(ROOMY).make_executable("absent"), "cannot find the executable `absent`");
+}
+
+#[test]
+fn a_zip_that_lies_or_cannot_be_read_is_refused() {
+    let good = || zipped::dos("f", "0123456789");
+    for (entry, text) in [
+        (zipped::Entry { size: 3, ..good() }, "entry `f`"),
+        (zipped::Entry { size: 30, ..good() }, "entry `f`"),
+        (zipped::Entry { crc: 1, ..good() }, "entry `f`"),
+        (zipped::Entry { flags: 1, ..good() }, "encrypted"),
+        (zipped::Entry { method: 14, ..good() }, "method"),
+    ] {
+        assert_refused(Place::new().zip(&zip(&[entry]), ROOMY), text);
+    }
+    assert_refused(Place::new().zip(&zip(&[good()])[..40], ROOMY), "zip archive");
+}
+
+#[test]
+fn limits_hold_for_bytes_entries_holes_and_depth() {
+    let (place, tight) = (Place::new(), Limits { entries: 3, bytes: 8000 });
+    assert_refused(place.zip(&zip(&[zipped::dos("a", ""), zipped::dos("b", [0; 9000])]), tight), "unpacks to more");
+    assert_refused(place.zip(&zip(&["a", "b", "c", "d"].map(|name| zipped::dos(name, ""))), tight), "limit of 3");
+    assert!(place.names("").is_empty());
+    let hole = file("f", "").pax("GNU.sparse.size", "9000").pax("GNU.sparse.map", "9000,0");
+    assert_refused(place.extractor(tight).tar(&tar(&[hole])[..]), "unpacks to more");
+    assert_refused(place.extractor(tight).tar(&tar(&[file("a/b/c/d", "")])[..]), "limit of 3");
+    let deep = "d/".repeat(150);
+    assert_refused(place.tar(&[file(format!("{deep}{deep}f"), "")]), "256 levels");
+    assert_refused(place.tar(&[folder(&deep), symlink("l", &deep), file(format!("l/{deep}f"), "")]), "256 levels");
+}
+
+#[test]
+fn a_file_that_cannot_fit_is_refused_before_it_is_written() {
+    let (place, boundless) = (Place::new(), Limits { bytes: u64::MAX, ..ROOMY });
+    let vast = file("f", "").pax("size", (1u64 << 62).to_string());
+    assert_eq!(place.extractor(boundless).tar(&tar(&[vast])[..]).unwrap_err().kind(), ErrorKind::DiskFull);
+    assert!(place.names("").is_empty());
+}
+
+fn any_entry() -> impl Strategy<Value = Entry> {
+    let path = |parts: &'static [&'static str]| {
+        prop::collection::vec(prop::sample::select(parts), 1..3).prop_map(|parts| parts.join("/"))
+    };
+    (0..4, path(&["a", "b", "outside"]), path(&["a", "b", "..", ".", "outside"])).prop_map(
+        |(kind, name, to)| match kind {
+            0 => file(name, "x"),
+            1 => folder(name),
+            2 => symlink(name, to),
+            _ => hardlink(name, to),
+        },
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_mix_of_links_stays_inside(entries in prop::collection::vec(any_entry(), 1..8)) {
+        let place = Place::new();
+        for entry in entries {
+            if let Err(error) = place.tar(&[entry]) {
+                prop_assert_eq!(error.kind(), ErrorKind::InvalidContent, "{}", error);
+            }
+        }
+        place.assert_confined();
+    }
+
+    #[test]
+    fn a_damaged_zip_is_an_error_of_content(damage in prop::collection::vec((0..180usize, any::<u8>()), 1..4)) {
+        let mut archive = zip(&[zipped::dos("d\\f", "content"), zipped::unix("l", "d/f", 0o120_777)]);
+        for (at, byte) in damage {
+            archive[at] = byte;
+        }
+        if let Err(error) = Place::new().zip(&archive, ROOMY) {
+            prop_assert_eq!(error.kind(), ErrorKind::InvalidContent, "{}", error);
+        }
+    }
+}
