@@ -1,0 +1,185 @@
+//! Finds a registry's credential: in `davit.toml`, in podman's `auth.json`, in Docker's `config.json`, or through a
+//! credential helper that one of those names.
+//!
+//! Nothing is kept, so a long-running process sees a rotated password. Files are parsed as untyped JSON, because a
+//! typed parser's complaint would quote the value.
+
+use std::path::{Path, PathBuf};
+use std::{process::Stdio, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+use davit_base::{Error, Result, text};
+use serde_json::Value;
+use tokio::io::AsyncWriteExt;
+
+use crate::config::{Scheme, canonical_host};
+use crate::{NetworkConfig, RegistryConfig};
+
+/// Long enough to unlock a keychain at its prompt.
+const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The name under which Docker keeps Docker Hub's credential.
+const DOCKER_HUB: &str = "https://index.docker.io/v1/";
+
+/// Has no `Debug`, so that it cannot end up in a log.
+pub(crate) enum Credential {
+    Password {
+        username: String,
+        password: String,
+    },
+    /// An OAuth refresh token, to trade for access tokens.
+    Identity(String),
+    /// An access token.
+    Token(String),
+}
+
+pub(crate) struct Found {
+    pub credential: Credential,
+    /// The file or helper that gave it, for messages.
+    pub origin: String,
+}
+
+pub(crate) async fn find(
+    host: &str,
+    repository: &str,
+    registry: &RegistryConfig,
+    network: &NetworkConfig,
+) -> Result<Option<Found>> {
+    if let Some(found) = configured(host, registry)? {
+        return Ok(Some(found));
+    }
+    for path in network.auth_file.clone().map_or_else(usual_files, |path| vec![path]) {
+        let content = text::read(&path)?;
+        if content.trim().is_empty() {
+            continue;
+        }
+        if let Some(found) = in_file(&text::parse_json(&content, path.display())?, &path, host, repository).await? {
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
+}
+
+fn configured(host: &str, registry: &RegistryConfig) -> Result<Option<Found>> {
+    let secret = |path| Ok::<_, Error>(text::read(path)?.trim_matches('\n').to_owned());
+    let (credential, path) = match (&registry.username, &registry.password_file, &registry.token_file) {
+        (None, None, None) => return Ok(None),
+        (Some(name), Some(path), None) => {
+            (Credential::Password { username: name.clone(), password: secret(path)? }, path)
+        }
+        (None, None, Some(path)) => (Credential::Token(secret(path)?.trim().to_owned()), path),
+        _ => {
+            let table = format!("[registries.\"{host}\"]");
+            return Err(Error::usage(format!("{table} needs either username and password_file, or token_file")));
+        }
+    };
+    Ok(Some(Found { credential, origin: path.display().to_string() }))
+}
+
+/// In podman's order, which ends with Docker's file. A file that a variable names comes first.
+fn usual_files() -> Vec<PathBuf> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let under = |name, file: &str| variable(name).map(|folder| folder.join(file));
+    let docker = under("DOCKER_CONFIG", "config.json");
+    let files = [
+        variable("REGISTRY_AUTH_FILE"),
+        docker.clone(),
+        under("XDG_RUNTIME_DIR", "containers/auth.json"),
+        under("XDG_CONFIG_HOME", "containers/auth.json").or_else(|| under("HOME", ".config/containers/auth.json")),
+        under("HOME", ".docker/config.json").filter(|_| docker.is_none()),
+    ];
+    files.into_iter().flatten().filter(|path| path.exists()).collect()
+}
+
+async fn in_file(file: &Value, path: &Path, host: &str, repository: &str) -> Result<Option<Found>> {
+    let name = format!("{host}/{repository}");
+    if let Some(helper) = entries(&file["credHelpers"], &name).into_iter().find_map(filled) {
+        return Ok(from_helper(helper, host).await);
+    }
+    for entry in entries(&file["auths"], &name) {
+        if let Some(credential) = from_entry(entry).map_err(|error| error.context(path.display()))? {
+            return Ok(Some(Found { credential, origin: path.display().to_string() }));
+        }
+    }
+    match filled(&file["credsStore"]) {
+        Some(helper) => Ok(from_helper(helper, host).await),
+        None => Ok(None),
+    }
+}
+
+/// The values whose key covers `host/repository`, the most specific first. Podman's keys may name a namespace;
+/// Docker's may be URLs, whose path means nothing.
+fn entries<'a>(table: &'a Value, name: &str) -> Vec<&'a Value> {
+    let covering = table.as_object().into_iter().flatten().filter_map(|(key, value)| {
+        let (scheme, key) = Scheme::split(key);
+        let (host, namespace) = key.split_once('/').unwrap_or((key, ""));
+        let namespace = if scheme.is_some() { "" } else { namespace };
+        let prefix = format!("{}/{namespace}", canonical_host(host));
+        let rest = name.strip_prefix(prefix.trim_end_matches('/'))?;
+        (rest.is_empty() || rest.starts_with('/')).then_some(((rest.len(), scheme.is_some()), value))
+    });
+    let mut covering: Vec<_> = covering.collect();
+    covering.sort_by_key(|(rank, _)| *rank);
+    covering.into_iter().map(|(_, value)| value).collect()
+}
+
+fn filled(value: &Value) -> Option<&str> {
+    value.as_str().filter(|text| !text.is_empty())
+}
+
+fn from_entry(entry: &Value) -> Result<Option<Credential>> {
+    if let Some(token) = filled(&entry["registrytoken"]) {
+        return Ok(Some(Credential::Token(token.to_owned())));
+    }
+    if let Some(token) = filled(&entry["identitytoken"]) {
+        return Ok(Some(Credential::Identity(token.to_owned())));
+    }
+    let Some(auth) = filled(&entry["auth"]) else {
+        return Ok(filled(&entry["username"]).zip(entry["password"].as_str()).map(password));
+    };
+    let auth: String = auth.chars().filter(|c| *c != '=' && !c.is_whitespace()).collect();
+    let decoded = STANDARD_NO_PAD.decode(auth).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    // `echo user:password | base64` leaves a line end in.
+    match decoded.as_deref().and_then(|pair| pair.trim_end_matches(['\r', '\n']).split_once(':')) {
+        Some(("", "")) => Ok(None),
+        Some(pair) => Ok(Some(password(pair))),
+        None => Err(Error::usage("an `auth` value is not the base64 of USER:PASSWORD").hint("log in again")),
+    }
+}
+
+fn password((username, password): (&str, &str)) -> Credential {
+    Credential::Password { username: username.to_owned(), password: password.to_owned() }
+}
+
+/// A broken helper costs a warning, not the pull: public images need no credential.
+async fn from_helper(helper: &str, host: &str) -> Option<Found> {
+    let program = format!("docker-credential-{helper}");
+    let asked = ask(&program, if host == "docker.io" { DOCKER_HUB } else { host });
+    let answer = tokio::time::timeout(HELPER_TIMEOUT, asked).await.unwrap_or_else(|_| Err("it gave no answer".into()));
+    let warn = |cause: &String| tracing::warn!("going on without the credential helper {program}: {cause}");
+    Some(Found { credential: answer.inspect_err(warn).ok()??, origin: program })
+}
+
+/// Runs `get` of Docker's credential helper protocol. What the helper prints stays out of the error.
+async fn ask(program: &str, server: &str) -> Result<Option<Credential>, String> {
+    if program.contains('/') {
+        return Err("its name holds a slash".into());
+    }
+    let mut command = tokio::process::Command::new(program);
+    command.arg("get").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
+    let mut child = command.spawn().map_err(|cause| cause.to_string())?;
+    if let Some(mut stdin) = child.stdin.take() {
+        // A helper that serves one registry may answer without reading.
+        let _ = stdin.write_all(server.as_bytes()).await;
+    }
+    let output = child.wait_with_output().await.map_err(|cause| cause.to_string())?;
+    if !output.status.success() {
+        let absent = String::from_utf8_lossy(&output.stdout).contains("credentials not found");
+        return if absent { Ok(None) } else { Err(format!("it ended with {}", output.status)) };
+    }
+    let answer: Value = serde_json::from_slice(&output.stdout).map_err(|_| "its answer is not JSON")?;
+    Ok(filled(&answer["Secret"]).map(|secret| match answer["Username"].as_str().unwrap_or_default() {
+        "<token>" => Credential::Identity(secret.to_owned()),
+        username => password((username, secret)),
+    }))
+}

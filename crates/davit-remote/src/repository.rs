@@ -1,0 +1,135 @@
+//! A repository to read from: mirrors, failover and retries around the single attempts of a [`Location`].
+//!
+//! One round asks each mirror and then the origin, once each; the retries repeat whole rounds. So a dead mirror costs
+//! no backoff while another host is well, and a download that breaks on one host goes on from another.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use davit_base::{Error, ErrorKind, Result};
+use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+
+use crate::failure::{Attempt, Failure, Retries};
+use crate::location::Location;
+use crate::referrers::Kind;
+use crate::{NetworkConfig, body, endpoint::Endpoint, lock};
+
+pub(crate) struct Repository {
+    place: Place,
+    hosts: Arc<Hosts>,
+    /// By tag: keeps this process's own updates of one tag from racing each other.
+    pub updating: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
+}
+
+struct Hosts {
+    mirrors: Vec<Location>,
+    /// Has the last word on what does not exist: the registry itself, or under `mirrors_only` the last mirror.
+    origin: Location,
+}
+
+impl Hosts {
+    /// One round. It ends at once on content that fails its digest, which no other host is asked to make good, and
+    /// on a mistake in the configuration.
+    async fn ask<'a, T, F: Future<Output = Attempt<T>>>(&'a self, attempt: impl Fn(&'a Location) -> F) -> Attempt<T> {
+        let mut order: Vec<&Location> = self.mirrors.iter().chain([&self.origin]).collect();
+        order.sort_by_cached_key(|location| location.endpoint.failed_lately());
+        let (mut verdict, mut transient) = (None, false);
+        for location in order {
+            let failure = match attempt(location).await {
+                Ok(value) => return Ok(value),
+                Err(failure) => failure,
+            };
+            match failure.kind() {
+                ErrorKind::Verification | ErrorKind::Usage => return Err(failure),
+                ErrorKind::Network => location.endpoint.note_failure(),
+                _ => {}
+            }
+            transient |= failure.transient;
+            if std::ptr::eq(location, &self.origin) {
+                verdict = Some(failure);
+            } else if failure.error.is_not_found() || self.origin.endpoint.transport.network.offline {
+                tracing::debug!("mirror {}: {}", location.endpoint.host, failure.error);
+            } else {
+                tracing::warn!("mirror {}: {}", location.endpoint.host, failure.error);
+            }
+        }
+        let mut verdict = verdict.unwrap_or_else(|| Failure::transient("no host was asked"));
+        verdict.transient |= transient && verdict.kind() == ErrorKind::Network;
+        Err(verdict)
+    }
+}
+
+impl Repository {
+    pub fn new(place: Place, mirrors: Vec<Location>, origin: Location) -> Self {
+        Self { place, hosts: Arc::new(Hosts { mirrors, origin }), updating: Mutex::default() }
+    }
+
+    pub fn origin(&self) -> &Location {
+        &self.hosts.origin
+    }
+
+    pub fn network(&self) -> &NetworkConfig {
+        &self.origin().endpoint.transport.network
+    }
+
+    pub async fn retry<T, F: Future<Output = Attempt<T>>>(&self, attempt: impl Fn() -> F) -> Attempt<T> {
+        Retries::new(self.network()).run(attempt).await
+    }
+
+    /// A mirror that lists nothing may have been filled without signatures, so the next host is asked.
+    async fn list(&self, kind: Kind, subject: &Digest) -> Result<Vec<Descriptor>> {
+        let round = || {
+            self.hosts.ask(|at| async move {
+                match at.referrers(kind, subject).await? {
+                    none if none.is_empty() => Err(Error::not_found(format!("nothing refers to {subject}")).into()),
+                    listed => Ok(listed),
+                }
+            })
+        };
+        match self.retry(round).await {
+            Err(failure) if failure.error.is_not_found() => Ok(Vec::new()),
+            listed => Ok(listed?),
+        }
+    }
+}
+
+#[async_trait]
+impl Source for Repository {
+    fn place(&self) -> &Place {
+        &self.place
+    }
+
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        Ok(self.retry(|| self.hosts.ask(|at| at.manifest(selector))).await?.0)
+    }
+
+    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+        let (hosts, digest) = (Arc::clone(&self.hosts), blob.digest.clone());
+        let serving: Arc<Mutex<Option<Arc<Endpoint>>>> = Arc::default();
+        let open = move |offset| {
+            let (hosts, digest, serving) = (Arc::clone(&hosts), digest.clone(), Arc::clone(&serving));
+            // Being called again means that the host which served until now broke off.
+            lock(&serving).take().inspect(|endpoint| endpoint.note_failure());
+            async move {
+                let digest = &digest;
+                let (part, at) = hosts.ask(|at| async move { Ok((at.blob(digest, offset).await?, at)) }).await?;
+                *lock(&serving) = Some(Arc::clone(&at.endpoint));
+                Ok(part)
+            }
+        };
+        Ok(body::resuming(self.network(), offset, Some(blob.size), open).await?.0)
+    }
+
+    async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        self.list(Kind::Subject, subject).await
+    }
+
+    async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        self.list(Kind::Config, subject).await
+    }
+
+    async fn tags(&self) -> Result<Vec<String>> {
+        Ok(self.retry(|| self.hosts.ask(Location::tags)).await?)
+    }
+}

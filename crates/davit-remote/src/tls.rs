@@ -1,0 +1,97 @@
+//! TLS settings from files: the system's roots, a private CA and a client certificate.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use davit_base::{Error, Result, text};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, client::WantsClientCert};
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+
+/// The first byte of every DER certificate and key, and of no PEM file.
+const DER_SEQUENCE: u8 = 0x30;
+
+/// Each file is PEM or DER.
+#[derive(Clone, Debug, Default)]
+pub struct TlsFiles {
+    /// Trusted beside the system's roots.
+    pub ca_file: Option<PathBuf>,
+    /// The client's certificate, then its chain. It may hold the key too.
+    pub cert_file: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+}
+
+impl TlsFiles {
+    /// Reads the files and the system's roots, which takes some milliseconds.
+    pub fn client_config(&self) -> Result<ClientConfig> {
+        self.client_config_with(None)
+    }
+
+    pub(crate) fn client_config_with(&self, other_ca: Option<&Path>) -> Result<ClientConfig> {
+        let mut roots = RootCertStore::empty();
+        let system = rustls_native_certs::load_native_certs();
+        system.errors.iter().for_each(|cause| tracing::debug!("skipping system roots: {cause}"));
+        roots.add_parsable_certificates(system.certs);
+        for path in self.ca_file.as_deref().into_iter().chain(other_ca) {
+            if let (0, _) = roots.add_parsable_certificates(certificates(path)?) {
+                return Err(Error::usage(format!("{} holds no valid certificate", path.display())));
+            }
+        }
+        let builder = builder(roots)?;
+        match (&self.cert_file, &self.key_file) {
+            (None, None) => Ok(builder.with_no_client_auth()),
+            (None, Some(key)) => Err(Error::usage(format!("the key_file {} has no cert_file", key.display()))),
+            (Some(cert), key) => {
+                let key = key.as_ref().unwrap_or(cert);
+                builder.with_client_auth_cert(certificates(cert)?, private_key(key)?).map_err(|cause| {
+                    Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.display(), key.display()))
+                })
+            }
+        }
+    }
+}
+
+/// Trusts nobody and reads nothing: for a client that speaks plain HTTP alone.
+pub(crate) fn unused_config() -> Result<ClientConfig> {
+    Ok(builder(RootCertStore::empty())?.with_no_client_auth())
+}
+
+fn builder(roots: RootCertStore) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions();
+    Ok(builder.map_err(|cause| Error::usage(format!("cannot set up TLS: {cause}")))?.with_root_certificates(roots))
+}
+
+enum Encoded {
+    Der(Vec<u8>),
+    Pem(String),
+}
+
+fn read(path: &Path) -> Result<Encoded> {
+    let bytes = text::read_bytes(path)?;
+    if let [DER_SEQUENCE, 0x81..=0x83, ..] | [DER_SEQUENCE, _, 0x02, 0x01, ..] = bytes[..] {
+        return Ok(Encoded::Der(bytes));
+    }
+    // Pasting indents lines, and joining files leaves byte-order marks between them.
+    let text = text::decode(&bytes, path.display())?;
+    Ok(Encoded::Pem(text.lines().flat_map(|line| [line.trim_start_matches('\u{feff}').trim(), "\n"]).collect()))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let found = match read(path)? {
+        Encoded::Der(bytes) => Some(vec![bytes.into()]),
+        Encoded::Pem(text) => CertificateDer::pem_slice_iter(text.as_bytes()).map(|found| found.ok()).collect(),
+    };
+    let wrong = || Error::usage(format!("{} holds no PEM or DER certificate, or a damaged one", path.display()));
+    found.filter(|found| !found.is_empty()).ok_or_else(wrong)
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    let found = match read(path)? {
+        Encoded::Der(bytes) => PrivateKeyDer::try_from(bytes).ok(),
+        Encoded::Pem(text) => PrivateKeyDer::from_pem_slice(text.as_bytes()).ok(),
+    };
+    found.ok_or_else(|| {
+        Error::usage(format!("{} holds no private key", path.display()))
+            .hint("set key_file to a PEM or DER key that has no passphrase")
+    })
+}
