@@ -32,12 +32,21 @@ const METADATA_PER_ENTRY: u64 = 256;
 const METADATA_BASE: u64 = 16 << 20;
 
 fn spend(counter: &AtomicU64, amount: u64, limit: u64) -> bool {
-    amount <= limit && counter.fetch_add(amount, Ordering::Relaxed).saturating_add(amount) <= limit
+    let add = |spent: u64| Some(spent.saturating_add(amount));
+    counter
+        .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
+        .is_ok_and(|before| before.saturating_add(amount) <= limit)
 }
 
 impl Budget {
     pub fn new(limits: Limits) -> Self {
         Self(Arc::new(Spent { limits, entries: 0.into(), bytes: 0.into(), metadata: 0.into() }))
+    }
+
+    /// Whether an error came from passing the limit on entries or bytes.
+    pub fn is_exceeded(&self) -> bool {
+        let Spent { limits, entries, bytes, .. } = &*self.0;
+        entries.load(Ordering::Relaxed) > limits.entries || bytes.load(Ordering::Relaxed) > limits.bytes
     }
 
     pub fn spend_entry(&self) -> Result<()> {

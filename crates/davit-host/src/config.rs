@@ -16,6 +16,7 @@ pub struct Config {
     pub network: NetworkConfig,
     pub registries: BTreeMap<String, RegistryConfig>,
     pub trust: TrustOptions,
+    pub disk: crate::disk::DiskConfig,
 }
 
 impl Config {

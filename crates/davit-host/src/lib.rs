@@ -2,6 +2,7 @@
 
 mod cached;
 mod config;
+pub mod disk;
 mod host;
 
 pub use config::Config;

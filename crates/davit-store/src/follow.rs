@@ -67,6 +67,15 @@ impl BlobReader {
         Self { feed, position: 0, recheck: None }
     }
 
+    /// Called from another thread, it makes this reader fail at its next read, also one that is waiting.
+    pub fn stopper(&self) -> impl Fn() + Send + use<> {
+        let feed = self.feed.clone();
+        move || {
+            feed.0.0.lock().unwrap_or_else(PoisonError::into_inner).end = Some(Err(Error::cancelled()));
+            feed.0.1.notify_all();
+        }
+    }
+
     /// Reads what is left, and gives the verdict on the whole blob.
     pub fn finish(&mut self) -> Result<()> {
         let mut rest = vec![0; 64 << 10];

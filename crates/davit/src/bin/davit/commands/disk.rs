@@ -1,5 +1,9 @@
-use davit_base::Result;
-use davit_oci::Reference;
+use std::path::PathBuf;
+
+use davit_base::{Result, units::Size};
+use davit_host::disk::{self, Request};
+use davit_oci::{Platform, Reference};
+use serde::Serialize;
 
 use crate::{context::Context, trust_args::TrustArgs};
 
@@ -9,14 +13,36 @@ pub struct Args {
     /// The image
     #[arg(value_name = "REF")]
     reference: Reference,
+    /// Write a file of your own, in place of a read-only one in the cache
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// The platform to pick from an index [default: Linux on this host's architecture]
+    #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
+    platform: Option<Platform>,
+    /// The disk's size, such as 4GiB [default: 1.2 times what the image needs, and at least 512MiB]
+    #[arg(long)]
+    size: Option<Size>,
     #[command(flatten)]
     trust: TrustArgs,
 }
 
+#[derive(Serialize)]
+struct Printed<'a> {
+    #[serde(flatten)]
+    disk: &'a disk::Disk,
+    index_digest: Option<&'a davit_oci::Digest>,
+    signers: &'a [davit_trust::Signer],
+}
+
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        context.host()?.trust(self.trust.into())?;
-        let name = self.reference.to_string();
-        context.output.result(&name, crate::output::table(["REF"], [[name.clone()]]))
+        let host = context.host()?;
+        let request = Request { size: self.size, platform: self.platform };
+        let trust = host.trust(self.trust.into())?;
+        let (disk, admitted) = disk::get(&host, &trust, &self.reference, &request, self.output.as_deref()).await?;
+        let index_digest = admitted.top().is_index().then(|| admitted.top().digest());
+        context
+            .output
+            .result(&Printed { disk: &disk, index_digest, signers: admitted.signers() }, [disk.path.display()])
     }
 }

@@ -1,0 +1,118 @@
+//! Root disks: an admitted image in, an ext4 file out.
+//!
+//! `cache` keeps disks by digest, and `build` makes one: `layer` reads each layer on a thread of its own and writes
+//! its files' data to the `device`, then `flatten` applies the layer rules to what they listed.
+
+mod acl;
+mod attributes;
+mod build;
+mod cache;
+pub mod checksum;
+mod device;
+mod export;
+mod flatten;
+mod image;
+mod layer;
+mod meta;
+mod scratch;
+
+use std::path::Path;
+
+use davit_base::units::Size;
+use davit_base::{Error, Result};
+use davit_oci::{Platform, Reference};
+use davit_trust::{Admitted, NoRule, Trust, Want};
+use serde::Deserialize;
+
+pub use self::cache::{Disk, DiskKey, ensure};
+pub use self::meta::{Meta, Process};
+pub use self::scratch::format_scratch;
+use crate::Host;
+
+/// Changes whenever the same image and size would give other bytes. A test pins the bytes of this version.
+pub const FORMAT_VERSION: &str = "1";
+
+/// The `[disk]` table of `davit.toml`: limits that no honest image comes near.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct DiskConfig {
+    /// The largest size that davit chooses by itself.
+    pub max_size: Size,
+    /// Of all the layers together, after decompression.
+    pub max_unpacked_bytes: Size,
+    /// In all the layers together. Each costs about 300 bytes of memory.
+    pub max_entries: u64,
+}
+
+impl Default for DiskConfig {
+    fn default() -> Self {
+        Self { max_size: Size(128 << 30), max_unpacked_bytes: Size(128 << 30), max_entries: 4_000_000 }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    /// In place of the size that the image's content gives.
+    pub size: Option<Size>,
+    /// An image for another platform is refused. With none, it gets a warning.
+    pub platform: Option<Platform>,
+}
+
+impl Request {
+    /// The platform to pick from an index.
+    pub fn wanted_platform(&self) -> Platform {
+        self.platform.clone().unwrap_or_else(|| Platform { os: "linux".into(), ..Platform::host() })
+    }
+
+    fn bytes(&self) -> Result<Option<u64>> {
+        self.size.map(whole_blocks).transpose()
+    }
+
+    fn check_platform(&self, image: &Platform) -> Result<()> {
+        let wanted = self.wanted_platform();
+        // A config often leaves out the variant that its index entry has.
+        let offered = Platform { variant: image.variant.clone().or(wanted.variant.clone()), ..image.clone() };
+        if wanted.rank(&offered).is_some() {
+            return Ok(());
+        }
+        if self.platform.is_some() {
+            return Err(Error::not_found(format!("the image is for {image}, not {wanted}")));
+        }
+        tracing::warn!("the image is for {image}, and this host is {wanted}");
+        Ok(())
+    }
+}
+
+/// The whole pipeline: resolves and verifies `reference`, then gives the cached disk, or writes the file `output`.
+pub async fn get(
+    host: &Host,
+    trust: &Trust,
+    reference: &Reference,
+    request: &Request,
+    output: Option<&Path>,
+) -> Result<(Disk, Admitted)> {
+    let source = host.cached_source(&reference.place);
+    let want = Want::Platform(request.wanted_platform());
+    let admitted = trust.admit(&*source, reference, &want, NoRule::Warn).await.map_err(pull_failed)?;
+    let disk = match output {
+        Some(file) => export::export(host, source, &admitted, request, file).await?,
+        None => ensure(host, source, &admitted, request).await?,
+    };
+    Ok((disk, admitted))
+}
+
+/// A size that the user gave, rounded up.
+fn whole_blocks(size: Size) -> Result<u64> {
+    size.0
+        .checked_next_multiple_of(davit_ext4::BLOCK as u64)
+        .ok_or_else(|| Error::usage(format!("no disk can have {size}")))
+}
+
+/// The stable reason for a failure to get an image's content.
+pub fn pull_failed(error: Error) -> Error {
+    error.or_reason("image_pull_failed")
+}
+
+fn build_failed(error: Error) -> Error {
+    error.or_reason("rootfs_build_failed")
+}
