@@ -163,7 +163,7 @@ impl Retries {
         }
         self.used += 1;
         let delay = self.backoff.delay().max(failure.retry_after.unwrap_or_default());
-        tracing::debug!("{}; retry {} of {} in {delay:.1?}", failure.error, self.used, self.allowed);
+        tracing::info!("{}; retry {} of {} in {delay:.1?}", failure.error, self.used, self.allowed);
         tokio::time::sleep(delay).await;
         Ok(())
     }

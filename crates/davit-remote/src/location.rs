@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use std::sync::{Arc, LazyLock, atomic::AtomicBool};
 
 use bytes::Bytes;
-use davit_base::{Error, Result, units::Size};
+use davit_base::{Error, ErrorKind, Result, units::Size};
 use davit_oci::{Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
-use reqwest::Method;
 use reqwest::header::{ACCEPT, ETAG, HeaderValue, LINK};
+use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 
 use crate::body::{self, Answer, Part};
@@ -76,6 +76,19 @@ impl Location {
         Ok((manifest.map_err(|error| error.context(&answer.what))?, etag))
     }
 
+    /// The same for a tag that may well not exist. Artifactory answers 403 for such a tag, so after a refusal the
+    /// list of tags decides.
+    pub async fn tagged(&self, tag: &str) -> Attempt<Option<(Manifest, Option<HeaderValue>)>> {
+        match self.manifest(&Selector::Tag(tag.to_owned())).await {
+            Err(failure) if failure.error.is_not_found() => Ok(None),
+            Err(refusal) if refusal.status == Some(StatusCode::FORBIDDEN) => match self.tags().await {
+                Ok(tags) if !tags.iter().any(|listed| listed == tag) => Ok(None),
+                _ => Err(refusal),
+            },
+            found => found.map(Some),
+        }
+    }
+
     pub async fn blob(&self, digest: &Digest, offset: u64) -> Attempt<Part> {
         let request = body::from_offset(self.request(Method::GET, &format!("blobs/{digest}"))?, offset);
         Part::of(self.endpoint.send(request, &self.access(false)).await?, offset).await
@@ -109,7 +122,7 @@ impl Location {
             let next = links.filter_map(next_link).next().map(|link| self.endpoint.transport.link(answer.url(), link));
             let Some(next) = next.transpose()?.filter(|next| seen.insert(next.clone())) else { return Ok(items) };
             answer = self.send(Request::new(Method::GET, next)).await.map_err(|failure| match failure.kind() {
-                davit_base::ErrorKind::NotFound => Error::network(failure.error).into(),
+                ErrorKind::NotFound => Error::network(failure.error).into(),
                 _ => failure,
             })?;
         }

@@ -111,12 +111,9 @@ impl Target for Repository {
         let (selector, mut backoff) = (Selector::Tag(tag.to_owned()), Backoff::new(MIN_SETTLE, MAX_SETTLE));
         for _ in 0..=MAX_TAG_WRITES {
             let start = Instant::now();
-            let (current, condition) = match self.retry(|| self.origin().manifest(&selector)).await {
-                Ok((current, etag)) => (Some(current), etag.map(|etag| (IF_MATCH, etag))),
-                Err(failure) if failure.error.is_not_found() => {
-                    (None, Some((IF_NONE_MATCH, HeaderValue::from_static("*"))))
-                }
-                Err(failure) => return Err(failure.error),
+            let (current, condition) = match self.retry(|| self.origin().tagged(tag)).await? {
+                Some((current, etag)) => (Some(current), etag.map(|etag| (IF_MATCH, etag))),
+                None => (None, Some((IF_NONE_MATCH, HeaderValue::from_static("*")))),
             };
             let differs = |changed: &Manifest| current.as_ref().is_none_or(|now| now.digest() != changed.digest());
             let Some(changed) = change(current.as_ref())?.filter(differs) else { return Ok(()) };

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{Descriptor, Digest, Manifest, Selector, media};
+use davit_oci::{Descriptor, Digest, Manifest, media};
 use reqwest::{Method, header::CONTENT_TYPE};
 use serde::{Deserialize, de::Error as _};
 use serde_json::{Value, json};
@@ -85,11 +85,7 @@ impl Location {
     }
 
     async fn listed_at_tag(&self, kind: Kind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
-        match self.manifest(&Selector::Tag(kind.tag(subject))).await {
-            Ok((index, _)) => Ok(index.manifests().to_vec()),
-            Err(failure) if failure.error.is_not_found() => Ok(Vec::new()),
-            Err(failure) => Err(failure),
-        }
+        Ok(self.tagged(&kind.tag(subject)).await?.map(|(index, _)| index.manifests().to_vec()).unwrap_or_default())
     }
 }
 

@@ -49,7 +49,7 @@ impl Hosts {
             if std::ptr::eq(location, &self.origin) {
                 verdict = Some(failure);
             } else if failure.error.is_not_found() || self.origin.endpoint.transport.network.offline {
-                tracing::debug!("mirror {}: {}", location.endpoint.host, failure.error);
+                tracing::info!("mirror {}: {}", location.endpoint.host, failure.error);
             } else {
                 tracing::warn!("mirror {}: {}", location.endpoint.host, failure.error);
             }

@@ -112,7 +112,7 @@ impl Transport {
             builder = builder.body(body);
         }
         let response = builder.send().await.map_err(|cause| Failure::of_connection(&what, cause))?;
-        tracing::trace!("{what}: {}", response.status());
+        tracing::debug!("{what}: {}", response.status());
         Ok(Answer::new(what, response, &self.network))
     }
 
