@@ -1,6 +1,7 @@
 //! Internal to davit, with no stable API: digests, references, platforms, manifests, the source and target traits,
 //! and the graph copy. It does no I/O of its own.
 
+pub mod copy;
 mod digest;
 mod manifest;
 pub mod media;

@@ -29,8 +29,10 @@ macro_rules! commands {
     };
 }
 
+mod copy;
 mod disk;
 
 commands! {
     Disk in disk, service: false;
+    Copy in copy, service: false;
 }

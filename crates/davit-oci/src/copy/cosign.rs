@@ -1,0 +1,56 @@
+//! Cosign keeps all signatures of an image as the layers of one manifest under one tag. Copying that tag must add to
+//! the target's own signatures, not replace them.
+
+use std::sync::{Mutex, PoisonError};
+
+use davit_base::{Error, Result};
+use serde_json::json;
+
+use crate::{Descriptor, Manifest, Target, media};
+
+/// Each round beyond the second means that another writer changed the tag meanwhile.
+const MAX_ROUNDS: usize = 32;
+
+/// Makes `tag` hold all the layers of `incoming`, whose blobs are there already. Unless both sides have entries of
+/// their own, the manifest keeps its digest.
+pub(super) async fn merge(target: &dyn Target, tag: &str, incoming: &Manifest) -> Result<()> {
+    // A merged manifest needs a config blob of its own, which cannot be stored from inside `update_tag`.
+    let mut stored = None;
+    for _ in 0..MAX_ROUNDS {
+        let wanted = Mutex::new(None);
+        let change = |current: Option<&Manifest>| {
+            let Some(current) = current else { return Ok(Some(incoming.clone())) };
+            if missing(incoming, current).next().is_none() {
+                return Ok(None);
+            }
+            if missing(current, incoming).next().is_none() {
+                return Ok(Some(incoming.clone()));
+            }
+            let layers: Vec<&Descriptor> = current.layers().iter().chain(missing(incoming, current)).collect();
+            let config = config_of(&layers);
+            let descriptor = Descriptor::of(media::CONFIG, config.as_bytes());
+            if stored.as_ref() != Some(&descriptor) {
+                *wanted.lock().unwrap_or_else(PoisonError::into_inner) = Some(config);
+                return Ok(None);
+            }
+            let merged =
+                json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": descriptor, "layers": layers});
+            Manifest::from_json(&merged).map(Some)
+        };
+        target.update_tag(tag, &change).await?;
+        let Some(config) = wanted.into_inner().unwrap_or_else(PoisonError::into_inner) else { return Ok(()) };
+        stored = Some(target.put_bytes(media::CONFIG, config.into()).await?);
+    }
+    Err(Error::network(format!("{}:{tag} changed under each of {MAX_ROUNDS} merges", target.place())))
+}
+
+/// The layers of `from` that `within` lacks. Two signatures of one payload differ only in their annotations.
+fn missing<'a>(from: &'a Manifest, within: &'a Manifest) -> impl Iterator<Item = &'a Descriptor> {
+    from.layers().iter().filter(|layer| !within.layers().contains(layer))
+}
+
+/// Cosign adds to a manifest only if its config has a diff ID for each layer. These layers are not compressed.
+fn config_of(layers: &[&Descriptor]) -> String {
+    let diff_ids: Vec<_> = layers.iter().map(|layer| &layer.digest).collect();
+    json!({"architecture": "", "os": "", "config": {}, "rootfs": {"type": "layers", "diff_ids": diff_ids}}).to_string()
+}

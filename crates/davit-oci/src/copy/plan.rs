@@ -1,0 +1,258 @@
+//! Finds every manifest that a copy covers: the content under the top one, and what is attached to any of them.
+//!
+//! | Attachment | Found by |
+//! |---|---|
+//! | A referrer | its `subject` |
+//! | A Notary v2 signature | an index with a `config` that lists the manifest |
+//! | Cosign's simple signatures, attestations and SBOM | the tags `sha256-<hex>.sig`, `.att` and `.sbom` |
+//! | A lock or policy sidecar | the tags `<tag>-lock` and `<tag>-policy`, or `sha256-<hex>` in place of `<tag>` |
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+
+use davit_base::{Error, ErrorKind, Result, units::Size};
+use tokio::sync::OnceCell;
+
+use super::{Options, in_parallel};
+use crate::{Descriptor, Digest, Manifest, Selector, Source, is_tag, media};
+
+/// A signed and attested image of twenty platforms has some hundreds of manifests. All are held in memory.
+const MAX_MANIFESTS: usize = 10_000;
+const MAX_MANIFEST_BYTES: u64 = 256 << 20;
+
+/// Cosign's tags, and whether each is a set that the target may have its own entries in. It reads one SBOM only.
+const COSIGN_TAGS: [(&str, bool); 3] = [(".sig", true), (".att", true), (".sbom", false)];
+
+const SIDECARS: [(&str, &str); 2] = [("-lock", media::LOCK), ("-policy", media::POLICY_BUNDLE)];
+
+/// Names the image of a sidecar that is kept under a tag.
+const SIDECAR_SUBJECT: &str = "dev.davit.sidecar.subject";
+
+#[derive(Default)]
+pub(super) struct Plan {
+    /// In the order found.
+    pub manifests: Vec<Manifest>,
+    /// How many of them are attachments.
+    pub referrers: usize,
+    /// Attachments by the tag that they get at the target.
+    pub tags: BTreeMap<String, Tagged>,
+}
+
+pub(super) struct Tagged {
+    pub manifest: Manifest,
+    pub merge: bool,
+}
+
+/// Why a manifest is in the plan. Later ones bring more along.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Role {
+    /// Only because a Notary v2 signature lists it too, or with referrers turned off: its content alone.
+    Bare,
+    /// With its own signatures and referrers.
+    Attachment,
+    /// The top manifest and what it lists: with sidecars as well.
+    Image,
+}
+
+/// One request to the source.
+enum Step {
+    Child(Descriptor, Role),
+    ListReferrers(Digest),
+    ListConfigReferrers(Digest),
+    /// What the source lists as referring to a digest.
+    Referrer(Descriptor, Digest),
+    Cosign {
+        tag: String,
+        merge: bool,
+    },
+    Sidecar {
+        from: String,
+        to: String,
+        layer_type: &'static str,
+        image: Digest,
+    },
+}
+
+enum Found {
+    Nothing,
+    Steps(Vec<Step>),
+    Manifest(Manifest, Role),
+    Tagged(String, Tagged),
+}
+
+impl Plan {
+    pub async fn new(source: &dyn Source, top: &Manifest, options: &Options) -> Result<Self> {
+        let finder = Finder { source, tags: OnceCell::new() };
+        let mut walk = Walk::default();
+        walk.add(top.clone(), if options.referrers { Role::Image } else { Role::Bare });
+        if let Some(from) = options.source_tag.as_deref().filter(|_| options.referrers) {
+            walk.steps.extend(sidecars(from, options.tag.as_deref(), top.digest()));
+        }
+        while !walk.steps.is_empty() {
+            // In batches, so that the limits stop a wide graph before it is all in memory.
+            let batch = walk.steps.len().min(options.jobs.max(1) * 4);
+            let steps: Vec<_> = walk.steps.drain(..batch).map(|step| finder.take(step)).collect();
+            for found in in_parallel(options.jobs, steps.into_iter()).await? {
+                walk.note(found)?;
+            }
+        }
+        Ok(walk.plan)
+    }
+
+    /// Each once, largest first, so that the longest transfer does not start last.
+    pub fn blobs(&self) -> Vec<&Descriptor> {
+        let mut blobs: Vec<&Descriptor> = Vec::new();
+        for manifest in &self.manifests {
+            blobs.extend(manifest.blobs().chain(manifest.manifests().iter().filter(|entry| !is_manifest(entry))));
+        }
+        // Of two that differ only in URLs the one without stays, since that one must not be left out.
+        blobs.sort_by_key(|&blob| (std::cmp::Reverse(blob.size), &blob.digest, blob.urls.len()));
+        blobs.dedup_by_key(|blob| (blob.size, blob.digest.clone()));
+        blobs
+    }
+}
+
+/// An index may list blobs too, as BuildKit's cache does.
+fn is_manifest(entry: &Descriptor) -> bool {
+    entry.media_type.is_empty() || media::is_manifest_or_index(&entry.media_type)
+}
+
+/// With no tag at the target, or one too long for the suffix, a sidecar is named after the digest.
+fn sidecars(from: &str, to: Option<&str>, image: &Digest) -> Vec<Step> {
+    let step = |(suffix, layer_type): (&str, &'static str)| {
+        let to = to.map(|to| format!("{to}{suffix}")).filter(|to| is_tag(to));
+        let to = to.unwrap_or_else(|| format!("{}{suffix}", image.fallback_tag()));
+        let from = Some(format!("{from}{suffix}")).filter(|from| is_tag(from))?;
+        Some(Step::Sidecar { from, to, layer_type, image: image.clone() })
+    };
+    SIDECARS.into_iter().filter_map(step).collect()
+}
+
+#[derive(Default)]
+struct Walk {
+    plan: Plan,
+    steps: VecDeque<Step>,
+    roles: HashMap<Digest, Role>,
+    /// Children that a step already asks for.
+    asked: HashSet<(Digest, u64, Role)>,
+    bytes: u64,
+}
+
+impl Walk {
+    fn note(&mut self, found: Found) -> Result<()> {
+        match found {
+            Found::Nothing => {}
+            Found::Steps(steps) => self.steps.extend(steps),
+            Found::Manifest(manifest, role) => self.add(manifest, role),
+            Found::Tagged(tag, tagged) => {
+                self.add(tagged.manifest.clone(), Role::Attachment);
+                self.plan.tags.insert(tag, tagged);
+            }
+        }
+        // Each manifest adds a few steps; a source that lists far more has passed the limit already.
+        if self.plan.manifests.len() > MAX_MANIFESTS
+            || self.bytes > MAX_MANIFEST_BYTES
+            || self.steps.len() > 10 * MAX_MANIFESTS
+        {
+            let limit = format!("{MAX_MANIFESTS} manifests, or {} of them", Size(MAX_MANIFEST_BYTES));
+            return Err(Error::invalid(format!("the copy passes the limit of {limit}")));
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, manifest: Manifest, role: Role) {
+        let digest = manifest.digest().clone();
+        let before = self.roles.get(&digest).copied();
+        if before >= Some(role) {
+            return;
+        }
+        self.roles.insert(digest.clone(), role);
+        let inherited = if role == Role::Attachment && manifest.config().is_some() { Role::Bare } else { role };
+        for child in manifest.manifests().iter().filter(|entry| is_manifest(entry)) {
+            let known = inherited == Role::Bare && self.roles.contains_key(&child.digest);
+            if !known && self.asked.insert((child.digest.clone(), child.size, inherited)) {
+                self.steps.push_back(Step::Child(child.clone(), inherited));
+            }
+        }
+        if role >= Role::Attachment {
+            self.steps.extend([Step::ListReferrers(digest.clone()), Step::ListConfigReferrers(digest.clone())]);
+            let tag = |suffix| format!("{}{suffix}", digest.fallback_tag());
+            self.steps.extend(COSIGN_TAGS.map(|(suffix, merge)| Step::Cosign { tag: tag(suffix), merge }));
+        }
+        if role == Role::Image {
+            self.steps.extend(sidecars(&digest.fallback_tag(), None, &digest));
+        }
+        if before.is_none() {
+            self.bytes += manifest.size();
+            self.plan.referrers += usize::from(role == Role::Attachment);
+            self.plan.manifests.push(manifest);
+        }
+    }
+}
+
+struct Finder<'a> {
+    source: &'a dyn Source,
+    /// Listed only if the source refuses to read a tag.
+    tags: OnceCell<Option<Vec<String>>>,
+}
+
+impl Finder<'_> {
+    async fn take(&self, step: Step) -> Result<Found> {
+        let optional = !matches!(step, Step::Child(..));
+        self.find(step).await.map_err(|error| match error.kind() {
+            ErrorKind::Denied | ErrorKind::InvalidContent if optional => {
+                error.context("cannot copy the signatures and referrers").hint("--no-referrers leaves them behind")
+            }
+            _ => error,
+        })
+    }
+
+    async fn find(&self, step: Step) -> Result<Found> {
+        let steps = |listed: Vec<Descriptor>, subject: Digest| {
+            Found::Steps(listed.into_iter().map(|entry| Step::Referrer(entry, subject.clone())).collect())
+        };
+        Ok(match step {
+            Step::Child(child, role) => Found::Manifest(self.source.child(&child).await?, role),
+            Step::ListReferrers(subject) => steps(self.source.referrers(&subject).await?, subject),
+            Step::ListConfigReferrers(subject) => steps(self.source.config_referrers(&subject).await?, subject),
+            Step::Referrer(entry, subject) => match self.source.child(&entry).await {
+                Ok(manifest) if super::names(&manifest).any(|named| *named == subject) => {
+                    Found::Manifest(manifest, Role::Attachment)
+                }
+                Err(error) if !error.is_not_found() => return Err(error),
+                // A fallback tag keeps listing what was deleted, and anyone who can push can put anything there.
+                _ => {
+                    tracing::warn!("skipping {}: it is listed as a referrer of {subject}, but is none", entry.digest);
+                    Found::Nothing
+                }
+            },
+            Step::Cosign { tag, merge } => match self.tagged(&tag).await? {
+                Some(manifest) => Found::Tagged(tag, Tagged { manifest, merge }),
+                None => Found::Nothing,
+            },
+            // The tag may be an image's own, or be left from an image that had this tag before.
+            Step::Sidecar { from, to, layer_type, image } => match self.tagged(&from).await? {
+                Some(manifest)
+                    if manifest.layers().iter().any(|layer| layer.media_type == layer_type)
+                        && manifest.annotation(SIDECAR_SUBJECT).is_none_or(|subject| subject == image.as_str()) =>
+                {
+                    Found::Tagged(to, Tagged { manifest, merge: false })
+                }
+                _ => Found::Nothing,
+            },
+        })
+    }
+
+    /// Artifactory refuses a tag that does not exist, so a refusal counts as absence if the list of tags agrees.
+    async fn tagged(&self, tag: &str) -> Result<Option<Manifest>> {
+        match self.source.manifest(&Selector::Tag(tag.to_owned())).await {
+            Err(error) if error.is_not_found() => Ok(None),
+            Err(refusal) if refusal.kind() == ErrorKind::Denied => {
+                match self.tags.get_or_init(|| async { self.source.tags().await.ok() }).await {
+                    Some(tags) if !tags.iter().any(|listed| listed == tag) => Ok(None),
+                    _ => Err(refusal),
+                }
+            }
+            found => found.map(Some),
+        }
+    }
+}
