@@ -44,6 +44,15 @@ pub struct Entry {
     pub default_acl: Option<Vec<u8>>,
 }
 
+impl Entry {
+    /// A file of root's that all may read, dated 1970.
+    pub fn file(path: Vec<u8>, size: u64) -> Self {
+        let (mtime, atime, ctime, xattrs, access_acl, default_acl) = Default::default();
+        let (kind, mode, uid, gid) = (Kind::File, 0o644, 0, 0);
+        Self { path, kind, mode, uid, gid, mtime, atime, ctime, size, xattrs, access_acl, default_acl }
+    }
+}
+
 /// A name from an archive, cut to a length that suits a message.
 pub fn shown(name: &[u8]) -> String {
     const LONGEST: usize = 200;

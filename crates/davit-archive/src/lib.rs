@@ -2,14 +2,17 @@
 //! extraction.
 
 mod decode;
+mod encode;
 mod entry;
 mod extract;
 mod limits;
+pub mod pack;
 pub mod tar;
 mod zip;
 
 pub use self::zip::is_zip;
 pub use decode::{Compression, Decoder, decode};
+pub use encode::{Encoder, encode};
 pub use entry::{Entry, Kind, Time, shown};
 pub use extract::{Extractor, Writeback};
 pub use limits::{Budget, Limits};

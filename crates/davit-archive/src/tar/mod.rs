@@ -8,6 +8,7 @@ mod header;
 mod pax;
 #[cfg(test)]
 mod tests;
+mod write;
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, Read};
@@ -17,6 +18,7 @@ use davit_base::{Error, Result, units::Size};
 
 use self::header::{BLOCK, Header};
 use self::pax::Extensions;
+pub use self::write::Writer;
 use crate::decode::unreadable;
 use crate::{Budget, Entry, Kind, Time, shown};
 

@@ -1,0 +1,110 @@
+//! Writes tar: ustar headers, with PAX records for what does not fit in one. The bytes depend on the entries alone.
+
+use std::io::{self, Read, Write};
+use std::ops::Range;
+
+use super::header::{self, BLOCK};
+use crate::{Entry, Kind};
+
+pub struct Writer<W>(W);
+
+impl<W: Write> Writer<W> {
+    pub fn new(output: W) -> Self {
+        Self(output)
+    }
+
+    /// Adds an entry, and for a file the `entry.size` bytes of `content`. Whole seconds of `mtime` are the only time
+    /// that it keeps, and of ACLs it keeps those among the extended attributes.
+    pub fn add(&mut self, entry: &Entry, content: impl Read) -> io::Result<()> {
+        let (flag, link, device): (u8, &[u8], _) = match &entry.kind {
+            Kind::File => (b'0', b"", None),
+            Kind::HardLink(target) => (b'1', target, None),
+            Kind::Symlink(target) => (b'2', target, None),
+            Kind::CharDevice { major, minor } => (b'3', b"", Some((*major, *minor))),
+            Kind::BlockDevice { major, minor } => (b'4', b"", Some((*major, *minor))),
+            Kind::Directory => (b'5', b"", None),
+            Kind::Fifo => (b'6', b"", None),
+        };
+        let size = if entry.kind == Kind::File { entry.size } else { 0 };
+        let slash: &[u8] = if entry.kind == Kind::Directory { b"/" } else { b"" };
+        let mut header = Header::new(flag);
+        header.text(header::NAME, "path", &[&entry.path, slash].concat());
+        header.text(header::LINK, "linkpath", link);
+        header.number(header::MODE, "", entry.mode.into());
+        header.number(header::UID, "uid", entry.uid.into());
+        header.number(header::GID, "gid", entry.gid.into());
+        header.number(header::SIZE, "size", size);
+        header.number(header::MTIME, "mtime", entry.mtime.seconds.try_into().unwrap_or(0));
+        if let Some((major, minor)) = device {
+            header.number(header::MAJOR, "SCHILY.devmajor", major.into());
+            header.number(header::MINOR, "SCHILY.devminor", minor.into());
+        }
+        for (name, value) in &entry.xattrs {
+            header.record(&[b"SCHILY.xattr.", &name[..]].concat(), value);
+        }
+        if !header.records.is_empty() {
+            let (mut pax, length) = (Header::new(b'x'), header.records.len() as u64);
+            pax.text(header::NAME, "path", b"PaxHeader");
+            pax.number(header::SIZE, "size", length);
+            self.blocks(pax.block, &header.records[..], length)?;
+        }
+        self.blocks(header.block, content, size)
+    }
+
+    fn blocks(&mut self, mut header: [u8; BLOCK], content: impl Read, size: u64) -> io::Result<()> {
+        header[header::CHECKSUM].fill(b' ');
+        let sum: u32 = header.iter().copied().map(u32::from).sum();
+        header[header::CHECKSUM].copy_from_slice(format!("{sum:06o}\0 ").as_bytes());
+        self.0.write_all(&header)?;
+        if io::copy(&mut content.take(size), &mut self.0)? != size {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "a file is shorter than its size"));
+        }
+        io::copy(&mut io::repeat(0).take(size.next_multiple_of(BLOCK as u64) - size), &mut self.0).map(drop)
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
+        self.0.write_all(&[0; 2 * BLOCK])?;
+        Ok(self.0)
+    }
+}
+
+struct Header {
+    block: [u8; BLOCK],
+    records: Vec<u8>,
+}
+
+impl Header {
+    fn new(flag: u8) -> Self {
+        let mut header = Self { block: [0; BLOCK], records: Vec::new() };
+        header.block[header::KIND] = flag;
+        header.block[header::LINK.end..][..8].copy_from_slice(b"ustar\x0000");
+        for field in [header::MODE, header::UID, header::GID, header::MTIME] {
+            header.number(field, "", 0);
+        }
+        header
+    }
+
+    fn text(&mut self, field: Range<usize>, key: &str, value: &[u8]) {
+        let fitting = value.len().min(field.len());
+        self.block[field][..fitting].copy_from_slice(&value[..fitting]);
+        if fitting < value.len() {
+            self.record(key.as_bytes(), value);
+        }
+    }
+
+    fn number(&mut self, field: Range<usize>, key: &str, value: u64) {
+        let digits = field.len() - 1;
+        let fits = value < 1 << (3 * digits);
+        self.block[field].copy_from_slice(format!("{:0digits$o}\0", if fits { value } else { 0 }).as_bytes());
+        if !fits {
+            self.record(key.as_bytes(), value.to_string().as_bytes());
+        }
+    }
+
+    /// `LENGTH KEY=VALUE\n`, where the length counts its own digits too.
+    fn record(&mut self, key: &[u8], value: &[u8]) {
+        let (rest, digits) = (key.len() + value.len() + 3, |number: usize| number.to_string().len());
+        let length = rest + digits(rest + digits(rest));
+        self.records.extend([format!("{length} ").as_bytes(), key, b"=", value, b"\n"].concat());
+    }
+}
