@@ -40,7 +40,8 @@ impl Host {
         match place {
             Place::Registry { host, repository } => Ok(self.client.source(host, repository)),
             Place::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
-            _ => Err(Error::usage(format!("cannot read {place}"))),
+            Place::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.root.tmp()).await?)),
+            Place::DockerArchive(file) => Ok(Arc::new(Layout::open_docker_archive(file, &self.root.tmp()).await?)),
         }
     }
 
@@ -54,7 +55,11 @@ impl Host {
         match place {
             Place::Registry { host, repository } => Ok(self.client.target(host, repository)),
             Place::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
-            _ => Err(Error::usage(format!("cannot write to {place}"))),
+            Place::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.root.tmp()).await?)),
+            Place::DockerArchive(_) => {
+                Err(Error::usage(format!("cannot write to {place}: that form keeps no digests"))
+                    .hint("write oci-archive:FILE"))
+            }
         }
     }
 }

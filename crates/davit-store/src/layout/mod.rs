@@ -1,10 +1,13 @@
-//! OCI layouts (image-spec, "OCI Image Layout") as a source and a target.
+//! OCI layouts (image-spec, "OCI Image Layout"), in a folder or a tar file, as a source and a target.
 //!
 //! Blobs and manifests are files under `blobs/`, and `index.json` gives them names. Readers take no lock: every file
 //! appears whole, and `index.json` names only what is there already. Writers change `index.json` under one lock.
 
+mod archive;
 mod catalog;
+mod docker;
 mod index;
+mod packed;
 mod read;
 mod shelf;
 mod write;
@@ -15,7 +18,7 @@ use std::sync::Arc;
 use davit_base::{Error, Result, task};
 use davit_oci::{Digest, Place};
 
-use self::{catalog::Catalog, shelf::Shelf};
+use self::{catalog::Catalog, packed::Packed, shelf::Shelf};
 
 const INDEX_FILE: &str = "index.json";
 const MARKER_FILE: &str = "oci-layout";
@@ -34,9 +37,34 @@ pub use write::LayoutWriter;
 impl Layout {
     /// The layout in the folder `dir`.
     pub async fn open(dir: &Path) -> Result<Self> {
-        let layout = Self::new(Place::Layout(dir.to_owned()), Shelf::folder(dir));
+        let layout = Self::new(Place::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
         layout.with(|catalog| catalog.require_index()).await?;
         Ok(layout)
+    }
+
+    /// The layout in a tar file. One that is compressed takes its unpacked size in `tmp` while it is open.
+    pub async fn open_archive(file: &Path, tmp: &Path) -> Result<Self> {
+        Self::open_packed(Place::OciArchive(file.to_owned()), file, tmp).await
+    }
+
+    /// The same, for a file from `docker save`.
+    pub async fn open_docker_archive(file: &Path, tmp: &Path) -> Result<Self> {
+        Self::open_packed(Place::DockerArchive(file.to_owned()), file, tmp).await
+    }
+
+    async fn open_packed(place: Place, file: &Path, tmp: &Path) -> Result<Self> {
+        let (file, tmp) = (file.to_owned(), tmp.to_owned());
+        task::cancellable(move |cancel| {
+            let mut shelf = Shelf::new(None, Some(Packed::open(&file, &tmp, &cancel)?));
+            if matches!(place, Place::DockerArchive(_)) {
+                docker::adapt(&mut shelf, &cancel).map_err(|error| error.context(&place))?;
+            } else if shelf.open(INDEX_FILE)?.is_none() {
+                return Err(Error::invalid(format!("{place} has no {INDEX_FILE}"))
+                    .hint("for a file from `docker save`, write docker-archive:FILE"));
+            }
+            Ok(Self::new(place, shelf))
+        })
+        .await
     }
 
     fn new(place: Place, shelf: Shelf) -> Self {

@@ -1,5 +1,6 @@
 //! The files of a layout by name. No name and no link leads out of it.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
@@ -10,18 +11,29 @@ use bytes::Bytes;
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use davit_base::{Error, IoContext, Result, units::Size};
 
+use super::packed::Packed;
 use crate::files;
 
-/// A stretch of an open file. Each clone reads from its own position.
+/// A stretch of an open file, or of memory. Each clone reads from its own position.
 #[derive(Clone, Debug)]
 pub struct Piece {
-    pub file: Arc<File>,
+    pub backing: Backing,
     pub offset: u64,
     pub length: u64,
 }
 
+#[derive(Clone, Debug)]
+pub enum Backing {
+    File(Arc<File>),
+    Memory(Bytes),
+}
+
 impl Piece {
-    /// The rest, after `count` bytes.
+    pub fn whole(file: File, length: u64) -> Self {
+        Self { backing: Backing::File(Arc::new(file)), offset: 0, length }
+    }
+
+    /// Moves on by `count` bytes, or to the end.
     pub fn skip(&mut self, count: u64) {
         let count = count.min(self.length);
         self.offset += count;
@@ -32,28 +44,53 @@ impl Piece {
 impl Read for Piece {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let wanted = usize::try_from(self.length).unwrap_or(usize::MAX).min(buffer.len());
-        let count = self.file.read_at(&mut buffer[..wanted], self.offset)?;
+        let count = match &self.backing {
+            Backing::File(file) => file.read_at(&mut buffer[..wanted], self.offset)?,
+            Backing::Memory(bytes) => {
+                (&bytes[usize::try_from(self.offset).unwrap_or(bytes.len())..]).read(&mut buffer[..wanted])?
+            }
+        };
         self.skip(count as u64);
         Ok(count)
     }
 }
 
+/// A folder, a tar file, or a folder whose files stand in front of a tar file's.
 pub struct Shelf {
-    folder: PathBuf,
+    /// Names it in errors.
+    origin: PathBuf,
+    folder: Option<PathBuf>,
+    packed: BTreeMap<String, Piece>,
 }
 
 impl Shelf {
-    pub fn folder(dir: &Path) -> Self {
-        Self { folder: dir.to_owned() }
+    pub fn new(folder: Option<&Path>, packed: Option<Packed>) -> Self {
+        let origin = packed.as_ref().map(|packed| packed.path.as_path()).or(folder).unwrap_or(Path::new("")).to_owned();
+        Self { origin, folder: folder.map(Path::to_owned), packed: packed.map(|tar| tar.members).unwrap_or_default() }
+    }
+
+    /// Adds a file that exists only in memory.
+    pub fn invent(&mut self, name: String, bytes: Bytes) {
+        self.packed.insert(name, Piece { length: bytes.len() as u64, offset: 0, backing: Backing::Memory(bytes) });
+    }
+
+    /// Gives a packed file one more name.
+    pub fn alias(&mut self, name: String, existing: &str) {
+        self.packed.extend(self.packed.get(existing).cloned().map(|piece| (name, piece)));
+    }
+
+    pub fn packed_names(&self) -> impl Iterator<Item = String> {
+        self.packed.keys().cloned()
     }
 
     /// What to call `name` in an error.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.join(name)
+        self.origin.join(name)
     }
 
     pub fn open(&self, name: &str) -> Result<Option<Piece>> {
-        open_beneath(&self.folder, name)
+        let loose = self.folder.as_ref().map(|folder| open_beneath(folder, name)).transpose()?.flatten();
+        Ok(loose.or_else(|| self.packed.get(name).cloned()))
     }
 
     /// A whole file of at most `limit` bytes.
@@ -70,8 +107,10 @@ impl Shelf {
 
     /// The names of the files in the folder `name`.
     pub fn list(&self, name: &str) -> Result<Vec<String>> {
-        let paths = files::list(&self.folder.join(name))?;
-        Ok(paths.iter().filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
+        let paths = self.folder.as_ref().map(|folder| files::list(&folder.join(name))).transpose()?;
+        let loose = paths.iter().flatten().filter_map(|path| path.file_name()?.to_str());
+        let packed = self.packed.keys().filter_map(|packed| packed.strip_prefix(name)?.strip_prefix('/'));
+        Ok(loose.chain(packed).map(str::to_owned).collect())
     }
 }
 
@@ -98,7 +137,7 @@ fn open_beneath(dir: &Path, name: &str) -> Result<Option<Piece>> {
     if !metadata.is_file() {
         return Err(Error::invalid(format!("{} is not a regular file", path.display())));
     }
-    Ok(Some(Piece { file: Arc::new(file), offset: 0, length: metadata.len() }))
+    Ok(Some(Piece::whole(file, metadata.len())))
 }
 
 pub fn leads_out(path: &Path) -> Error {

@@ -3,6 +3,7 @@ use std::path::Path;
 use davit_base::ErrorKind;
 use davit_oci::media::{self, annotation::REF_NAME};
 use davit_oci::{Descriptor, Manifest, Memory, Selector, Source, Target, read_blob};
+use davit_testkit::tar::{file, gzip, hardlink, symlink, tar};
 use serde_json::{Value, json};
 
 use super::*;
@@ -139,4 +140,97 @@ async fn nothing_leads_out_and_nothing_wrong_goes_in() {
 
     std::fs::File::create(dir.path().join(INDEX_FILE)).unwrap().set_len(catalog::MAX_INDEX + 1).unwrap();
     assert!(target.tags().await.unwrap_err().to_string().contains("larger than the limit"));
+}
+
+#[tokio::test]
+async fn an_archive_changes_only_at_the_finish_and_keeps_what_it_had() {
+    for (name, magic) in [("a.tar", b'o'), ("a.tar.gz", 0x1f), ("a.tar.zst", 0x28)] {
+        let (dir, tmp) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let path = dir.path().join(name);
+        let write = async |tag: &str, finish: bool| {
+            let target = LayoutWriter::archive(&path, tmp.path()).await.unwrap();
+            put(&target, tag, None, Some(tag)).await;
+            if finish {
+                target.finish().await.unwrap();
+            }
+        };
+        write("dropped", false).await;
+        assert!(!path.exists());
+        tokio::join!(write("a", true), write("b", true), write("dropped", false), write("c", true));
+        let source = Layout::open_archive(&path, tmp.path()).await.unwrap();
+        assert_eq!(source.tags().await.unwrap(), ["a", "b", "c"]);
+        let first = source.manifest(&Selector::Tag("a".into())).await.unwrap();
+        assert_eq!(read_blob(&source, first.config().unwrap(), 9).await.unwrap(), "a");
+        assert_eq!(std::fs::read(&path).unwrap()[0], magic);
+        assert_eq!([dir, tmp].map(|dir| crate::files::list(dir.path()).unwrap()), [vec![path], vec![]]);
+    }
+}
+
+#[tokio::test]
+async fn a_file_of_another_kind_is_never_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let whole = tar(&[file(INDEX_FILE, index::Index::default().bytes()), file("blobs/x", [7; 2000])]);
+    for content in [b"my notes".to_vec(), tar(&[file("notes", "x")]), whole[..2000].to_vec()] {
+        std::fs::write(dir.path().join("f"), &content).unwrap();
+        let refused = LayoutWriter::archive(&dir.path().join("f"), dir.path()).await.err().unwrap();
+        assert_eq!(refused.kind(), ErrorKind::InvalidContent);
+    }
+}
+
+async fn docker_archive(dir: &Path, content: Vec<u8>) -> Result<Layout> {
+    std::fs::write(dir.join("saved"), content).unwrap();
+    Layout::open_docker_archive(&dir.join("saved"), dir).await
+}
+
+#[tokio::test]
+async fn a_classic_docker_archive_reads_as_oci_images() {
+    let (dir, layer) = (tempfile::tempdir().unwrap(), tar(&[file("f", "x")]));
+    let config = json!({"rootfs": {"diff_ids": vec![Digest::of(&layer); 3]}}).to_string();
+    let saved = |layers: [&str; 3]| {
+        let listed = json!([{"Config": "c.json", "RepoTags": ["app:v1", "r.example/app:v2"], "Layers": layers}]);
+        gzip(&tar(&[
+            symlink("2/layer.tar", "../1/layer.tar"),
+            file("./1/layer.tar", &layer),
+            file("3.tar.gz", gzip(&layer)),
+            hardlink("4", "3.tar.gz"),
+            symlink("out", "../saved"),
+            file("c.json", &config),
+            file("manifest.json", listed.to_string()),
+        ]))
+    };
+    let source = docker_archive(dir.path(), saved(["1/layer.tar", "2/layer.tar", "4"])).await.unwrap();
+    let image = source.manifest(&Selector::Default).await.unwrap();
+    let plain = Descriptor::of(media::LAYER_TAR, &layer);
+    assert_eq!(image.layers(), [plain.clone(), plain, Descriptor::of(media::LAYER_GZIP, &gzip(&layer))]);
+    for blob in image.blobs() {
+        read_blob(&source, blob, 1 << 20).await.unwrap();
+    }
+    for name in ["v2", "docker.io/library/app:v1"] {
+        assert_eq!(found(&source, Some(name)).await.unwrap(), *image.digest());
+    }
+    assert!(found(&source, Some("other:v1")).await.unwrap_err().is_not_found());
+    for outside in ["out", "../saved", "/etc/hostname"] {
+        let error = docker_archive(dir.path(), saved(["4", "4", outside])).await.err().unwrap();
+        assert!(error.to_string().contains("not in the archive"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_newer_docker_archive_offers_the_platforms_that_it_holds() {
+    let (dir, memory) = (tempfile::tempdir().unwrap(), Memory::new());
+    let (held, unpulled) = (put(&memory, "held", None, None).await, put(&memory, "unpulled", None, None).await);
+    for listed in [vec![held.descriptor()], vec![unpulled.descriptor(), held.descriptor()]] {
+        let index = index_of(&listed, None);
+        let names = json!({REF_NAME: "v1", index::FULL_NAME: "docker.io/library/app:v1"});
+        let saved = tar(&[
+            file(blob_name(&Digest::of(b"held")), "held"),
+            file(blob_name(held.digest()), held.bytes()),
+            file(blob_name(index.digest()), index.bytes()),
+            file(INDEX_FILE, json!({"schemaVersion": 2, "manifests": [entry(&index, names)]}).to_string()),
+        ]);
+        let source = docker_archive(dir.path(), saved).await.unwrap();
+        let offered = source.manifest(&Selector::Tag("app:v1".into())).await.unwrap();
+        assert_eq!(offered.manifests(), [held.descriptor()]);
+        assert_eq!(offered.digest() == index.digest(), listed.len() == 1);
+    }
 }

@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use davit_base::{Error, Result, progress::Progress, units::Size};
+use davit_base::{Error, Result, progress::Progress, task, units::Size};
 use davit_oci::{Descriptor, Digest, MAX_MANIFEST, Manifest, Place, Selector, Source, Target};
 use tokio::sync::OnceCell;
 
+use super::archive::Archive;
 use super::catalog::{Catalog, MAX_INDEX};
 use super::shelf::{Shelf, leads_out};
 use super::{INDEX_FILE, Layout, MARKER, MARKER_FILE, blob_name, index::Index};
@@ -21,13 +22,23 @@ pub struct LayoutWriter {
     layout: Layout,
     dir: PathBuf,
     prepared: OnceCell<()>,
+    /// Where `dir` goes at the end, if it only gathers content for an archive.
+    archive: Option<Arc<Archive>>,
 }
 
 impl LayoutWriter {
     /// The layout in the folder `dir`, which need not exist yet.
     pub fn new(dir: &Path) -> Self {
-        let layout = Layout::new(Place::Layout(dir.to_owned()), Shelf::folder(dir));
-        Self { layout, dir: dir.to_owned(), prepared: OnceCell::new() }
+        let layout = Layout::new(Place::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
+        Self { layout, dir: dir.to_owned(), prepared: OnceCell::new(), archive: None }
+    }
+
+    /// The layout in a tar file, which need not exist yet and changes only at [`Target::finish`]. This waits for
+    /// any other writer of the file to be dropped. `tmp` is as for [`Layout::open_archive`].
+    pub async fn archive(file: &Path, tmp: &Path) -> Result<Self> {
+        let (archive, layout) = Archive::open(file, tmp).await?;
+        let dir = archive.gathered.path().to_owned();
+        Ok(Self { layout, dir, prepared: OnceCell::new(), archive: Some(Arc::new(archive)) })
     }
 
     pub(super) fn layout(&self) -> &Layout {
@@ -143,5 +154,11 @@ impl Target for LayoutWriter {
 
     async fn has_referrers_api(&self, _subject: &Digest) -> Result<bool> {
         Ok(true)
+    }
+
+    async fn finish(&self) -> Result<()> {
+        let Some(archive) = self.archive.clone().filter(|_| self.prepared.initialized()) else { return Ok(()) };
+        let catalog = Arc::clone(&self.layout.0);
+        task::cancellable(move |cancel| archive.pack(&catalog.shelf, &cancel)).await
     }
 }
