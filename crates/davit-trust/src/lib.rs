@@ -1,39 +1,43 @@
 //! Internal to davit, with no stable API: keys, signature formats and trust policy.
+//!
+//! [`Trust`] turns options and policies into rules. For one piece of content, `discover` finds its signatures,
+//! the format modules read them, and `check` puts each to the rules. What passes becomes an [`Admitted`].
 
-use std::path::{Path, PathBuf};
+mod blob;
+mod check;
+mod cosign;
+mod discover;
+mod encoding;
+mod key;
+mod keyless;
+mod name;
+mod options;
+mod parents;
+mod policy;
+mod quorum;
+mod report;
+mod rule;
+mod rulebook;
+mod sign;
+mod signature;
 
-use davit_base::{Error, Result};
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use davit_base::Result;
 use davit_oci::{Digest, Manifest, Platform, Reference, Source, resolve};
 use davit_remote::Client;
 use davit_store::Root;
-use serde::{Deserialize, Serialize};
 
-/// The trust flags, and the `[trust]` table of `davit.toml`.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub struct TrustOptions {
-    /// Files or URLs.
-    pub keys: Vec<String>,
-    pub certificate_identity: Option<String>,
-    pub certificate_identity_regexp: Option<String>,
-    pub certificate_oidc_issuer: Option<String>,
-    pub certificate_oidc_issuer_regexp: Option<String>,
-    pub certificate_github_workflow_repository: Option<String>,
-    pub trusted_root: Option<PathBuf>,
-    pub trust_policy: Option<PathBuf>,
-    pub allow_unsigned: bool,
-}
-
-impl TrustOptions {
-    /// Makes relative paths start at `base`, the config file's folder.
-    pub fn anchor(&mut self, _base: &Path) {}
-
-    /// These options, which came from flags, on top of those from the config file.
-    #[must_use]
-    pub fn over(self, _configured: &Self) -> Self {
-        self
-    }
-}
+pub use crate::blob::{AdmittedBlob, Blob, BlobSignature};
+use crate::check::{Check, Findings};
+pub use crate::key::{KeyType, PrivateKey, PublicKey};
+pub use crate::keyless::IdentityOptions;
+pub use crate::options::TrustOptions;
+pub use crate::report::{Rejected, Report, Signer};
+use crate::rulebook::Rulebook;
+pub use crate::sign::{Signing, Stored, trusts_time};
+pub use crate::signature::{Format, SIGNED_AT};
 
 /// Which manifest under a reference is wanted.
 #[derive(Clone, Debug)]
@@ -53,10 +57,6 @@ pub enum NoRule {
     /// Go on, and say on stderr that no signature was checked.
     Warn,
 }
-
-/// A signature that counted.
-#[derive(Clone, Debug, Serialize)]
-pub struct Signer {}
 
 /// A manifest that passed the trust check. Only this crate can make one, and materialising requires one.
 #[derive(Clone, Debug)]
@@ -88,16 +88,16 @@ impl Admitted {
     }
 }
 
-/// The one check that every consuming command goes through.
+/// The one check that every consuming command goes through. Cloning is cheap.
 #[derive(Clone)]
 pub struct Trust {
-    options: TrustOptions,
+    book: Arc<Rulebook>,
 }
 
 impl Trust {
     /// Reads the policy and local key files. Key URLs and Sigstore's roots are fetched when a check needs them.
-    pub fn new(options: TrustOptions, _client: Client, _root: &Root) -> Result<Self> {
-        Ok(Self { options })
+    pub fn new(options: TrustOptions, client: Client, root: &Root) -> Result<Self> {
+        Ok(Self { book: Arc::new(Rulebook::new(&options, client, root)?) })
     }
 
     /// Resolves `reference` once, and checks the signatures on the wanted manifest and on the indexes that list it.
@@ -109,16 +109,53 @@ impl Trust {
         want: &Want,
         no_rule: NoRule,
     ) -> Result<Admitted> {
-        if !self.options.keys.is_empty() || (no_rule == NoRule::Refuse && !self.options.allow_unsigned) {
-            return Err(Error::verification("no signature can be checked"));
-        }
+        self.examine(source, reference, want, no_rule).await?.into_result()
+    }
+
+    /// The same, with every signature that does not count. An error means that none was looked at.
+    pub async fn examine(
+        &self,
+        source: &dyn Source,
+        reference: &Reference,
+        want: &Want,
+        no_rule: NoRule,
+    ) -> Result<Report<Admitted>> {
+        let rules = self.book.rules_for(&name::of_place(&reference.place), reference, no_rule)?;
         let top = source.manifest(&reference.selector()).await?;
-        let mut path = match want {
+        let path = match want {
             Want::Top => vec![top.clone()],
             Want::Platform(platform) => resolve::for_platform(source, top.clone(), platform).await?,
             Want::Digest(digest) => resolve::for_digest(source, top.clone(), digest).await?,
         };
-        let manifest = path.pop().unwrap_or_else(|| top.clone());
-        Ok(Admitted { reference: reference.clone(), top, manifest, signers: Vec::new() })
+        let manifest = path.last().unwrap_or(&top).clone();
+        let Report { verdict, rejected } = if rules.is_empty() {
+            tracing::warn!("no signature was checked for {reference}");
+            Report { verdict: Ok(Vec::new()), rejected: Vec::new() }
+        } else {
+            let check = Check::begin(&self.book, rules, Some(reference)).await;
+            check.conclude(gather(&check, source, reference, path).await, reference)
+        };
+        let verdict = verdict.map(|signers| Admitted { reference: reference.clone(), top, manifest, signers });
+        Ok(Report { verdict, rejected })
     }
+}
+
+/// The signatures on `path`. While they fall short and the reference is a digest, also those on indexes above it.
+async fn gather(check: &Check<'_>, source: &dyn Source, reference: &Reference, path: Vec<Manifest>) -> Findings {
+    let mut seen = HashSet::new();
+    let mut search = |mut manifests: Vec<Manifest>| {
+        manifests.retain(|manifest| seen.insert(manifest.digest().clone()));
+        discover::search(check, source, manifests)
+    };
+    let mut findings = search(path).await;
+    let Some(digest) = &reference.digest else { return findings };
+    if !check.is_met(&findings) {
+        findings.add(search(parents::by_own_tag(source, reference, digest).await).await);
+    }
+    if !check.is_met(&findings) {
+        let (indexes, gap) = parents::by_any_tag(source, digest).await;
+        findings.add(search(indexes).await);
+        findings.gaps.extend(gap);
+    }
+    findings
 }

@@ -4,8 +4,10 @@ mod commands;
 mod context;
 mod logging;
 mod output;
+mod password;
 mod progress;
 mod trust_args;
+mod verdict;
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use davit_base::{Error, Result};
+use davit_oci::Reference;
 use davit_trust::TrustOptions;
 
 #[derive(Args)]
@@ -29,6 +31,9 @@ pub struct TrustArgs {
     /// Sigstore's trusted root, in place of the one from TUF
     #[arg(long, value_name = "FILE")]
     trusted_root: Option<PathBuf>,
+    /// The log in which a signature with no entry of its own is looked up [default: the trusted root's]
+    #[arg(long, value_name = "URL")]
+    rekor_url: Option<String>,
     /// A davit trust policy, or notation's trustpolicy.json
     #[arg(long, value_name = "FILE")]
     trust_policy: Option<PathBuf>,
@@ -47,8 +52,34 @@ impl From<TrustArgs> for TrustOptions {
             certificate_oidc_issuer_regexp: args.certificate_oidc_issuer_regexp,
             certificate_github_workflow_repository: args.certificate_github_workflow_repository,
             trusted_root: args.trusted_root,
+            rekor_url: args.rekor_url,
             trust_policy: args.trust_policy,
             allow_unsigned: args.allow_unsigned,
+            ..Self::default()
         }
     }
+}
+
+/// The reference that `sign` and `verify` take in either of two ways.
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct ImageArg {
+    /// The image or artifact
+    #[arg(value_name = "REF")]
+    reference: Option<Reference>,
+    /// The same as REF
+    #[arg(long, value_name = "REF")]
+    image: Option<Reference>,
+}
+
+impl ImageArg {
+    pub fn reference(&self) -> Result<&Reference> {
+        self.reference.as_ref().or(self.image.as_ref()).ok_or_else(|| Error::usage("no reference is given"))
+    }
+}
+
+/// Reads `KEY=VALUE`.
+pub fn annotation(text: &str) -> Result<(String, String)> {
+    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or_else(|| Error::usage("write KEY=VALUE"))
 }

@@ -31,8 +31,18 @@ macro_rules! commands {
 
 mod copy;
 mod disk;
+mod keygen;
+mod sign;
+mod sign_blob;
+mod verify;
+mod verify_blob;
 
 commands! {
     Disk in disk, service: false;
     Copy in copy, service: false;
+    Keygen in keygen, service: false;
+    Sign in sign, service: false;
+    Verify in verify, service: false;
+    SignBlob in sign_blob, service: false;
+    VerifyBlob in verify_blob, service: false;
 }

@@ -1,0 +1,146 @@
+//! Finds the signatures of a manifest, by every route at once, and has each one judged.
+//!
+//! Anyone who can push to a repository can attach anything, so the work is bounded. Whatever was left unexamined,
+//! by a limit or by a route that failed, is recorded as a gap, and a refusal names its gaps.
+
+use davit_base::{Error, Result};
+use davit_oci::{Descriptor, Manifest, Selector, Source, media, read_blob};
+use futures_util::{StreamExt, future::join, stream};
+
+use crate::Format;
+use crate::check::{Check, Findings};
+use crate::cosign::{bundle, simple};
+use crate::signature::{Found, Signature};
+
+/// For each route and manifest, so that junk on one route cannot crowd out another. Signing daily takes years to
+/// get here.
+const MAX_SIGNATURES: usize = 1000;
+
+/// A signature with its certificates and proofs has about 10 KiB.
+const MAX_SIGNATURE: u64 = 1 << 20;
+
+/// Requests under way, and so signatures in memory, for each route.
+pub const AT_ONCE: usize = 8;
+
+pub async fn search(check: &Check<'_>, source: &dyn Source, subjects: Vec<Manifest>) -> Findings {
+    let mut jobs = Vec::new();
+    for subject in &subjects {
+        jobs.push(async move {
+            let search = Search { check, source, subject };
+            let (mut findings, by_tag) = join(search.referrers(), search.tag()).await;
+            findings.add(by_tag);
+            findings
+        });
+    }
+    collect(jobs, Findings::default()).await
+}
+
+async fn collect(jobs: Vec<impl Future<Output = Findings>>, mut findings: Findings) -> Findings {
+    let mut results = stream::iter(jobs).buffered(AT_ONCE);
+    while let Some(more) = results.next().await {
+        findings.add(more);
+    }
+    findings
+}
+
+struct Search<'a> {
+    check: &'a Check<'a>,
+    source: &'a dyn Source,
+    subject: &'a Manifest,
+}
+
+fn format_of(layer: &Descriptor) -> Option<Format> {
+    match layer.media_type.as_str() {
+        media::SIMPLE_SIGNING => Some(Format::Simple),
+        other => other.starts_with(media::SIGSTORE_BUNDLE_PREFIX).then_some(Format::Bundle),
+    }
+}
+
+/// The order in which referrers are opened; none for one that says it is something else, such as an SBOM.
+fn rank(referrer: &Descriptor) -> Option<u8> {
+    match referrer.artifact_type.as_deref().unwrap_or_default() {
+        simple::ARTIFACT_TYPE | media::NOTATION_SIGNATURE => Some(0),
+        stated if stated.starts_with(media::SIGSTORE_BUNDLE_PREFIX) => Some(0),
+        // In a fallback index, cosign lists its bundles under the type of their config.
+        "" | media::EMPTY | media::CONFIG => Some(1),
+        _ => None,
+    }
+}
+
+impl Search<'_> {
+    fn gap(&self, route: &str, cause: Error) -> Findings {
+        let gap = cause.context(format_args!("cannot read the {route} of {:.19}", self.subject.digest()));
+        Findings { judged: Vec::new(), gaps: vec![gap] }
+    }
+
+    /// Runs the first `limit` jobs.
+    async fn run(&self, mut jobs: Vec<impl Future<Output = Findings>>, limit: usize) -> Findings {
+        let mut findings = Findings::default();
+        if jobs.len() > limit {
+            let (left, digest) = (jobs.len() - limit, self.subject.digest());
+            let gap = format!("{left} more signatures on {digest:.19} were not examined, past the limit of {limit}");
+            findings.gaps.push(Error::verification(gap).hint("delete the signatures that are stale or junk"));
+            jobs.truncate(limit);
+        }
+        collect(jobs, findings).await
+    }
+
+    async fn tag(&self) -> Findings {
+        let tag = simple::tag(self.subject.digest());
+        match self.source.manifest(&Selector::Tag(tag)).await {
+            Ok(manifest) => self.layers(&manifest, MAX_SIGNATURES).await,
+            Err(cause) if cause.is_not_found() => Findings::default(),
+            Err(cause) => self.gap(".sig tag", cause),
+        }
+    }
+
+    async fn referrers(&self) -> Findings {
+        let mut referrers = match self.source.referrers(self.subject.digest()).await {
+            Ok(referrers) => referrers,
+            Err(cause) => return self.gap("referrers", cause),
+        };
+        referrers.retain(|referrer| rank(referrer).is_some());
+        referrers.sort_by_key(|referrer| (rank(referrer), referrer.digest.clone()));
+        referrers.dedup_by_key(|referrer| referrer.digest.clone());
+        let jobs: Vec<_> = referrers.iter().map(|referrer| self.referrer(referrer)).collect();
+        self.run(jobs, MAX_SIGNATURES).await
+    }
+
+    async fn referrer(&self, referrer: &Descriptor) -> Findings {
+        match self.source.child(referrer).await {
+            // A referrer holds one signature; cosign 2 may add those of earlier signers.
+            Ok(manifest) => self.layers(&manifest, AT_ONCE).await,
+            Err(cause) => self.judge(None, referrer, Err(cause)).await,
+        }
+    }
+
+    async fn layers(&self, manifest: &Manifest, limit: usize) -> Findings {
+        let mut jobs = Vec::new();
+        // The newest signature is the last layer.
+        for layer in manifest.layers().iter().rev() {
+            if let Some(format) = format_of(layer) {
+                jobs.push(
+                    async move { self.judge(Some(format), layer, self.read(format, manifest, layer).await).await },
+                );
+            }
+        }
+        self.run(jobs, limit).await
+    }
+
+    async fn read(&self, format: Format, manifest: &Manifest, blob: &Descriptor) -> Result<Signature> {
+        if format == Format::Bundle {
+            bundle::screen(manifest)?;
+        }
+        let bytes = read_blob(self.source, blob, MAX_SIGNATURE).await?;
+        match format {
+            Format::Bundle => bundle::read_for_manifest(&bytes, self.subject),
+            Format::Simple | Format::Detached => simple::read(blob, bytes, self.subject.digest()),
+        }
+    }
+
+    async fn judge(&self, format: Option<Format>, envelope: &Descriptor, signature: Result<Signature>) -> Findings {
+        let found =
+            Found { format, subject: self.subject.digest().clone(), digest: envelope.digest.clone(), signature };
+        Findings { judged: vec![self.check.judge(found).await], gaps: Vec::new() }
+    }
+}

@@ -1,0 +1,96 @@
+//! What a signature covers: bytes in memory, or a file that is known by its SHA-256.
+//!
+//! Most schemes need only that digest. Those that need another hash, or the bytes, read the file again, and that
+//! read is checked against the digest: a file that changes meanwhile cannot lend its signature to another.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
+
+use aws_lc_rs::digest as lc;
+use bytes::Bytes;
+use davit_base::{Error, IoContext, Result, units::Size};
+use davit_oci::{Digest, Verifier};
+
+/// Plain Ed25519 takes its whole message at once. Agents and their archives are far smaller than this.
+const MAX_IN_MEMORY: u64 = 1 << 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hash {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Hash {
+    pub fn algorithm(self) -> &'static lc::Algorithm {
+        match self {
+            Self::Sha256 => &lc::SHA256,
+            Self::Sha384 => &lc::SHA384,
+            Self::Sha512 => &lc::SHA512,
+        }
+    }
+
+    pub fn of(self, bytes: &[u8]) -> Vec<u8> {
+        lc::digest(self.algorithm(), bytes).as_ref().to_vec()
+    }
+}
+
+/// Cloning is cheap. The methods of a file block.
+#[derive(Clone, Debug)]
+pub enum Message {
+    Bytes(Bytes),
+    File { digest: Digest, path: Option<PathBuf> },
+}
+
+impl Message {
+    pub fn of(bytes: impl Into<Bytes>) -> Self {
+        Self::Bytes(bytes.into())
+    }
+
+    pub fn hash(&self, hash: Hash) -> Result<Vec<u8>> {
+        match (self, hash) {
+            (Self::Bytes(bytes), _) => Ok(hash.of(bytes)),
+            (Self::File { digest, .. }, Hash::Sha256) => hex::decode(digest.hex()).map_err(Error::invalid),
+            _ => {
+                let mut context = lc::Context::new(hash.algorithm());
+                self.read(u64::MAX, |piece| context.update(piece))?;
+                Ok(context.finish().as_ref().to_vec())
+            }
+        }
+    }
+
+    pub fn bytes(&self) -> Result<Bytes> {
+        let mut whole = Vec::new();
+        self.read(MAX_IN_MEMORY, |piece| whole.extend_from_slice(piece))?;
+        Ok(whole.into())
+    }
+
+    fn read(&self, limit: u64, mut take: impl FnMut(&[u8])) -> Result<()> {
+        let (digest, path) = match self {
+            Self::Bytes(bytes) => {
+                take(bytes);
+                return Ok(());
+            }
+            Self::File { digest, path: Some(path) } => (digest, path),
+            Self::File { path: None, .. } => {
+                return Err(Error::verification("its scheme needs more than the file's SHA-256")
+                    .hint("name the file itself in place of its digest"));
+            }
+        };
+        let mut file = File::open(path).at("open", path)?;
+        if file.metadata().at("inspect", path)?.len() > limit {
+            let message = format!("plain Ed25519 takes files of up to {}", Size(limit));
+            return Err(Error::invalid(message).context(path.display()).hint("sign it with an ECDSA or RSA key"));
+        }
+        let (mut verifier, mut buffer) = (Verifier::new(digest.clone(), None), vec![0; 1 << 16]);
+        loop {
+            let count = file.read(&mut buffer).at("read", path)?;
+            if count == 0 || verifier.seen() > limit {
+                return verifier.finish();
+            }
+            verifier.update(&buffer[..count])?;
+            take(&buffer[..count]);
+        }
+    }
+}

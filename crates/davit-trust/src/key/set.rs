@@ -1,0 +1,146 @@
+//! The public keys of one signer: a file, read once, or a URL, fetched at every verification.
+//!
+//! Either holds PEM, one key or many, or a JWK set (RFC 7517). A key of an unknown type is skipped, so that a
+//! publisher can add one without breaking the hosts that do not know it yet.
+
+use std::path::Path;
+
+use davit_base::{Error, ErrorKind, Result, text};
+use davit_remote::Client;
+use der::asn1::UintRef;
+use der::{Decode, Encode};
+use serde_json::Value;
+use url::Url;
+use x509_cert::Certificate;
+
+use super::{Kind, PublicKey};
+use crate::encoding::{from_json, malformed, pem_blocks, secure_url, shown, unbase64};
+
+/// Room for hundreds of RSA keys.
+const MAX_PUBLISHED: u64 = 256 << 10;
+
+#[derive(Debug)]
+pub enum KeySet {
+    File { name: String, keys: Vec<PublicKey> },
+    Url(Url),
+}
+
+impl KeySet {
+    pub fn is_url(location: &str) -> bool {
+        location.contains("://")
+    }
+
+    pub fn open(location: &str) -> Result<Self> {
+        match Self::is_url(location) {
+            true => secure_url(location).map(Self::Url),
+            false => Ok(Self::File { name: location.to_owned(), keys: PublicKey::read_all(location.as_ref())? }),
+        }
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::File { name, .. } => name.clone(),
+            Self::Url(url) => shown(url),
+        }
+    }
+
+    /// The keys as they are now; at least one.
+    pub async fn current(&self, client: &Client) -> Result<Vec<PublicKey>> {
+        let url = match self {
+            Self::File { keys, .. } => return Ok(keys.clone()),
+            Self::Url(url) => url,
+        };
+        let bytes = client.get(url.as_str(), MAX_PUBLISHED).await.map_err(|cause| {
+            Error::network(format!("cannot fetch the keys at {}: {cause}", shown(url)))
+                .hint("keys at a URL are never cached; try again, or name a key file")
+                .or_reason("keys_unreachable")
+        })?;
+        parse(&bytes).map_err(|cause| {
+            Error::verification(format!("{} publishes no keys: {cause}", shown(url)))
+                .hint("the publisher has revoked every key or published none yet; wait for a new key and signature")
+                .or_reason("no_keys_published")
+        })
+    }
+
+    /// Why a signature that none of the current keys verifies does not count.
+    pub fn mismatch(&self) -> Error {
+        match self {
+            Self::File { name, .. } => Error::verification(format!("it does not verify with the key in {name}")),
+            Self::Url(url) => Error::verification(format!(
+                "its key is not among those at {}: it was revoked, or is not published yet",
+                shown(url)
+            ))
+            .hint("ask the publisher to sign again with a key that is published")
+            .or_reason("key_not_published"),
+        }
+    }
+}
+
+impl PublicKey {
+    /// The keys in a file; at least one.
+    pub fn read_all(path: &Path) -> Result<Vec<Self>> {
+        parse(&text::read_bytes(path)?).map_err(|error| {
+            let hint = "name a public key in PEM, such as the .pub file that `davit keygen` wrote, or a JWK set";
+            error.with_kind(ErrorKind::Usage).context(path.display()).hint(hint)
+        })
+    }
+}
+
+fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {
+    if let Ok(key) = PublicKey::from_der(bytes) {
+        return Ok(vec![key]);
+    }
+    let text = text::decode(bytes, "").map_err(|_| Error::verification("it is neither text nor a key in DER"))?;
+    let found: Vec<Result<PublicKey>> = if text.trim_start().starts_with('{') {
+        let document: Value = from_json(text.as_bytes(), "the JWK set")?;
+        match document.get("keys") {
+            Some(keys) => keys.as_array().into_iter().flatten().map(from_jwk).collect(),
+            None => vec![from_jwk(&document)],
+        }
+    } else {
+        pem_blocks(&text)?.iter().map(from_pem).collect()
+    };
+    let keys: Vec<PublicKey> = found.iter().flatten().cloned().collect();
+    let mut skipped = found.into_iter().filter_map(Result::err);
+    if keys.is_empty() {
+        return Err(skipped.next().unwrap_or_else(|| Error::verification("it holds no public key")));
+    }
+    skipped.for_each(|cause| tracing::debug!("skipped a key: {cause}"));
+    Ok(keys)
+}
+
+fn from_pem(block: &pem::Pem) -> Result<PublicKey> {
+    match block.tag() {
+        "PUBLIC KEY" => PublicKey::from_der(block.contents()),
+        "RSA PUBLIC KEY" => PublicKey::new(Kind::Rsa, block.contents()),
+        label if label.ends_with("PRIVATE KEY") => Err(Error::verification("it holds a private key, not a public one")),
+        "CERTIFICATE" => {
+            let certificate = Certificate::from_der(block.contents()).map_err(|e| malformed("the certificate", e))?;
+            PublicKey::from_spki(&certificate.tbs_certificate.subject_public_key_info)
+        }
+        label => Err(Error::verification(format!("it holds a {label:.40}, not a public key"))),
+    }
+}
+
+/// RFC 7518, section 6, and RFC 8037 for Ed25519.
+fn from_jwk(jwk: &Value) -> Result<PublicKey> {
+    let field = |name: &str| jwk[name].as_str().unwrap_or_default();
+    let number = |name: &str| unbase64(field(name), "a part of the key");
+    let verifies = jwk["key_ops"].as_array().is_none_or(|uses| uses.iter().any(|one| one == "verify"));
+    if !verifies || !matches!(field("use"), "" | "sig") {
+        return Err(Error::verification("the key is not meant for signatures"));
+    }
+    let point = |kind| PublicKey::new(kind, &[vec![4], number("x")?, number("y")?].concat());
+    match (field("kty"), field("crv")) {
+        ("EC", "P-256") => point(Kind::P256),
+        ("EC", "P-384") => point(Kind::P384),
+        ("EC", "P-521") => point(Kind::P521),
+        ("OKP", "Ed25519") => PublicKey::new(Kind::Ed25519, &number("x")?),
+        ("RSA", _) => {
+            let (modulus, exponent) = (number("n")?, number("e")?);
+            let encode = || [UintRef::new(&modulus)?, UintRef::new(&exponent)?].to_der();
+            PublicKey::new(Kind::Rsa, &encode().map_err(|cause| malformed("the key", cause))?)
+        }
+        (kty, crv) => Err(Error::verification(format!("the key type `{kty:.20} {crv:.20}` is unknown"))),
+    }
+}

@@ -1,0 +1,109 @@
+//! Whom a Fulcio certificate must name.
+
+use std::fmt;
+
+use davit_base::{Error, Result};
+use davit_oci::Digest;
+use regex::Regex;
+use serde::Deserialize;
+use sigstore_verify::crypto::parse_certificate_info;
+use sigstore_verify::types::DerCertificate;
+
+use crate::encoding::malformed;
+use crate::key::PublicKey;
+
+/// One keyless signer. It needs an identity and an issuer, each either exact or a pattern.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct IdentityOptions {
+    pub identity: Option<String>,
+    /// Like cosign's, a pattern matches anywhere unless it is anchored.
+    pub identity_regexp: Option<String>,
+    pub issuer: Option<String>,
+    pub issuer_regexp: Option<String>,
+    /// `owner/name`. None or empty is not checked.
+    pub github_workflow_repository: Option<String>,
+}
+
+enum Matcher {
+    Exact(String),
+    Pattern(Regex),
+}
+
+impl Matcher {
+    fn new(what: &str, exact: Option<&str>, pattern: Option<&str>) -> Result<Self> {
+        match (exact.filter(|text| !text.is_empty()), pattern.filter(|text| !text.is_empty())) {
+            (Some(exact), None) => Ok(Self::Exact(exact.to_owned())),
+            (None, Some(pattern)) => Regex::new(pattern).map(Self::Pattern).map_err(|cause| {
+                let cause = cause.to_string();
+                let cause = cause.lines().last().unwrap_or_default().trim_start_matches("error: ");
+                Error::usage(format!("the {what} pattern `{pattern}` is malformed: {cause}"))
+            }),
+            (Some(_), Some(_)) => {
+                Err(Error::usage(format!("a keyless signer has both an {what} and a pattern for it")))
+            }
+            (None, None) => Err(Error::usage(format!("a keyless signer has no {what}")).hint(
+                "give both, as with --certificate-identity and --certificate-oidc-issuer or their -regexp forms",
+            )),
+        }
+    }
+
+    fn check(&self, what: &str, actual: Option<&str>) -> Result<String> {
+        let actual = actual.ok_or_else(|| Error::verification(format!("its certificate names no {what}")))?;
+        let matches = match self {
+            Self::Exact(expected) => expected == actual,
+            Self::Pattern(pattern) => pattern.is_match(actual),
+        };
+        match matches {
+            true => Ok(actual.to_owned()),
+            false => Err(Error::verification(format!("its {what} is {actual:.300}, not {self}"))),
+        }
+    }
+}
+
+impl fmt::Display for Matcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exact(text) => f.write_str(text),
+            Self::Pattern(pattern) => write!(f, "/{pattern}/"),
+        }
+    }
+}
+
+pub struct Identity {
+    subject: Matcher,
+    issuer: Matcher,
+    repository: Option<Matcher>,
+}
+
+impl Identity {
+    pub fn new(options: &IdentityOptions) -> Result<Self> {
+        Ok(Self {
+            subject: Matcher::new("identity", options.identity.as_deref(), options.identity_regexp.as_deref())?,
+            issuer: Matcher::new("issuer", options.issuer.as_deref(), options.issuer_regexp.as_deref())?,
+            repository: options.github_workflow_repository.clone().filter(|name| !name.is_empty()).map(Matcher::Exact),
+        })
+    }
+
+    /// The key's fingerprint, the subject and the issuer of a certificate that claims to be this identity.
+    pub fn claimed_by(&self, certificate: &[u8]) -> Result<(Digest, (String, String))> {
+        let info = parse_certificate_info(&DerCertificate::new(certificate.to_vec()));
+        let info = info.map_err(|cause| malformed("its certificate", cause))?;
+        let subject = self.subject.check("identity", info.identity.as_ref().map(|name| name.as_str()))?;
+        let issuer = self.issuer.check("issuer", info.issuer.as_deref())?;
+        if let Some(repository) = &self.repository {
+            // Fulcio has deprecated the GitHub claim in favour of one that every CI service has.
+            let general = info.ci_claims.source_repository_uri.as_deref();
+            let general = general.and_then(|uri| uri.strip_prefix("https://github.com/"));
+            let claimed = info.ci_claims.deprecated_github.workflow_repository.as_deref().or(general);
+            repository.check("GitHub repository", claimed)?;
+        }
+        Ok((PublicKey::from_der(info.public_key.as_bytes())?.fingerprint(), (subject, issuer)))
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} from {}", self.subject, self.issuer)
+    }
+}

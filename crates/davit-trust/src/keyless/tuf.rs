@@ -1,0 +1,178 @@
+//! Sigstore's trusted root, by way of The Update Framework.
+//!
+//! The metadata lies in one file, `sigstore/<repository>.json` under davit's root, replaced as a whole, so processes
+//! share it with no lock. It is verified again, from the first root on, whenever it is read. The repository is asked
+//! when that file is a day old or has expired, and when a signature names an authority that it does not know.
+//! Metadata that has expired is never used, whether or not the repository can be reached.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use davit_base::{Error, ErrorKind, Result, task, text};
+use davit_oci::Digest;
+use davit_remote::Client;
+use davit_store::{Root, durable};
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+use sigstore_tuf::transport::FetchFuture;
+use sigstore_tuf::{MetadataStore, Repository, StoreRepository, Updater};
+use sigstore_verify::trust_root::{SigstoreInstance, TRUSTED_ROOT_TARGET};
+use url::Url;
+
+use super::root::{TrustedRoot, with_causes};
+use crate::encoding::{from_json, secure_url, shown};
+
+const CACHE_VERSION: u32 = 1;
+
+/// How long a key that Sigstore withdrew can stay trusted on a host that is online.
+const REFRESH_AFTER: SignedDuration = SignedDuration::from_hours(24);
+
+/// How long one process keeps an outcome, so that a heap of signatures causes one refresh, not one each.
+const REMEMBER: Duration = Duration::from_secs(60);
+
+pub struct Tuf {
+    client: Client,
+    url: Url,
+    first_root: Vec<u8>,
+    cache: PathBuf,
+    last: tokio::sync::Mutex<Option<Outcome>>,
+}
+
+struct Outcome {
+    at: Instant,
+    asked_repository: bool,
+    root: Result<Arc<TrustedRoot>>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Cache {
+    version: u32,
+    refreshed_at: Timestamp,
+    files: Mutex<BTreeMap<String, String>>,
+}
+
+impl MetadataStore for Cache {
+    fn load(&self, name: &str) -> sigstore_tuf::Result<Option<Vec<u8>>> {
+        Ok(self.files.lock().unwrap_or_else(PoisonError::into_inner).get(name).cloned().map(String::into_bytes))
+    }
+
+    fn store(&self, name: &str, bytes: &[u8]) -> sigstore_tuf::Result<()> {
+        // A name that starts with a version is a second copy of another, and those would pile up.
+        if !name.starts_with(|c: char| c.is_ascii_digit()) {
+            let content = String::from_utf8_lossy(bytes).into_owned();
+            self.files.lock().unwrap_or_else(PoisonError::into_inner).insert(name.to_owned(), content);
+        }
+        Ok(())
+    }
+}
+
+struct Remote(Client, String);
+
+impl Remote {
+    fn get(&self, path: String, limit: u64) -> FetchFuture<'_> {
+        Box::pin(async move {
+            match self.0.get(&format!("{}/{path}", self.1), limit).await {
+                Ok(bytes) => Ok(Some(bytes.into())),
+                // Object stores answer 403 for what is absent.
+                Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::Denied) => Ok(None),
+                Err(cause) => Err(sigstore_tuf::Error::transport(cause.to_string())),
+            }
+        })
+    }
+}
+
+impl Repository for Remote {
+    fn fetch_metadata<'a>(&'a self, name: &'a str, limit: u64) -> FetchFuture<'a> {
+        self.get(name.to_owned(), limit)
+    }
+
+    fn fetch_target<'a>(&'a self, path: &'a str, limit: u64) -> FetchFuture<'a> {
+        self.get(format!("targets/{path}"), limit)
+    }
+}
+
+impl Tuf {
+    /// By default the public instance, whose first root is built in. A URL alone is a mirror of it.
+    pub fn new(client: Client, root: &Root, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
+        let public = SigstoreInstance::PublicGood;
+        let url = secure_url(url.unwrap_or(public.tuf_url()))?;
+        let first_root = first_root.map(text::read_bytes).transpose()?.unwrap_or_else(|| public.tuf_root().to_vec());
+        let name = Digest::of(url.as_str().as_bytes());
+        let cache = root.path().join("sigstore").join(format!("{:.16}.json", name.hex()));
+        Ok(Self { client, url, first_root, cache, last: tokio::sync::Mutex::default() })
+    }
+
+    /// The trusted root. With `insist`, the repository is asked even if the cache is fresh.
+    pub(super) async fn root(&self, insist: bool) -> Result<Arc<TrustedRoot>> {
+        let mut last = self.last.lock().await;
+        let recent = last.take().filter(|last| last.at.elapsed() < REMEMBER && (last.asked_repository || !insist));
+        let outcome = match recent {
+            Some(outcome) => outcome,
+            None => self.load(insist).await,
+        };
+        last.insert(outcome).root.clone()
+    }
+
+    async fn load(&self, insist: bool) -> Outcome {
+        let stored = std::fs::read(&self.cache).ok().and_then(|bytes| serde_json::from_slice::<Cache>(&bytes).ok());
+        let cache = Arc::new(stored.filter(|cache| cache.version == CACHE_VERSION).unwrap_or_default());
+        let age = Timestamp::now().duration_since(cache.refreshed_at);
+        let cached = || self.update(StoreRepository::new(cache.clone()), &cache);
+        let outcome = |asked_repository, root| Outcome { at: Instant::now(), asked_repository, root };
+        if self.client.is_offline() {
+            let root = cached().await.map_err(|_| {
+                Error::network("Sigstore's trusted root is not cached, or has expired, and davit is offline")
+                    .hint("name a trusted root with --trusted-root, or verify once without --offline")
+            });
+            return outcome(true, root);
+        }
+        if !insist
+            && (SignedDuration::ZERO..REFRESH_AFTER).contains(&age)
+            && let Ok(root) = cached().await
+        {
+            return outcome(false, Ok(root));
+        }
+        let remote = Remote(self.client.clone(), self.url.as_str().trim_end_matches('/').to_owned());
+        let fresh = self.update(remote, &cache).await;
+        // Also after a failure: a newer root that was accepted on the way must never be forgotten.
+        self.save(&cache, if fresh.is_ok() { Timestamp::now() } else { cache.refreshed_at }).await;
+        let root = match fresh {
+            Ok(root) => Ok(root),
+            Err(error) => match cached().await {
+                Ok(root) => {
+                    tracing::warn!("{error}; using the cached one, which has not expired");
+                    Ok(root)
+                }
+                Err(_) => Err(error),
+            },
+        };
+        outcome(true, root)
+    }
+
+    async fn update(&self, from: impl Repository + 'static, cache: &Arc<Cache>) -> Result<Arc<TrustedRoot>> {
+        let fetch = async {
+            let mut updater = Updater::new(from, &self.first_root)?.with_store(cache.clone());
+            updater.refresh(Timestamp::now()).await?;
+            updater.get_target(TRUSTED_ROOT_TARGET, Timestamp::now()).await
+        };
+        let bytes = fetch.await.map_err(|cause| {
+            let unreachable = matches!(cause, sigstore_tuf::Error::Transport { .. });
+            let kind = if unreachable { ErrorKind::Network } else { ErrorKind::Verification };
+            let (url, cause) = (shown(&self.url), with_causes(&cause));
+            Error::new(kind, format!("cannot get Sigstore's trusted root from {url}: {cause}"))
+                .hint("name a trusted root with --trusted-root, which needs no network")
+        })?;
+        TrustedRoot::new(from_json(&bytes, "the trusted root")?).map(Arc::new)
+    }
+
+    async fn save(&self, cache: &Cache, refreshed_at: Timestamp) {
+        let files = Mutex::new(cache.files.lock().unwrap_or_else(PoisonError::into_inner).clone());
+        let (content, path) = (Cache { version: CACHE_VERSION, refreshed_at, files }, self.cache.clone());
+        let write = move || durable::write(&path, &serde_json::to_vec(&content).map_err(Error::storage)?);
+        if let Err(error) = task::blocking(write).await {
+            tracing::warn!("Sigstore's trusted root is not cached: {error}");
+        }
+    }
+}

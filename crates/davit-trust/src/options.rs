@@ -1,0 +1,85 @@
+//! The trust flags and the `[trust]` table.
+//!
+//! They never replace each other. The signers in the flags, the signers in the table and each policy are separate
+//! requirements, and content must meet them all, so nothing that is added can take a check away.
+
+use std::path::{Path, PathBuf};
+
+use davit_base::units::Span;
+use davit_oci::Annotations;
+use serde::Deserialize;
+
+use crate::key::KeySet;
+use crate::keyless::IdentityOptions;
+
+/// The trust flags, and the `[trust]` table of `davit.toml`. Any one of the signers that they name suffices.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct TrustOptions {
+    /// Files or URLs.
+    pub keys: Vec<String>,
+    pub certificate_identity: Option<String>,
+    pub certificate_identity_regexp: Option<String>,
+    pub certificate_oidc_issuer: Option<String>,
+    pub certificate_oidc_issuer_regexp: Option<String>,
+    pub certificate_github_workflow_repository: Option<String>,
+    /// More keyless signers.
+    pub identities: Vec<IdentityOptions>,
+    pub trusted_root: Option<PathBuf>,
+    /// Where a signature with no log entry is looked up; by default the log that the trusted root names.
+    pub rekor_url: Option<String>,
+    /// The TUF repository that has the trusted root; by default the public instance's.
+    pub tuf_url: Option<String>,
+    /// The first `root.json` of that repository.
+    pub tuf_root: Option<PathBuf>,
+    pub trust_policy: Option<PathBuf>,
+    /// Only signatures that are dated, and no older than this, count.
+    pub max_age: Option<Span>,
+    /// Only signatures that carry these signed annotations count.
+    pub annotations: Annotations,
+    pub allow_unsigned: bool,
+    /// The options beneath these, which [`TrustOptions::over`] sets.
+    #[serde(skip)]
+    pub configured: Option<Box<TrustOptions>>,
+}
+
+impl TrustOptions {
+    /// Makes relative paths start at `base`, the config file's folder.
+    pub fn anchor(&mut self, base: &Path) {
+        self.keys.iter_mut().for_each(|key| *key = anchored_key(base, key));
+        for path in [&mut self.trusted_root, &mut self.tuf_root, &mut self.trust_policy].into_iter().flatten() {
+            *path = base.join(&*path);
+        }
+    }
+
+    /// These options, which came from flags, on top of those from the config file. Both stay in force.
+    #[must_use]
+    pub fn over(mut self, configured: &Self) -> Self {
+        let beneath = self.configured.take().map_or_else(|| configured.clone(), |own| own.over(configured));
+        Self { configured: Some(Box::new(beneath)), ..self }
+    }
+
+    /// These options, then those beneath them.
+    pub(crate) fn layers(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |layer| layer.configured.as_deref())
+    }
+
+    pub(crate) fn all_identities(&self) -> Vec<IdentityOptions> {
+        let single = IdentityOptions {
+            identity: self.certificate_identity.clone(),
+            identity_regexp: self.certificate_identity_regexp.clone(),
+            issuer: self.certificate_oidc_issuer.clone(),
+            issuer_regexp: self.certificate_oidc_issuer_regexp.clone(),
+            github_workflow_repository: self.certificate_github_workflow_repository.clone(),
+        };
+        let single = Some(single).filter(|single| *single != IdentityOptions::default());
+        single.into_iter().chain(self.identities.iter().cloned()).collect()
+    }
+}
+
+pub(crate) fn anchored_key(base: &Path, location: &str) -> String {
+    match KeySet::is_url(location) {
+        true => location.to_owned(),
+        false => base.join(location).to_string_lossy().into_owned(),
+    }
+}

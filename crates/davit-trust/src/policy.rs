@@ -1,0 +1,179 @@
+//! The trust policy: a TOML file of rules by repository pattern. The first rule that matches applies.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use davit_base::{Error, Pattern, Result, text, units::Span};
+use davit_oci::Annotations;
+use davit_store::durable;
+use serde::Deserialize;
+
+use crate::key::KeySet;
+use crate::keyless::{Identity, IdentityOptions, Sigstore};
+use crate::options::anchored_key;
+use crate::rule::{Anchor, Conditions, Rule, SignedName, Trusted};
+
+const VERSION: u32 = 1;
+
+pub struct Policy {
+    pub path: PathBuf,
+    pub rules: Vec<(Vec<Pattern>, Rule)>,
+    pub unmatched: Unmatched,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Unmatched {
+    #[default]
+    Refuse,
+    /// As if there were no policy.
+    Ignore,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    version: Option<u32>,
+    #[serde(default)]
+    unmatched: Unmatched,
+    trusted_root: Option<PathBuf>,
+    #[serde(default)]
+    rule: Vec<RuleTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleTable {
+    repositories: Vec<Pattern>,
+    #[serde(default)]
+    signers: Vec<SignerTable>,
+    require: Option<Require>,
+    max_age: Option<Span>,
+    signed_name: Option<SignedName>,
+    #[serde(default)]
+    annotations: Annotations,
+    #[serde(default)]
+    allow_unsigned: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected \"any\", \"all\" or a number")]
+enum Require {
+    Word(Word),
+    Count(usize),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Word {
+    Any,
+    All,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SignerTable {
+    name: Option<String>,
+    signed_name: Option<SignedName>,
+    key: Option<String>,
+    identity: Option<String>,
+    identity_regexp: Option<String>,
+    issuer: Option<String>,
+    issuer_regexp: Option<String>,
+    github_workflow_repository: Option<String>,
+}
+
+impl Policy {
+    /// `sigstore` gives the instance for the policy's own trusted root, if it names one.
+    pub fn read(path: &Path, sigstore: impl FnOnce(Option<&Path>) -> Result<Arc<Sigstore>>) -> Result<Self> {
+        let (content, base) = (text::read(path)?, durable::parent(path));
+        let file: File = text::parse_toml(&content, path.display())?;
+        if let Some(version) = file.version.filter(|version| *version != VERSION) {
+            let message = format!("{}: version: this davit reads version {VERSION}, not {version}", path.display());
+            return Err(Error::usage(message));
+        }
+        let sigstore = sigstore(file.trusted_root.map(|root| base.join(root)).as_deref())?;
+        let rules = (1..).zip(file.rule).map(|(number, table)| {
+            let origin = format!("rule {number} of {}", path.display());
+            table.build(origin.clone(), base, &sigstore).map_err(|error| error.context(origin))
+        });
+        Ok(Self { path: path.to_owned(), rules: rules.collect::<Result<_>>()?, unmatched: file.unmatched })
+    }
+
+    /// The rule for `name`; none if the policy has nothing to say, and an error if it refuses.
+    pub fn rule_for(&self, name: &str) -> Result<Option<&Rule>> {
+        match self.rules.iter().find(|(patterns, _)| patterns.iter().any(|pattern| pattern.matches(name))) {
+            None if self.unmatched == Unmatched::Refuse => {
+                Err(Error::verification(format!("the policy {} has no rule for {name}", self.path.display()))
+                    .hint("add a rule for it to the policy; no flag overrides a policy"))
+            }
+            found => Ok(found.map(|(_, rule)| rule)),
+        }
+    }
+}
+
+/// A pattern that no name can match would leave its repositories to a later rule, unnoticed.
+fn check_pattern(pattern: &Pattern) -> Result<()> {
+    let text = pattern.as_str();
+    if ["oci:", "oci-archive:", "docker-archive:", "file:"].iter().any(|scheme| text.starts_with(scheme)) {
+        let path = text.split_once(':').map_or("", |(_, path)| path);
+        return match path.starts_with(['/', '*']) {
+            true => Ok(()),
+            false => Err(Error::usage(format!("repositories: the path in `{text}` is not absolute"))),
+        };
+    }
+    let (host, path) = text.split_once('/').unwrap_or((text, ""));
+    let is_host = (host.contains(['.', ':', '*']) || host == "localhost") && !host.ends_with(":443");
+    let is_path = if path.is_empty() { text == "*" || host.ends_with("**") } else { !path.contains([':', '@']) };
+    let is_clean = !text.contains(|c: char| c.is_uppercase() || c.is_whitespace()) && !text.contains("//");
+    match is_host && is_path && is_clean && !text.ends_with('/') {
+        true => Ok(()),
+        false => Err(Error::usage(format!("repositories: `{text}` can match no repository")).hint(
+            "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**",
+        )),
+    }
+}
+
+impl RuleTable {
+    fn build(self, origin: String, base: &Path, sigstore: &Arc<Sigstore>) -> Result<(Vec<Pattern>, Rule)> {
+        if self.repositories.is_empty() {
+            return Err(Error::usage("repositories: the list is empty"));
+        }
+        self.repositories.iter().try_for_each(check_pattern)?;
+        let conditions = Conditions { max_age: self.max_age, annotations: self.annotations };
+        let count = self.signers.len();
+        let demands = count > 0 || self.require.is_some() || self.signed_name.is_some() || !conditions.is_empty();
+        let needed = match (self.allow_unsigned, self.require) {
+            (true, _) if demands => {
+                return Err(Error::usage("allow_unsigned cannot stand beside signers or conditions"));
+            }
+            (true, _) => 0,
+            _ if count == 0 => return Err(Error::usage("signers: name at least one, or set allow_unsigned = true")),
+            (_, None | Some(Require::Word(Word::Any))) => 1,
+            (_, Some(Require::Word(Word::All))) => count,
+            (_, Some(Require::Count(needed))) if (1..=count).contains(&needed) => needed,
+            _ => {
+                return Err(Error::usage(format!("require: the number must be from 1 to {count}, the signers listed")));
+            }
+        };
+        let signed_name = self.signed_name.unwrap_or(SignedName::Required(false));
+        let signers = (1..).zip(self.signers).map(|(number, signer)| {
+            signer.build(&signed_name, base, sigstore).map_err(|error| error.context(format_args!("signer {number}")))
+        });
+        Ok((self.repositories, Rule { origin, signers: signers.collect::<Result<_>>()?, needed, conditions }))
+    }
+}
+
+impl SignerTable {
+    fn build(self, signed_name: &SignedName, base: &Path, sigstore: &Arc<Sigstore>) -> Result<Trusted> {
+        let Self { identity, identity_regexp, issuer, issuer_regexp, github_workflow_repository, .. } = self;
+        let identity = IdentityOptions { identity, identity_regexp, issuer, issuer_regexp, github_workflow_repository };
+        let anchor = match (self.key, identity != IdentityOptions::default()) {
+            (Some(key), false) => Anchor::Keys(KeySet::open(&anchored_key(base, &key))?, None),
+            (None, true) => Anchor::Identity(Identity::new(&identity)?, sigstore.clone()),
+            _ => return Err(Error::usage("a signer is exactly one of a key, an identity with its issuer, or a ca")),
+        };
+        let name = self.name.unwrap_or_else(|| anchor.describe());
+        Ok(Trusted { name, anchor, signed_name: self.signed_name.unwrap_or_else(|| signed_name.clone()) })
+    }
+}

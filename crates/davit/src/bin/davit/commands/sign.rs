@@ -1,0 +1,123 @@
+use std::path::PathBuf;
+
+use davit_base::{Error, Result, text};
+use davit_oci::{Manifest, Reference, Target, resolve};
+use davit_trust::{Format, PublicKey, Signing, Stored};
+use serde_json::json;
+
+use crate::context::Context;
+use crate::password;
+use crate::trust_args::{ImageArg, annotation};
+
+/// Sign an image or an artifact, and store the signature beside it
+///
+/// The key's password comes from COSIGN_PASSWORD, else from the terminal. Signatures that are there stay.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    image: ImageArg,
+    /// The private key: cosign's encrypted file, or PKCS #8
+    #[arg(long, value_name = "FILE", required_unless_present_any = ["print_payload", "signature"])]
+    key: Option<PathBuf>,
+    /// The signature's format [default: bundle]
+    #[arg(long, value_enum)]
+    format: Option<FormatArg>,
+    /// Also sign every manifest that an index lists
+    #[arg(long, short)]
+    recursive: bool,
+    /// Put this under the signature; repeatable
+    #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
+    annotations: Vec<(String, String)>,
+    /// The name to sign, if it will be pulled by another than REF
+    #[arg(long, value_name = "REPOSITORY", alias = "sign-container-identity")]
+    signed_name: Option<Reference>,
+    /// Print the bytes to sign, and store nothing
+    #[arg(long, help_heading = ELSEWHERE, conflicts_with_all = ["key", "recursive", "signature"])]
+    print_payload: bool,
+    /// What --print-payload printed
+    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", requires = "signature")]
+    payload: Option<PathBuf>,
+    /// Store this signature of the payload, in base64 or binary
+    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", requires = "payload")]
+    #[arg(conflicts_with_all = ["key", "recursive", "annotations", "signed_name"])]
+    signature: Option<PathBuf>,
+    /// The public key that the signature must verify with
+    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", visible_alias = "pub", requires = "signature")]
+    public_key: Option<PathBuf>,
+}
+
+const ELSEWHERE: &str = "Signing elsewhere, as in an HSM";
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum FormatArg {
+    /// A Sigstore bundle, as cosign 3 writes
+    Bundle,
+    /// Simple signing, as cosign 2 writes
+    Simple,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let (reference, signing) = (self.image.reference()?, self.signing()?);
+        let key = match &self.key {
+            Some(path) => Some(password::read_key(path).await?),
+            None => None,
+        };
+        let host = context.host()?;
+        if self.print_payload {
+            let top = host.source(&reference.place).await?.manifest(&reference.selector()).await?;
+            return context.output.raw(&signing.payload(reference, &top)?);
+        }
+        let target = host.target(&reference.place).await?;
+        let top = target.manifest(&reference.selector()).await?;
+        let mut stored = Vec::new();
+        match &key {
+            Some(key) => {
+                for subject in self.subjects(&*target, &top).await? {
+                    stored.push(signing.sign(&*target, reference, &subject, key).await?);
+                }
+            }
+            None => stored.push(self.attach(&signing, &*target, &top).await?),
+        }
+        target.finish().await?;
+        let lines = stored.iter().map(|one| format!("signed {} ({})", reference.at_digest(&one.subject), one.format));
+        let result = json!({"reference": reference.to_string(), "digest": top.digest(), "signatures": stored});
+        context.output.result(&result, lines)
+    }
+
+    fn signing(&self) -> Result<Signing> {
+        let format = match self.format {
+            Some(FormatArg::Bundle) | None => Format::Bundle,
+            Some(FormatArg::Simple) => Format::Simple,
+        };
+        Ok(Signing {
+            format,
+            annotations: self.annotations.iter().cloned().collect(),
+            name: self.signed_name.clone(),
+            dated: davit_trust::trusts_time()?,
+        })
+    }
+
+    /// The manifests to sign. The top comes last, so that whoever sees it signed finds the others signed too.
+    async fn subjects(&self, target: &dyn Target, top: &Manifest) -> Result<Vec<Manifest>> {
+        let mut subjects: Vec<Manifest> = Vec::new();
+        if self.recursive {
+            for leaf in resolve::leaves(target, top, |_| true).await? {
+                subjects.push(target.child(&leaf.descriptor).await?);
+                subjects.extend(leaf.indexes.into_iter().skip(1));
+            }
+        }
+        let mut seen = std::collections::HashSet::new();
+        subjects.retain(|subject| seen.insert(subject.digest().clone()));
+        subjects.push(top.clone());
+        Ok(subjects)
+    }
+
+    async fn attach(&self, signing: &Signing, target: &dyn Target, subject: &Manifest) -> Result<Stored> {
+        let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, &self.public_key) else {
+            return Err(Error::usage("--signature needs --public-key, so that a wrong signature is never stored"));
+        };
+        let (payload, signature) = (text::read_bytes(payload)?, text::read_bytes(signature)?);
+        signing.attach(target, subject, payload, &signature, &PublicKey::read_all(key)?[0]).await
+    }
+}

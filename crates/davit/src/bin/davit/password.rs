@@ -1,0 +1,34 @@
+//! The password of a key file: from `COSIGN_PASSWORD`, the terminal, or a pipe.
+
+use std::io::{IsTerminal, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
+
+use davit_base::{Error, Result, task};
+use davit_trust::PrivateKey;
+
+/// No password is longer; a wrong redirection should fail at once.
+const MAX_PIPED: u64 = 4096;
+
+/// Asks for a password, twice for a new key. It blocks.
+pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
+    if let Some(password) = std::env::var_os("COSIGN_PASSWORD") {
+        return Ok(password.into_vec());
+    }
+    let missing = || Error::usage("the key needs a password").hint("set COSIGN_PASSWORD, which may be empty");
+    if !std::io::stdin().is_terminal() {
+        let mut piped = String::new();
+        std::io::stdin().take(MAX_PIPED).read_to_string(&mut piped).map_err(|_| missing())?;
+        return piped.lines().next().map(Into::into).ok_or_else(missing);
+    }
+    let password = rpassword::prompt_password(prompt).map_err(|_| missing())?;
+    if twice && rpassword::prompt_password("The same again: ").map_err(|_| missing())? != password {
+        return Err(Error::usage("the two passwords differ"));
+    }
+    Ok(password.into())
+}
+
+pub async fn read_key(path: &Path) -> Result<PrivateKey> {
+    let path = path.to_owned();
+    task::blocking(move || PrivateKey::read(&path, || ask(&format!("Password of {}: ", path.display()), false))).await
+}
