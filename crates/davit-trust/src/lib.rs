@@ -100,6 +100,11 @@ impl Trust {
         Ok(Self { book: Arc::new(Rulebook::new(&options, client, root)?) })
     }
 
+    /// Whether a flag, the config file or a policy has anything to say about `reference`, a refusal included.
+    pub fn has_rule(&self, reference: &Reference) -> bool {
+        self.book.covers(&name::of_place(&reference.place))
+    }
+
     /// Resolves `reference` once, and checks the signatures on the wanted manifest and on the indexes that list it.
     /// Where no rule applies, it asks `source` for manifests alone.
     pub async fn admit(

@@ -53,6 +53,10 @@ impl Rulebook {
         Ok(Self { client, conditions, rules, policies, allow_unsigned, asked_unsigned: options.allow_unsigned })
     }
 
+    pub fn covers(&self, name: &str) -> bool {
+        !self.rules.is_empty() || self.policies.iter().any(|policy| !matches!(policy.rule_for(name), Ok(None)))
+    }
+
     /// The rules that `name` must meet, all of them. None means that it may pass unsigned. `what` is for messages.
     pub fn rules_for(&self, name: &str, what: &dyn Display, no_rule: NoRule) -> Result<Vec<&Rule>> {
         let mut rules: Vec<&Rule> = self.rules.iter().collect();

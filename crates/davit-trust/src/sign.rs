@@ -22,7 +22,7 @@ pub fn trusts_time() -> Result<bool> {
 }
 
 /// What to sign besides the digest, and in which format.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Signing {
     pub format: Format,
     pub annotations: Annotations,

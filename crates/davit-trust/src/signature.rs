@@ -12,10 +12,11 @@ use crate::cosign;
 /// The signed annotation that dates a signature whose format has no time of its own, in RFC 3339.
 pub const SIGNED_AT: &str = "autonomy.signed-at";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
     /// A Sigstore bundle.
+    #[default]
     Bundle,
     /// cosign's simple signing.
     Simple,
