@@ -60,6 +60,11 @@ impl Extractor {
         Self { writeback, ..self }
     }
 
+    /// Goes on in `folder`, within what is left of the limits.
+    pub fn continue_in(&mut self, folder: &Path) -> Result<()> {
+        Tree::open(folder, self.budget.clone()).map(|tree| self.tree = tree)
+    }
+
     /// A plain, gzip or zstd tar. Success means that `input` was read to its end.
     pub fn tar(&mut self, input: impl Read) -> Result<()> {
         let mut reader = tar::Reader::new(decode(input)?, self.budget.clone());

@@ -1,6 +1,7 @@
 //! Packs files from disk into a tar or a zip. The same files give the same bytes: names are sorted, root owns
 //! everything, and every entry has one time.
 
+mod given;
 mod walk;
 mod zip;
 
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 
 use davit_base::{Error, IoContext, Result, task::Cancel};
 
+pub use self::given::Format;
 pub use self::walk::{Fidelity, Tree};
 pub use self::zip::write_zip;
 use crate::{Entry, Kind, tar};

@@ -2,9 +2,11 @@
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
-use davit_base::{Error, Result, printable};
+use davit_base::{Error, IoContext, Result, printable};
+use davit_store::durable;
 use serde::Serialize;
 use serde_json::json;
 
@@ -34,6 +36,20 @@ impl Output {
             Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
             _ => Ok(()),
         }
+    }
+
+    /// Writes the file that a command was asked for, and then lets `report` print the result. For `-` the bytes go to
+    /// stdout, and nothing else does.
+    pub fn file_then(self, path: &Path, bytes: &[u8], report: impl FnOnce() -> Result<()>) -> Result<()> {
+        if path == "-" || path == "/dev/stdout" {
+            return self.raw(bytes);
+        }
+        // A link stays a link, and a device or a pipe stays what it is.
+        match path.metadata() {
+            Ok(found) if !found.is_file() => std::fs::write(path, bytes).at("write", path)?,
+            _ => durable::write(&path.canonicalize().unwrap_or_else(|_| path.to_owned()), bytes)?,
+        }
+        report()
     }
 
     pub fn fail(self, error: &Error) -> ExitCode {

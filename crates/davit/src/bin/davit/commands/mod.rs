@@ -36,13 +36,25 @@ mod sign;
 mod sign_blob;
 mod verify;
 mod verify_blob;
+mod lock;
+mod oci;
+mod pull;
+mod push;
+mod resolve;
+mod tree;
 
 commands! {
     Disk in disk, service: false;
+    Push in push, service: false;
+    Pull in pull, service: false;
     Copy in copy, service: false;
     Keygen in keygen, service: false;
     Sign in sign, service: false;
     Verify in verify, service: false;
     SignBlob in sign_blob, service: false;
     VerifyBlob in verify_blob, service: false;
+    Resolve in resolve, service: false;
+    Tree in tree, service: false;
+    Oci in oci, service: false;
+    Lock in lock, service: false;
 }

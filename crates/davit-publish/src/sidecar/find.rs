@@ -1,0 +1,161 @@
+//! Finds an image's sidecar, however it was attached, and reads it.
+
+use bytes::Bytes;
+use davit_base::{Error, ErrorKind, Result};
+use davit_oci::media::{self, annotation::CREATED};
+use davit_oci::{Descriptor, Digest, Manifest, Reference, Source, read_blob};
+use davit_trust::{Admitted, NoRule, Trust, Want};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use jiff::Timestamp;
+
+use super::{Image, Mode, SUBJECT, Sidecar, lock::Lock};
+
+/// Each is a request. An image that got a new policy every day would reach this after years.
+const MAX_CANDIDATES: usize = 2000;
+
+/// A sidecar's manifest.
+#[derive(Clone, Debug)]
+pub struct Attached {
+    pub sidecar: Sidecar,
+    pub manifest: Manifest,
+    /// The tag by which it was found, if it was.
+    pub tag: Option<String>,
+}
+
+impl Attached {
+    pub fn mode(&self) -> Mode {
+        if self.manifest.subject().is_some() { Mode::Referrers } else { Mode::Sidecar }
+    }
+
+    /// By its tag, or else by its digest.
+    pub fn reference(&self, image: &Image) -> Reference {
+        let by_digest = || image.reference.at_digest(self.manifest.digest());
+        self.tag.as_ref().map_or_else(by_digest, |tag| image.reference.at_tag(tag))
+    }
+
+    /// The image that its manifest names. One that another tool put at a tag names none.
+    pub fn subject(&self) -> Option<Digest> {
+        let stated = self.manifest.subject().map(|subject| subject.digest.clone());
+        stated.or_else(|| self.manifest.annotation(SUBJECT)?.parse().ok())
+    }
+
+    pub(super) fn created(&self) -> Option<Timestamp> {
+        self.manifest.annotation(CREATED)?.parse().ok()
+    }
+
+    /// [`Sidecar::of`] has seen to it that there is exactly one.
+    pub(super) fn layer(&self) -> &Descriptor {
+        &self.manifest.layers()[0]
+    }
+
+    /// Puts this very manifest through the trust check.
+    pub async fn admit(&self, source: &dyn Source, image: &Image, trust: &Trust, no_rule: NoRule) -> Result<Admitted> {
+        let reference = image.reference.at_digest(self.manifest.digest());
+        let admitted = trust.admit(source, &reference, &Want::Top, no_rule).await;
+        admitted.map_err(|error| error.context(format_args!("the {} sidecar", self.sidecar.name())))
+    }
+
+    pub(super) async fn read(&self, source: &dyn Source) -> Result<Bytes> {
+        read_blob(source, self.layer(), self.sidecar.limit()).await
+    }
+}
+
+/// Whether a referrer's entry could be this sidecar's. Tools list the wrong type only by giving the config's.
+fn may_be(entry: &Descriptor, sidecar: Sidecar) -> bool {
+    let says_nothing = ["", media::EMPTY, media::CONFIG, "application/vnd.unknown.artifact.v1", sidecar.media_type()];
+    entry.artifact_type.as_deref().is_none_or(|stated| says_nothing.contains(&stated))
+}
+
+impl Image {
+    /// The sidecars at this image's tags, whichever image they belong to.
+    pub(crate) async fn at_tags(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
+        let mut found: Vec<Attached> = Vec::new();
+        for tag in self.tags(sidecar) {
+            let manifest = crate::tagged(source, &tag).await?.filter(|found| Sidecar::of(found) == Some(sidecar));
+            let new = manifest.filter(|new| found.iter().all(|earlier| earlier.manifest.digest() != new.digest()));
+            found.extend(new.map(|manifest| Attached { sidecar, manifest, tag: Some(tag) }));
+        }
+        Ok(found)
+    }
+
+    async fn as_referrers(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
+        let mut entries = source.referrers(self.manifest.digest()).await?;
+        entries.retain(|entry| may_be(entry, sidecar));
+        if entries.len() > MAX_CANDIDATES {
+            return Err(Error::invalid(format!(
+                "{} has more than the limit of {MAX_CANDIDATES} sidecars",
+                self.reference
+            ))
+            .hint("delete the old ones"));
+        }
+        let open = |entry: Descriptor| async move {
+            match source.child(&entry).await {
+                // A fallback tag goes on listing what was deleted.
+                Err(error) if error.is_not_found() => Ok(None),
+                other => other.map(Some),
+            }
+        };
+        let opened: Vec<_> = stream::iter(entries).map(open).buffered(crate::AT_ONCE).boxed().try_collect().await?;
+        let belongs = |found: &Manifest| {
+            Sidecar::of(found) == Some(sidecar)
+                && found.subject().is_some_and(|to| to.digest == *self.manifest.digest())
+        };
+        Ok(opened
+            .into_iter()
+            .flatten()
+            .filter(belongs)
+            .map(|manifest| Attached { sidecar, manifest, tag: None })
+            .collect())
+    }
+
+    /// Some registries answer "denied" for a tag or a route that does not exist. So a denial stands only if the other
+    /// way finds nothing.
+    pub(crate) async fn candidates(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
+        match futures_util::join!(self.as_referrers(source, sidecar), self.at_tags(source, sidecar)) {
+            (Ok(referrers), Ok(tagged)) => Ok([referrers, tagged].concat()),
+            (Ok(found), Err(error)) | (Err(error), Ok(found))
+                if error.kind() == ErrorKind::Denied && !found.is_empty() =>
+            {
+                tracing::warn!("a newer {} may be hidden: {error}", sidecar.name());
+                Ok(found)
+            }
+            (Err(error), _) | (_, Err(error)) => Err(error),
+        }
+    }
+
+    /// The latest of those that are not another image's. One with no date is older than any with a date.
+    pub(crate) fn newest(&self, candidates: Vec<Attached>) -> Option<Attached> {
+        let own =
+            candidates.into_iter().filter(|one| one.subject().is_none_or(|named| named == *self.manifest.digest()));
+        own.max_by_key(|one| (one.created(), one.tag.is_some(), one.manifest.digest().clone()))
+    }
+
+    /// The sidecar that counts. Whether it is signed plays no part, so that taking a signature away cannot bring an
+    /// older one back.
+    pub async fn sidecar(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Attached> {
+        let candidates = self.candidates(source, sidecar).await?;
+        let other = candidates
+            .iter()
+            .find_map(|one| Some(format!("; the one at {} is for {}", one.tag.as_ref()?, one.subject()?)));
+        self.newest(candidates).ok_or_else(|| {
+            let name = sidecar.name();
+            Error::not_found(format!("{} has no {name} sidecar{}", self.reference, other.unwrap_or_default()))
+                .hint(format!("attach one with `davit oci attach-{name}`"))
+        })
+    }
+
+    /// The sidecar that counts and its bytes, once `trust` admits it.
+    pub async fn pull(&self, source: &dyn Source, sidecar: Sidecar, trust: &Trust) -> Result<(Attached, Bytes)> {
+        let attached = self.sidecar(source, sidecar).await?;
+        attached.admit(source, self, trust, NoRule::Warn).await?;
+        let (bytes, name) = (attached.read(source).await?, attached.reference(self));
+        if attached.subject().is_none() {
+            let lock = (sidecar == Sidecar::Lock).then(|| Lock::parse(&bytes, &name).ok()).flatten();
+            match lock.filter(|lock| lock.image().is_ok()) {
+                Some(lock) => lock.check_image(self.manifest.digest())?,
+                None => tracing::warn!("only its tag ties {name} to the image"),
+            }
+        }
+        Ok((attached, bytes))
+    }
+}

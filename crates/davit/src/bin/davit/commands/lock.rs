@@ -1,0 +1,87 @@
+use std::path::{Path, PathBuf};
+
+use davit_base::{Error, ErrorKind, Result, text};
+use davit_oci::{Digest, Reference};
+use davit_publish::sidecar::lock::{Extras, Lock};
+use davit_publish::sidecar::{Image, Sidecar, bundle::Bundle};
+use serde_json::json;
+
+use crate::context::Context;
+
+/// Make a lock file, or check its fingerprint
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Write a lock that pins an image and a policy bundle, and print its fingerprint
+    Create(Box<CreateArgs>),
+    /// Print the fingerprint of a lock's content
+    Fingerprint {
+        /// The lock file
+        #[arg(long = "in", value_name = "FILE")]
+        file: PathBuf,
+        /// Exit with 1 unless the lock states this very fingerprint
+        #[arg(long)]
+        verify: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct CreateArgs {
+    /// The image
+    #[arg(long, value_name = "REF")]
+    image: Reference,
+    /// The policy bundle, a tar.gz
+    #[arg(long, value_name = "FILE")]
+    bundle: PathBuf,
+    /// The file to write, or - for stdout
+    #[arg(long, short, value_name = "FILE")]
+    out: PathBuf,
+    /// Where the bundle is published; the tag must have its major and minor version [default: policy:v<version>]
+    #[arg(long, value_name = "REF")]
+    policy_ref: Option<String>,
+    /// Record this file's SHA-256 as inputs.prompt_hash
+    #[arg(long, value_name = "FILE")]
+    prompt: Option<PathBuf>,
+    /// Record this file's SHA-256 as inputs.tool_inputs_hash
+    #[arg(long, value_name = "FILE")]
+    tool_inputs: Option<PathBuf>,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        match self.command {
+            Command::Create(create) => create.run(context).await,
+            Command::Fingerprint { file, verify } => fingerprint(context, &file, verify),
+        }
+    }
+}
+
+fn fingerprint(context: &Context, file: &Path, verify: bool) -> Result<()> {
+    let lock = Lock::parse(&text::read_bytes(file)?, file.display());
+    let (fingerprint, verdict) = match verify {
+        // A lock too damaged to read has failed the check as well.
+        true => (lock.map_err(|error: Error| error.with_kind(ErrorKind::Verification))?.check_fingerprint()?, "OK  "),
+        false => (lock?.fingerprint()?, ""),
+    };
+    context.output.result(&json!({"fingerprint": fingerprint, "verified": verify}), [format!("{verdict}{fingerprint}")])
+}
+
+impl CreateArgs {
+    async fn run(self, context: &Context) -> Result<()> {
+        let bundle = Bundle::parse(&Sidecar::Policy.read_file(&self.bundle)?, self.bundle.display())?;
+        let hash =
+            |file: Option<PathBuf>| file.map(|file| Ok::<_, Error>(Digest::of(&text::read_bytes(&file)?))).transpose();
+        let (prompt_hash, tool_inputs_hash) = (hash(self.prompt)?, hash(self.tool_inputs)?);
+        let image = Image::resolve(&*context.host()?.source(&self.image.place).await?, &self.image).await?;
+        let extras = Extras { policy_ref: self.policy_ref, prompt_hash, tool_inputs_hash };
+        let lock = Lock::create(image.manifest.digest(), &bundle, extras)?;
+        let fingerprint = lock.fingerprint()?;
+        let result = json!({"fingerprint": fingerprint, "image": image.manifest.digest(), "bundle": bundle.digest});
+        context.output.file_then(&self.out, lock.text().as_bytes(), || context.output.result(&result, [&fingerprint]))
+    }
+}

@@ -1,0 +1,147 @@
+use std::path::{Path, PathBuf};
+
+use davit_base::Result;
+use davit_oci::{Place, Reference};
+use davit_publish::push::Packed;
+use davit_publish::sidecar::{Attached, Image, Mode, Sidecar, probe::Probe};
+use serde_json::json;
+
+use crate::{context::Context, trust_args::TrustArgs};
+
+/// Attach a lock file or a policy bundle to an image, and pull it back
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Say whether the registry has the referrers API; the answer is kept for an hour
+    Probe {
+        #[command(flatten)]
+        image: ImageArg,
+        /// Ask again, whatever is kept
+        #[arg(long)]
+        invalidate: bool,
+    },
+    /// Push a tiny image to try things on
+    PushTestArtifact(ImageArg),
+    /// Attach a lock file
+    AttachLock {
+        /// The lock file
+        #[arg(long, value_name = "FILE")]
+        lock: PathBuf,
+        #[command(flatten)]
+        attach: AttachArgs,
+    },
+    /// Attach a policy bundle
+    AttachPolicy {
+        /// The bundle, a tar.gz
+        #[arg(long, value_name = "FILE")]
+        bundle: PathBuf,
+        #[command(flatten)]
+        attach: AttachArgs,
+    },
+    /// Fetch the newest lock file, byte for byte
+    PullLock(PullArgs),
+    /// Fetch the newest policy bundle, byte for byte
+    PullPolicy(PullArgs),
+}
+
+#[derive(clap::Args)]
+struct ImageArg {
+    /// The image
+    #[arg(long = "image", value_name = "REF")]
+    reference: Reference,
+}
+
+#[derive(clap::Args)]
+struct AttachArgs {
+    #[command(flatten)]
+    image: ImageArg,
+    /// As a referrer, at a tag, or as the probe says
+    #[arg(long, value_enum, default_value_t = Strategy::Auto)]
+    strategy: Strategy,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Strategy {
+    Auto,
+    Referrers,
+    Sidecar,
+}
+
+#[derive(clap::Args)]
+struct PullArgs {
+    #[command(flatten)]
+    image: ImageArg,
+    /// The file to write, or - for stdout
+    #[arg(long, short, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    trust: TrustArgs,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        match self.command {
+            Command::Probe { image, invalidate } => probe(context, &image.reference, invalidate).await,
+            Command::PushTestArtifact(image) => push_test_artifact(context, &image.reference).await,
+            Command::AttachLock { lock, attach } => attach.run(context, Sidecar::Lock, &lock).await,
+            Command::AttachPolicy { bundle, attach } => attach.run(context, Sidecar::Policy, &bundle).await,
+            Command::PullLock(pull) => pull.run(context, Sidecar::Lock).await,
+            Command::PullPolicy(pull) => pull.run(context, Sidecar::Policy).await,
+        }
+    }
+}
+
+async fn probe(context: &Context, image: &Reference, invalidate: bool) -> Result<()> {
+    let host = context.host()?;
+    let Probe { referrers, basis } =
+        Probe::run(&*host.target(&image.place).await?, image, &host.root, invalidate).await;
+    let result = json!({"referrers": referrers, "image": image.to_string(), "basis": basis});
+    context.output.result(&result, [format!("referrers={referrers:<5}  image={image}")])
+}
+
+async fn push_test_artifact(context: &Context, image: &Reference) -> Result<()> {
+    // Each name gets an image of its own, or two tags would share their sidecars and signatures.
+    let repository = if let Place::Registry { repository, .. } = &image.place { repository } else { "local" };
+    let packed = Packed::test_image(&format!("{repository}:{}", image.tag.as_deref().unwrap_or("latest")))?;
+    packed.push(&*context.host()?.target(&image.place).await?, image).await?;
+    let digest = packed.top().digest();
+    context
+        .output
+        .result(&json!({"ref": image.to_string(), "digest": digest}), [format!("pushed  ref={image}  digest={digest}")])
+}
+
+fn report(context: &Context, verb: &str, image: &Image, attached: &Attached) -> Result<()> {
+    let (mode, name, digest) = (attached.mode(), attached.reference(image).to_string(), attached.manifest.digest());
+    let result = json!({"mode": mode, "ref": name, "digest": digest, "subject": image.manifest.digest()});
+    context.output.result(&result, [format!("{verb}  mode={mode}  ref={name}  digest={digest}")])
+}
+
+impl AttachArgs {
+    async fn run(self, context: &Context, sidecar: Sidecar, file: &Path) -> Result<()> {
+        let (host, reference, bytes) = (context.host()?, self.image.reference, sidecar.read_file(file)?);
+        let target = host.target(&reference.place).await?;
+        let image = Image::resolve(&*target, &reference).await?;
+        sidecar.inspect(&bytes, file, &image)?;
+        let mode = match self.strategy {
+            Strategy::Auto => Probe::run(&*target, &reference, &host.root, false).await.mode(),
+            Strategy::Referrers => Mode::Referrers,
+            Strategy::Sidecar => Mode::Sidecar,
+        };
+        report(context, "attached", &image, &image.attach(&*target, sidecar, bytes, mode).await?)
+    }
+}
+
+impl PullArgs {
+    async fn run(self, context: &Context, sidecar: Sidecar) -> Result<()> {
+        let (host, reference) = (context.host()?, self.image.reference);
+        let (trust, source) = (host.trust(self.trust.into())?, host.source(&reference.place).await?);
+        let image = Image::resolve(&*source, &reference).await?;
+        let (attached, bytes) = image.pull(&*source, sidecar, &trust).await?;
+        context.output.file_then(&self.out, &bytes, || report(context, "pulled", &image, &attached))
+    }
+}

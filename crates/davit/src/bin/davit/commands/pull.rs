@@ -1,0 +1,47 @@
+use std::path::PathBuf;
+
+use davit_base::{Result, units::Size};
+use davit_oci::{Platform, Reference};
+use davit_publish::pull::{Options, pull};
+use davit_trust::{NoRule, Want};
+use serde_json::json;
+
+use crate::{context::Context, trust_args::TrustArgs};
+
+/// Fetch the files of an artifact, and print their paths
+#[derive(clap::Args)]
+pub struct Args {
+    /// The artifact
+    #[arg(value_name = "REF")]
+    reference: Reference,
+    /// The folder to put them in
+    #[arg(long, short, value_name = "DIR", default_value = ".")]
+    output: PathBuf,
+    /// Which entry of an index [default: this machine's]
+    #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
+    platform: Option<Platform>,
+    /// The most that the artifact's packed folders may unpack to
+    #[arg(long, value_name = "SIZE", default_value = "16GiB")]
+    max_unpacked: Size,
+    #[command(flatten)]
+    trust: TrustArgs,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let host = context.host()?;
+        let (trust, source) = (host.trust(self.trust.into())?, host.source(&self.reference.place).await?);
+        let want = Want::Platform(self.platform.unwrap_or_else(Platform::host));
+        let artifact = trust.admit(&*source, &self.reference, &want, NoRule::Warn).await?;
+        let options = Options { folder: self.output, max_unpacked: self.max_unpacked.0, progress: host.progress };
+        let files: Vec<_> =
+            pull(&*source, &artifact, options).await?.iter().map(|path| path.display().to_string()).collect();
+        let result = json!({
+            "reference": self.reference.to_string(),
+            "digest": artifact.manifest().digest(),
+            "files": files,
+            "signers": artifact.signers(),
+        });
+        context.output.result(&result, &files)
+    }
+}

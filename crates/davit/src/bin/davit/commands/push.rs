@@ -1,0 +1,174 @@
+use std::path::PathBuf;
+
+use davit_base::{Error, Result};
+use davit_oci::{Platform, Reference};
+use davit_publish::push::{Kind, PackageFormat, Request, RunConfig};
+use davit_publish::resolve::Resolved;
+use jiff::Timestamp;
+
+use crate::context::Context;
+
+/// Pack files as a package, an agent type, an image or an artifact, push it, and print its reference with the digest
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to push
+    #[arg(value_name = "REF")]
+    reference: Reference,
+    /// Folders, files or an archive
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    /// What to make of them
+    #[arg(long, value_enum, default_value_t = KindArg::Package)]
+    kind: KindArg,
+    /// The platform; several make an index, of one PATH each in the same order, or of the one PATH
+    #[arg(long = "platform", value_name = "OS/ARCH[/VARIANT]", value_delimiter = ',')]
+    platforms: Vec<Platform>,
+    /// An annotation of the manifest; repeatable
+    #[arg(long = "annotation", value_name = "KEY=VALUE", value_parser = pair)]
+    annotations: Vec<(String, String)>,
+    /// The time to record, in RFC 3339 or as seconds since 1970 [default: $SOURCE_DATE_EPOCH, else none]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    created: Option<Timestamp>,
+
+    /// The archive to make of a folder [default: tar.gz]
+    #[arg(long, value_enum, help_heading = "Package")]
+    format: Option<FormatArg>,
+    /// The version to record, also of an agent type
+    #[arg(long, help_heading = "Package")]
+    version: Option<String>,
+
+    /// One word of the entrypoint, or all of them as a JSON array; repeatable
+    #[arg(long, value_name = "WORD", allow_hyphen_values = true, help_heading = "Image")]
+    entrypoint: Vec<String>,
+    /// The same, for the command
+    #[arg(long, visible_alias = "command", value_name = "WORD", allow_hyphen_values = true, help_heading = "Image")]
+    cmd: Vec<String>,
+    /// An environment variable; repeatable
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair, help_heading = "Image")]
+    env: Vec<(String, String)>,
+    /// Who runs the entrypoint
+    #[arg(long, value_name = "USER[:GROUP]", help_heading = "Image")]
+    user: Option<String>,
+    /// The working folder
+    #[arg(long, value_name = "DIR", value_parser = absolute, help_heading = "Image")]
+    workdir: Option<String>,
+    /// A label; repeatable
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = pair, help_heading = "Image")]
+    labels: Vec<(String, String)>,
+
+    /// The type of the artifact
+    #[arg(long, value_name = "TYPE", value_parser = media_type, help_heading = "Artifact")]
+    artifact_type: Option<String>,
+    /// The type of its layers
+    #[arg(long, value_name = "TYPE", value_parser = media_type, help_heading = "Artifact")]
+    media_type: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum KindArg {
+    Package,
+    AgentType,
+    Image,
+    Artifact,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum FormatArg {
+    #[value(name = "tar.gz", alias = "tgz")]
+    TarGzip,
+    Zip,
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("write KEY=VALUE")?;
+    Ok((key.to_owned(), value.to_owned()))
+}
+
+fn time(text: &str) -> Result<Timestamp, &'static str> {
+    let time = text.parse().map_or_else(|_| text.parse(), Timestamp::from_second).ok();
+    time.filter(|time| *time >= Timestamp::UNIX_EPOCH)
+        .ok_or("write seconds since 1970, or a time such as 2026-01-23T08:00:00Z")
+}
+
+fn absolute(text: &str) -> Result<String, &'static str> {
+    text.starts_with('/').then(|| text.to_owned()).ok_or("it must start with /")
+}
+
+/// RFC 6838, 4.2.
+fn media_type(text: &str) -> Result<String, &'static str> {
+    let name = |name: &str| {
+        name.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && name.len() < 128
+            && name.chars().all(|c| c.is_ascii_alphanumeric() || "!#$&-^_.+".contains(c))
+    };
+    let fits = text.split_once('/').is_some_and(|(kind, subtype)| name(kind) && name(subtype));
+    fits.then(|| text.to_owned()).ok_or("write a media type such as application/vnd.example.report.v1+json")
+}
+
+fn words(given: Vec<String>, flag: &str) -> Result<Vec<String>> {
+    match &given[..] {
+        [array] if array.starts_with('[') && array.len() > 1 => serde_json::from_str(array)
+            .map_err(|cause| Error::usage(format!("{flag} is not a JSON array of strings: {cause}"))),
+        _ => Ok(given),
+    }
+}
+
+fn source_date_epoch() -> Result<Option<Timestamp>> {
+    let stated = std::env::var("SOURCE_DATE_EPOCH").ok().filter(|stated| !stated.is_empty());
+    stated
+        .map(|stated| time(&stated).map_err(|hint| Error::usage("SOURCE_DATE_EPOCH is not a time").hint(hint)))
+        .transpose()
+}
+
+impl Args {
+    fn request(self) -> Result<Request> {
+        let run = RunConfig {
+            entrypoint: words(self.entrypoint, "--entrypoint")?,
+            cmd: words(self.cmd, "--cmd")?,
+            env: self.env.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+            user: self.user,
+            working_dir: self.workdir,
+            labels: self.labels.into_iter().collect(),
+        };
+        let Self { kind, version, artifact_type, media_type, .. } = self;
+        let misplaced = [
+            (self.format.is_some() && kind != KindArg::Package, "--format is for --kind package"),
+            (
+                version.is_some() && !matches!(kind, KindArg::Package | KindArg::AgentType),
+                "--version is for --kind package and agent-type",
+            ),
+            (
+                run != RunConfig::default() && kind != KindArg::Image,
+                "--entrypoint, --cmd, --env, --user, --workdir and --label are for --kind image",
+            ),
+            (
+                (artifact_type.is_some() || media_type.is_some()) && kind != KindArg::Artifact,
+                "--artifact-type and --media-type are for --kind artifact",
+            ),
+        ];
+        if let Some((_, mistake)) = misplaced.iter().find(|(wrong, _)| *wrong) {
+            return Err(Error::usage(mistake));
+        }
+        let format = self.format.map(|format| match format {
+            FormatArg::TarGzip => PackageFormat::TarGzip,
+            FormatArg::Zip => PackageFormat::Zip,
+        });
+        let kind = match kind {
+            KindArg::Package => Kind::Package { format, version },
+            KindArg::AgentType => Kind::AgentType { version },
+            KindArg::Image => Kind::Image(run),
+            KindArg::Artifact => Kind::Artifact { artifact_type, media_type },
+        };
+        let created = self.created.map_or_else(source_date_epoch, |given| Ok(Some(given)))?;
+        let annotations = self.annotations.into_iter().collect();
+        Ok(Request { kind, paths: self.paths, platforms: self.platforms, annotations, created })
+    }
+
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let (host, reference) = (context.host()?, self.reference.clone());
+        let packed = self.request()?.pack(&host.root.tmp(), &host.progress).await?;
+        packed.push(&*host.target(&reference.place).await?, &reference).await?;
+        let pushed = Resolved::of(&reference, packed.top());
+        context.output.result(&pushed, [&pushed.reference])
+    }
+}
