@@ -144,21 +144,21 @@ impl Endpoint {
             let request = self.authorize(if early { as_scheme(scheme)? } else { request }, access).await?;
             return Ok((request.clone(), self.transport.send(request).await?));
         }
-        let mut result = self.transport.send(request.clone()).await;
-        let mut scheme = first;
-        if let Some(second) = second.filter(|_| suggests_other_scheme(first, &result, &request)) {
-            let other = self.transport.send(as_scheme(second)?).await;
-            match other {
-                Ok(_) => (result, scheme) = (other, second),
-                Err(failure) if failure.is_of_tls() || failure.kind() == ErrorKind::Usage => return Err(failure),
-                // The server has said that it wants TLS, so what went wrong there is the news.
-                Err(failure) if failure.transient && result.is_ok() => return Err(failure),
+        let (mut result, mut scheme) = (self.transport.hop(&request).await, first);
+        if let Some(second) = second.filter(|_| suggests_other_scheme(first, &result)) {
+            match self.transport.hop(&as_scheme(second)?).await {
+                Ok(answer) => (result, scheme) = (Ok(answer), second),
+                Err(failure) if failure.handshake || failure.kind() == ErrorKind::Usage => return Err(failure),
+                // The first scheme is ruled out, so what went wrong with the second is the news.
+                Err(failure) if failure.transient && !result.as_ref().is_err_and(|first| first.transient) => {
+                    return Err(failure);
+                }
                 Err(_) => {}
             }
         }
-        let answer = result?;
+        let (answer, request) = (result?, as_scheme(scheme)?);
         self.settled.get_or_init(|| scheme);
-        Ok((as_scheme(scheme)?, answer))
+        Ok((request.clone(), self.transport.follow(request, answer).await?))
     }
 
     /// The header for `access`, from the cache unless that holds the `rejected` one.
@@ -208,11 +208,9 @@ fn base(scheme: Scheme, host: &str) -> Result<Url> {
 
 /// A TLS port answers plain HTTP with 400, or hangs up. A plain port, asked for TLS, fails in any way but with a
 /// certificate: a bad certificate never leads to plain HTTP.
-fn suggests_other_scheme(tried: Scheme, result: &Attempt<Answer>, request: &Request) -> bool {
+fn suggests_other_scheme(tried: Scheme, result: &Attempt<Answer>) -> bool {
     match result {
-        Ok(answer) => {
-            tried == Scheme::Http && answer.status() == StatusCode::BAD_REQUEST && *answer.url() == request.url
-        }
-        Err(failure) => failure.kind() == ErrorKind::Network && !failure.is_of_tls(),
+        Ok(answer) => tried == Scheme::Http && answer.status() == StatusCode::BAD_REQUEST,
+        Err(failure) => failure.kind() == ErrorKind::Network && !failure.handshake,
     }
 }

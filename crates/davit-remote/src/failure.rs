@@ -22,6 +22,8 @@ pub(crate) type Attempt<T> = Result<T, Failure>;
 pub(crate) struct Failure {
     pub error: Error,
     pub transient: bool,
+    /// The server speaks TLS, and the handshake failed.
+    pub handshake: bool,
     /// The server's answer, if it gave one.
     pub status: Option<StatusCode>,
     /// The first error code of distribution-spec, "Error Codes", in that answer.
@@ -31,7 +33,7 @@ pub(crate) struct Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error, transient: false, status: None, code: None, retry_after: None }
+        Self { error, transient: false, handshake: false, status: None, code: None, retry_after: None }
     }
 }
 
@@ -81,12 +83,7 @@ impl Failure {
             }
             Some(_) => return Self::transient(message),
         };
-        Self { code: Some(TLS.into()), ..Error::network(message).hint(hint).into() }
-    }
-
-    /// Whether the server speaks TLS, and the handshake failed.
-    pub fn is_of_tls(&self) -> bool {
-        self.status.is_none() && self.code.as_deref() == Some(TLS)
+        Self { handshake: true, ..Error::network(message).hint(hint).into() }
     }
 
     /// An answer that is no success, with the start of its body.
@@ -112,12 +109,9 @@ impl Failure {
             error = error.hint(format!("the server asks for a pause of {}", Span(Duration::from_secs(wait.as_secs()))));
             transient = false;
         }
-        Self { error, transient, status: Some(status), code: code.map(Box::from), retry_after }
+        Self { error, transient, handshake: false, status: Some(status), code: code.map(Box::from), retry_after }
     }
 }
-
-/// Stands in [`Failure::code`] for a failed handshake.
-const TLS: &str = "TLS";
 
 /// RFC 9110, 10.2.3: seconds, or a date.
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {

@@ -4,8 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use davit_base::{Error, Result, text};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore, client::WantsClientCert};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    ClientConfig, ConfigBuilder, InconsistentKeys, client::WantsClientCert, crypto::aws_lc_rs::default_provider,
+};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+
+use crate::verifier::Verifier;
 
 /// The first byte of every DER certificate and key, and of no PEM file.
 const DER_SEQUENCE: u8 = 0x30;
@@ -27,24 +32,22 @@ impl TlsFiles {
     }
 
     pub(crate) fn client_config_with(&self, other_ca: Option<&Path>) -> Result<ClientConfig> {
-        let mut roots = RootCertStore::empty();
         let system = rustls_native_certs::load_native_certs();
         system.errors.iter().for_each(|cause| tracing::debug!("skipping system roots: {cause}"));
-        roots.add_parsable_certificates(system.certs);
+        let mut verifier = Verifier::default();
+        verifier.trust(system.certs);
         for path in self.ca_file.as_deref().into_iter().chain(other_ca) {
-            if let (0, _) = roots.add_parsable_certificates(certificates(path)?) {
+            if verifier.trust(certificates(path)?) == 0 {
                 return Err(Error::usage(format!("{} holds no valid certificate", path.display())));
             }
         }
-        let builder = builder(roots)?;
+        let builder = builder(verifier)?;
         match (&self.cert_file, &self.key_file) {
             (None, None) => Ok(builder.with_no_client_auth()),
             (None, Some(key)) => Err(Error::usage(format!("the key_file {} has no cert_file", key.display()))),
             (Some(cert), key) => {
-                let key = key.as_ref().unwrap_or(cert);
-                builder.with_client_auth_cert(certificates(cert)?, private_key(key)?).map_err(|cause| {
-                    Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.display(), key.display()))
-                })
+                let identity = SingleCertAndKey::from(identity(cert, key.as_ref().unwrap_or(cert))?);
+                Ok(builder.with_client_cert_resolver(Arc::new(identity)))
             }
         }
     }
@@ -52,13 +55,27 @@ impl TlsFiles {
 
 /// Trusts nobody and reads nothing: for a client that speaks plain HTTP alone.
 pub(crate) fn unused_config() -> Result<ClientConfig> {
-    Ok(builder(RootCertStore::empty())?.with_no_client_auth())
+    Ok(builder(Verifier::default())?.with_no_client_auth())
 }
 
-fn builder(roots: RootCertStore) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions();
-    Ok(builder.map_err(|cause| Error::usage(format!("cannot set up TLS: {cause}")))?.with_root_certificates(roots))
+fn builder(verifier: Verifier) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    let builder =
+        ClientConfig::builder_with_provider(Arc::new(default_provider())).with_safe_default_protocol_versions();
+    let builder = builder.map_err(|cause| Error::usage(format!("cannot set up TLS: {cause}")))?;
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)))
+}
+
+fn identity(cert: &Path, key: &Path) -> Result<CertifiedKey> {
+    let wrong =
+        |cause| Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.display(), key.display()));
+    let chain = certificates(cert)?;
+    let identity =
+        CertifiedKey::new(chain, default_provider().key_provider.load_private_key(private_key(key)?).map_err(wrong)?);
+    match identity.keys_match() {
+        Err(cause @ rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) => Err(wrong(cause)),
+        // The rest is for the server to judge: rustls cannot parse the version 1 that `openssl x509 -req` writes.
+        _ => Ok(identity),
+    }
 }
 
 enum Encoded {

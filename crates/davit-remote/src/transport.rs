@@ -75,12 +75,22 @@ impl Transport {
     }
 
     /// Sends a request and follows redirects. Any status is an answer.
-    pub async fn send(&self, mut request: Request) -> Attempt<Answer> {
+    pub async fn send(&self, request: Request) -> Attempt<Answer> {
+        let answer = self.hop(&request).await?;
+        self.follow(request, answer).await
+    }
+
+    /// Sends a request, and follows no redirect.
+    pub async fn hop(&self, request: &Request) -> Attempt<Answer> {
+        let patience = self.network.connect_timeout.0.saturating_add(self.network.idle_timeout.0);
+        let sent = self.send_once(request, request.body.clone().map(Body::from));
+        tokio::time::timeout(patience, sent).await.map_err(|_| silent(request, patience))?
+    }
+
+    /// Follows the redirects that start with `answer`, if it is one.
+    pub async fn follow(&self, mut request: Request, mut answer: Answer) -> Attempt<Answer> {
         let what = request.describe();
-        for _ in 0..=MAX_REDIRECTS {
-            let patience = self.network.connect_timeout.0.saturating_add(self.network.idle_timeout.0);
-            let sent = self.send_once(&request, request.body.clone().map(Body::from));
-            let answer = tokio::time::timeout(patience, sent).await.map_err(|_| silent(&request, patience))??;
+        for _ in 0..MAX_REDIRECTS {
             if !matches!(answer.status().as_u16(), 301..=303 | 307 | 308) {
                 return Ok(answer);
             }
@@ -96,8 +106,9 @@ impl Transport {
             }
             answer.discard().await;
             request.url = next;
+            answer = self.hop(&request).await?;
         }
-        Err(Error::network(format!("{what}: more than {MAX_REDIRECTS} redirects")).into())
+        Err(Error::network(format!("{what}: stopped after {MAX_REDIRECTS} redirects")).into())
     }
 
     /// Sends a request with this body. It follows no redirect, and waits for the answer as long as the caller does.

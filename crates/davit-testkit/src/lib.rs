@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod image;
+pub mod mock;
 pub mod peers;
 mod sandbox;
 mod server;

@@ -1,0 +1,202 @@
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use tempfile::NamedTempFile;
+
+use super::*;
+
+fn basic(pair: &str) -> String {
+    format!("Basic {}", STANDARD.encode(pair))
+}
+
+fn file(content: impl AsRef<[u8]>) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(file.path(), content).unwrap();
+    file
+}
+
+/// A source whose auth file has these `auths`, and that file.
+fn logged_in(registry: &Mock, auths: &Value) -> (Arc<dyn Source>, NamedTempFile) {
+    let file = file(json!({"auths": auths}).to_string().replace("HOST", &registry.address));
+    (source(registry, &format!("auth_file = {:?}", file.path())), file)
+}
+
+fn challenge(tokens: &str) -> Reply {
+    let bearer = format!("Bearer realm=\"http://{tokens}/token\",service=\"reg\"");
+    refusal(401, "UNAUTHORIZED").header("WWW-Authenticate", bearer)
+}
+
+/// A registry that wants the token `good` from `tokens`.
+fn bearer_registry(tokens: &Mock) -> Mock {
+    let tokens = tokens.address.clone();
+    Mock::new(move |r| if r.header("authorization") == Some("Bearer good") { sound(r) } else { challenge(&tokens) })
+}
+
+fn basic_registry(pair: &str, then: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Mock {
+    let wanted = basic(pair);
+    Mock::new(move |request| match request.header("authorization") == Some(&wanted) {
+        true => then(request),
+        false => refusal(401, "UNAUTHORIZED").header("WWW-Authenticate", "Basic realm=\"ecr\""),
+    })
+}
+
+#[tokio::test]
+async fn an_open_registry_costs_one_request() {
+    let registry = Mock::new(sound);
+    pull_manifest(&logged_in(&registry, &json!({"HOST": {"username": "u", "password": "p"}})).0).await.unwrap();
+    assert_eq!(registry.log(), ["GET /v2/team/app/manifests/v1"]);
+    assert_eq!(registry.requests()[0].header("authorization"), None);
+}
+
+#[tokio::test]
+async fn takes_either_token_field_and_keeps_an_opaque_token_per_scope() {
+    for answer in
+        [json!({"access_token": "good"}), json!({"token": "good"}), json!({"token": "", "access_token": "good"})]
+    {
+        let tokens = Mock::new(move |_| reply(200, answer.to_string()));
+        let (registry, client) = (bearer_registry(&tokens), client(""));
+        let from = client.source(&registry.address, "team/app");
+        futures_util::try_join!(pull_manifest(&from), pull_blob(&from), pull_blob(&from)).unwrap();
+        let before = registry.log().len();
+        pull_blob(&client.source(&registry.address, "team/app")).await.unwrap();
+        pull_blob(&client.source(&registry.address, "other")).await.unwrap();
+        assert_eq!(registry.log().len(), before + 2);
+        let asked = |name| format!("GET /token?service=reg&scope=repository%3A{name}%3Apull");
+        assert_eq!(tokens.log(), [asked("team%2Fapp"), asked("other")]);
+    }
+}
+
+#[tokio::test]
+async fn renews_a_token_that_ran_out_even_with_no_challenge() {
+    let tokens = Mock::new(|request| reply(200, json!({"token": format!("t{}", request.number)}).to_string()));
+    let (valid, realm) = (Arc::new(AtomicUsize::new(0)), tokens.address.clone());
+    let now = Arc::clone(&valid);
+    let registry = Mock::new(move |request| match request.header("authorization") {
+        None => challenge(&realm),
+        Some(token) if token == format!("Bearer t{}", now.load(Ordering::SeqCst)) => sound(request),
+        Some(_) => reply(401, ""),
+    });
+    let from = source(&registry, "retries = 0");
+    pull_blob(&from).await.unwrap();
+    valid.store(1, Ordering::SeqCst);
+    futures_util::try_join!(pull_blob(&from), pull_blob(&from)).unwrap();
+    assert_eq!(tokens.log().len(), 2);
+}
+
+#[tokio::test]
+async fn an_identity_token_is_a_refresh_token() {
+    let tokens = Mock::new(|_| reply(200, r#"{"access_token": "good"}"#));
+    let auths = json!({"HOST": {"auth": STANDARD.encode("00000000:"), "identitytoken": "r+t"}});
+    pull_manifest(&logged_in(&bearer_registry(&tokens), &auths).0).await.unwrap();
+    let form =
+        "grant_type=refresh_token&refresh_token=r%2Bt&client_id=davit&service=reg&scope=repository%3Ateam%2Fapp%3Apull";
+    assert_eq!((tokens.log(), &tokens.requests()[0].body[..]), (vec!["POST /token".to_owned()], form.as_bytes()));
+
+    let tokens = Mock::new(|r| if r.method == "POST" { reply(404, "") } else { reply(200, r#"{"token": "good"}"#) });
+    pull_manifest(&logged_in(&bearer_registry(&tokens), &auths).0).await.unwrap();
+    assert_eq!(tokens.requests()[1].header("authorization"), Some(basic("<token>:r+t").as_str()));
+}
+
+#[tokio::test]
+async fn a_refresh_token_follows_no_redirect_to_another_host() {
+    let other = Mock::new(|_| reply(200, r#"{"token": "good"}"#));
+    let elsewhere = format!("http://{}/", other.address);
+    let tokens = Mock::new(move |_| reply(307, "").header("Location", &elsewhere));
+    let registry = bearer_registry(&tokens);
+    pull_manifest(&logged_in(&registry, &json!({"HOST": {"identitytoken": "secret"}})).0).await.unwrap_err();
+    assert!(other.log().is_empty());
+}
+
+#[tokio::test]
+async fn a_failing_token_server_never_reads_as_missing_content() {
+    for (status, kind) in
+        [(404, ErrorKind::Denied), (401, ErrorKind::Denied), (503, ErrorKind::Network), (200, ErrorKind::Network)]
+    {
+        let tokens = Mock::new(move |_| reply(status, "{}"));
+        let registry = bearer_registry(&tokens);
+        assert_eq!(source(&registry, "").referrers(&Digest::of(b"")).await.unwrap_err().kind(), kind, "{status}");
+    }
+}
+
+#[tokio::test]
+async fn follows_a_basic_challenge_and_sends_credentials_to_their_origin_only() {
+    let bucket = Mock::new(|r| {
+        if r.header("authorization").is_some() {
+            reply(400, "")
+        } else {
+            ranged(r, &CONTENT).fault(Fault::Cut(200_000))
+        }
+    });
+    let signed = format!("http://{}/object?signature=x", bucket.address);
+    let registry = basic_registry("AWS:p:w", move |request| match request.target.as_str() {
+        "/moved" => reply(307, "").header("Location", &signed),
+        _ => reply(302, "").header("Location", "/moved"),
+    });
+    pull_blob(&logged_in(&registry, &json!({"HOST": {"auth": STANDARD.encode("AWS:p:w")}})).0).await.unwrap();
+    assert_eq!(offsets(&bucket), [0, 200_000]);
+}
+
+#[tokio::test]
+async fn a_challenge_from_another_host_is_not_answered() {
+    let tokens = Mock::new(|_| reply(200, r#"{"token": "good"}"#));
+    let other = bearer_registry(&tokens);
+    let elsewhere = format!("http://{}/x?signature=secret", other.address);
+    let registry = Mock::new(move |_| reply(307, "").header("Location", &elsewhere));
+    let error =
+        pull_blob(&logged_in(&registry, &json!({"HOST": {"username": "u", "password": "p"}})).0).await.unwrap_err();
+    assert_eq!((error.kind(), tokens.log().len()), (ErrorKind::Denied, 0));
+    assert!(!error.to_string().contains("secret"), "{error}");
+}
+
+#[tokio::test]
+async fn a_refusal_names_the_credentials_file_and_a_new_login_is_picked_up() {
+    let registry = basic_registry("u:new", sound);
+    let (from, file) = logged_in(&registry, &json!({"HOST": {"username": "u", "password": "hunter2"}}));
+    let error = pull_manifest(&from).await.unwrap_err();
+    let expected =
+        format!("GET http://{}/v2/team/app/manifests/v1: 401 Unauthorized (UNAUTHORIZED: no)", registry.address);
+    assert_eq!((error.to_string(), error.kind(), registry.log().len()), (expected, ErrorKind::Denied, 2));
+    assert!(error.hint_text().unwrap().contains(file.path().to_str().unwrap()));
+    let renewed = json!({"auths": {&registry.address: {"username": "u", "password": "new"}}});
+    std::fs::write(file.path(), renewed.to_string()).unwrap();
+    pull_manifest(&from).await.unwrap();
+}
+
+#[tokio::test]
+async fn picks_the_most_specific_entry_in_any_spelling() {
+    let registry = basic_registry("u:right", sound);
+    let (right, wrong) = (json!({"auth": STANDARD.encode("u:right\n")}), json!({"auth": STANDARD.encode("u:wrong")}));
+    for auths in [
+        json!({"https://HOST/v1/": right}),
+        json!({"http://HOST": right, "HOST0": wrong}),
+        json!({"HOST": wrong, "HOST/team": right, "HOST/team/ap": wrong, "HOST/team/app/sub": wrong}),
+        json!({"HOST/team/app": {}, "HOST": right}),
+    ] {
+        pull_manifest(&logged_in(&registry, &auths).0).await.unwrap();
+    }
+    let error = pull_manifest(&logged_in(&registry, &json!({"HOST": {"auth": "u:hunter2"}})).0).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Usage && !error.to_string().contains("hunter2"), "{error}");
+}
+
+#[tokio::test]
+async fn finds_docker_hub_under_dockers_own_key() {
+    let auths = file(r#"{"auths": {"https://index.docker.io/v1/": {"username": "u", "password": "p"}}}"#);
+    let network = NetworkConfig { auth_file: Some(auths.path().into()), ..NetworkConfig::default() };
+    let found =
+        async |host| crate::credentials::find(host, "library/debian", &RegistryConfig::default(), &network).await;
+    assert!(found("docker.io").await.unwrap().is_some() && found("docker.io.example").await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn reads_a_password_or_a_token_that_the_config_names() {
+    let (registry, secret) = (basic_registry("u:good", sound), file("\u{feff}good\r\n"));
+    let table =
+        |registry: &Mock, keys: &str| format!("[registries.'{}']\n{keys} = {:?}", registry.address, secret.path());
+    pull_manifest(&source(&registry, &table(&registry, "username = 'u'\npassword_file"))).await.unwrap();
+    let half = pull_manifest(&source(&registry, &table(&registry, "password_file"))).await.unwrap_err();
+    assert_eq!(half.kind(), ErrorKind::Usage);
+
+    let tokens = Mock::new(|_| reply(500, ""));
+    let registry = bearer_registry(&tokens);
+    pull_manifest(&source(&registry, &table(&registry, "token_file"))).await.unwrap();
+}

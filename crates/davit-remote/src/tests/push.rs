@@ -1,0 +1,189 @@
+use std::sync::Mutex;
+
+use davit_oci::{Memory, Place, Target};
+
+use super::*;
+
+fn target(registry: &Mock) -> Arc<dyn Target> {
+    client("").target(&registry.address, "team/app")
+}
+
+fn holding_the_blob(place: Place) -> Memory {
+    let from = Memory::at(place);
+    from.add_blob(media::LAYER_TAR, CONTENT.clone());
+    from
+}
+
+fn local() -> Memory {
+    holding_the_blob(Place::Layout("dir".into()))
+}
+
+fn uploads(request: &Request) -> Reply {
+    match request.method.as_str() {
+        "POST" => reply(202, "").header("Location", "/upload?state=a%2Bb"),
+        "PUT" if request.body == *CONTENT => reply(201, ""),
+        "PUT" => refusal(400, "DIGEST_INVALID"),
+        _ => reply(204, ""),
+    }
+}
+
+fn methods(registry: &Mock) -> String {
+    registry.requests().iter().map(|request| request.method.clone()).collect::<Vec<_>>().join(" ")
+}
+
+#[tokio::test]
+async fn an_upload_starts_over_after_a_fault() {
+    for status in [503, 401, 404] {
+        let registry = Mock::new(move |request| if request.number == 1 { reply(status, "") } else { uploads(request) });
+        target(&registry).put_blob(&blob(), &local()).await.unwrap();
+        assert_eq!(methods(&registry), "POST PUT DELETE POST PUT");
+        assert_eq!(registry.log()[4], format!("PUT /upload?state=a%2Bb&digest=sha256%3A{}", blob().digest.hex()));
+    }
+}
+
+#[tokio::test]
+async fn altered_content_never_arrives_whole() {
+    let altered = Mock::new(|_| reply(200, vec![0; CONTENT.len()]));
+    let registry = Mock::new(uploads);
+    let error = target(&registry).put_blob(&blob(), &*source(&altered, "")).await.unwrap_err();
+    assert_eq!((error.kind(), altered.log().len()), (ErrorKind::Verification, 1));
+    assert!(registry.requests().iter().all(|request| request.body.len() < CONTENT.len()));
+}
+
+#[tokio::test]
+async fn an_upload_that_is_not_read_times_out() {
+    let deaf = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let session = format!("http://{}/upload", deaf.local_addr().unwrap());
+    let registry = Mock::new(move |_| reply(202, "").header("Location", &session));
+    let from = Memory::new();
+    let large = from.add_blob(media::LAYER_TAR, vec![0; 32 << 20]);
+    let to = client("idle_timeout = '100ms'\nretries = 0").target(&registry.address, "a");
+    assert!(to.put_blob(&large, &from).await.unwrap_err().to_string().ends_with("the upload stalled"));
+}
+
+#[tokio::test]
+async fn mounts_from_the_same_host_and_uploads_where_that_fails() {
+    for (status, expected) in [(201, "POST"), (202, "POST PUT"), (403, "POST POST PUT"), (404, "POST POST PUT")] {
+        let mount = move || reply(status, "").header("Location", "/upload");
+        let registry = Mock::new(move |r| if r.target.contains("mount=") { mount() } else { uploads(r) });
+        let sibling =
+            holding_the_blob(Place::Registry { host: registry.address.clone(), repository: "base/os".into() });
+        target(&registry).put_blob(&blob(), &sibling).await.unwrap();
+        assert_eq!(methods(&registry), expected);
+        assert!(registry.log()[0].ends_with("&from=base%2Fos"));
+    }
+}
+
+#[tokio::test]
+async fn a_mount_asks_for_both_scopes_and_an_upload_elsewhere_gets_no_token() {
+    let (tokens, storage) = (Mock::new(|_| reply(200, r#"{"token": "t"}"#)), Mock::new(uploads));
+    let (realm, session) =
+        (format!("Bearer realm=\"http://{}/\"", tokens.address), format!("http://{}/u", storage.address));
+    let registry = Mock::new(move |request| match request.header("authorization") {
+        None => reply(401, "").header("WWW-Authenticate", &realm),
+        Some(_) => reply(202, "").header("Location", &session),
+    });
+    let sibling = holding_the_blob(Place::Registry { host: registry.address.clone(), repository: "base".into() });
+    target(&registry).put_blob(&blob(), &sibling).await.unwrap();
+    assert_eq!(tokens.log()[0], "GET /?scope=repository%3Ateam%2Fapp%3Apull%2Cpush&scope=repository%3Abase%3Apull");
+    assert_eq!(storage.requests()[0].header("authorization"), None);
+}
+
+#[tokio::test]
+async fn notices_a_registry_that_rewrites_a_manifest() {
+    let registry = Mock::new(|_| reply(201, "").header("Docker-Content-Digest", Digest::of(b"rewritten")));
+    assert_eq!(
+        target(&registry).put_manifest(&manifest(), Some("v1")).await.unwrap_err().kind(),
+        ErrorKind::Verification
+    );
+}
+
+type Tags = BTreeMap<String, Vec<u8>>;
+
+/// A registry with manifests alone. `after_put` may change them, as another writer would.
+fn manifests(conditional: bool, absent: u16, after_put: impl Fn(&Request, &mut Tags) + Send + Sync + 'static) -> Mock {
+    let tags = Mutex::new(Tags::new());
+    Mock::new(move |request| {
+        let mut tags = tags.lock().unwrap();
+        if request.target.ends_with("/tags/list") {
+            return reply(200, json!({"tags": tags.keys().collect::<Vec<_>>()}).to_string());
+        }
+        let name = request.target.split_once("/manifests/").map(|(_, name)| name).filter(|name| !name.contains('/'));
+        let Some(name) = name else { return reply(404, "") };
+        let etag = tags.get(name).map(|bytes| format!("\"{}\"", Digest::of(bytes)));
+        if request.method == "GET" {
+            return etag.map_or(reply(absent, ""), |etag| reply(200, &tags[name]).header("ETag", etag));
+        }
+        let holds = request.header("if-match").is_none_or(|wanted| etag.as_deref() == Some(wanted))
+            && (request.header("if-none-match").is_none() || etag.is_none());
+        if conditional && !holds {
+            return reply(412, "");
+        }
+        tags.insert(name.to_owned(), request.body.clone());
+        after_put(request, &mut tags);
+        reply(201, "")
+    })
+}
+
+fn signature(signer: usize) -> Manifest {
+    manifest_with(
+        &json!({"subject": manifest().descriptor(), "artifactType": "x/y", "annotations": {"n": signer.to_string()}}),
+    )
+}
+
+#[tokio::test]
+async fn a_registry_that_indexes_the_subject_gets_no_fallback_tag() {
+    let registry = Mock::new(|_| reply(201, "").header("OCI-Subject", manifest().digest()));
+    target(&registry).put_manifest(&signature(0), None).await.unwrap();
+    assert_eq!(methods(&registry), "PUT");
+}
+
+#[tokio::test]
+async fn the_first_referrer_is_listed_once_also_where_an_absent_tag_is_refused() {
+    for absent in [404, 403] {
+        let registry = manifests(false, absent, |_, _| {});
+        for _ in 0..2 {
+            target(&registry).put_manifest(&signature(0), None).await.unwrap();
+        }
+        assert_eq!(
+            target(&registry).referrers(manifest().digest()).await.unwrap(),
+            [signature(0).referrer_descriptor()]
+        );
+    }
+}
+
+#[tokio::test]
+async fn concurrent_signers_lose_nothing_with_conditional_writes() {
+    let registry = manifests(true, 404, |_, _| {});
+    let sign = async |signer| target(&registry).put_manifest(&signature(signer), None).await;
+    futures_util::future::try_join_all((0..16).map(sign)).await.unwrap();
+    assert_eq!(target(&registry).referrers(manifest().digest()).await.unwrap().len(), 16);
+}
+
+#[tokio::test]
+async fn an_overwritten_entry_is_added_again_beside_the_rivals() {
+    let mut rival = json!(signature(1).referrer_descriptor());
+    rival["data"] = "kept".into();
+    let registry = manifests(false, 404, move |request, tags| {
+        if request.header("if-none-match").is_some() {
+            let index = json!({"schemaVersion": 2, "manifests": [rival]});
+            tags.insert(manifest().digest().fallback_tag(), index.to_string().into());
+        }
+    });
+    let to = target(&registry);
+    to.put_manifest(&signature(0), None).await.unwrap();
+    let index = to.manifest(&Selector::Tag(manifest().digest().fallback_tag())).await.unwrap();
+    assert_eq!(index.manifests(), [1, 0].map(|signer| signature(signer).referrer_descriptor()));
+    assert!(String::from_utf8_lossy(index.bytes()).contains("kept"));
+}
+
+#[tokio::test]
+async fn an_index_with_a_config_is_found_again_without_the_notary_route() {
+    let registry = manifests(false, 404, |_, _| {});
+    let config = Descriptor::of(media::NV2_SIGNATURE, b"jwt");
+    let index = manifest_with(&json!({"config": config, "manifests": [manifest().descriptor()]}));
+    target(&registry).put_manifest(&index, None).await.unwrap();
+    let from = source(&registry, "");
+    assert_eq!(from.config_referrers(manifest().digest()).await.unwrap(), [index.referrer_descriptor()]);
+    assert!(from.referrers(manifest().digest()).await.unwrap().is_empty());
+}

@@ -1,0 +1,99 @@
+use super::*;
+
+fn entry(name: &str) -> Descriptor {
+    Descriptor::of(media::MANIFEST, name.as_bytes())
+}
+
+fn page(names: &[&str]) -> Reply {
+    let entries: Vec<_> = names.iter().map(|name| entry(name)).collect();
+    reply(200, json!({"schemaVersion": 2, "manifests": entries}).to_string())
+}
+
+async fn referrers(registry: &Mock) -> Result<Vec<Descriptor>> {
+    source(registry, "").referrers(&Digest::of(b"")).await
+}
+
+#[tokio::test]
+async fn follows_pages_and_stops_at_a_loop() {
+    let registry = Mock::new(|request| match request.target.split_once('?') {
+        None => page(&["a"]).header("Link", r#"</x>; rel="prev", <?n=1&last=a,b>; title="t"; rel="next""#),
+        Some((_, "n=1&last=a,b")) => page(&["a", "b"]).header("Link", "<?last=b>; rel=next"),
+        Some(_) => page(&["c"]).header("Link", r#"<?n=1&last=a,b>; rel="next""#),
+    });
+    assert_eq!(referrers(&registry).await.unwrap(), ["a", "b", "c"].map(entry));
+    assert_eq!(registry.log().len(), 3);
+}
+
+#[tokio::test]
+async fn a_failed_page_fails_the_list() {
+    for status in [404, 403, 500, 200] {
+        let first = || page(&["a"]).header("Link", r#"<?2>; rel="next""#);
+        let registry = Mock::new(move |r| if r.target.contains('?') { reply(status, "<html>") } else { first() });
+        assert!(!referrers(&registry).await.unwrap_err().is_not_found(), "{status}");
+    }
+}
+
+#[tokio::test]
+async fn reads_the_fallback_tag_where_the_route_is_missing_or_refused() {
+    for status in [404, 400, 405, 406, 501, 403, 200] {
+        let route = move || reply(status, "<html>").header("Content-Type", "text/html");
+        let registry = Mock::new(move |r| if r.target.contains("/referrers/") { route() } else { page(&["a"]) });
+        assert_eq!(referrers(&registry).await.unwrap(), [entry("a")], "{status}");
+        assert_eq!(registry.log()[1], format!("GET /v2/team/app/manifests/{}", Digest::of(b"").fallback_tag()));
+    }
+}
+
+#[tokio::test]
+async fn a_missing_route_is_asked_for_once() {
+    let registry = Mock::new(|_| reply(404, "404 page not found"));
+    let from = source(&registry, "");
+    for subject in [b"1", b"2"] {
+        assert!(from.referrers(&Digest::of(subject)).await.unwrap().is_empty());
+    }
+    assert_eq!(registry.log().len(), 3);
+}
+
+#[tokio::test]
+async fn a_refusal_is_reported_unless_the_list_of_tags_explains_it() {
+    let registry = |route, listed: Value| {
+        Mock::new(move |request| match request.target.as_str() {
+            target if target.contains("/referrers/") => reply(route, ""),
+            target if target.ends_with("/tags/list") && !listed.is_null() => {
+                reply(200, json!({"tags": listed}).to_string())
+            }
+            _ => reply(403, ""),
+        })
+    };
+    assert!(referrers(&registry(404, json!(["v1"]))).await.unwrap().is_empty());
+    for refusing in
+        [registry(404, Value::Null), registry(404, json!([Digest::of(b"").fallback_tag()])), registry(403, json!([]))]
+    {
+        assert_eq!(referrers(&refusing).await.unwrap_err().kind(), ErrorKind::Denied);
+    }
+}
+
+#[tokio::test]
+async fn reads_referrer_metadata_with_sizes_as_strings_or_numbers() {
+    let listed = |name: &str, kind: &str, size: Value, config: &str| json!({"digest": Digest::of(name.as_bytes()), "mediaType": kind, "size": size, "config-mediaType": config});
+    let answer = json!({"references": [
+        listed("signature", media::INDEX, "1024".into(), media::NV2_SIGNATURE),
+        listed("another", media::NV2_INDEX, 1025.into(), media::NV2_SIGNATURE),
+        listed("platforms", media::INDEX, "1".into(), media::INDEX),
+        listed("sbom", media::MANIFEST, "2".into(), media::EMPTY),
+    ]});
+    let registry = Mock::new(move |_| reply(200, answer.to_string()));
+    let found = source(&registry, "").config_referrers(&Digest::of(b"")).await.unwrap();
+    let found: Vec<_> = found.iter().map(|entry| (entry.size, entry.artifact_type.as_deref().unwrap())).collect();
+    assert_eq!(found, [(1024, media::NV2_SIGNATURE), (1025, media::NV2_SIGNATURE)]);
+    assert_eq!(registry.log(), [format!("GET /v2/team/app/manifests/{}/referrer-metadata", Digest::of(b""))]);
+}
+
+#[tokio::test]
+async fn pages_through_tags() {
+    let registry = Mock::new(|request| match request.number {
+        0 => reply(200, r#"{"tags": ["a"]}"#).header("Link", r#"</v2/team/app/tags/list?last=a>; rel="next""#),
+        1 => reply(200, r#"{"tags": ["b"]}"#).header("Link", r#"</v2/team/app/tags/list?last=b>; rel="next""#),
+        _ => reply(200, r#"{"tags": null}"#),
+    });
+    assert_eq!(source(&registry, "").tags().await.unwrap(), ["a", "b"]);
+}
