@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Result, text};
+use davit_registry::ServeConfig;
 use davit_remote::{NetworkConfig, RegistryConfig};
 use davit_store::durable;
 use davit_trust::TrustOptions;
@@ -15,6 +16,7 @@ pub struct Config {
     pub root: Option<PathBuf>,
     pub network: NetworkConfig,
     pub registries: BTreeMap<String, RegistryConfig>,
+    pub serve: ServeConfig,
     pub trust: TrustOptions,
     pub disk: crate::disk::DiskConfig,
 }
@@ -27,6 +29,7 @@ impl Config {
         config.root = config.root.map(|root| base.join(root));
         config.network.anchor(base);
         config.registries.values_mut().for_each(|registry| registry.anchor(base));
+        config.serve.anchor(base);
         config.trust.anchor(base);
         Ok(config)
     }

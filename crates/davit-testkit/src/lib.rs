@@ -4,10 +4,12 @@
 pub mod image;
 pub mod mock;
 pub mod peers;
+mod registry;
 mod sandbox;
 mod server;
 pub mod tar;
 pub mod zip;
 
+pub use registry::{serve, serving};
 pub use sandbox::{Run, Sandbox};
 pub use server::{Server, eventually, free_address};

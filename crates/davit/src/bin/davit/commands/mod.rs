@@ -42,6 +42,7 @@ mod pull;
 mod push;
 mod resolve;
 mod tree;
+mod serve;
 
 commands! {
     Disk in disk, service: false;
@@ -57,4 +58,5 @@ commands! {
     Tree in tree, service: false;
     Oci in oci, service: false;
     Lock in lock, service: false;
+    Serve in serve, service: true;
 }

@@ -1,0 +1,131 @@
+//! Reads a request's path. A repository's name has slashes, so a route is known by its end.
+
+use davit_oci::{Digest, is_repository, is_tag};
+use uuid::Uuid;
+
+use super::failure::{Answer, Failure};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Route {
+    Base,
+    Catalog,
+    Health,
+    Ready,
+    Metrics,
+    In(String, Resource),
+}
+
+/// Something in a repository.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Resource {
+    Blob(Digest),
+    Uploads,
+    Upload(Uuid),
+    Manifest(Name),
+    ReferrerMetadata(Name),
+    Referrers(Digest),
+    Tags,
+}
+
+/// What a manifest is asked for by.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Name {
+    Tag(String),
+    Digest(Digest),
+    /// Neither. No manifest has it, and none can be given it.
+    Invalid,
+}
+
+pub fn digest(text: &str) -> Answer<Digest> {
+    text.parse().map_err(|cause| Failure::bad("DIGEST_INVALID", cause))
+}
+
+fn name(text: &str) -> Answer<Name> {
+    Ok(match text {
+        _ if text.contains(':') => Name::Digest(digest(text)?),
+        _ if is_tag(text) => Name::Tag(text.to_owned()),
+        _ => Name::Invalid,
+    })
+}
+
+pub fn upload_unknown() -> Failure {
+    Failure::unknown("BLOB_UPLOAD_UNKNOWN", "the upload has ended or expired, or never began")
+}
+
+impl Route {
+    pub fn parse(path: &str) -> Answer<Self> {
+        // Some clients escape a digest's colon. No other character of a valid path has a reason to be escaped.
+        let path = path.replace("%3A", ":").replace("%3a", ":");
+        let parts: Vec<&str> = path.split('/').skip(1).collect();
+        let (repository, resource) = match parts[..] {
+            ["v2"] | ["v2", ""] => return Ok(Self::Base),
+            ["v2", "_catalog"] => return Ok(Self::Catalog),
+            // Health checks that were written for registry:2 ask for `/`.
+            ["healthz" | ""] => return Ok(Self::Health),
+            ["readyz"] => return Ok(Self::Ready),
+            ["metrics"] => return Ok(Self::Metrics),
+            ["v2", ref repository @ .., "tags", "list"] => (repository, Resource::Tags),
+            ["v2", ref repository @ .., "manifests", text] => (repository, Resource::Manifest(name(text)?)),
+            ["v2", ref repository @ .., "manifests", text, "referrer-metadata"] => {
+                (repository, Resource::ReferrerMetadata(name(text)?))
+            }
+            ["v2", ref repository @ .., "blobs", "uploads"] | ["v2", ref repository @ .., "blobs", "uploads", ""] => {
+                (repository, Resource::Uploads)
+            }
+            ["v2", ref repository @ .., "blobs", "uploads", id] => {
+                (repository, Resource::Upload(id.parse().map_err(|_| upload_unknown())?))
+            }
+            ["v2", ref repository @ .., "blobs", text] => (repository, Resource::Blob(digest(text)?)),
+            ["v2", ref repository @ .., "referrers", text] => (repository, Resource::Referrers(digest(text)?)),
+            _ => return Err(Failure::unknown("UNSUPPORTED", "the registry has no such route")),
+        };
+        let repository = repository.join("/");
+        if !is_repository(&repository) {
+            let rule = "a repository has up to 255 lower-case letters and digits, joined by . _ - or /";
+            return Err(Failure::bad("NAME_INVALID", rule));
+        }
+        Ok(Self::In(repository, resource))
+    }
+
+    /// Its name in the metrics.
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Base => "base",
+            Self::Catalog => "catalog",
+            Self::Health | Self::Ready => "health",
+            Self::Metrics => "metrics",
+            Self::In(_, Resource::Blob(_)) => "blob",
+            Self::In(_, Resource::Uploads | Resource::Upload(_)) => "upload",
+            Self::In(_, Resource::Manifest(_)) => "manifest",
+            Self::In(_, Resource::Referrers(_) | Resource::ReferrerMetadata(_)) => "referrers",
+            Self::In(_, Resource::Tags) => "tags",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repository_may_be_named_like_a_route() {
+        let tag = |tag: &str| Name::Tag(tag.to_owned());
+        for (path, repository, resource) in [
+            ("/v2/a/manifests/manifests/list", "a/manifests", Resource::Manifest(tag("list"))),
+            ("/v2/a/manifests/tags/list", "a/manifests", Resource::Tags),
+            ("/v2/blobs/uploads/manifests/1", "blobs/uploads", Resource::Manifest(tag("1"))),
+            ("/v2/a/manifests/referrer-metadata", "a", Resource::Manifest(tag("referrer-metadata"))),
+            ("/v2/a/manifests/1/referrer-metadata", "a", Resource::ReferrerMetadata(tag("1"))),
+            ("/v2/a/manifests/..", "a", Resource::Manifest(Name::Invalid)),
+        ] {
+            assert_eq!(Route::parse(path).unwrap(), Route::In(repository.to_owned(), resource));
+        }
+    }
+
+    #[test]
+    fn no_path_leaves_the_storage() {
+        for repository in ["..", "a/../b", "a/%2e%2e/b", "a//b", "a/_layers", ""] {
+            assert!(Route::parse(&format!("/v2/{repository}/tags/list")).is_err(), "{repository}");
+        }
+    }
+}

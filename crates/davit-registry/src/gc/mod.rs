@@ -1,0 +1,84 @@
+//! Garbage collection, while any number of replicas take pushes. `store::claims` says why that is safe.
+//!
+//! It goes through each repository, and then removes the content that none links any more.
+
+mod collector;
+mod graph;
+mod repository;
+
+use std::collections::{HashMap, HashSet};
+
+use davit_base::{Error, Result};
+use davit_oci::Digest;
+use serde::Serialize;
+
+use crate::store::{Store, layout};
+use crate::{GcConfig, Location, ServeConfig};
+use collector::Collector;
+
+/// What a collection removed, or in a dry run would have.
+#[derive(Debug, Default, Serialize)]
+pub struct Collected {
+    /// Each as `repository@digest`.
+    pub manifests: Vec<String>,
+    /// Files of content, manifests among them.
+    pub blobs: usize,
+    pub bytes: u64,
+}
+
+/// One collection, by a process that does not serve. It gives up early at `stop`.
+pub async fn collect_garbage(
+    config: &ServeConfig,
+    storage: &Location,
+    dry_run: bool,
+    stop: impl Future<Output = ()>,
+) -> Result<Collected> {
+    // Opening it to write would make a registry out of a misspelt folder.
+    let reader = Store::new(storage.open(true).await?, true);
+    if dry_run {
+        return until(stop, sweep(&Collector::dry(&reader), &config.gc)).await;
+    }
+    let store = Store::new(storage.open(false).await?, false);
+    store.expire_uploads(config.upload_expiry.0).await?;
+    collect(&store, &config.gc, stop).await?.ok_or_else(|| {
+        Error::storage(format!("another collection is running on {storage}"))
+            .hint("wait for it to end; one that was killed is forgotten after a minute")
+    })
+}
+
+async fn until<T>(stop: impl Future<Output = ()>, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        () = stop => Err(Error::cancelled()),
+        result = work => result,
+    }
+}
+
+/// `None` if another collection is running.
+pub async fn collect(store: &Store, config: &GcConfig, stop: impl Future<Output = ()>) -> Result<Option<Collected>> {
+    let Some(collector) = Collector::start(store).await? else { return Ok(None) };
+    collector.during(until(stop, sweep(&collector, config))).await.map(Some)
+}
+
+async fn sweep(collector: &Collector<'_>, config: &GcConfig) -> Result<Collected> {
+    // This clears away the claims that earlier collections left, even if there is no garbage.
+    collector.announce(HashSet::new()).await?;
+    let (mut manifests, mut kept) = (Vec::new(), HashSet::new());
+    for name in collector.store.repositories(&[layout::MANIFESTS, layout::LAYERS]).await? {
+        let removed = repository::collect(collector, &name, config, &mut kept).await?;
+        manifests.extend(removed.iter().map(|digest| format!("{name}@{digest}")));
+    }
+    let mut unlinked = HashMap::new();
+    for object in collector.store.storage.walk(layout::BLOBS).await? {
+        let digest = layout::digest_of_data(&object.key).filter(|_| object.age() >= config.grace.0);
+        unlinked.extend(digest.filter(|digest| !kept.contains(digest)).map(|digest| (digest, object.size)));
+    }
+    Ok(Collected { manifests, ..remove_content(collector, &unlinked).await? })
+}
+
+/// Removes content that no repository linked when it was scanned, given with its size.
+async fn remove_content(collector: &Collector<'_>, unlinked: &HashMap<Digest, u64>) -> Result<Collected> {
+    let keys = unlinked.keys().map(|digest| (digest.clone(), layout::data(digest))).collect();
+    let removed = collector.remove_unclaimed(keys).await?;
+    let bytes = removed.iter().filter_map(|digest| unlinked.get(digest)).sum();
+    Ok(Collected { manifests: Vec::new(), blobs: removed.len(), bytes })
+}

@@ -1,0 +1,127 @@
+//! Collects in one repository: its manifests, then the links that only those needed.
+
+use std::collections::{HashMap, HashSet};
+
+use davit_base::{ErrorKind, Result};
+use davit_oci::Digest;
+
+use super::collector::{BATCH, Collector};
+use super::graph::{Graph, Node};
+use crate::store::layout::{self, Entry};
+use crate::store::{Repository, each};
+use crate::{GcConfig, storage::Object};
+
+/// Every link of a repository.
+pub async fn entries(repository: Repository<'_>) -> Result<Vec<(Entry, Object)>> {
+    let (storage, keys) = (&repository.store.storage, repository.keys);
+    let mut objects = storage.walk(&keys.folder(layout::MANIFESTS)).await?;
+    objects.extend(storage.walk(&keys.folder(layout::LAYERS)).await?);
+    Ok(objects.into_iter().filter_map(|object| Some((keys.entry(&object.key)?, object))).collect())
+}
+
+/// The content that these links keep.
+pub fn linked(entries: &[(Entry, Object)]) -> impl Iterator<Item = Digest> {
+    entries.iter().filter_map(|(entry, _)| match entry {
+        Entry::Layer(digest) | Entry::Revision(digest) => Some(digest.clone()),
+        _ => None,
+    })
+}
+
+async fn read_graph(repository: Repository<'_>, entries: &[(Entry, Object)], config: &GcConfig) -> Result<Graph> {
+    let mut graph = Graph { delete_untagged: config.delete_untagged, ..Graph::default() };
+    let (mut revisions, mut tags) = (Vec::new(), Vec::new());
+    for (entry, object) in entries {
+        match entry {
+            Entry::Revision(digest) => revisions.push((digest.clone(), object.age() < config.grace.0)),
+            Entry::Tag(tag) => tags.push(tag.clone()),
+            Entry::Deleted(digest) => graph.deleted.extend([digest.clone()]),
+            _ => {}
+        }
+    }
+    let open = |(digest, young): (Digest, bool)| async move {
+        let node = repository.store.manifest(&digest).await?.as_ref().map(Node::of).unwrap_or_default();
+        Ok((digest, Node { wanted: young, ..node }))
+    };
+    graph.nodes = HashMap::from_iter(each(revisions, open).await?);
+    for (digest, tag) in each(tags, |tag| async move { Ok((repository.tag(&tag).await?, tag)) }).await? {
+        digest.inspect(|digest| graph.tag(&tag, digest, true));
+    }
+    for (entry, _) in entries {
+        if let Entry::TagHistory(tag, digest) = entry {
+            graph.tag(tag, digest, false);
+        }
+    }
+    Ok(graph)
+}
+
+async fn remove_manifest(repository: Repository<'_>, digest: &Digest, tags: &[String]) -> Result<()> {
+    for tag in tags {
+        if repository.tag(tag).await?.as_ref() == Some(digest) {
+            repository.remove_tag(tag).await?;
+        }
+    }
+    repository.remove_revision(digest).await
+}
+
+/// Returns the manifests that it removed, and adds the content that is still linked to `kept`.
+pub async fn collect(
+    collector: &Collector<'_>,
+    name: &str,
+    config: &GcConfig,
+    kept: &mut HashSet<Digest>,
+) -> Result<Vec<Digest>> {
+    let repository = collector.store.repository(name);
+    let entries = entries(repository).await?;
+    let mut graph = match read_graph(repository, &entries, config).await {
+        Err(error) if error.kind() == ErrorKind::InvalidContent => {
+            tracing::warn!("all of {name} is kept, as what it needs cannot be told: {error}");
+            kept.extend(linked(&entries));
+            return Ok(Vec::new());
+        }
+        graph => graph?,
+    };
+
+    let (mut removed, mut claimed) = (Vec::new(), HashSet::new());
+    loop {
+        let batch: HashSet<Digest> = graph.next_garbage(&claimed).into_iter().take(BATCH).collect();
+        if batch.is_empty() {
+            break;
+        }
+        claimed = collector.announce(batch.clone()).await?;
+        let doomed: Vec<Digest> = graph.next_garbage(&claimed).intersection(&batch).cloned().collect();
+        graph.deleted.extend(doomed.iter().cloned());
+        let doomed = doomed.iter().filter_map(|digest| graph.nodes.remove_entry(digest)).collect();
+        let remove = |(digest, node): (Digest, Node)| async move {
+            collector.delete(remove_manifest(repository, &digest, &node.tags)).await.map(|()| digest)
+        };
+        removed.extend(each(doomed, remove).await?);
+    }
+    if !removed.is_empty() {
+        collector.announce(HashSet::new()).await?;
+    }
+
+    let blobs: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.blobs).collect();
+    let subjects: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.subjects).collect();
+    let notes = graph.deleted.iter().filter(|digest| !subjects.contains(digest));
+    let mut unneeded: Vec<_> = notes.map(|digest| (digest.clone(), repository.keys.deleted(digest))).collect();
+    for (entry, object) in entries {
+        match entry {
+            Entry::Layer(digest) if blobs.contains(&digest) || object.age() < config.grace.0 => {
+                kept.insert(digest);
+            }
+            Entry::Layer(digest) => unneeded.push((digest, object.key)),
+            Entry::ConfigLink { config } if !blobs.contains(&config) => unneeded.push((config, object.key)),
+            Entry::TagHistory(_, digest) | Entry::Referrer { referrer: digest }
+                if !graph.nodes.contains_key(&digest) =>
+            {
+                unneeded.push((digest, object.key));
+            }
+            _ => {}
+        }
+    }
+    kept.extend(graph.nodes.keys().cloned());
+    // A link that stays because it is claimed needs no entry in `kept`: the claim keeps its content too.
+    collector.remove_unclaimed(unneeded).await?;
+    removed.sort();
+    Ok(removed)
+}

@@ -1,0 +1,62 @@
+//! What `/metrics` reports. Every label is one of our own words, never a client's.
+
+use std::time::Duration;
+
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+use prometheus_client::registry::Registry;
+
+type Labels<T, const N: usize> = [(&'static str, T); N];
+type RequestLabels = (Labels<&'static str, 2>, Labels<u16, 1>);
+
+pub struct Metrics {
+    registry: Registry,
+    requests: Family<RequestLabels, Counter>,
+    durations: Family<Labels<&'static str, 1>, Histogram>,
+    pub connections: Gauge,
+    pub sent_bytes: Counter,
+    pub received_bytes: Counter,
+    pub collected_bytes: Counter,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut metrics = Self {
+            registry: Registry::with_prefix("davit_registry"),
+            requests: Family::default(),
+            // From half a millisecond to two minutes.
+            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0005, 4.0, 10))),
+            connections: Gauge::default(),
+            sent_bytes: Counter::default(),
+            received_bytes: Counter::default(),
+            collected_bytes: Counter::default(),
+        };
+        let registry = &mut metrics.registry;
+        registry.register("requests", "Requests answered", metrics.requests.clone());
+        registry.register("request_duration_seconds", "Time until the answer starts", metrics.durations.clone());
+        registry.register("connections", "Open connections", metrics.connections.clone());
+        registry.register("blob_sent_bytes", "Bytes of blobs sent to clients", metrics.sent_bytes.clone());
+        registry.register(
+            "blob_received_bytes",
+            "Bytes of blobs received from clients",
+            metrics.received_bytes.clone(),
+        );
+        registry.register("collected_bytes", "Bytes that this process has collected", metrics.collected_bytes.clone());
+        metrics
+    }
+
+    pub fn answered(&self, route: &'static str, method: &http::Method, status: http::StatusCode, took: Duration) {
+        let known = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"].into_iter().find(|known| method == known);
+        let labels = ([("route", route), ("method", known.unwrap_or("other"))], [("status", status.as_u16())]);
+        self.requests.get_or_create(&labels).inc();
+        self.durations.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn text(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+}

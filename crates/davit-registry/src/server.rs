@@ -1,0 +1,177 @@
+//! The listener: connections, TLS, and a shutdown that lets requests end.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use davit_base::{Error, Result, units::Size};
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Location, Registry, ServeConfig, access::Access, api, metrics::Metrics, patient::Patient, store::Store};
+use crate::{tls, upkeep};
+
+/// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
+const BUFFER: usize = 128 << 10;
+
+/// Connections that wait to be accepted. A fleet's hosts all start at once.
+const BACKLOG: u32 = 4096;
+
+/// How long to wait when accepting fails, which it does while the process has no descriptor left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Server {
+    listener: TcpListener,
+    address: SocketAddr,
+    tls: Option<tls::Tls>,
+    registry: Arc<Registry>,
+}
+
+fn check(config: &ServeConfig, storage: &Location) -> Result<()> {
+    let largest = Size(davit_oci::MAX_MANIFEST);
+    if config.max_manifest_size > largest {
+        return Err(Error::usage(format!("serve.max_manifest_size cannot be above {largest}, which clients refuse")));
+    }
+    if config.redirect && matches!(storage, Location::Folder(_)) {
+        return Err(Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…"));
+    }
+    if config.read_only && config.gc.interval.is_some() {
+        return Err(Error::usage("a read-only registry cannot collect garbage").hint("leave out the gc interval"));
+    }
+    let spans = [
+        ("idle_timeout", Some(config.idle_timeout)),
+        ("upload_expiry", Some(config.upload_expiry)),
+        ("gc.interval", config.gc.interval),
+    ];
+    match spans.iter().find(|(_, span)| span.is_some_and(|span| span.0.is_zero())) {
+        Some((key, _)) => Err(Error::usage(format!("serve.{key} must be above zero"))),
+        None => Ok(()),
+    }
+}
+
+async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
+    let failed = |cause: std::io::Error| Error::usage(format!("cannot listen on {}: {cause}", config.listen));
+    // `:5000` is how registry:2's config says every interface.
+    let wanted =
+        if config.listen.starts_with(':') { format!("0.0.0.0{}", config.listen) } else { config.listen.clone() };
+    let found = tokio::net::lookup_host(wanted).await.and_then(|found| {
+        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| std::io::Error::other("the name has no address"))
+    });
+    let address = found.map_err(|cause| failed(cause).hint("write HOST:PORT, such as 127.0.0.1:5000"))?;
+    if !address.ip().to_canonical().is_loopback() {
+        if config.htpasswd.is_none() && !config.allow_unauthenticated {
+            return Err(Error::usage(format!("{address} is beyond loopback, and the registry has no users"))
+                .hint("give --htpasswd FILE, or --allow-unauthenticated to let everybody in"));
+        }
+        if config.htpasswd.is_some() && config.tls_cert.is_none() {
+            tracing::warn!("passwords cross the network in the clear, unless a proxy in front adds TLS");
+        }
+    }
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    bind().map_err(|cause| failed(cause).hint("choose another address with --listen"))
+}
+
+impl Server {
+    /// Checks the settings, opens the storage and takes the port.
+    pub async fn bind(config: ServeConfig, storage: &Location) -> Result<Self> {
+        check(&config, storage)?;
+        let (tls, access) = (tls::configured(&config)?, Access::new(&config)?);
+        let (listener, address) = listen(&config).await?;
+        let store = Store::new(storage.open(config.read_only).await?, config.read_only);
+        // Each pull holds a socket and a file, and the usual soft limit is 1024. Where it cannot rise, it stays.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        Ok(Self {
+            listener,
+            address,
+            tls,
+            registry: Arc::new(Registry { config, store, access, metrics: Metrics::new() }),
+        })
+    }
+
+    /// With the real port, if 0 was asked for.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Serves until `stop`, then until the requests under way have ended or the shutdown timeout has passed.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        let (registry, stopping) = (Arc::clone(&self.registry), CancellationToken::new());
+        let serve = async {
+            let graceful = GracefulShutdown::new();
+            tokio::select! {
+                () = stop => {}
+                () = self.accept(&graceful) => {}
+            }
+            drop(self);
+            stopping.cancel();
+            let timeout = registry.config.shutdown_timeout;
+            tracing::info!("stopping; requests under way get {timeout} to end");
+            if tokio::time::timeout(timeout.0, graceful.shutdown()).await.is_err() {
+                tracing::warn!("some requests were cut off");
+            }
+        };
+        tokio::join!(serve, upkeep::run(&registry, &stopping));
+    }
+
+    async fn accept(&self, graceful: &GracefulShutdown) {
+        loop {
+            let (socket, peer) = match self.listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(cause) => {
+                    tracing::warn!("cannot accept a connection: {cause}");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            // It fails only on a connection that is closed already.
+            let _ = socket.set_nodelay(true);
+            let (registry, watcher) = (Arc::clone(&self.registry), graceful.watcher());
+            let tls = self.tls.as_ref().map(|tls| tokio_rustls::TlsAcceptor::from(tls.get()));
+            tokio::spawn(async move {
+                let idle = registry.config.idle_timeout.0;
+                let socket = Patient::new(socket, idle);
+                let Some(tls) = tls else { return serve(socket, peer, registry, watcher).await };
+                match tokio::time::timeout(idle, tls.accept(socket)).await {
+                    Ok(Ok(secured)) => serve(secured, peer, registry, watcher).await,
+                    Ok(Err(cause)) => tracing::debug!("TLS with {peer} failed: {cause}"),
+                    Err(_) => tracing::debug!("TLS with {peer} timed out"),
+                }
+            });
+        }
+    }
+}
+
+async fn serve<S>(socket: S, peer: SocketAddr, registry: Arc<Registry>, watcher: Watcher)
+where
+    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+{
+    let (connections, idle) = (registry.metrics.connections.clone(), registry.config.idle_timeout.0);
+    let service = service_fn(move |request| {
+        let answer = api::answer(Arc::clone(&registry), peer, request);
+        async { Ok::<_, Infallible>(answer.await) }
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER).title_case_headers(true);
+    connections.inc();
+    if let Err(cause) = watcher.watch(builder.serve_connection(TokioIo::new(socket), service)).await {
+        tracing::debug!("the connection from {peer} ended: {cause}");
+    }
+    connections.dec();
+}

@@ -1,0 +1,133 @@
+//! All that the registry asks of its storage: named objects that appear whole, and one conditional write.
+//!
+//! A key is a `/`-separated path below [`PREFIX`]. Nothing else in this crate knows which storage it runs on, and no
+//! process keeps state that another would need, so any number of them can share one.
+
+mod folder;
+mod s3;
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+use std::{fmt, str::FromStr, sync::Arc};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use davit_base::{Error, Result};
+use davit_oci::ByteStream;
+use serde::{Deserialize, Deserializer};
+
+/// Where registry:2 keeps everything, below the folder or the prefix that it is given.
+const PREFIX: &str = "docker/registry/v2";
+
+/// Small objects below this are bookkeeping of work under way. A power cut may lose or empty them.
+pub const SCRATCH: &str = "_davit";
+
+/// How many requests one operation has under way at once. It hides an object store's latency.
+pub const FAN_OUT: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub key: String,
+    pub size: u64,
+    pub modified: SystemTime,
+}
+
+impl Object {
+    /// Zero if the storage's clock is ahead of ours.
+    pub fn age(&self) -> Duration {
+        self.modified.elapsed().unwrap_or_default()
+    }
+}
+
+/// A write is atomic, and once it returns it is durable and every process sees it.
+#[async_trait]
+pub trait Storage: Send + Sync {
+    /// A small object.
+    async fn read(&self, key: &str) -> Result<Option<Bytes>>;
+
+    async fn stat(&self, key: &str) -> Result<Option<Object>>;
+
+    /// These bytes of an object. An absent one is an error of the kind `NotFound`.
+    async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream>;
+
+    async fn write(&self, key: &str, content: Bytes) -> Result<()>;
+
+    /// Writes only if the object still holds `expected`, or for `None` is still absent, and says whether it did.
+    async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool>;
+
+    /// Nothing appears if the stream fails, and the stream's error comes back unchanged.
+    async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()>;
+
+    /// Gives `to` the `size` bytes of `from`, which may be gone afterwards.
+    async fn promote(&self, from: &str, size: u64, to: &str) -> Result<()>;
+
+    /// An absent object is no error.
+    async fn remove(&self, key: &str) -> Result<()>;
+
+    /// The names directly below `folder`, sorted.
+    async fn children(&self, folder: &str) -> Result<Vec<String>>;
+
+    /// Every object below `folder`, in no order.
+    async fn walk(&self, folder: &str) -> Result<Vec<Object>>;
+
+    /// A URL at which anyone can read the object for a while, if the storage has such.
+    async fn presign(&self, key: &str) -> Result<Option<String>>;
+}
+
+/// `DIR` or `s3://BUCKET/PREFIX`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Folder(PathBuf),
+    S3 { bucket: String, prefix: String },
+}
+
+impl Location {
+    pub(crate) fn anchor(&mut self, base: &Path) {
+        if let Self::Folder(path) = self {
+            *path = base.join(&path);
+        }
+    }
+
+    /// Opens it and tries it, so that a wrong location fails at the start and not at the first request.
+    pub(crate) async fn open(&self, read_only: bool) -> Result<Arc<dyn Storage>> {
+        Ok(match self {
+            Self::Folder(path) => Arc::new(folder::Folder::open(path, read_only)?),
+            Self::S3 { bucket, prefix } => Arc::new(s3::S3::open(bucket, prefix, read_only).await?),
+        })
+    }
+}
+
+impl FromStr for Location {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let wrong = || Error::usage("the storage is neither a folder nor s3://BUCKET/PREFIX");
+        match text.split_once("://") {
+            None if !text.is_empty() => Ok(Self::Folder(text.into())),
+            Some(("s3", rest)) => {
+                let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+                if bucket.is_empty() || !bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {
+                    return Err(wrong());
+                }
+                Ok(Self::S3 { bucket: bucket.to_owned(), prefix: prefix.trim_matches('/').to_owned() })
+            }
+            _ => Err(wrong()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Location {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(path) => path.display().fmt(f),
+            Self::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Storage in an S3 bucket, set up by the usual `AWS_*` variables. The store must have conditional writes.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use davit_base::{Error, Result};
+use davit_oci::ByteStream;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::{
+    ClientConfigKey, GetOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload,
+    PutPayloadMut, RetryConfig, UpdateVersion, path::Path, signer::Signer,
+};
+
+use super::{Object, PREFIX, SCRATCH, Storage};
+
+/// An upload holds two parts in memory: one on its way, one filling. With S3's 10,000 parts, a blob can have 78 GiB.
+const PART: usize = 8 << 20;
+
+/// The most that S3 copies in one request.
+const MAX_COPY: u64 = 5 << 30;
+
+/// Long enough for a client to start its download and to retry it.
+const PRESIGNED_FOR: Duration = Duration::from_secs(20 * 60);
+
+/// A client waits behind each request, and has retries of its own.
+const RETRY_FOR: Duration = Duration::from_secs(15);
+
+/// The longest silence of the store. The library's default bounds a whole request, which would cut off a long pull.
+const READ_TIMEOUT: &str = "120s";
+const REQUEST_TIMEOUT: &str = "24h";
+
+pub struct S3 {
+    store: AmazonS3,
+    name: String,
+    root: String,
+}
+
+impl S3 {
+    pub async fn open(bucket: &str, prefix: &str, read_only: bool) -> Result<Self> {
+        let name = format!("s3://{bucket}/{prefix}");
+        let store = AmazonS3Builder::from_env()
+            .with_bucket_name(bucket)
+            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), REQUEST_TIMEOUT)
+            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), READ_TIMEOUT)
+            .with_retry(RetryConfig { max_retries: 4, retry_timeout: RETRY_FOR, ..RetryConfig::default() })
+            .build()
+            .map_err(|cause| Error::usage(format!("cannot use {name}: {cause}")).hint("check the AWS_* variables"))?;
+        let s3 = Self { store, name, root: format!("{prefix}/{PREFIX}").trim_start_matches('/').to_owned() };
+        let tried = if read_only { s3.children("blobs").await.map(drop) } else { s3.try_conditional_writes().await };
+        tried.map_err(|error| match error.hint_text() {
+            Some(_) => error,
+            None => error.hint(
+                "check that the bucket exists, and AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION, \
+                 AWS_ENDPOINT_URL and AWS_ALLOW_HTTP",
+            ),
+        })?;
+        Ok(s3)
+    }
+
+    /// Some stores accept the conditions and ignore them. On one of those, replicas would lose each other's writes.
+    async fn try_conditional_writes(&self) -> Result<()> {
+        let key = format!("{SCRATCH}/probes/{}", uuid::Uuid::new_v4());
+        let stale = PutMode::Update(UpdateVersion { e_tag: Some(format!("\"{:032}\"", 0)), version: None });
+        let mut written = Vec::new();
+        for mode in [PutMode::Create, PutMode::Create, stale] {
+            written.push(self.put_if(&key, mode, Bytes::from_static(b"probe")).await?);
+        }
+        self.remove(&key).await?;
+        if written == [true, false, false] {
+            return Ok(());
+        }
+        Err(Error::usage(format!("{} ignores conditional writes", self.name))
+            .hint("use a store that honours If-Match and If-None-Match on PUT, or serve it with --read-only"))
+    }
+
+    fn path(&self, key: &str) -> Result<Path> {
+        Path::parse(format!("{}/{key}", self.root)).map_err(|cause| Error::usage(format!("{}: {cause}", self.name)))
+    }
+
+    fn object(&self, meta: &ObjectMeta) -> Object {
+        let key = meta.location.as_ref().get(self.root.len() + 1..).unwrap_or_default().to_owned();
+        Object { key, size: meta.size, modified: meta.last_modified.into() }
+    }
+
+    /// Names the object in an error. None is of the kind `NotFound` or `Denied`, which would blame the client.
+    fn failed(&self, action: &str, key: &str) -> impl Fn(object_store::Error) -> Error + use<> {
+        let what = format!("cannot {action} {key} in {}", self.name);
+        move |cause| Error::network(format!("{what}: {cause}"))
+    }
+
+    async fn get(&self, key: &str) -> Result<Option<(Bytes, Option<String>)>> {
+        let path = self.path(key)?;
+        let get = async {
+            let found = self.store.get(&path).await?;
+            let e_tag = found.meta.e_tag.clone();
+            Ok((found.bytes().await?, e_tag))
+        };
+        optional(get.await).map_err(self.failed("read", key))
+    }
+
+    async fn put_if(&self, key: &str, mode: PutMode, content: Bytes) -> Result<bool> {
+        match self.store.put_opts(&self.path(key)?, content.into(), mode.into()).await {
+            Ok(_) => Ok(true),
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Ok(false),
+            Err(cause) => Err(self.failed("write", key)(cause)),
+        }
+    }
+
+    async fn put_parts(
+        &self,
+        key: &str,
+        upload: &mut dyn MultipartUpload,
+        first: PutPayload,
+        mut rest: Parts,
+    ) -> Result<()> {
+        let mut part = first;
+        while part.content_length() > 0 {
+            let sent = upload.put_part(part);
+            ((), part) = futures_util::try_join!(async { sent.await.map_err(self.failed("write", key)) }, rest.next())?;
+        }
+        upload.complete().await.map(drop).map_err(self.failed("write", key))
+    }
+}
+
+fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
+    match result {
+        Err(object_store::Error::NotFound { .. }) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Cuts a stream into parts of exactly [`PART`] bytes, as some stores require, and a last one of fewer.
+struct Parts {
+    pieces: stream::Fuse<ByteStream>,
+    left_over: Bytes,
+}
+
+impl Parts {
+    /// Empty at the end.
+    async fn next(&mut self) -> Result<PutPayload> {
+        // Copied, because a piece of a few bytes can keep a whole network buffer alive.
+        let mut part = PutPayloadMut::new().with_block_size(256 << 10);
+        while part.content_length() < PART {
+            if self.left_over.is_empty() {
+                let Some(piece) = self.pieces.try_next().await? else { break };
+                self.left_over = piece;
+            }
+            part.extend_from_slice(&self.left_over.split_to(self.left_over.len().min(PART - part.content_length())));
+        }
+        Ok(part.freeze())
+    }
+}
+
+#[async_trait]
+impl Storage for S3 {
+    async fn read(&self, key: &str) -> Result<Option<Bytes>> {
+        // Copied, because callers cache these, and the answer's bytes share a network buffer.
+        Ok(self.get(key).await?.map(|(content, _)| Bytes::copy_from_slice(&content)))
+    }
+
+    async fn stat(&self, key: &str) -> Result<Option<Object>> {
+        let meta = optional(self.store.head(&self.path(key)?).await).map_err(self.failed("inspect", key))?;
+        Ok(meta.map(|meta| self.object(&meta)))
+    }
+
+    async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream> {
+        if range.is_empty() {
+            return Ok(stream::empty().boxed());
+        }
+        let found = self.store.get_opts(&self.path(key)?, GetOptions::new().with_range(Some(range))).await;
+        let found = optional(found).map_err(self.failed("read", key))?;
+        let found = found.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?;
+        Ok(found.into_stream().map_err(self.failed("read", key)).boxed())
+    }
+
+    async fn write(&self, key: &str, content: Bytes) -> Result<()> {
+        self.store.put(&self.path(key)?, content.into()).await.map(drop).map_err(self.failed("write", key))
+    }
+
+    async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
+        let mode = match expected {
+            None => PutMode::Create,
+            Some(expected) => match self.get(key).await? {
+                Some((now, e_tag)) if now == expected => PutMode::Update(UpdateVersion { e_tag, version: None }),
+                _ => return Ok(false),
+            },
+        };
+        self.put_if(key, mode, content).await
+    }
+
+    async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()> {
+        let (path, mut parts) = (self.path(key)?, Parts { pieces: content.fuse(), left_over: Bytes::new() });
+        let first = parts.next().await?;
+        if first.content_length() < PART {
+            return self.store.put(&path, first).await.map(drop).map_err(self.failed("write", key));
+        }
+        let mut upload = self.store.put_multipart(&path).await.map_err(self.failed("write", key))?;
+        let written = self.put_parts(key, &mut *upload, first, parts).await;
+        if written.is_err()
+            && let Err(cause) = upload.abort().await
+        {
+            tracing::warn!("{}", self.failed("abort the upload of", key)(cause));
+        }
+        written
+    }
+
+    async fn promote(&self, from: &str, size: u64, to: &str) -> Result<()> {
+        if size > MAX_COPY {
+            return self.write_stream(to, self.open(from, 0..size).await?).await;
+        }
+        self.store.copy(&self.path(from)?, &self.path(to)?).await.map_err(self.failed("copy to", to))
+    }
+
+    async fn remove(&self, key: &str) -> Result<()> {
+        optional(self.store.delete(&self.path(key)?).await).map(drop).map_err(self.failed("remove", key))
+    }
+
+    async fn children(&self, folder: &str) -> Result<Vec<String>> {
+        let listed = self.store.list_with_delimiter(Some(&self.path(folder)?)).await;
+        let listed = listed.map_err(self.failed("list", folder))?;
+        let paths = listed.common_prefixes.iter().chain(listed.objects.iter().map(|meta| &meta.location));
+        let mut names: Vec<String> = paths.filter_map(|path| path.filename().map(str::to_owned)).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    async fn walk(&self, folder: &str) -> Result<Vec<Object>> {
+        let objects = self.store.list(Some(&self.path(folder)?)).map_ok(|meta| self.object(&meta));
+        objects.try_collect().await.map_err(self.failed("list", folder))
+    }
+
+    async fn presign(&self, key: &str) -> Result<Option<String>> {
+        let url = self.store.signed_url(http::Method::GET, &self.path(key)?, PRESIGNED_FOR).await;
+        Ok(Some(url.map_err(self.failed("presign", key))?.into()))
+    }
+}

@@ -1,0 +1,103 @@
+use std::path::PathBuf;
+
+use davit_base::Result;
+use davit_base::units::{Size, Span};
+use davit_registry::{Location, ServeConfig, Server, collect_garbage};
+use serde_json::json;
+
+use crate::context::Context;
+
+/// Run an OCI registry, and print its URL
+#[derive(clap::Args)]
+pub struct Args {
+    /// The address to listen on; port 0 takes a free one [default: 127.0.0.1:5000]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Where the content is kept, in registry:2's layout [default: registry/ under the root]
+    #[arg(long, global = true, value_name = "DIR|s3://BUCKET/PREFIX")]
+    storage: Option<Location>,
+    /// Refuse pushes and deletes, and never write to the storage
+    #[arg(long)]
+    read_only: bool,
+    /// Send blob pulls to presigned URLs of the bucket
+    #[arg(long)]
+    redirect: bool,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Let in the users of this file, which has bcrypt hashes
+    #[arg(long, value_name = "FILE")]
+    htpasswd: Option<PathBuf>,
+    /// Listen beyond loopback with no users
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// Collect garbage this often
+    #[arg(long, value_name = "DURATION")]
+    gc_interval: Option<Span>,
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    Gc(GcArgs),
+}
+
+/// Remove what nothing needs from a registry's storage; safe while it is being served
+#[derive(clap::Args)]
+struct GcArgs {
+    /// Only say what would be removed
+    #[arg(long)]
+    dry_run: bool,
+    /// Also remove manifests that no tag leads to
+    #[arg(long)]
+    delete_untagged: bool,
+    /// Keep all that is younger than this [default: 1h]
+    #[arg(long, value_name = "DURATION")]
+    grace: Option<Span>,
+}
+
+impl GcArgs {
+    async fn run(self, context: &Context, mut config: ServeConfig, storage: &Location) -> Result<()> {
+        config.gc.delete_untagged |= self.delete_untagged;
+        config.gc.grace = self.grace.unwrap_or(config.gc.grace);
+        let collected = collect_garbage(&config, storage, self.dry_run, crate::stop_signal()?).await?;
+        let verb = if self.dry_run { "would remove" } else { "removed" };
+        let total = format!("{verb} {} in {} blobs", Size(collected.bytes), collected.blobs);
+        let manifests = collected.manifests.iter().map(|manifest| format!("{verb} {manifest}"));
+        context.output.result(&collected, manifests.chain([total]))
+    }
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let host = context.host()?;
+        let mut config = host.config.serve.clone();
+        let storage = self.storage.or(config.storage.take());
+        let storage = storage.unwrap_or_else(|| Location::Folder(host.root.path().join("registry")));
+        if let Some(Action::Gc(gc)) = self.action {
+            return gc.run(context, config, &storage).await;
+        }
+        config.gc.interval = self.gc_interval.or(config.gc.interval);
+        config.listen = self.listen.unwrap_or(config.listen);
+        config.read_only |= self.read_only;
+        config.redirect |= self.redirect;
+        config.tls_cert = self.tls_cert.or(config.tls_cert);
+        config.tls_key = self.tls_key.or(config.tls_key);
+        config.htpasswd = self.htpasswd.or(config.htpasswd);
+        config.allow_unauthenticated |= self.allow_unauthenticated;
+
+        let server = Server::bind(config, &storage).await?;
+        let stop = crate::stop_signal()?;
+        let url = server.url();
+        tracing::info!("serving {storage}");
+        context
+            .output
+            .result(&json!({"url": url, "address": server.address(), "storage": storage.to_string()}), [&url])?;
+        server.run(stop).await;
+        Ok(())
+    }
+}
