@@ -46,6 +46,7 @@ def contenders(address: str, name: str, with_peers: bool) -> dict[str, Command]:
         **(peers if with_peers else {}),
         FLOOR: each_layer(address, name, "> out/$0; sync out/$0"),
         DAVIT: ["davit", "--root", "out", "disk", image, "--key", "cosign.pub"],
+        "The same, with `keep_layers = false`": f"davit --root out --config lean.toml disk {image} --key cosign.pub",
     }
 
 
@@ -64,6 +65,7 @@ def main() -> None:
     run([REPO / "tools/apt-install", "curl", "time"])
     with workspace() as folder, registry2(folder / "registry") as (address, _):
         run(["davit", "keygen"])
+        Path("lean.toml").write_text("[disk]\nkeep_layers = false\n")
         for name in options.images:
             image = f"{address}/{name}:1"
             run(f"skopeo --insecure-policy copy -q --dest-tls-verify=false oci:{layout}:{name} docker://{image}")

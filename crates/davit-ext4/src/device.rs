@@ -7,6 +7,8 @@ use crate::{BLOCK, BLOCK_BYTES};
 /// A sparse file that starts empty. Offsets and lengths are whole blocks, and what was never written reads as zeros.
 pub trait Device: Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// The same, for bytes that will probably be erased.
+    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
     /// Makes a written range read as zeros again.
     fn erase(&self, offset: u64, length: u64) -> io::Result<()>;

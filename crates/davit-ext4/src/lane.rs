@@ -24,18 +24,31 @@ pub struct Lane<'a> {
     run: Range<u64>,
     /// Whole blocks, then the part of one that is being filled.
     buffer: Vec<u8>,
+    doomed: bool,
     written: Written,
 }
 
 impl<'a> Lane<'a> {
     pub(crate) fn new(image: &'a Image<'a>, lane: usize) -> Self {
-        Self { image, lane, taken: 0, run: 0..0, buffer: Vec::with_capacity(BATCH), written: Written::default() }
+        Self {
+            image,
+            lane,
+            taken: 0,
+            run: 0..0,
+            buffer: Vec::with_capacity(BATCH),
+            doomed: false,
+            written: Written::default(),
+        }
     }
 
-    /// Starts the next file.
-    pub fn file(&mut self, size: u64) -> Result<FileWriter<'_, 'a>> {
+    /// Starts the next file. `doomed` guesses that it will not be in the tree, which only tells the device not to hurry.
+    pub fn file(&mut self, size: u64, doomed: bool) -> Result<FileWriter<'_, 'a>> {
         if size > MAX_FILE {
             return Err(Error::Unrepresentable("a file of 16 TiB or more"));
+        }
+        if doomed != self.doomed {
+            self.flush()?;
+            self.doomed = doomed;
         }
         Ok(FileWriter { lane: self, size, block: 0, extents: Vec::new() })
     }
@@ -68,7 +81,7 @@ impl<'a> Lane<'a> {
             return Ok(());
         }
         let (device, offset) = self.image.address(self.run.start);
-        device.write(offset, &self.buffer)?;
+        if self.doomed { device.write_lazily(offset, &self.buffer) } else { device.write(offset, &self.buffer) }?;
         let end = self.run.start + (self.buffer.len() / BLOCK) as u64;
         self.written.0.push(self.run.start..end);
         self.run.start = end;

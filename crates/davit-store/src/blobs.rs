@@ -15,6 +15,7 @@ use crate::{Root, durable, files};
 pub struct Blobs {
     root: Root,
     progress: Progress,
+    keep: bool,
 }
 
 /// Wakes the reader if the download is dropped before its end.
@@ -28,7 +29,13 @@ impl Drop for Abandoned {
 
 impl Blobs {
     pub fn new(root: Root, progress: Progress) -> Self {
-        Self { root, progress }
+        Self { root, progress, keep: true }
+    }
+
+    /// Whether a blob that [`Blobs::follow`] downloads stays in the cache, as it does by default.
+    #[must_use]
+    pub fn keeping(self, keep: bool) -> Self {
+        Self { keep, ..self }
     }
 
     fn download(&self, blob: &Descriptor) -> Download {
@@ -58,9 +65,10 @@ impl Blobs {
         blob: &Descriptor,
     ) -> (BlobReader, impl Future<Output = Result<()>> + Send + use<>) {
         let (feed, download, blob) = (Abandoned(Feed::default()), self.download(blob), blob.clone());
+        let keep = self.keep;
         (BlobReader::new(feed.0.clone()), async move {
             let feed = feed;
-            let result = download.run_feeding(|offset| source.blob(&blob, offset), &feed.0).await;
+            let result = download.run_feeding(|offset| source.blob(&blob, offset), &feed.0, keep).await;
             result.inspect_err(|error| feed.0.fail(error.clone()))
         })
     }

@@ -39,10 +39,11 @@ pub struct Download {
 impl Download {
     /// Makes sure that `complete` exists. `open` gives the content from an offset on.
     pub async fn run<F: Future<Output = Result<ByteStream>>>(&self, open: impl Fn(u64) -> F) -> Result<()> {
-        self.run_feeding(open, &Feed::default()).await
+        self.run_feeding(open, &Feed::default(), true).await
     }
 
-    pub(crate) async fn run_feeding<F>(&self, open: impl Fn(u64) -> F, feed: &Feed) -> Result<()>
+    /// Without `keep`, only the feed's reader gets the bytes: they are never synced, and get no name.
+    pub(crate) async fn run_feeding<F>(&self, open: impl Fn(u64) -> F, feed: &Feed, keep: bool) -> Result<()>
     where
         F: Future<Output = Result<ByteStream>>,
     {
@@ -54,11 +55,11 @@ impl Download {
             return Ok(());
         }
         let resumed = fs::metadata(&self.partial).is_ok_and(|partial| partial.len() > 0);
-        let mut result = self.attempt(&open, feed, &lock).await;
+        let mut result = self.attempt(&open, feed, keep, &lock).await;
         // The fault may be in what an earlier process left, after a power cut for one. That is no verdict on the source.
         if resumed && result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Cancelled) && !self.partial.exists()
         {
-            result = self.attempt(&open, feed, &lock).await;
+            result = self.attempt(&open, feed, keep, &lock).await;
         }
         result
     }
@@ -76,13 +77,13 @@ impl Download {
         Ok(true)
     }
 
-    async fn attempt<F>(&self, open: &impl Fn(u64) -> F, feed: &Feed, lock: &Arc<Lock>) -> Result<()>
+    async fn attempt<F>(&self, open: &impl Fn(u64) -> F, feed: &Feed, keep: bool, lock: &Arc<Lock>) -> Result<()>
     where
         F: Future<Output = Result<ByteStream>>,
     {
         let result = async {
             let (download, feed, lock) = (self.clone(), feed.clone(), Arc::clone(lock));
-            let mut writer = task::blocking(move || Writer::resume(download, feed, lock)).await?;
+            let mut writer = task::blocking(move || Writer::resume(download, feed, keep, lock)).await?;
             if writer.verifier.finish().is_err() {
                 let mut pieces = open(writer.verifier.seen()).await?;
                 let (sender, mut receiver) = mpsc::channel::<Bytes>(QUEUE);
@@ -120,12 +121,13 @@ struct Writer {
     feed: Feed,
     /// A reader may follow a download that starts at zero. A resumed one may have to start over, so it waits for that.
     followed: bool,
+    keep: bool,
     written_back: u64,
     _lock: Arc<Lock>,
 }
 
 impl Writer {
-    fn resume(download: Download, feed: Feed, lock: Arc<Lock>) -> Result<Self> {
+    fn resume(download: Download, feed: Feed, keep: bool, lock: Arc<Lock>) -> Result<Self> {
         let path = &download.partial;
         durable::create_dir_all(durable::parent(path))?;
         let mut file = File::options().read(true).append(true).create(true).open(path).at("create", path)?;
@@ -136,7 +138,7 @@ impl Writer {
             verifier.update(&piece[..count])?;
         }
         let followed = verifier.seen() == 0;
-        Ok(Self { download, file: Arc::new(file), verifier, feed, followed, written_back: 0, _lock: lock })
+        Ok(Self { download, file: Arc::new(file), verifier, feed, followed, keep, written_back: 0, _lock: lock })
     }
 
     fn write(&mut self, piece: &[u8]) -> Result<()> {
@@ -153,7 +155,7 @@ impl Writer {
         if self.followed {
             self.feed.grown(&self.file, partial, done);
         }
-        if done - self.written_back >= WRITEBACK {
+        if self.keep && done - self.written_back >= WRITEBACK {
             // Whole mebibytes only: a page under write-back can block the next append.
             let end = done & !0xf_ffff;
             files::start_writeback(&self.file, self.written_back, end - self.written_back);
@@ -167,6 +169,9 @@ impl Writer {
         let Download { partial, complete, .. } = &self.download;
         self.verifier.finish()?;
         self.feed.verified(&self.file, complete, self.verifier.seen());
+        if !self.keep {
+            return durable::discard(partial);
+        }
         durable::sync_file(&self.file, partial)?;
         durable::create_dir_all(durable::parent(complete))?;
         durable::rename(partial, complete)

@@ -20,6 +20,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::attributes::Dropped;
 use super::device::{FileDevice, explain};
+use super::doomed::Doomed;
 use super::flatten::Flattener;
 use super::layer::{self, Changes};
 use super::{DiskKey, FORMAT_VERSION, Meta, Request, image, pull_failed};
@@ -27,6 +28,10 @@ use crate::Host;
 
 /// Layers that are downloaded at once, and as many are unpacked at once. Each takes about 3 MiB.
 const PARALLEL: usize = 6;
+
+/// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
+/// and a layer that just cleans up tells which files of the others need not reach the storage.
+const TINY: u64 = 256 << 10;
 
 /// A disk has this share of the blocks and inodes that it uses, and at least this size.
 const HEADROOM_PERCENT: u64 = 120;
@@ -50,10 +55,11 @@ pub async fn build(
         .map_err(|error| error.context(&key.digest))?;
 
     let mut order: Vec<(usize, &Descriptor)> = manifest.layers().iter().enumerate().collect();
-    order.sort_by_key(|(_, layer)| Reverse(layer.size));
+    order.sort_by_key(|(_, layer)| (layer.size > TINY, Reverse(layer.size)));
+    let blobs = host.blobs().keeping(limits.keep_layers);
     let (mut readers, mut downloads) = (Vec::new(), Vec::new());
     for (index, layer) in order {
-        let (reader, download) = host.blobs().follow(Arc::clone(&source), layer);
+        let (reader, download) = blobs.follow(Arc::clone(&source), layer);
         readers.push((index, reader));
         downloads.push(download);
     }
@@ -65,6 +71,7 @@ pub async fn build(
             Sizing::Exactly,
         ),
         identity: identity(&key.hex()),
+        doomed: Doomed::default(),
     };
     host.progress.send(Event::Stage("building the disk"));
     let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
@@ -129,6 +136,7 @@ struct Job {
     budget: Budget,
     sizing: Sizing,
     identity: [u8; 32],
+    doomed: Doomed,
 }
 
 struct Built {
@@ -184,7 +192,9 @@ impl Job {
         mut blob: BlobReader,
         cancel: &Cancel,
     ) -> Result<(Changes, Written)> {
-        layer::read(&mut blob, image.lane(index), self.budget.clone(), cancel).map_err(|error| match error.kind() {
+        let doomed = |path: &[u8]| self.doomed.covers(index, path);
+        let read = layer::read(&mut blob, image.lane(index), self.budget.clone(), doomed, cancel);
+        read.inspect(|(changes, _)| self.doomed.learn(index, &changes.whiteouts)).map_err(|error| match error.kind() {
             // Bytes that were altered on the way look like a damaged archive long before the digest tells.
             ErrorKind::InvalidContent if !self.budget.is_exceeded() => blob.finish().err().unwrap_or(error),
             _ => error,

@@ -1,9 +1,9 @@
 //! The checksum in a disk's metadata. It finds damage, not forgery.
 //!
 //! Blocks are written out of order, so a plain hash of the file would mean reading it all again. Instead each block
-//! gets a CRC-32C as it is written, XORed with that of a block of zeros so that a hole counts as 0. The checksum is
-//! `crc32c-blocks:` and the SHA-256 of: the file's length, then for each run of 1024 blocks whose values are not all 0,
-//! the run's number and its values. Lengths and numbers have 64 bits, values 32, all little-endian.
+//! gets its 64-bit XXH3 as it is written, XORed with that of a block of zeros so that a hole counts as 0. The checksum is
+//! `xxh3-blocks:` and the SHA-256 of: the file's length, then for each run of 1024 blocks whose values are not all 0,
+//! the run's number and its values. All have 64 bits, little-endian.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -16,18 +16,19 @@ use davit_ext4::BLOCK;
 use davit_oci::Hasher;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
+use twox_hash::XxHash3_64;
 
 const RUN: u64 = 1024;
 const BLOCK_BYTES: u64 = BLOCK as u64;
 
-static OF_ZEROS: LazyLock<u32> = LazyLock::new(|| crc_fast::crc32_iscsi(&[0; BLOCK]));
+static OF_ZEROS: LazyLock<u64> = LazyLock::new(|| XxHash3_64::oneshot(&[0; BLOCK]));
 
 #[derive(Default)]
-pub(super) struct BlockSums(Mutex<BTreeMap<u64, Vec<[u8; 4]>>>);
+pub(super) struct BlockSums(Mutex<BTreeMap<u64, Vec<[u8; 8]>>>);
 
 impl BlockSums {
     pub fn written(&self, offset: u64, bytes: &[u8]) {
-        let values: Vec<u32> = bytes.chunks(BLOCK).map(|block| crc_fast::crc32_iscsi(block) ^ *OF_ZEROS).collect();
+        let values: Vec<u64> = bytes.chunks(BLOCK).map(|block| XxHash3_64::oneshot(block) ^ *OF_ZEROS).collect();
         self.set(offset, values.into_iter());
     }
 
@@ -35,10 +36,10 @@ impl BlockSums {
         self.set(offset, (0..length / BLOCK_BYTES).map(|_| 0));
     }
 
-    fn set(&self, offset: u64, values: impl Iterator<Item = u32>) {
+    fn set(&self, offset: u64, values: impl Iterator<Item = u64>) {
         let mut runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         for (block, value) in (offset / BLOCK_BYTES..).zip(values) {
-            let run = runs.entry(block / RUN).or_insert_with(|| (0..RUN).map(|_| [0; 4]).collect());
+            let run = runs.entry(block / RUN).or_insert_with(|| (0..RUN).map(|_| [0; 8]).collect());
             run[(block % RUN) as usize] = value.to_le_bytes();
         }
     }
@@ -50,12 +51,12 @@ impl BlockSums {
         hasher.update(&size.to_le_bytes());
         let runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         for (number, values) in runs.range(..size.div_ceil(RUN * BLOCK_BYTES)) {
-            if values.iter().any(|value| *value != [0; 4]) {
+            if values.iter().any(|value| *value != [0; 8]) {
                 hasher.update(&number.to_le_bytes());
                 hasher.update(values.as_flattened());
             }
         }
-        format!("crc32c-blocks:{}", hasher.finish().hex())
+        format!("xxh3-blocks:{}", hasher.finish().hex())
     }
 }
 

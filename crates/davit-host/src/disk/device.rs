@@ -45,12 +45,16 @@ impl<'a> FileDevice<'a> {
 }
 
 impl Device for FileDevice<'_> {
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         if !self.begun.swap(true, Ordering::Relaxed) {
             self.named("write", fault::step("write", self.staged.path()))?;
         }
         self.sums.written(offset, bytes);
-        self.named("write", self.staged.file().write_all_at(bytes, offset))?;
+        self.named("write", self.staged.file().write_all_at(bytes, offset))
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_lazily(offset, bytes)?;
         if self.write_back && bytes.len() >= WRITEBACK_FROM {
             files::start_writeback(self.staged.file(), offset, bytes.len() as u64);
         }

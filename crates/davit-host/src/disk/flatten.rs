@@ -14,7 +14,7 @@ use davit_ext4::{Attributes, Content, Image, Node, NodeId, Time, Tree};
 use super::acl::Acl;
 use super::attributes::{TextAcl, set_acl};
 use super::device::explain;
-use super::layer::{Addition, Changes, Path, Whiteout, split};
+use super::layer::{Addition, Changes, Path, Whiteout, ancestors, split};
 
 /// The names that links may add to one path. It ends a loop, and bounds the work for each entry.
 const MAX_DETOUR: usize = 255;
@@ -105,9 +105,7 @@ impl Flattener {
         // Where this layer replaces a link on the way, the whiteout is about the new thing, not about the link's target.
         let is_link =
             |path: &[u8]| find(&self.tree, path).is_some_and(|id| matches!(self.tree[id].content, Content::Symlink(_)));
-        let mut ancestors =
-            std::iter::successors(Some(&**path), |path| Some(split(path).0).filter(|up| !up.is_empty()));
-        if !(end.followed_link && ancestors.any(|path| listed.contains(path) && is_link(path))) {
+        if !(end.followed_link && ancestors(path).any(|path| listed.contains(path) && is_link(path))) {
             self.tree.unlink(end.directory, whiteout.name.as_deref());
         }
     }

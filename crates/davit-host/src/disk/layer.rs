@@ -59,13 +59,25 @@ pub fn split(path: &[u8]) -> (&[u8], &[u8]) {
     path.iter().rposition(|byte| *byte == b'/').map_or((&[], path), |slash| (&path[..slash], &path[slash + 1..]))
 }
 
-pub fn read(blob: impl Read, mut lane: Lane<'_>, budget: Budget, cancel: &Cancel) -> Result<(Changes, Written)> {
+/// The path itself, then each directory above it but the root.
+pub fn ancestors(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(path), |path| Some(split(path).0).filter(|above| !above.is_empty()))
+}
+
+/// `doomed` guesses whether a file will be deleted.
+pub fn read(
+    blob: impl Read,
+    mut lane: Lane<'_>,
+    budget: Budget,
+    doomed: impl Fn(&[u8]) -> bool,
+    cancel: &Cancel,
+) -> Result<(Changes, Written)> {
     let mut archive = tar::Reader::new(decode(blob)?, budget);
     let mut changes = Changes::default();
     while let Some(mut entry) = archive.next_entry()? {
         cancel.check()?;
-        let added = changes.add(&mut entry, |size| {
-            let mut file = lane.file(size).map_err(explain)?;
+        let added = changes.add(&mut entry, |path, size| {
+            let mut file = lane.file(size, doomed(path)).map_err(explain)?;
             while let Some((offset, bytes)) = archive.chunk()? {
                 cancel.check()?;
                 file.write(offset, bytes).map_err(explain)?;
@@ -78,7 +90,7 @@ pub fn read(blob: impl Read, mut lane: Lane<'_>, budget: Budget, cancel: &Cancel
 }
 
 impl Changes {
-    fn add(&mut self, entry: &mut Entry, store: impl FnOnce(u64) -> Result<Content>) -> Result<()> {
+    fn add(&mut self, entry: &mut Entry, store: impl FnOnce(&[u8], u64) -> Result<Content>) -> Result<()> {
         let path = clean(&entry.path)?;
         let (directory, name) = split(&path);
         // AUFS kept its own books in folders with such names. A marker never becomes a file.
@@ -102,7 +114,7 @@ impl Changes {
                 self.additions.push((path, Addition::HardLink(clean(target)?, attributes.mtime)));
                 return Ok(());
             }
-            Kind::File => store(entry.size)?,
+            Kind::File => store(&path, entry.size)?,
             Kind::Directory => Content::Directory(Default::default()),
             Kind::Symlink(target) => Content::Symlink(target[..].into()),
             &Kind::CharDevice { major, minor } => Content::CharDevice { major, minor },

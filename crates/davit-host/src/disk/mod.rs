@@ -9,6 +9,7 @@ mod build;
 mod cache;
 pub mod checksum;
 mod device;
+mod doomed;
 mod export;
 mod flatten;
 mod image;
@@ -32,7 +33,7 @@ use crate::Host;
 /// Changes whenever the same image and size would give other bytes. A test pins the bytes of this version.
 pub const FORMAT_VERSION: &str = "1";
 
-/// The `[disk]` table of `davit.toml`: limits that no honest image comes near.
+/// The `[disk]` table of `davit.toml`. No honest image comes near its limits.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct DiskConfig {
@@ -42,11 +43,18 @@ pub struct DiskConfig {
     pub max_unpacked_bytes: Size,
     /// In all the layers together. Each costs about 300 bytes of memory.
     pub max_entries: u64,
+    /// Whether the layers stay in the blob cache, for other images that share them. Syncing them takes time.
+    pub keep_layers: bool,
 }
 
 impl Default for DiskConfig {
     fn default() -> Self {
-        Self { max_size: Size(128 << 30), max_unpacked_bytes: Size(128 << 30), max_entries: 4_000_000 }
+        Self {
+            max_size: Size(128 << 30),
+            max_unpacked_bytes: Size(128 << 30),
+            max_entries: 4_000_000,
+            keep_layers: true,
+        }
     }
 }
 

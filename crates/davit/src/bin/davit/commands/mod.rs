@@ -32,17 +32,17 @@ macro_rules! commands {
 mod copy;
 mod disk;
 mod keygen;
-mod sign;
-mod sign_blob;
-mod verify;
-mod verify_blob;
 mod lock;
 mod oci;
 mod pull;
 mod push;
 mod resolve;
+mod sign;
+mod sign_blob;
 mod tree;
 mod serve;
+mod verify;
+mod verify_blob;
 
 commands! {
     Disk in disk, service: false;
