@@ -18,6 +18,7 @@ pub struct Config {
     pub registries: BTreeMap<String, RegistryConfig>,
     pub serve: ServeConfig,
     pub trust: TrustOptions,
+    pub packages: crate::packages::PackagesConfig,
     pub disk: crate::disk::DiskConfig,
 }
 

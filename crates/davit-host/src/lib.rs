@@ -4,6 +4,7 @@ mod cached;
 mod config;
 pub mod disk;
 mod host;
+pub mod packages;
 
 pub use config::Config;
 pub use host::Host;

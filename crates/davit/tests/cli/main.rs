@@ -6,4 +6,5 @@ fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
+mod packages;
 mod usage;

@@ -43,11 +43,19 @@ mod tree;
 mod serve;
 mod verify;
 mod verify_blob;
+mod install;
+mod list;
+mod rollback;
+mod uninstall;
 
 commands! {
     Disk in disk, service: false;
     Push in push, service: false;
     Pull in pull, service: false;
+    Install in install, service: false;
+    Rollback in rollback, service: false;
+    Uninstall in uninstall, service: false;
+    List in list, service: false;
     Copy in copy, service: false;
     Keygen in keygen, service: false;
     Sign in sign, service: false;

@@ -1,0 +1,110 @@
+//! From a layer to a synced folder. A tar is extracted while it is still being downloaded; a zip has its directory at
+//! the end, and must wait. Nothing extracted counts before the layer's digest has matched.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use davit_archive::{Extractor, Limits};
+use davit_base::task::{self, Cancel};
+use davit_base::{Error, ErrorKind, Result, units::Size};
+use davit_oci::Source;
+use davit_store::{BlobReader, files};
+
+use super::inventory::{self, Inventory};
+use super::record::Origin;
+use super::version::Version;
+use super::{Packages, PackagesConfig};
+
+#[derive(Clone)]
+struct Job {
+    version: Arc<Version>,
+    origin: Origin,
+    config: PackagesConfig,
+}
+
+impl Job {
+    fn extractor(&self, cancel: &Cancel) -> Result<Extractor> {
+        let limits = Limits { entries: self.config.max_entries, bytes: self.config.max_bytes.0 };
+        Ok(Extractor::new(&self.version.temp(), limits, cancel.clone())?.with_writeback(files::start_writeback))
+    }
+
+    /// `None` for a zip, once it is verified.
+    fn follow(&self, mut blob: BlobReader, cancel: &Cancel) -> Result<Option<Inventory>> {
+        let mut start = Vec::new();
+        (&mut blob).take(4).read_to_end(&mut start).map_err(|cause| Error::unwrap_io(cause, Error::storage))?;
+        if davit_archive::is_zip(&start) {
+            return blob.finish().map(|()| None);
+        }
+        let mut extractor = self.extractor(cancel)?;
+        let extracted = extractor.tar(start.as_slice().chain(&mut blob));
+        // Altered bytes make a broken archive long before the digest can tell. The digest's verdict comes first.
+        if extracted.as_ref().map_or_else(|error| error.kind() == ErrorKind::InvalidContent, |()| true) {
+            blob.finish()?;
+        }
+        extracted?;
+        self.finish(&extractor, cancel).map(Some)
+    }
+
+    fn unzip(&self, file: &Path, cancel: &Cancel) -> Result<Inventory> {
+        let mut extractor = self.extractor(cancel)?;
+        extractor.zip(file)?;
+        self.finish(&extractor, cancel)
+    }
+
+    fn finish(&self, extractor: &Extractor, cancel: &Cancel) -> Result<Inventory> {
+        self.origin.executables.declared.iter().try_for_each(|path| extractor.make_executable(path))?;
+        for path in &self.origin.executables.implied {
+            match extractor.make_executable(path) {
+                Err(absent) if absent.kind() == ErrorKind::InvalidContent => {}
+                other => other?,
+            }
+        }
+        let inventory = inventory::seal(&self.version.temp(), cancel)?;
+        if inventory.is_empty() { Err(Error::invalid("its archive is empty")) } else { Ok(inventory) }
+    }
+}
+
+impl Packages {
+    /// Fills the version's temporary folder, and lists it.
+    pub(super) async fn unpack(
+        &self,
+        version: &Arc<Version>,
+        origin: &Origin,
+        source: &Arc<dyn Source>,
+    ) -> Result<Inventory> {
+        let job = Job { version: Arc::clone(version), origin: origin.clone(), config: self.host.config.packages };
+        if origin.layer.size > job.config.max_bytes.0 {
+            let (size, limit) = (Size(origin.layer.size), job.config.max_bytes);
+            return Err(Error::invalid(format!("its layer has {size}, more than the limit of {limit}"))
+                .hint("raise max_bytes under [packages] in davit.toml"));
+        }
+        let blob = self.host.root.blob(&origin.layer.digest);
+        let was_cached = blob.exists();
+        match self.attempt(&job, source, was_cached).await {
+            // The cached layer was rotten and is now removed, or a collector took it.
+            Err(error) if error.kind() == ErrorKind::Storage && was_cached && !blob.exists() => {
+                tracing::warn!("{error}");
+                self.attempt(&job, source, false).await
+            }
+            result => result,
+        }
+    }
+
+    async fn attempt(&self, job: &Job, source: &Arc<dyn Source>, is_cached: bool) -> Result<Inventory> {
+        let layer = &job.origin.layer;
+        job.version.begin().await?;
+        // An archive unpacks to about its own size at the least. The rest is checked as it becomes known.
+        job.extractor(&Cancel::default())?.need_room(layer.size.saturating_mul(if is_cached { 1 } else { 2 }))?;
+        let (reader, download) = self.host.blobs().follow(Arc::clone(source), layer);
+        let (following, unzipping) = (job.clone(), job.clone());
+        let (downloaded, followed) =
+            tokio::join!(download, task::cancellable(move |cancel| following.follow(reader, &cancel)));
+        downloaded?;
+        let file = self.host.root.blob(&layer.digest);
+        match followed? {
+            Some(inventory) => Ok(inventory),
+            None => task::cancellable(move |cancel| unzipping.unzip(&file, &cancel)).await,
+        }
+    }
+}

@@ -1,0 +1,91 @@
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use clap::ArgGroup;
+use davit_base::{Error, Result, text};
+use davit_host::packages::{AgentType, Id, Installed, Outcome, Request, TypeRequest};
+use davit_oci::{Platform, Reference};
+use serde::Serialize;
+
+use crate::{context::Context, output::Output, trust_args::TrustArgs};
+
+/// Verify and install a package and print its folder, or an agent type and print its commands
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["reference", "file", "agent_type"])))]
+pub struct Args {
+    /// The package
+    #[arg(value_name = "REF", requires_all = ["agent", "package"])]
+    reference: Option<Reference>,
+    /// The agent that it belongs to [default for an agent type: its name]
+    #[arg(long, value_name = "ID")]
+    agent: Option<Id>,
+    /// The package's name within the agent
+    #[arg(long, value_name = "ID", conflicts_with_all = ["file", "agent_type"])]
+    package: Option<Id>,
+    /// A path in the package to make executable, whatever its mode; repeatable
+    #[arg(long = "executable", value_name = "PATH", conflicts_with_all = ["file", "agent_type"])]
+    executables: Vec<String>,
+    /// Install the packages of the agent type in this YAML file
+    #[arg(long, short, value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Install the packages of a published agent type
+    #[arg(long, value_name = "REF")]
+    agent_type: Option<Reference>,
+    /// Set a variable of the agent type; repeatable
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment, conflicts_with = "reference")]
+    variables: Vec<(String, String)>,
+    /// Read variables from a YAML or JSON map; --var wins over it
+    #[arg(long, value_name = "FILE", conflicts_with = "reference")]
+    var_file: Option<PathBuf>,
+    /// Which platform to take from an index [default: this host's]
+    #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
+    platform: Option<Platform>,
+    #[command(flatten)]
+    trust: TrustArgs,
+}
+
+fn assignment(text: &str) -> Result<(String, String)> {
+    let (name, value) = text.split_once('=').ok_or_else(|| Error::usage("write NAME=VALUE"))?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let (packages, trust) = (context.host()?.packages(), self.trust.into());
+        let platform = self.platform.unwrap_or_else(Platform::host);
+        let staged = if let (Some(reference), Some(agent), Some(package)) =
+            (self.reference, self.agent.clone(), self.package.clone())
+        {
+            packages
+                .stage(Request { agent, package, reference, platform, executables: self.executables }, &trust)
+                .await?
+        } else {
+            let from_file = self.var_file.map(|path| text::read_yaml::<BTreeMap<_, _>>(&path)).transpose()?;
+            let variables = from_file.into_iter().flatten().chain(self.variables).collect();
+            let agent_type = match self.agent_type {
+                Some(reference) => packages.fetch_type(&reference, &platform, &trust).await?,
+                None => AgentType::read(&self.file.unwrap_or_default())?,
+            };
+            packages.stage_type(TypeRequest { agent: self.agent, agent_type, variables, platform }, &trust).await?
+        };
+        print(context.output, &staged.activate().await?, self.package.as_ref())
+    }
+}
+
+/// For one package, its folder. For a whole agent, its commands, or its packages' folders if it has none.
+pub fn print(output: Output, outcome: &Outcome, package: Option<&Id>) -> Result<()> {
+    #[derive(Serialize)]
+    struct One<'a> {
+        #[serde(flatten)]
+        installed: &'a Installed,
+        changed: bool,
+    }
+    let Outcome { deployment, changed } = outcome;
+    match package.map(|package| deployment.package(package)).transpose()? {
+        Some(installed) => output.result(&One { installed, changed: *changed }, [installed.dir.display()]),
+        None if deployment.commands.is_empty() => {
+            output.result(outcome, deployment.packages.iter().map(|installed| installed.dir.display()))
+        }
+        None => output.result(outcome, deployment.commands.values()),
+    }
+}
