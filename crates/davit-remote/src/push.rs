@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use davit_base::{Error, ErrorKind, Result, retry::Backoff};
-use davit_oci::{Descriptor, Digest, Manifest, Place, Selector, Source, Target};
+use davit_oci::{Descriptor, Digest, Manifest, Place, Selector, Source, Target, media};
 use reqwest::header::{HeaderName, HeaderValue, IF_MATCH, IF_NONE_MATCH};
 use reqwest::{Method, StatusCode};
 
@@ -128,6 +128,8 @@ impl Target for Repository {
     }
 
     async fn has_referrers_api(&self, subject: &Digest) -> Result<bool> {
-        Ok(self.retry(|| self.origin().ask_route(Kind::Subject, subject)).await?.is_some())
+        let answer = self.retry(|| self.origin().ask_route(Kind::Subject, subject)).await?;
+        Ok(answer
+            .is_some_and(|answer| answer.header("content-type").is_some_and(|kind| kind.starts_with(media::INDEX))))
     }
 }
