@@ -82,10 +82,12 @@ impl Index {
         self.entries().iter().any(|entry| cosign_kind(&entry.descriptor).is_some())
     }
 
-    /// The entries that `name` means: by that very name, else as a full reference, else as the tag of one.
+    /// The entries that `name` means: as their stated name, else as one derived for them, else as a full reference,
+    /// else as the tag of one.
     pub fn named(&self, name: &str) -> Vec<Entry> {
         let (entries, full) = (self.entries(), name.parse::<Reference>().ok());
-        let rules: [&dyn Fn(&Entry) -> bool; 3] = [
+        let rules: [&dyn Fn(&Entry) -> bool; 4] = [
+            &|entry| entry.descriptor.annotation(REF_NAME) == Some(name),
             &|entry| entry.name.as_deref() == Some(name),
             &|entry| full.as_ref().is_some_and(|full| entry.has_full_name(full)),
             &|entry| entry.tag() == Some(name),

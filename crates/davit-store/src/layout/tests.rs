@@ -98,6 +98,10 @@ async fn reads_the_names_of_other_tools_and_keeps_their_entries() {
     assert_eq!(found(&target, Some(&tag)).await.unwrap(), *signature.digest());
     assert_eq!(target.referrers(image.digest()).await.unwrap(), [unlisted.referrer_descriptor()]);
 
+    let added = put(&target, "one more signature", None, None).await;
+    target.update_tag(&tag, &|_| Ok(Some(added.clone()))).await.unwrap();
+    assert_eq!(found(&target, Some(&tag)).await.unwrap(), *added.digest());
+
     let foreign = json!({"mediaType": "text/x-other", "digest": "md5:0", "size": 1, "extra": true});
     write_index(dir.path(), &[entry(&image, json!({REF_NAME: "docker.io/library/app:v1"})), foreign.clone()]);
     put(&target, "more", None, Some("v2")).await;
