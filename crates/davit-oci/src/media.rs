@@ -45,6 +45,8 @@ pub mod annotation {
     pub const VERSION: &str = "org.opencontainers.image.version";
     pub const CREATED: &str = "org.opencontainers.image.created";
     pub const REF_NAME: &str = "org.opencontainers.image.ref.name";
+    /// On a sidecar, the digest of its image. A tag alone does not give that: the image's own tag may move on.
+    pub const SIDECAR_SUBJECT: &str = "dev.davit.sidecar.subject";
     /// `package` or `agent-type`.
     pub const AGENT_ARTIFACT_TYPE: &str = "com.newrelic.artifact.type";
 }

@@ -7,6 +7,7 @@ pub mod peers;
 mod registry;
 mod sandbox;
 mod server;
+pub mod sidecars;
 pub mod tar;
 pub mod zip;
 

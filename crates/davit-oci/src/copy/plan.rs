@@ -24,9 +24,6 @@ const COSIGN_TAGS: [(&str, bool); 3] = [(".sig", true), (".att", true), (".sbom"
 
 const SIDECARS: [(&str, &str); 2] = [("-lock", media::LOCK), ("-policy", media::POLICY_BUNDLE)];
 
-/// Names the image of a sidecar that is kept under a tag.
-const SIDECAR_SUBJECT: &str = "dev.davit.sidecar.subject";
-
 #[derive(Default)]
 pub(super) struct Plan {
     /// In the order found.
@@ -233,7 +230,9 @@ impl Finder<'_> {
             Step::Sidecar { from, to, layer_type, image } => match self.tagged(&from).await? {
                 Some(manifest)
                     if manifest.layers().iter().any(|layer| layer.media_type == layer_type)
-                        && manifest.annotation(SIDECAR_SUBJECT).is_none_or(|subject| subject == image.as_str()) =>
+                        && manifest
+                            .annotation(media::annotation::SIDECAR_SUBJECT)
+                            .is_none_or(|subject| subject == image.as_str()) =>
                 {
                     Found::Tagged(to, Tagged { manifest, merge: false })
                 }

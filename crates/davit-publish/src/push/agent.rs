@@ -1,17 +1,21 @@
 //! Packages and agent types: one archive as the one layer, marked by its media type and an annotation.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use davit_archive::Compression;
 use davit_archive::pack::{Fidelity, Format};
-use davit_base::{Error, Result, text};
+use davit_archive::{Budget, Compression, Kind, Limits, decode, tar};
+use davit_base::{Error, IoContext, Result, text};
 use davit_oci::media::{self, annotation};
 use davit_oci::{Annotations, Descriptor, Platform};
 use serde::de::IgnoredAny;
 use serde_json::json;
 
 use super::{Packer, Parts, gather, sole_archive};
+
+/// An archive beyond these is a package that was given the wrong kind.
+const AGENT_TYPE_LIMITS: Limits = Limits { entries: 1000, bytes: 4 * text::MAX_FILE };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PackageFormat {
@@ -62,6 +66,7 @@ pub(super) fn agent_type(
 ) -> Result<Parts> {
     let (layer, title) = match (sole_archive(packer, paths)?, paths) {
         (Some((path, Format::Tar(Compression::Gzip))), _) => {
+            require_one_definition(path).map_err(|error| error.context(path.display()))?;
             (packer.file(media::AGENT_TYPE_TAR_GZIP, path)?, own_name(path))
         }
         (None, [path]) => {
@@ -83,6 +88,21 @@ pub(super) fn agent_type(
 
 fn is_yaml(path: &Path) -> bool {
     path.extension().is_some_and(|ending| ending == "yaml" || ending == "yml")
+}
+
+fn require_one_definition(archive: &Path) -> Result<()> {
+    let file = File::open(archive).at("open", archive)?;
+    let (mut reader, mut count) = (tar::Reader::new(decode(file)?, Budget::new(AGENT_TYPE_LIMITS)), 0);
+    while let Some(entry) = reader.next_entry()? {
+        let path = PathBuf::from(String::from_utf8_lossy(&entry.path).as_ref());
+        // macOS packs a file's attributes beside it, as `._NAME`.
+        count += usize::from(entry.kind == Kind::File && is_yaml(&path) && !own_name(&path).starts_with("._"));
+    }
+    if count == 1 {
+        Ok(())
+    } else {
+        Err(Error::invalid(format!("it holds {count} YAML files, and an agent type has one")))
+    }
 }
 
 /// The file itself, or the only YAML file of a folder.

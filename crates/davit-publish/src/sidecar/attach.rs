@@ -11,7 +11,7 @@ use davit_oci::{Digest, Manifest, Target};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
-use super::{Attached, Image, Mode, SUBJECT, Sidecar, bundle::Bundle, lock::Lock};
+use super::{Attached, Image, Mode, Sidecar, bundle::Bundle, lock::Lock};
 
 impl Sidecar {
     /// The bytes of the user's file, which are attached as they are.
@@ -63,7 +63,11 @@ impl Image {
                     .hint("delete that tag, or name the image by its digest"));
             }
         }
-        let current = self.newest(absent_if_denied(self.candidates(target, sidecar).await)?);
+        let current = match self.candidates(target, sidecar).await {
+            // Tags are what is left when the referrers route is out of order, so they cannot depend on it.
+            Err(error) if mode == Mode::Sidecar && error.kind() == ErrorKind::Network => None,
+            other => self.newest(absent_if_denied(other)?),
+        };
         let manifest = match current {
             Some(same)
                 if same.layer().digest == Digest::of(&bytes) && same.mode() == mode && same.subject().is_some() =>
@@ -102,7 +106,7 @@ impl Image {
             "artifactType": sidecar.media_type(),
             "config": config,
             "layers": [layer],
-            "annotations": {annotation::CREATED: created, SUBJECT: self.manifest.digest()},
+            "annotations": {annotation::CREATED: created, annotation::SIDECAR_SUBJECT: self.manifest.digest()},
         });
         if mode == Mode::Referrers {
             content["subject"] = json!(self.manifest.descriptor());

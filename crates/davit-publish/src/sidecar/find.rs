@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::media::{self, annotation::CREATED};
+use davit_oci::media::{self, annotation::CREATED, annotation::SIDECAR_SUBJECT};
 use davit_oci::{Descriptor, Digest, Manifest, Reference, Source, read_blob};
 use davit_trust::{Admitted, NoRule, Trust, Want};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
-use super::{Image, Mode, SUBJECT, Sidecar, lock::Lock};
+use super::{Image, Mode, Sidecar, lock::Lock};
 
 /// Each is a request. An image that got a new policy every day would reach this after years.
 const MAX_CANDIDATES: usize = 2000;
@@ -36,7 +36,7 @@ impl Attached {
     /// The image that its manifest names. One that another tool put at a tag names none.
     pub fn subject(&self) -> Option<Digest> {
         let stated = self.manifest.subject().map(|subject| subject.digest.clone());
-        stated.or_else(|| self.manifest.annotation(SUBJECT)?.parse().ok())
+        stated.or_else(|| self.manifest.annotation(SIDECAR_SUBJECT)?.parse().ok())
     }
 
     pub(super) fn created(&self) -> Option<Timestamp> {
@@ -78,8 +78,12 @@ impl Image {
         Ok(found)
     }
 
-    async fn as_referrers(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
-        let mut entries = source.referrers(self.manifest.digest()).await?;
+    async fn among(
+        &self,
+        source: &dyn Source,
+        mut entries: Vec<Descriptor>,
+        sidecar: Sidecar,
+    ) -> Result<Vec<Attached>> {
         entries.retain(|entry| may_be(entry, sidecar));
         if entries.len() > MAX_CANDIDATES {
             return Err(Error::invalid(format!(
@@ -108,19 +112,26 @@ impl Image {
             .collect())
     }
 
-    /// Some registries answer "denied" for a tag or a route that does not exist. So a denial stands only if the other
-    /// way finds nothing.
+    /// A registry whose referrers route fails gets its sidecars at tags, and some registries answer "denied" for a tag
+    /// that does not exist. So such a failure stands only if the other way finds nothing.
     pub(crate) async fn candidates(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
-        match futures_util::join!(self.as_referrers(source, sidecar), self.at_tags(source, sidecar)) {
-            (Ok(referrers), Ok(tagged)) => Ok([referrers, tagged].concat()),
-            (Ok(found), Err(error)) | (Err(error), Ok(found))
-                if error.kind() == ErrorKind::Denied && !found.is_empty() =>
-            {
-                tracing::warn!("a newer {} may be hidden: {error}", sidecar.name());
-                Ok(found)
+        let (listed, tagged) =
+            futures_util::join!(source.referrers(self.manifest.digest()), self.at_tags(source, sidecar));
+        let (found, failure) = match (listed, tagged) {
+            (Ok(listed), Ok(tagged)) => return Ok([self.among(source, listed, sidecar).await?, tagged].concat()),
+            (Ok(listed), Err(error)) if error.kind() == ErrorKind::Denied => {
+                (self.among(source, listed, sidecar).await?, error)
             }
-            (Err(error), _) | (_, Err(error)) => Err(error),
+            (Err(error), Ok(tagged)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Network) => {
+                (tagged, error)
+            }
+            (Err(error), _) | (_, Err(error)) => return Err(error),
+        };
+        if found.is_empty() {
+            return Err(failure);
         }
+        tracing::warn!("a newer {} may be hidden: {failure}", sidecar.name());
+        Ok(found)
     }
 
     /// The latest of those that are not another image's. One with no date is older than any with a date.

@@ -6,6 +6,7 @@
 
 mod attach;
 pub mod bundle;
+pub mod chain;
 mod find;
 pub mod lock;
 pub mod probe;
@@ -17,9 +18,6 @@ use davit_oci::{Manifest, Reference, Source, media};
 use serde::Serialize;
 
 pub use self::find::Attached;
-
-/// The digest of the image, which a tag alone does not give: the image's own tag may move on.
-const SUBJECT: &str = "dev.davit.sidecar.subject";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

@@ -7,4 +7,6 @@ fn sandbox() -> davit_testkit::Sandbox {
 }
 
 mod packages;
+mod publish;
+mod sidecars;
 mod usage;

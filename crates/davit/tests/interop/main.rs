@@ -5,3 +5,5 @@
 pub fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
+
+mod publish;

@@ -1,5 +1,6 @@
 //! The `davit` command: parses the command line, runs one command, and turns its result into an exit status.
 
+mod chain;
 mod commands;
 mod context;
 mod logging;

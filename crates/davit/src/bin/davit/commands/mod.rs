@@ -31,22 +31,22 @@ macro_rules! commands {
 
 mod copy;
 mod disk;
+mod install;
 mod keygen;
+mod list;
 mod lock;
 mod oci;
 mod pull;
 mod push;
 mod resolve;
+mod rollback;
+mod serve;
 mod sign;
 mod sign_blob;
 mod tree;
-mod serve;
+mod uninstall;
 mod verify;
 mod verify_blob;
-mod install;
-mod list;
-mod rollback;
-mod uninstall;
 
 commands! {
     Disk in disk, service: false;

@@ -25,6 +25,8 @@ pub struct Args {
     /// Also sign every manifest that an index lists
     #[arg(long, short)]
     recursive: bool,
+    #[command(flatten)]
+    sidecars: crate::chain::SignSidecars,
     /// Put this under the signature; repeatable
     #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
     annotations: Vec<(String, String)>,
@@ -73,7 +75,8 @@ impl Args {
         let mut stored = Vec::new();
         match &key {
             Some(key) => {
-                for subject in self.subjects(&*target, &top).await? {
+                let sidecars = self.sidecars.find(&*target, reference, &top).await?;
+                for subject in sidecars.into_iter().chain(self.subjects(&*target, &top).await?) {
                     stored.push(signing.sign(&*target, reference, &subject, key).await?);
                 }
             }

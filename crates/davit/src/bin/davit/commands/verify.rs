@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::trust_args::{ImageArg, TrustArgs, annotation};
-use crate::verdict;
+use crate::{chain, verdict};
 
 /// Check the signatures of an image or an artifact, and print who signed it
 #[derive(clap::Args)]
@@ -22,13 +22,15 @@ pub struct Args {
     #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
     annotations: Vec<(String, String)>,
     #[command(flatten)]
+    sidecars: chain::RequireSidecars,
+    #[command(flatten)]
     trust: TrustArgs,
 }
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let reference = self.image.reference()?;
-        let mut max_age = self.max_age;
+        let mut max_age = self.sidecars.max_age(self.max_age)?;
         if !davit_trust::trusts_time()? && max_age.take().is_some() {
             tracing::warn!("--max-age is not checked, because AUTONOMY_TRUST_TIME is false");
         }
@@ -39,12 +41,14 @@ impl Args {
         let source = host.source(&reference.place).await?;
         let want = self.platform.map_or(Want::Top, Want::Platform);
         let report = trust.examine(&*source, reference, &want, NoRule::Refuse).await?;
-        let (admitted, rejected) = verdict::accept(context, report)?;
+        let (admitted, mut rejected) = verdict::accept(context, report)?;
+        let chain = self.sidecars.verify(context, &*source, &trust, &admitted, &mut rejected).await?;
         let (digest, signers) = (admitted.manifest().digest(), admitted.signers());
         let result = json!({
             "reference": reference.to_string(), "digest": digest, "verified": !signers.is_empty(),
-            "signers": signers, "rejected": rejected,
+            "signers": signers, "rejected": rejected, "chain": chain,
         });
-        context.output.result(&result, verdict::lines(reference.at_digest(digest), signers, &rejected))
+        let lines = verdict::lines(reference.at_digest(digest), signers, &rejected);
+        context.output.result(&result, lines.into_iter().chain(chain.iter().flat_map(chain::lines)))
     }
 }
