@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use davit_oci::{Descriptor, Digest, media};
 use serde_json::{Value, json};
 
-use crate::tar::{Entry, gzip, tar};
+use crate::tar::{Entry, entry, file, folder, gzip, hardlink, symlink, tar};
 
 pub struct Layout(PathBuf);
 
@@ -76,4 +76,43 @@ impl Layout {
 
 pub fn host_platform() -> String {
     format!("linux/{}", davit_oci::Platform::host().architecture)
+}
+
+/// Bytes that do not compress, the same on every call.
+pub fn noise(length: usize) -> Vec<u8> {
+    let states = std::iter::successors(Some(1_u64), |state| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1)));
+    states.map(|state| state.to_be_bytes()[0]).take(length).collect()
+}
+
+/// Layers with every kind of entry and of metadata that umoci can unpack too. A test pins the disk of this image.
+pub fn awkward_image() -> Vec<Vec<Entry>> {
+    let xattr = |entry: Entry, name: &str, value: &[u8]| entry.pax(format!("SCHILY.xattr.{name}"), value);
+    let device = |kind, name, device| Entry { device, ..entry(kind, name, 0o660) };
+    let capability = [0x0200_0001_u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
+    let rules = [(1, 7, !0), (2, 6, 1000), (4, 5, !0), (8, 4, 70_000), (0x10, 7, !0), (0x20, 0, !0)];
+    let rules = rules.map(|(tag, rights, id): (u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat());
+    let acl = [vec![2, 0, 0, 0], rules.concat()].concat();
+    let holey: Vec<u8> = (0..1500).flat_map(|n| [vec![0; 8191], vec![b'a' + u8::try_from(n % 26).unwrap()]].concat()).collect();
+    let base = vec![
+        folder("./").mode(0o751),
+        file("gone/secret", "secret"),
+        file("noise", noise(70_000)).pax("mtime", "1700000000.123456789").pax("atime", "5.5"),
+        file(b"\xff\n \\", "odd").mode(0o6755).pax("uid", "3000000").pax("gid", "70000"),
+        file("n".repeat(255), "").pax("mtime", "-86400.25"),
+        file("future", "x").pax("mtime", "9000000000.000000001"),
+        file("holey", holey),
+        hardlink("link", "noise"),
+        symlink("short", "t".repeat(59)),
+        xattr(symlink("long", "t".repeat(60)), "trusted.on-link", &[7; 200]),
+        xattr(symlink("fast", "t"), "trusted.on-link", &[7; 200]),
+        symlink("longest", "t/".repeat(2047)),
+        device(b'3', "dev/null", (1, 3)),
+        device(b'4', "dev/wide", (259, 70_000)),
+        entry(b'6', "dev/fifo", 0o600),
+        xattr(file("ping", "x").mode(0o755), "security.capability", &capability),
+        xattr(xattr(xattr(file("attrs", ""), "user.caf\u{e9}", b"a\nb"), "user.block", &noise(3000)), "trusted.t", &[1; 70]),
+        xattr(xattr(folder("acl"), "system.posix_acl_access", &acl), "system.posix_acl_default", &acl),
+    ];
+    let many = (0..600).map(|n| file(format!("many/{n:\u{e9}<30}"), n.to_string()));
+    vec![base, many.collect(), vec![file(".wh.gone", ""), file("future", "y"), folder("many").mode(0o2775)]]
 }
