@@ -80,7 +80,8 @@ pub fn host_platform() -> String {
 
 /// Bytes that do not compress, the same on every call.
 pub fn noise(length: usize) -> Vec<u8> {
-    let states = std::iter::successors(Some(1_u64), |state| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1)));
+    let states =
+        std::iter::successors(Some(1_u64), |state| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1)));
     states.map(|state| state.to_be_bytes()[0]).take(length).collect()
 }
 
@@ -92,7 +93,8 @@ pub fn awkward_image() -> Vec<Vec<Entry>> {
     let rules = [(1, 7, !0), (2, 6, 1000), (4, 5, !0), (8, 4, 70_000), (0x10, 7, !0), (0x20, 0, !0)];
     let rules = rules.map(|(tag, rights, id): (u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat());
     let acl = [vec![2, 0, 0, 0], rules.concat()].concat();
-    let holey: Vec<u8> = (0..1500).flat_map(|n| [vec![0; 8191], vec![b'a' + u8::try_from(n % 26).unwrap()]].concat()).collect();
+    let holey: Vec<u8> =
+        (0..1500).flat_map(|n| [vec![0; 8191], vec![b'a' + u8::try_from(n % 26).unwrap()]].concat()).collect();
     let base = vec![
         folder("./").mode(0o751),
         file("gone/secret", "secret"),
@@ -110,7 +112,11 @@ pub fn awkward_image() -> Vec<Vec<Entry>> {
         device(b'4', "dev/wide", (259, 70_000)),
         entry(b'6', "dev/fifo", 0o600),
         xattr(file("ping", "x").mode(0o755), "security.capability", &capability),
-        xattr(xattr(xattr(file("attrs", ""), "user.caf\u{e9}", b"a\nb"), "user.block", &noise(3000)), "trusted.t", &[1; 70]),
+        xattr(
+            xattr(xattr(file("attrs", ""), "user.caf\u{e9}", b"a\nb"), "user.block", &noise(3000)),
+            "trusted.t",
+            &[1; 70],
+        ),
         xattr(xattr(folder("acl"), "system.posix_acl_access", &acl), "system.posix_acl_default", &acl),
     ];
     let many = (0..600).map(|n| file(format!("many/{n:\u{e9}<30}"), n.to_string()));

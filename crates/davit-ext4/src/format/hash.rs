@@ -1,4 +1,5 @@
-//! The hash by which a directory's index orders names: ext4's `half_md4`, on unsigned bytes. The format dictates it.
+//! The hash by which a directory's index orders names: ext4's `half_md4`, on signed bytes, which is the form
+//! that every reader knows. The format dictates it.
 //! It spreads names over a table and protects nothing.
 
 /// For each round: the constant that it adds, the order in which it takes the words, and its four rotations.
@@ -16,7 +17,7 @@ pub fn name_hash(seed: [u32; 4], name: &[u8]) -> u32 {
         let rest = &name[start..];
         let mut words = [u32::from_ne_bytes([rest.len().to_le_bytes()[0]; 4]); 8];
         for (word, bytes) in words.iter_mut().zip(rest.chunks(4)) {
-            *word = bytes.iter().fold(*word, |word, byte| word << 8 | u32::from(*byte));
+            *word = bytes.iter().fold(*word, |word, byte| (word << 8).wrapping_add_signed(byte.cast_signed().into()));
         }
         let mut mixed = state;
         for (round, (constant, order, rotations)) in ROUNDS.iter().enumerate() {
@@ -35,11 +36,11 @@ pub fn name_hash(seed: [u32; 4], name: &[u8]) -> u32 {
 
 #[cfg(test)]
 mod tests {
-    /// The expected values are what `debugfs -R 'dx_hash -h 4 -s SEED NAME'` prints.
+    /// The expected values are what `debugfs -R 'dx_hash -h half_md4 -s SEED NAME'` prints.
     #[test]
     fn agrees_with_e2fsprogs() {
         let seed = [0x1111_1111; 4];
         assert_eq!(super::name_hash(seed, b"a"), 0x4ef47dc8);
-        assert_eq!(super::name_hash(seed, "é-a-name-that-is-longer-than-one-piece.txt".as_bytes()), 0x171d41a8);
+        assert_eq!(super::name_hash(seed, "é-a-name-that-is-longer-than-one-piece.txt".as_bytes()), 0xf3b0a970);
     }
 }

@@ -56,9 +56,9 @@ impl Superblock<'_> {
         bytes.put(0x68, &self.uuid);
         bytes.put(0x78, &self.label.as_bytes()[..self.label.len().min(16)]);
         bytes.put(0xec, self.hash_seed.map(u32::to_le_bytes).as_flattened());
-        // The hash is half_md4, on unsigned bytes.
+        // The hash is half_md4, on signed bytes.
         bytes.put8(0xfc, 1_u8);
-        bytes.put32(0x160, 2_u32);
+        bytes.put32(0x160, 1_u32);
         // Mount with `user_xattr` and `acl`.
         bytes.put32(0x100, 0x4_u32 | 0x8);
         if let Some(map) = &self.journal_map {

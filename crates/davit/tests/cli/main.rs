@@ -6,6 +6,7 @@ fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
+mod disk;
 mod packages;
 mod publish;
 mod sidecars;

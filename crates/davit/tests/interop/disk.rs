@@ -30,7 +30,8 @@ fn fsck(sandbox: &Sandbox, disk: &str) {
 
 /// Runs a shell script in the mounted disk, and gives its output.
 fn mounted(sandbox: &Sandbox, disk: &str, mode: &str, script: &str) -> String {
-    let line = format!("mkdir -p mnt; mount -t ext4 -o loop,{mode} {disk} mnt; trap 'umount mnt' EXIT; (cd mnt; {script})");
+    let line =
+        format!("mkdir -p mnt; mount -t ext4 -o loop,{mode} {disk} mnt; trap 'umount mnt' EXIT; (cd mnt; {script})");
     Run::of(sandbox.program("bash").args(["-euc", &line])).ok().stdout
 }
 
@@ -51,9 +52,12 @@ fn real_images_that_cosign_signed_come_from_a_real_registry() {
     let layout = Run::of(&mut std::process::Command::new(tool("bench-images"))).ok().line().to_owned();
     let registry = registry2(&sandbox, "registry");
     cosign_keygen(&sandbox, "cosign");
-    for (name, sign) in [("slim", cosign_sign_simple as fn(&Sandbox, &str, &str) -> Run), ("build", cosign_sign_bundle)] {
+    for (name, sign) in [("slim", cosign_sign_simple as fn(&Sandbox, &str, &str) -> Run), ("build", cosign_sign_bundle)]
+    {
         let image = format!("{}/{name}:1", registry.address);
-        sandbox.run(&format!("skopeo --insecure-policy copy --dest-tls-verify=false oci:{layout}:{name} docker://{image}")).ok();
+        sandbox
+            .run(&format!("skopeo --insecure-policy copy --dest-tls-verify=false oci:{layout}:{name} docker://{image}"))
+            .ok();
         sandbox.davit(&format!("disk {image} --key cosign.pub")).exits(1);
         sign(&sandbox, "cosign.key", &image);
         let disk = sandbox.davit(&format!("disk {image} --key cosign.pub")).ok();
@@ -74,7 +78,7 @@ fn a_disk_takes_writes_and_can_be_resized() {
         fsck(&sandbox, sandbox.davit(&format!("disk oci:images:it --size {size}")).ok().line());
     }
     // Past 16 GiB the descriptors need a second block, where a file's data lies.
-    for resize in ["40G", "300M"] {
+    for resize in ["300M", "40G"] {
         sandbox.run(&format!("resize2fs disk {resize}")).ok();
         fsck(&sandbox, "disk");
         same_tree(&sandbox, "images:it", "disk");
@@ -100,7 +104,11 @@ fn the_kernel_reads_text_acls_long_attributes_and_files_over_4_gib() {
     let sandbox = sandbox();
     let text = "user::rw-\nuser:app:rwx\t#effective:r--\ngroup::r--\ngroup:staff:r--\nmask::r--\nother::---\n";
     let huge = file("huge", "tail").pax("GNU.sparse.size", "5368709124").pax("GNU.sparse.map", "5368709120,4");
-    let lower = vec![file("acl", "").pax("SCHILY.acl.access", text), file("long", "").pax("SCHILY.xattr.user.long", "v".repeat(60_000)), huge];
+    let lower = vec![
+        file("acl", "").pax("SCHILY.acl.access", text),
+        file("long", "").pax("SCHILY.xattr.user.long", "v".repeat(60_000)),
+        huge,
+    ];
     let accounts = vec![file("etc/passwd", "root:x:0:0::/:\napp:x:1234:1::/:\n"), file("etc/group", "staff:x:50:\n")];
     Layout::new(sandbox.path("images")).image("it", &[lower, accounts]);
     sandbox.davit("disk oci:images:it -o disk").ok();

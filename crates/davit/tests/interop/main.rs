@@ -7,3 +7,4 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 }
 
 mod publish;
+mod disk;

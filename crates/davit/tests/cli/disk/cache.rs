@@ -55,13 +55,23 @@ fn an_output_file_is_the_user_s_own() {
 fn the_platform_is_picked_or_checked() {
     let sandbox = sandbox();
     let layout = Layout::new(sandbox.path("images"));
-    let images = ["unknown/unknown", "linux/arm/v7", "linux/arm/v5", &host_platform()].map(|name| layout.image_for(name, &[vec![file("p", name)]]));
+    let images = ["unknown/unknown", "linux/arm/v7", "linux/arm/v5", &host_platform()]
+        .map(|name| layout.image_for(name, &[vec![file("p", name)]]));
     layout.tag("all", layout.index(&images));
     layout.tag("arm", images[1].clone());
-    assert_eq!(listing(&open(sandbox.davit("disk oci:images:all")))["p"], format!("linux/{}", Platform::host().architecture));
+    assert_eq!(
+        listing(&open(sandbox.davit("disk oci:images:all")))["p"],
+        format!("linux/{}", Platform::host().architecture)
+    );
     assert_eq!(listing(&open(sandbox.davit("disk oci:images:all --platform linux/arm/v6")))["p"], "linux/arm/v5");
-    sandbox.davit("disk oci:images:all --platform linux/s390x").exits(3).says("hint: choose with --platform among linux/arm/v7");
-    sandbox.davit("disk oci:images:arm --platform linux/s390x").exits(3).says("the image is for linux/arm, not linux/s390x");
+    sandbox
+        .davit("disk oci:images:all --platform linux/s390x")
+        .exits(3)
+        .says("hint: choose with --platform among linux/arm/v7");
+    sandbox
+        .davit("disk oci:images:arm --platform linux/s390x")
+        .exits(3)
+        .says("the image is for linux/arm, not linux/s390x");
     sandbox.davit("disk oci:images:arm").ok().says("warning: the image is for linux/arm");
     sandbox.davit("disk oci:images:arm --platform linux/s390x").exits(3);
 }
@@ -82,7 +92,10 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
     let expected = digest_of(clean.ok().line());
     for fault in ["kill", "enospc", "eio"] {
         let steps = (1..).take_while(|step| {
-            let (root, line) = (sandbox.path(format!("{fault}{step}")), format!("disk oci:images:it --size 8Mi --json --root {fault}{step}"));
+            let (root, line) = (
+                sandbox.path(format!("{fault}{step}")),
+                format!("disk oci:images:it --size 8Mi --json --root {fault}{step}"),
+            );
             let run = Run::of(sandbox.command(&line).env("DAVIT_FAULT", format!("{fault}@{step}")));
             match (fault, run.status) {
                 ("kill", None) | (_, Some(0)) => {}
@@ -90,10 +103,14 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
                 ("eio", Some(6)) => assert!(run.error()["error"].as_str().unwrap().contains("Input/output error")),
                 _ => panic!("{run:?}"),
             }
-            for path in files_in(root.join("rootdisks")).iter().filter(|path| path.extension().is_some_and(|end| end == "ext4")) {
+            for path in
+                files_in(root.join("rootdisks")).iter().filter(|path| path.extension().is_some_and(|end| end == "ext4"))
+            {
                 assert!(digest_of(path) == expected && path.with_extension("meta.json").exists(), "{run:?}");
             }
-            for path in files_in(root.join("oci")).iter().filter(|path| !path.to_str().unwrap().contains(".davit-staged-")) {
+            for path in
+                files_in(root.join("oci")).iter().filter(|path| !path.to_str().unwrap().contains(".davit-staged-"))
+            {
                 assert!(path.ends_with(digest_of(path).hex()), "{run:?}");
             }
             assert_eq!(digest_of(sandbox.davit(&line).ok().json()["path"].as_str().unwrap()), expected, "{run:?}");

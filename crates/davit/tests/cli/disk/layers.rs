@@ -30,7 +30,10 @@ fn whiteouts_hide_lower_layers_only_wherever_they_stand() {
 
 #[test]
 fn no_marker_reaches_the_disk() {
-    flattens(&[&[folder("d"), wh("d/.wh..wh..opq"), wh("d/.wh.none"), wh("gone/.wh.f"), file(".wh..wh.plnk/1.2", "x")]], "d=755/");
+    flattens(
+        &[&[folder("d"), wh("d/.wh..wh..opq"), wh("d/.wh.none"), wh("gone/.wh.f"), file(".wh..wh.plnk/1.2", "x")]],
+        "d=755/",
+    );
 }
 
 #[test]
@@ -54,14 +57,18 @@ fn a_listed_directory_replaces_a_link_and_an_implied_one_follows_it() {
 
 #[test]
 fn implied_parents_are_plain_and_existing_ones_stay() {
-    flattens(&[&[folder("tmp").mode(0o1777)], &[file("tmp/f", "x"), folder("etc/dnf/").mode(0o700)]], "etc=755/ etc/dnf=700/ tmp=1777/ tmp/f=x");
+    flattens(
+        &[&[folder("tmp").mode(0o1777)], &[file("tmp/f", "x"), folder("etc/dnf/").mode(0o700)]],
+        "etc=755/ etc/dnf=700/ tmp=1777/ tmp/f=x",
+    );
     flattens(&[&[file("a", "x")], &[file("a/b", "y")]], "a=755/ a/b=y");
 }
 
 #[test]
 fn no_entry_reaches_outside_the_root() {
     let links = [symlink("abs", "/etc"), symlink("up", "../../..")];
-    let escapes = [file("../../a", "1"), file("/b", "2"), file("abs/c", "3"), file("up/d", "4"), hardlink("e", "../../up/b")];
+    let escapes =
+        [file("../../a", "1"), file("/b", "2"), file("abs/c", "3"), file("up/d", "4"), hardlink("e", "../../up/b")];
     flattens(&[&links, &escapes], "a=1 abs=->/etc b=2 d=4 e=2 etc=755/ etc/c=3 up=->../../..");
 }
 
@@ -99,7 +106,10 @@ fn what_cannot_be_a_file_system_is_refused_by_name() {
         (vec![file("f", "").pax("uid", "4294967296")], "the PAX record `uid`"),
         (vec![file("f", "").pax("comment", "x".repeat(1 << 20))], "larger than the limit of 1 MiB"),
         (vec![file("f", "").pax("SCHILY.acl.access", "u::r,u:nobody:r,g::r,o::r")], "names `nobody`"),
-        (vec![file("f\x1b[2J\n", "").pax("SCHILY.xattr.system.posix_acl_access", "?")], "`f\\u{1b}[2J\\n`: its ACL attribute"),
+        (
+            vec![file("f\x1b[2J\n", "").pax("SCHILY.xattr.system.posix_acl_access", "?")],
+            "`f\\u{1b}[2J\\n`: its ACL attribute",
+        ),
     ] {
         let (sandbox, run) = run(&[layer], "--json");
         let error = run.exits(5).error();
@@ -117,7 +127,11 @@ fn limits_refuse_with_the_way_to_raise_them() {
         ("max_unpacked_bytes = '1Mi'", "unpacks to more than the limit of 1 MiB"),
     ] {
         sandbox.write("davit.toml", format!("[disk]\n{setting}"));
-        sandbox.davit("disk oci:images:it --config davit.toml").exits(5).says(message).says("hint: if the image is really");
+        sandbox
+            .davit("disk oci:images:it --config davit.toml")
+            .exits(5)
+            .says(message)
+            .says("hint: if the image is really");
     }
     Layout::new(sandbox.path("images")).image("large", &[vec![file("f", vec![1; 2 << 20])]]);
     sandbox.write("davit.toml", "[disk]\nmax_size = '2Mi'");
@@ -128,6 +142,9 @@ fn limits_refuse_with_the_way_to_raise_them() {
 fn an_artifact_is_not_an_image() {
     let sandbox = sandbox();
     let layout = Layout::new(sandbox.path("images"));
-    layout.tag("it", layout.image_of_blobs(&host_platform(), &[(layout.blob(media::PACKAGE_ZIP, "PK"), Digest::of(b""))]));
+    layout.tag(
+        "it",
+        layout.image_of_blobs(&host_platform(), &[(layout.blob(media::PACKAGE_ZIP, "PK"), Digest::of(b""))]),
+    );
     sandbox.davit("disk oci:images:it").exits(5).says("is not a container image").says("davit install");
 }

@@ -51,7 +51,8 @@ fn listing(disk: &Ext4) -> BTreeMap<String, String> {
 
 fn digest_of(path: impl AsRef<Path>) -> Digest {
     let mut hasher = Hasher::default();
-    std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, std::fs::File::open(path).unwrap()), &mut hasher).unwrap();
+    std::io::copy(&mut std::io::BufReader::with_capacity(1 << 20, std::fs::File::open(path).unwrap()), &mut hasher)
+        .unwrap();
     hasher.finish()
 }
 

@@ -24,7 +24,8 @@ fn path() -> impl Strategy<Value = String> {
 }
 
 fn step() -> impl Strategy<Value = (String, Step)> {
-    let target = (prop::sample::select(&["", "/", "../", "../../"]), path()).prop_map(|(start, path)| format!("{start}{path}"));
+    let target =
+        (prop::sample::select(&["", "/", "../", "../../"]), path()).prop_map(|(start, path)| format!("{start}{path}"));
     let step = prop_oneof![
         6 => (b'a'..=b'z', 0..9000_u16).prop_map(|(letter, length)| Step::File(letter, length)),
         3 => prop::sample::select(&[0o700, 0o750, 0o1777]).prop_map(Step::Folder),
@@ -60,10 +61,12 @@ impl Model {
     /// `None` for a loop.
     fn resolve(&self, from: &str, path: &str, depth: u8) -> Option<String> {
         let start = if path.starts_with('/') { "" } else { from };
-        path.split('/').filter(|name| !name.is_empty()).try_fold(start.to_owned(), |here, name| match self.target(&join(&here, name)) {
-            _ if name == ".." => Some(split(&here).0.to_owned()),
-            Some(target) => self.resolve(&here, target, depth.checked_sub(1)?),
-            None => Some(join(&here, name)),
+        path.split('/').filter(|name| !name.is_empty()).try_fold(start.to_owned(), |here, name| {
+            match self.target(&join(&here, name)) {
+                _ if name == ".." => Some(split(&here).0.to_owned()),
+                Some(target) => self.resolve(&here, target, depth.checked_sub(1)?),
+                None => Some(join(&here, name)),
+            }
         })
     }
 
@@ -91,7 +94,8 @@ impl Model {
         let is_marker = |step: &Step| matches!(step, Step::Whiteout | Step::Opaque);
         let mut next = self.clone();
         let markers = layer.iter().filter(|(_, step)| is_marker(step));
-        let mut markers: Vec<_> = markers.map(|(path, step)| if let Step::Opaque = step { (&path[..], "") } else { split(path) }).collect();
+        let mut markers: Vec<_> =
+            markers.map(|(path, step)| if let Step::Opaque = step { (&path[..], "") } else { split(path) }).collect();
         markers.sort_by_key(|(directory, _)| directory.len());
         for (directory, name) in markers {
             let replaces_link = |(path, step): &(String, Step)| {

@@ -36,7 +36,11 @@ fn remote(send_layer: impl Fn(&Request, Vec<u8>) -> Reply + Send + Sync + 'stati
     let (tagged, special) = (top.clone(), layer.digest.clone());
     let mock = Mock::new(move |request| {
         let name = request.target.rsplit('/').next().unwrap();
-        let digest = if name == "1" { Some(tagged.clone()) } else { name.parse().ok().filter(|_| !request.target.contains("/referrers/")) };
+        let digest = if name == "1" {
+            Some(tagged.clone())
+        } else {
+            name.parse().ok().filter(|_| !request.target.contains("/referrers/"))
+        };
         match digest.and_then(|digest| Some((std::fs::read(layout.blob_path(&digest)).ok()?, digest))) {
             Some((bytes, digest)) if digest == special => send_layer(request, bytes),
             Some((bytes, _)) => reply(200, bytes),
@@ -53,7 +57,12 @@ impl Remote {
 
     /// The offset of each request for the layer.
     fn layer_requests(&self) -> Vec<usize> {
-        self.mock.requests().iter().filter(|request| request.target.ends_with(self.layer.digest.as_str())).map(Request::offset).collect()
+        self.mock
+            .requests()
+            .iter()
+            .filter(|request| request.target.ends_with(self.layer.digest.as_str()))
+            .map(Request::offset)
+            .collect()
     }
 
     fn partial(&self) -> std::path::PathBuf {
@@ -77,16 +86,21 @@ fn a_cached_disk_by_digest_needs_no_network() {
 #[test]
 fn concurrent_requests_build_once() {
     let remote = remote(|request, bytes| ranged(request, &bytes));
-    let start = |_| remote.sandbox.command(&remote.line(":1 --json")).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    let start = |_| {
+        remote.sandbox.command(&remote.line(":1 --json")).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap()
+    };
     let children: Vec<_> = (0..8).map(start).collect();
-    let results = children.into_iter().map(|child| serde_json::from_slice::<serde_json::Value>(&child.wait_with_output().unwrap().stdout).unwrap());
+    let results = children
+        .into_iter()
+        .map(|child| serde_json::from_slice::<serde_json::Value>(&child.wait_with_output().unwrap().stdout).unwrap());
     assert_eq!(results.filter(|result| result["cached"] == false).count(), 1);
     assert_eq!(remote.layer_requests(), [0]);
 }
 
 #[test]
 fn an_altered_layer_is_not_retried_and_leaves_nothing() {
-    let changes: [fn(&mut Vec<u8>); 4] = [|bytes| bytes[0] ^= 1, |bytes| bytes[CONTENT / 2] ^= 1, |bytes| bytes[4] ^= 1, |bytes| bytes.push(0)];
+    let changes: [fn(&mut Vec<u8>); 4] =
+        [|bytes| bytes[0] ^= 1, |bytes| bytes[CONTENT / 2] ^= 1, |bytes| bytes[4] ^= 1, |bytes| bytes.push(0)];
     for change in changes {
         let remote = remote(move |_, mut bytes| {
             change(&mut bytes);
@@ -136,7 +150,9 @@ fn ctrl_c_leaves_only_what_can_be_resumed() {
 #[test]
 fn an_image_without_the_wanted_signature_costs_no_layer() {
     let remote = remote(|request, bytes| ranged(request, &bytes));
-    remote.sandbox.write("k.pub", davit_trust::PrivateKey::generate(davit_trust::KeyType::P256).unwrap().public().to_pem());
+    remote
+        .sandbox
+        .write("k.pub", davit_trust::PrivateKey::generate(davit_trust::KeyType::P256).unwrap().public().to_pem());
     remote.sandbox.davit(&remote.line(":1")).ok();
     remote.sandbox.davit(&remote.line(&format!("@{} --key k.pub", remote.image))).exits(1);
     remote.sandbox.davit(&remote.line(":1 --key k.pub --root other")).exits(1);
