@@ -28,9 +28,11 @@ fn the_bytes_of_format_1_are_pinned() {
     let image = layout.tag("it", layout.image_of_blobs("linux/amd64", &layers.collect::<Vec<_>>()));
     assert_eq!(image.digest.as_str(), "sha256:c1055ca19578bb40b94fabc88d41cac2aff4843b51f574c1bdce85025efd6814");
     let disk = sandbox.davit("disk oci:images:it --json").ok().json();
-    println!("PINS {} {}", digest_of(disk["path"].as_str().unwrap()), disk["checksum"]);
-    assert_eq!(digest_of(disk["path"].as_str().unwrap()).as_str(), "PIN1");
-    assert_eq!(disk["checksum"], "PIN2");
+    assert_eq!(
+        digest_of(disk["path"].as_str().unwrap()).as_str(),
+        "sha256:b08d9ad340e100df724e37d8c0cb6258ceb4a8f4a60d6cb3e8be442595d0e22c"
+    );
+    assert_eq!(disk["checksum"], "xxh3-blocks:81b3a828f3686f7b6091b0d8df4461f73dfbeac722372cbc1e6499f883c84494");
 }
 
 #[test]
