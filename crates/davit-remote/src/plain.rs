@@ -27,6 +27,11 @@ impl Client {
         self.fetch(request.body(JSON, body), limit).await
     }
 
+    /// The same, for any other content.
+    pub async fn post(&self, url: &str, content_type: &'static str, body: Bytes, limit: u64) -> Result<Bytes> {
+        self.fetch(request(Method::POST, url)?.body(content_type, body), limit).await
+    }
+
     /// The content of a plain URL from `offset` on, for `davit_store::download`. It retries and resumes by itself.
     /// Also the whole size, if the server says. `headers` go to the URL's origin only.
     pub async fn open(

@@ -4,11 +4,14 @@
 pub mod image;
 pub mod mock;
 pub mod peers;
+pub mod pki;
 mod registry;
 mod sandbox;
 mod server;
 pub mod sidecars;
+pub mod sigstore;
 pub mod tar;
+pub mod tuf;
 pub mod zip;
 
 pub use registry::{serve, serving};

@@ -146,8 +146,8 @@ fn certificate_in(bytes: &[u8]) -> Result<Vec<u8>> {
             Err(binary) => return Ok(binary.into_bytes()),
         }
     }
-    let block = pem_blocks(&text)?.into_iter().find(|block| block.tag() == "CERTIFICATE");
-    block.map(pem::Pem::into_contents).ok_or_else(|| Error::verification("the certificate is not one in PEM"))
+    let block = pem_blocks(&text)?.into_iter().find(|block| block.label == "CERTIFICATE");
+    block.map(|block| block.content).ok_or_else(|| Error::verification("the certificate is not one in PEM"))
 }
 
 /// A file that passed the trust check. Only this crate can make one.

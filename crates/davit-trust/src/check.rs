@@ -72,6 +72,10 @@ impl<'a> Check<'a> {
         Self { book, seats: join_all(seats).await, rules, asked, now: Timestamp::now() }
     }
 
+    pub fn trusts_an_authority(&self) -> bool {
+        self.seats.iter().any(|seat| matches!(seat.trusted.anchor, Anchor::Authority(_)))
+    }
+
     pub async fn judge(&self, found: Found) -> Judged {
         let Found { format, subject, digest, signature } = found;
         let rejected = Rejected { format, subject, signature: digest, why: String::new() };
@@ -94,6 +98,7 @@ impl<'a> Check<'a> {
                     "it is keyless, and no identity is trusted"
                 }
                 Evidence::Cosign(_) => "it was made with a key, and no key is trusted",
+                Evidence::Notary(_) => "it was made with a certificate, and no certificate authority is trusted",
             };
             judged.refusals.push((None, Error::verification(why)));
         }
@@ -119,6 +124,10 @@ impl<'a> Check<'a> {
                 Some(certificate) => sigstore.verify(evidence, certificate, identity).await.map(Some),
                 None => Ok(None),
             },
+            (Anchor::Authority(authority), Evidence::Notary(evidence)) => {
+                authority.verify(&self.book.client, evidence, self.now).await.map(Some)
+            }
+            _ => Ok(None),
         }
     }
 

@@ -5,11 +5,12 @@
 
 use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Manifest, Selector, Source, media, read_blob};
-use futures_util::{StreamExt, future::join, stream};
+use futures_util::{StreamExt, future::join3, stream};
 
 use crate::Format;
 use crate::check::{Check, Findings};
 use crate::cosign::{bundle, simple};
+use crate::notary::{notation, nv2};
 use crate::signature::{Found, Signature};
 
 /// For each route and manifest, so that junk on one route cannot crowd out another. Signing daily takes years to
@@ -27,8 +28,9 @@ pub async fn search(check: &Check<'_>, source: &dyn Source, subjects: Vec<Manife
     for subject in &subjects {
         jobs.push(async move {
             let search = Search { check, source, subject };
-            let (mut findings, by_tag) = join(search.referrers(), search.tag()).await;
+            let (mut findings, by_tag, nv2) = join3(search.referrers(), search.tag(), search.nv2()).await;
             findings.add(by_tag);
+            findings.add(nv2);
             findings
         });
     }
@@ -49,9 +51,12 @@ struct Search<'a> {
     subject: &'a Manifest,
 }
 
-fn format_of(layer: &Descriptor) -> Option<Format> {
+fn format_of(manifest: &Manifest, layer: &Descriptor) -> Option<Format> {
     match layer.media_type.as_str() {
         media::SIMPLE_SIGNING => Some(Format::Simple),
+        notation::JWS | notation::COSE => {
+            (manifest.artifact_type() == Some(media::NOTATION_SIGNATURE)).then_some(Format::Notation)
+        }
         other => other.starts_with(media::SIGSTORE_BUNDLE_PREFIX).then_some(Format::Bundle),
     }
 }
@@ -106,8 +111,28 @@ impl Search<'_> {
         self.run(jobs, MAX_SIGNATURES).await
     }
 
+    /// Few registries have this route, so it is tried only where it could help.
+    async fn nv2(&self) -> Findings {
+        if !self.check.trusts_an_authority() {
+            return Findings::default();
+        }
+        let mut indexes = match self.source.config_referrers(self.subject.digest()).await {
+            Ok(indexes) => indexes,
+            Err(cause) => return self.gap("referrer metadata", cause),
+        };
+        indexes.retain(|index| index.artifact_type.as_deref() == Some(media::NV2_SIGNATURE));
+        let jobs: Vec<_> = indexes.iter().map(|index| self.referrer(index)).collect();
+        self.run(jobs, MAX_SIGNATURES).await
+    }
+
     async fn referrer(&self, referrer: &Descriptor) -> Findings {
         match self.source.child(referrer).await {
+            Ok(index) if index.is_index() => match index.config().filter(|c| c.media_type == media::NV2_SIGNATURE) {
+                Some(config) => {
+                    self.judge(Some(Format::Nv2), config, self.read(Format::Nv2, &index, config).await).await
+                }
+                None => Findings::default(),
+            },
             // A referrer holds one signature; cosign 2 may add those of earlier signers.
             Ok(manifest) => self.layers(&manifest, AT_ONCE).await,
             Err(cause) => self.judge(None, referrer, Err(cause)).await,
@@ -118,7 +143,7 @@ impl Search<'_> {
         let mut jobs = Vec::new();
         // The newest signature is the last layer.
         for layer in manifest.layers().iter().rev() {
-            if let Some(format) = format_of(layer) {
+            if let Some(format) = format_of(manifest, layer) {
                 jobs.push(
                     async move { self.judge(Some(format), layer, self.read(format, manifest, layer).await).await },
                 );
@@ -134,6 +159,8 @@ impl Search<'_> {
         let bytes = read_blob(self.source, blob, MAX_SIGNATURE).await?;
         match format {
             Format::Bundle => bundle::read_for_manifest(&bytes, self.subject),
+            Format::Notation => notation::read(&blob.media_type, &bytes, self.subject),
+            Format::Nv2 => nv2::read(&bytes, self.subject),
             Format::Simple | Format::Detached => simple::read(blob, bytes, self.subject.digest()),
         }
     }

@@ -3,31 +3,50 @@
 use std::fmt::Display;
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use base64::alphabet::URL_SAFE;
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD, STANDARD, URL_SAFE_NO_PAD};
 use davit_base::{Error, Result};
-use serde::de::DeserializeOwned;
+use serde::Deserialize;
 use url::{Host, Url};
 
 pub fn base64(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
 
-/// Reads either alphabet, with or without padding and line breaks.
+pub fn base64_url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// Reads either alphabet, with or without padding and line breaks. Like Go and OpenSSL, it ignores the spare bits
+/// of the last character.
 pub fn unbase64(text: &str, what: &str) -> Result<Vec<u8>> {
+    const LENIENT: GeneralPurpose = GeneralPurpose::new(&URL_SAFE, NO_PAD.with_decode_allow_trailing_bits(true));
     let text: String = text.split_whitespace().collect();
     let text = text.trim_end_matches('=').replace('+', "-").replace('/', "_");
-    URL_SAFE_NO_PAD.decode(text).map_err(|_| Error::verification(format!("{what} is not base64")))
+    LENIENT.decode(text).map_err(|_| Error::verification(format!("{what} is not base64")))
 }
 
 pub fn to_pem(label: &str, der: &[u8]) -> String {
-    let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-    pem::encode_config(&pem::Pem::new(label, der), config)
+    // 48 bytes make the 64 characters of a line (RFC 7468, section 2).
+    let lines: String = der.chunks(48).map(|line| base64(line) + "\n").collect();
+    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }
 
-/// The PEM blocks of a text. Indentation, blank lines and text between the blocks do not matter.
-pub fn pem_blocks(text: &str) -> Result<Vec<pem::Pem>> {
-    let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-    pem::parse_many(lines.join("\n")).map_err(|cause| Error::verification(format!("the PEM text is damaged: {cause}")))
+pub struct PemBlock {
+    pub label: String,
+    pub content: Vec<u8>,
+}
+
+/// The PEM blocks of a text. Line breaks, indentation and text between the blocks do not matter, so a key that was
+/// pasted into one line reads too. A block that is cut off is an error.
+pub fn pem_blocks(text: &str) -> Result<Vec<PemBlock>> {
+    let block = |text: &str| {
+        let (label, rest) = text.split_once("-----").unwrap_or((text, ""));
+        let ended = rest.split_once(&format!("-----END {label}-----"));
+        let (content, _) = ended.ok_or_else(|| Error::verification("a PEM block has no END line"))?;
+        Ok(PemBlock { label: label.to_owned(), content: unbase64(content, "a PEM block")? })
+    };
+    text.split("-----BEGIN ").skip(1).map(block).collect()
 }
 
 /// Says that a part of a signature cannot be read. The cause may quote that part, so it is cut short.
@@ -35,7 +54,7 @@ pub fn malformed(what: &str, cause: impl Display) -> Error {
     Error::verification(format!("{what} is malformed: {:.200}", cause.to_string()))
 }
 
-pub fn from_json<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T> {
+pub fn from_json<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &str) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| malformed(what, cause))
 }
 

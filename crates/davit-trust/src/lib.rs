@@ -11,6 +11,7 @@ mod encoding;
 mod key;
 mod keyless;
 mod name;
+mod notary;
 mod options;
 mod parents;
 mod policy;
@@ -20,6 +21,7 @@ mod rule;
 mod rulebook;
 mod sign;
 mod signature;
+mod x509;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -38,6 +40,7 @@ pub use crate::report::{Rejected, Report, Signer};
 use crate::rulebook::Rulebook;
 pub use crate::sign::{Signing, Stored, trusts_time};
 pub use crate::signature::{Format, SIGNED_AT};
+pub use crate::x509::Certificate;
 
 /// Which manifest under a reference is wanted.
 #[derive(Clone, Debug)]

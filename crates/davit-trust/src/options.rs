@@ -25,6 +25,8 @@ pub struct TrustOptions {
     pub certificate_github_workflow_repository: Option<String>,
     /// More keyless signers.
     pub identities: Vec<IdentityOptions>,
+    /// Files of certificates, beneath which Notary signatures count.
+    pub certificate_authorities: Vec<PathBuf>,
     pub trusted_root: Option<PathBuf>,
     /// Where a signature with no log entry is looked up; by default the log that the trusted root names.
     pub rekor_url: Option<String>,
@@ -47,7 +49,8 @@ impl TrustOptions {
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
         self.keys.iter_mut().for_each(|key| *key = anchored_key(base, key));
-        for path in [&mut self.trusted_root, &mut self.tuf_root, &mut self.trust_policy].into_iter().flatten() {
+        let files = [&mut self.trusted_root, &mut self.tuf_root, &mut self.trust_policy];
+        for path in files.into_iter().flatten().chain(&mut self.certificate_authorities) {
             *path = base.join(&*path);
         }
     }

@@ -10,8 +10,10 @@ use serde::Deserialize;
 
 use crate::key::KeySet;
 use crate::keyless::{Identity, IdentityOptions, Sigstore};
+use crate::notary::{self, Action, Authority};
 use crate::options::anchored_key;
 use crate::rule::{Anchor, Conditions, Rule, SignedName, Trusted};
+use crate::x509::Certificate;
 
 const VERSION: u32 = 1;
 
@@ -81,12 +83,19 @@ struct SignerTable {
     issuer: Option<String>,
     issuer_regexp: Option<String>,
     github_workflow_repository: Option<String>,
+    ca: Option<PathBuf>,
+    subject: Option<String>,
+    timestamp_ca: Option<PathBuf>,
+    revocation: Option<Action>,
 }
 
 impl Policy {
     /// `sigstore` gives the instance for the policy's own trusted root, if it names one.
     pub fn read(path: &Path, sigstore: impl FnOnce(Option<&Path>) -> Result<Arc<Sigstore>>) -> Result<Self> {
         let (content, base) = (text::read(path)?, durable::parent(path));
+        if content.trim_start().starts_with('{') {
+            return notary::policy::parse(&content, path);
+        }
         let file: File = text::parse_toml(&content, path.display())?;
         if let Some(version) = file.version.filter(|version| *version != VERSION) {
             let message = format!("{}: version: this davit reads version {VERSION}, not {version}", path.display());
@@ -168,9 +177,21 @@ impl SignerTable {
     fn build(self, signed_name: &SignedName, base: &Path, sigstore: &Arc<Sigstore>) -> Result<Trusted> {
         let Self { identity, identity_regexp, issuer, issuer_regexp, github_workflow_repository, .. } = self;
         let identity = IdentityOptions { identity, identity_regexp, issuer, issuer_regexp, github_workflow_repository };
-        let anchor = match (self.key, identity != IdentityOptions::default()) {
-            (Some(key), false) => Anchor::Keys(KeySet::open(&anchored_key(base, &key))?, None),
-            (None, true) => Anchor::Identity(Identity::new(&identity)?, sigstore.clone()),
+        if self.ca.is_none() && (self.subject.is_some() || self.timestamp_ca.is_some() || self.revocation.is_some()) {
+            return Err(Error::usage("subject, timestamp_ca and revocation go with ca"));
+        }
+        let anchor = match (self.key, identity != IdentityOptions::default(), self.ca) {
+            (None, false, Some(ca)) => {
+                let mut authority = Authority::read(&base.join(ca))?;
+                let timestamp_roots = self.timestamp_ca.map(|path| Certificate::read_all(&base.join(path)));
+                authority.timestamp_roots = timestamp_roots.transpose()?.unwrap_or_default();
+                authority.timestamp_after_expiry = true;
+                authority.subjects.extend(self.subject.map(|subject| subject.parse()).transpose()?);
+                authority.actions.revocation = self.revocation.unwrap_or_default();
+                Anchor::Authority(authority)
+            }
+            (Some(key), false, None) => Anchor::Keys(KeySet::open(&anchored_key(base, &key))?, None),
+            (None, true, None) => Anchor::Identity(Identity::new(&identity)?, sigstore.clone()),
             _ => return Err(Error::usage("a signer is exactly one of a key, an identity with its issuer, or a ca")),
         };
         let name = self.name.unwrap_or_else(|| anchor.describe());

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use crate::key::KeySet;
 use crate::keyless::{Identity, Sigstore};
 use crate::name::repository;
+use crate::notary::Authority;
 use crate::signature::{Claims, SIGNED_AT};
 
 /// How far a signer's clock may run ahead of ours.
@@ -20,6 +21,7 @@ pub enum Anchor {
     /// With an instance, a file's signature must also be in its log.
     Keys(KeySet, Option<Arc<Sigstore>>),
     Identity(Identity, Arc<Sigstore>),
+    Authority(Authority),
 }
 
 impl Anchor {
@@ -27,6 +29,7 @@ impl Anchor {
         match self {
             Self::Keys(keys, _) => keys.name(),
             Self::Identity(identity, _) => identity.to_string(),
+            Self::Authority(authority) => authority.name.clone(),
         }
     }
 }

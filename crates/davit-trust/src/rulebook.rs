@@ -11,6 +11,7 @@ use davit_store::Root;
 use crate::encoding::secure_url;
 use crate::key::KeySet;
 use crate::keyless::{Identity, Sigstore, Tuf};
+use crate::notary::Authority;
 use crate::policy::Policy;
 use crate::rule::{Anchor, Conditions, Rule, Trusted};
 use crate::{NoRule, TrustOptions};
@@ -65,7 +66,7 @@ impl Rulebook {
         }
         if rules.is_empty() && no_rule == NoRule::Refuse && !self.allow_unsigned {
             return Err(Error::verification(format!("no trust rule covers {what}, so no signature can be checked"))
-                .hint("name its signer with --key, --certificate-identity or --trust-policy, or pass --allow-unsigned")
+                .hint("name its signer with --key, --certificate-identity, --ca or --trust-policy, or pass --allow-unsigned")
                 .or_reason("verification_failed"));
         }
         rules.retain(|rule| rule.needed > 0);
@@ -81,5 +82,6 @@ fn signers(options: &TrustOptions, sigstore: &Arc<Sigstore>) -> Result<Vec<Trust
     let keys = options.keys.iter().map(|location| Ok(Anchor::Keys(KeySet::open(location)?, log.clone())));
     let identities = options.all_identities();
     let identities = identities.iter().map(|one| Ok(Anchor::Identity(Identity::new(one)?, sigstore.clone())));
-    keys.chain(identities).map(|anchor| anchor.map(Trusted::from)).collect()
+    let authorities = options.certificate_authorities.iter().map(|path| Authority::read(path).map(Anchor::Authority));
+    keys.chain(identities).chain(authorities).map(|anchor| anchor.map(Trusted::from)).collect()
 }

@@ -1,15 +1,18 @@
 //! Signing a manifest, in two steps with the key's work between them: a payload is drafted, and its signature is
 //! attached. A key in an HSM does that work elsewhere. Nothing is contacted but the target.
+//!
+//! Before it is stored, every signature is read back as a verifier would read it.
 
-use davit_base::{Error, ErrorKind, Result};
+use davit_base::{Error, ErrorKind, Result, text, units::Span};
 use davit_oci::{Annotations, Digest, Manifest, Place, Reference, Target};
 use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::cosign::{bundle, simple};
 use crate::encoding::unbase64;
-use crate::key::{Message, PrivateKey, PublicKey};
-use crate::{Format, SIGNED_AT};
+use crate::key::{Message, PrivateKey, PublicKey, Scheme};
+use crate::notary::{jws, notation, nv2};
+use crate::{Certificate, Format, SIGNED_AT};
 
 /// Whether signatures are dated and their age is checked. `AUTONOMY_TRUST_TIME=false` is for hosts with no clock.
 pub fn trusts_time() -> Result<bool> {
@@ -28,8 +31,12 @@ pub struct Signing {
     pub annotations: Annotations,
     /// The name to sign; by default the repository that holds the manifest, and none for a layout.
     pub name: Option<Reference>,
-    /// Whether a cosign signature gets the annotation [`SIGNED_AT`].
+    /// Whether a cosign signature gets the annotation [`SIGNED_AT`]. Notary's formats always have a time.
     pub dated: bool,
+    /// For Notary's formats, leaf first.
+    pub chain: Vec<Certificate>,
+    /// For Notary's formats: how long the signature holds.
+    pub expiry: Option<Span>,
 }
 
 /// A signature that was stored.
@@ -44,19 +51,67 @@ pub struct Stored {
 }
 
 impl Signing {
+    /// Refuses options that do not go together, and a chain that no verifier would accept.
+    pub fn check(&self) -> Result<()> {
+        let format = self.format;
+        let fault = match (format, self.chain.is_empty()) {
+            (Format::Notation | Format::Nv2, true) => format!("the format {format} needs --certificate"),
+            (Format::Notation, _) if self.name.is_some() => "the format notation signs no name".to_owned(),
+            (Format::Notation | Format::Nv2, false) => {
+                let usable = match format {
+                    Format::Notation => {
+                        notation::check_chain(&self.chain).and(self.scheme(&self.chain[0].key()?).map(drop))
+                    }
+                    _ => Ok(()),
+                };
+                let valid = self.chain.iter().try_for_each(|certificate| certificate.check_valid_at(Timestamp::now()));
+                return usable.and(valid).map_err(|error| error.with_kind(ErrorKind::Usage));
+            }
+            (_, true) if self.expiry.is_none() => return Ok(()),
+            _ => format!("the format {format} takes no certificate and no expiry; notation and nv2 do"),
+        };
+        Err(Error::usage(fault))
+    }
+
+    fn scheme(&self, key: &PublicKey) -> Result<Scheme> {
+        match self.format {
+            Format::Notation => Ok(notation::algorithm(key)?.1),
+            Format::Nv2 => Ok(nv2::algorithm(key)?.1),
+            _ => Ok(key.kind().cosign_schemes()[0]),
+        }
+    }
+
     /// The bytes to sign for `subject`, which `reference` led to.
     pub fn payload(&self, reference: &Reference, subject: &Manifest) -> Result<Vec<u8>> {
+        self.check()?;
         let in_registry = matches!(reference.place, Place::Registry { .. });
         let name = self.name.as_ref().map(Reference::to_string).or(in_registry.then(|| reference.place.to_string()));
-        let mut annotations = self.annotations.clone();
+        let mut dated = self.annotations.clone();
         if self.dated {
-            annotations.entry(SIGNED_AT.to_owned()).or_insert_with(|| format!("{:.0}", Timestamp::now()));
+            dated.entry(SIGNED_AT.to_owned()).or_insert_with(|| format!("{:.0}", Timestamp::now()));
         }
+        let expires = self.expiry.map(|span| Timestamp::now().checked_add(span.0).map_err(Error::usage)).transpose()?;
         match self.format {
-            Format::Bundle => Ok(bundle::payload(subject.digest(), name.as_deref(), &annotations)),
-            Format::Simple => Ok(simple::payload(subject.digest(), name.as_deref(), &annotations)),
+            Format::Bundle => Ok(bundle::payload(subject.digest(), name.as_deref(), &dated)),
+            Format::Simple => Ok(simple::payload(subject.digest(), name.as_deref(), &dated)),
+            Format::Notation => jws::payload(subject, &self.annotations, &self.chain[0].key()?, expires),
+            Format::Nv2 => Ok(nv2::payload(subject, &self.annotations, self.nv2_name(reference)?.as_deref(), expires)),
             Format::Detached => Err(Error::usage("only a file has a detached signature")),
         }
+    }
+
+    /// nv2 signs a tag too, and only on a host that the certificate names.
+    fn nv2_name(&self, reference: &Reference) -> Result<Option<String>> {
+        let name = self.name.as_ref().unwrap_or(reference);
+        if nv2::may_name(&self.chain[0], name) {
+            return Ok(Some(Reference { digest: None, ..name.clone() }.to_string()));
+        }
+        let message = format!("the certificate does not name the host of {}", name.place);
+        if self.name.is_some() {
+            return Err(Error::usage(message).hint("nv2 wants that host among the certificate's alternative names"));
+        }
+        tracing::warn!("{message}, so the signature names no reference; --signed-name gives it one");
+        Ok(None)
     }
 
     /// Signs `subject` and stores the signature beside those that are there. The caller finishes the target.
@@ -68,7 +123,7 @@ impl Signing {
         key: &PrivateKey,
     ) -> Result<Stored> {
         let payload = self.payload(reference, subject)?;
-        let signature = key.sign(key.public().kind().cosign_schemes()[0], &Message::of(payload.clone()))?;
+        let signature = key.sign(self.scheme(key.public())?, &Message::of(payload.clone()))?;
         self.attach(target, subject, payload, &signature, key.public()).await
     }
 
@@ -82,32 +137,43 @@ impl Signing {
         signature: &[u8],
         key: &PublicKey,
     ) -> Result<Stored> {
-        let text = davit_base::text::decode(signature, "");
-        let decoded = text.and_then(|text| unbase64(&text, "")).unwrap_or_else(|_| signature.to_vec());
-        let signature = key.der_signature(&decoded);
-        if !key.verifies_cosign(&Message::of(payload.clone()), &signature)? {
-            return Err(Error::verification("the signature is not by this key over this payload")
-                .hint("sign the payload's exact bytes; docs/signing.md lists the scheme for each key and format"));
+        self.check()?;
+        if self.chain.first().map(Certificate::key).transpose()?.is_some_and(|certified| certified != *key) {
+            return Err(Error::usage("the key is not the one in the first certificate")
+                .hint("give the key's own certificate first, then its issuers up to the root"));
         }
-        let foreign = |error: Error| error.with_kind(ErrorKind::Verification).context("the payload");
+        let decoded = text::decode(signature, "").and_then(|text| unbase64(&text, ""));
+        let signature = key.der_signature(decoded.as_deref().unwrap_or(signature));
+        let message = Message::of(payload.clone());
+        let is_cosign = self.chain.is_empty() && key.verifies_cosign(&message, &signature)?;
+        if !is_cosign && !key.verifies(self.scheme(key)?, &message, &signature)? {
+            return Err(Error::verification("the signature is not by this key over this payload")
+                .hint(format!("sign the payload's exact bytes with {}", self.scheme(key)?)));
+        }
+        let foreign =
+            |error: Error| error.context("the payload").hint("give the same REF and --format as for --print-payload");
         let stored = match self.format {
             Format::Bundle => {
-                let statement = bundle::statement_of(&payload).ok_or_else(|| self.other_format())?;
+                let statement = bundle::statement_of(&payload).map_err(foreign)?;
                 let envelope = bundle::for_statement(statement, &signature, key);
                 bundle::read_for_manifest(&envelope, subject).map_err(foreign)?;
                 bundle::store(target, &subject.descriptor(), envelope).await?
             }
-            Format::Simple => {
+            Format::Simple | Format::Detached => {
                 simple::claims(&payload, subject.digest()).map_err(foreign)?;
                 simple::store(target, subject.digest(), payload, &signature).await?
             }
-            Format::Detached => return Err(self.other_format()),
+            Format::Notation => {
+                let envelope = jws::seal(&payload, &key.bare_signature(&signature), &self.chain).map_err(foreign)?;
+                notation::read(notation::JWS, &envelope, subject).map_err(foreign)?;
+                notation::store(target, subject, envelope, &self.chain).await?
+            }
+            Format::Nv2 => {
+                let document = nv2::seal(&payload, &key.bare_signature(&signature), key, &self.chain)?;
+                nv2::read(&document, subject).map_err(foreign)?;
+                nv2::store(target, subject, document).await?
+            }
         };
         Ok(Stored { format: self.format, subject: subject.digest().clone(), signature: stored, key: key.fingerprint() })
-    }
-
-    fn other_format(&self) -> Error {
-        Error::usage(format!("the payload is not one of the format {}", self.format))
-            .hint("give the same --format as with --print-payload")
     }
 }

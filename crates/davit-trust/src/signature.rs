@@ -7,7 +7,7 @@ use davit_oci::{Annotations, Digest};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::cosign;
+use crate::{cosign, notary};
 
 /// The signed annotation that dates a signature whose format has no time of its own, in RFC 3339.
 pub const SIGNED_AT: &str = "autonomy.signed-at";
@@ -20,6 +20,10 @@ pub enum Format {
     Bundle,
     /// cosign's simple signing.
     Simple,
+    /// notation 1.x, in JWS or COSE.
+    Notation,
+    /// The Notary v2 prototype.
+    Nv2,
     /// A file's bare signature, with or without a certificate.
     Detached,
 }
@@ -29,6 +33,8 @@ impl fmt::Display for Format {
         f.write_str(match self {
             Self::Bundle => "bundle",
             Self::Simple => "simple",
+            Self::Notation => "notation",
+            Self::Nv2 => "nv2",
             Self::Detached => "detached",
         })
     }
@@ -58,6 +64,7 @@ impl Claims {
 
 pub enum Evidence {
     Cosign(cosign::Evidence),
+    Notary(notary::Evidence),
 }
 
 pub struct Signature {

@@ -124,9 +124,9 @@ pub fn payload(subject: &Digest, name: Option<&str>, annotations: &Annotations) 
 }
 
 /// The statement inside what [`payload`] gave.
-pub fn statement_of(payload: &[u8]) -> Option<&[u8]> {
-    let statement = payload.splitn(5, |byte| *byte == b' ').nth(4)?;
-    (pae(IN_TOTO, statement) == payload).then_some(statement)
+pub fn statement_of(payload: &[u8]) -> Result<&[u8]> {
+    let statement = payload.splitn(5, |byte| *byte == b' ').nth(4).filter(|inner| pae(IN_TOTO, inner) == payload);
+    statement.ok_or_else(|| Error::verification("it is not a statement in DSSE's encoding"))
 }
 
 fn of_key(key: &PublicKey, field: &str, content: Value) -> Vec<u8> {

@@ -86,7 +86,7 @@ pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Sign
         Some(promise) => Log::Promised(from_json(promise.as_bytes(), "the log entry")?),
         None => Log::LookUp,
     };
-    let (signature, certificate) = (unbase64(signature, "the signature")?, certificate.map(pem::Pem::into_contents));
+    let (signature, certificate) = (unbase64(signature, "the signature")?, certificate.map(|block| block.content));
     let evidence = Evidence::detached(Message::of(payload), signature, certificate, log);
     Ok(Signature { claims, evidence: signature::Evidence::Cosign(evidence) })
 }

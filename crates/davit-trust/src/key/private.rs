@@ -88,14 +88,14 @@ impl PrivateKey {
     fn parse(bytes: &[u8], password: impl FnOnce() -> Result<Vec<u8>>) -> Result<Self> {
         let Ok(text) = text::decode(bytes, "") else { return Self::from_der(bytes) };
         let blocks = pem_blocks(&text)?;
-        let Some(block) = blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY")) else {
+        let Some(block) = blocks.iter().find(|block| block.label.ends_with("PRIVATE KEY")) else {
             return Err(Error::usage("it holds no private key").hint("name the .key file that `davit keygen` wrote"));
         };
-        match block.tag() {
+        match block.label.as_str() {
             label if encrypted::LABELS.contains(&label) => {
-                Self::from_der(&encrypted::open(block.contents(), &password()?)?)
+                Self::from_der(&encrypted::open(&block.content, &password()?)?)
             }
-            "PRIVATE KEY" | "EC PRIVATE KEY" | "RSA PRIVATE KEY" => Self::from_der(block.contents()),
+            "PRIVATE KEY" | "EC PRIVATE KEY" | "RSA PRIVATE KEY" => Self::from_der(&block.content),
             other => Err(Error::usage(format!("davit cannot read a key of the form {other}"))
                 .hint("use cosign's encrypted form, or plain PKCS #8 as `openssl pkey -in FILE` prints it")),
         }

@@ -33,6 +33,19 @@ pub enum Scheme {
     Ed25519Prehashed,
 }
 
+impl std::fmt::Display for Scheme {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (name, hash) = match self {
+            Self::Ecdsa(hash) => ("ECDSA", hash),
+            Self::Pkcs1(hash) => ("RSA PKCS #1 v1.5", hash),
+            Self::Pss(hash) => ("RSA-PSS, with a salt as long as the hash,", hash),
+            Self::Ed25519 => return f.write_str("Ed25519"),
+            Self::Ed25519Prehashed => return f.write_str("Ed25519ph"),
+        };
+        write!(f, "{name} and SHA-{}", 8 * hash.algorithm().output_len())
+    }
+}
+
 impl Kind {
     /// The bytes in one coordinate of an ECDSA curve.
     pub fn width(self) -> Option<usize> {
@@ -113,6 +126,10 @@ impl PublicKey {
         self.kind
     }
 
+    pub(crate) fn bits(&self) -> usize {
+        self.bits
+    }
+
     pub(crate) fn der(&self) -> &[u8] {
         &self.spki
     }
@@ -181,6 +198,16 @@ impl PublicKey {
             let width = self.kind.width().filter(|width| signature.len() == 2 * width)?;
             let (r, s) = signature.split_at(width);
             [UintRef::new(r).ok()?, UintRef::new(s).ok()?].to_der().ok()
+        };
+        convert().unwrap_or_else(|| signature.to_vec())
+    }
+
+    /// The other way round.
+    pub(crate) fn bare_signature(&self, signature: &[u8]) -> Vec<u8> {
+        let convert = || {
+            let (width, numbers) = (self.kind.width()?, <[UintRef; 2]>::from_der(signature).ok()?);
+            let pad = |number: &[u8]| [&vec![0; width.saturating_sub(number.len())], number].concat();
+            Some(numbers.map(|number| pad(number.as_bytes())).concat())
         };
         convert().unwrap_or_else(|| signature.to_vec())
     }

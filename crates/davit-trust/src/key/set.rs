@@ -14,7 +14,7 @@ use url::Url;
 use x509_cert::Certificate;
 
 use super::{Kind, PublicKey};
-use crate::encoding::{from_json, malformed, pem_blocks, secure_url, shown, unbase64};
+use crate::encoding::{PemBlock, from_json, malformed, pem_blocks, secure_url, shown, unbase64};
 
 /// Room for hundreds of RSA keys.
 const MAX_PUBLISHED: u64 = 256 << 10;
@@ -109,13 +109,13 @@ fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {
     Ok(keys)
 }
 
-fn from_pem(block: &pem::Pem) -> Result<PublicKey> {
-    match block.tag() {
-        "PUBLIC KEY" => PublicKey::from_der(block.contents()),
-        "RSA PUBLIC KEY" => PublicKey::new(Kind::Rsa, block.contents()),
+fn from_pem(block: &PemBlock) -> Result<PublicKey> {
+    match block.label.as_str() {
+        "PUBLIC KEY" => PublicKey::from_der(&block.content),
+        "RSA PUBLIC KEY" => PublicKey::new(Kind::Rsa, &block.content),
         label if label.ends_with("PRIVATE KEY") => Err(Error::verification("it holds a private key, not a public one")),
         "CERTIFICATE" => {
-            let certificate = Certificate::from_der(block.contents()).map_err(|e| malformed("the certificate", e))?;
+            let certificate = Certificate::from_der(&block.content).map_err(|e| malformed("the certificate", e))?;
             PublicKey::from_spki(&certificate.tbs_certificate.subject_public_key_info)
         }
         label => Err(Error::verification(format!("it holds a {label:.40}, not a public key"))),

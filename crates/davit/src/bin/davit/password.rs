@@ -1,6 +1,6 @@
 //! The password of a key file: from `COSIGN_PASSWORD`, the terminal, or a pipe.
 
-use std::io::{IsTerminal, Read};
+use std::io::{BufRead, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
@@ -18,7 +18,7 @@ pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
     let missing = || Error::usage("the key needs a password").hint("set COSIGN_PASSWORD, which may be empty");
     if !std::io::stdin().is_terminal() {
         let mut piped = String::new();
-        std::io::stdin().take(MAX_PIPED).read_to_string(&mut piped).map_err(|_| missing())?;
+        std::io::stdin().lock().take(MAX_PIPED).read_line(&mut piped).map_err(|_| missing())?;
         return piped.lines().next().map(Into::into).ok_or_else(missing);
     }
     let password = rpassword::prompt_password(prompt).map_err(|_| missing())?;

@@ -28,6 +28,9 @@ pub struct TrustArgs {
     /// The GitHub repository whose workflow must have signed
     #[arg(long, value_name = "OWNER/NAME")]
     certificate_github_workflow_repository: Option<String>,
+    /// Accept Notary signatures (notation, nv2) by certificates beneath those in this file; repeatable
+    #[arg(long = "ca", value_name = "FILE")]
+    certificate_authorities: Vec<PathBuf>,
     /// Sigstore's trusted root, in place of the one from TUF
     #[arg(long, value_name = "FILE")]
     trusted_root: Option<PathBuf>,
@@ -51,6 +54,7 @@ impl From<TrustArgs> for TrustOptions {
             certificate_oidc_issuer: args.certificate_oidc_issuer,
             certificate_oidc_issuer_regexp: args.certificate_oidc_issuer_regexp,
             certificate_github_workflow_repository: args.certificate_github_workflow_repository,
+            certificate_authorities: args.certificate_authorities,
             trusted_root: args.trusted_root,
             rekor_url: args.rekor_url,
             trust_policy: args.trust_policy,

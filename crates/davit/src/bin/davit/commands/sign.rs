@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
-use davit_base::{Error, Result, text};
+use davit_base::{Error, Result, text, units::Span};
 use davit_oci::{Manifest, Reference, Target, resolve};
-use davit_trust::{Format, PublicKey, Signing, Stored};
+use davit_trust::{Certificate, Format, PublicKey, Signing, Stored};
 use serde_json::json;
 
 use crate::context::Context;
@@ -19,7 +19,10 @@ pub struct Args {
     /// The private key: cosign's encrypted file, or PKCS #8
     #[arg(long, value_name = "FILE", required_unless_present_any = ["print_payload", "signature"])]
     key: Option<PathBuf>,
-    /// The signature's format [default: bundle]
+    /// For notation and nv2: the key's certificate, then its issuers up to the root
+    #[arg(long, value_name = "FILE")]
+    certificate: Option<PathBuf>,
+    /// The signature's format [default: bundle, or notation with --certificate]
     #[arg(long, value_enum)]
     format: Option<FormatArg>,
     /// Also sign every manifest that an index lists
@@ -33,6 +36,9 @@ pub struct Args {
     /// The name to sign, if it will be pulled by another than REF
     #[arg(long, value_name = "REPOSITORY", alias = "sign-container-identity")]
     signed_name: Option<Reference>,
+    /// For notation and nv2: how long the signature holds [default: as long as the certificate]
+    #[arg(long, value_name = "DURATION")]
+    expiry: Option<Span>,
     /// Print the bytes to sign, and store nothing
     #[arg(long, help_heading = ELSEWHERE, conflicts_with_all = ["key", "recursive", "signature"])]
     print_payload: bool,
@@ -41,9 +47,9 @@ pub struct Args {
     payload: Option<PathBuf>,
     /// Store this signature of the payload, in base64 or binary
     #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", requires = "payload")]
-    #[arg(conflicts_with_all = ["key", "recursive", "annotations", "signed_name"])]
+    #[arg(conflicts_with_all = ["key", "recursive", "annotations", "signed_name", "expiry"])]
     signature: Option<PathBuf>,
-    /// The public key that the signature must verify with
+    /// The public key that the signature must verify with, unless --certificate has it
     #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", visible_alias = "pub", requires = "signature")]
     public_key: Option<PathBuf>,
 }
@@ -56,6 +62,10 @@ enum FormatArg {
     Bundle,
     /// Simple signing, as cosign 2 writes
     Simple,
+    /// A JWS envelope, as notation 1.x writes
+    Notation,
+    /// An index with a config, as the Notary v2 prototype writes
+    Nv2,
 }
 
 impl Args {
@@ -90,15 +100,21 @@ impl Args {
 
     fn signing(&self) -> Result<Signing> {
         let format = match self.format {
+            Some(FormatArg::Notation) => Format::Notation,
+            Some(FormatArg::Nv2) => Format::Nv2,
+            None if self.certificate.is_some() => Format::Notation,
             Some(FormatArg::Bundle) | None => Format::Bundle,
             Some(FormatArg::Simple) => Format::Simple,
         };
-        Ok(Signing {
+        let signing = Signing {
             format,
             annotations: self.annotations.iter().cloned().collect(),
             name: self.signed_name.clone(),
             dated: davit_trust::trusts_time()?,
-        })
+            chain: self.certificate.as_deref().map(Certificate::read_all).transpose()?.unwrap_or_default(),
+            expiry: self.expiry,
+        };
+        signing.check().map(|()| signing)
     }
 
     /// The manifests to sign. The top comes last, so that whoever sees it signed finds the others signed too.
@@ -117,10 +133,12 @@ impl Args {
     }
 
     async fn attach(&self, signing: &Signing, target: &dyn Target, subject: &Manifest) -> Result<Stored> {
-        let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, &self.public_key) else {
+        let named = self.public_key.as_deref().map(|path| Ok(PublicKey::read_all(path)?.remove(0)));
+        let key = named.or_else(|| signing.chain.first().map(Certificate::key)).transpose()?;
+        let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, key) else {
             return Err(Error::usage("--signature needs --public-key, so that a wrong signature is never stored"));
         };
         let (payload, signature) = (text::read_bytes(payload)?, text::read_bytes(signature)?);
-        signing.attach(target, subject, payload, &signature, &PublicKey::read_all(key)?[0]).await
+        signing.attach(target, subject, payload, &signature, &key).await
     }
 }

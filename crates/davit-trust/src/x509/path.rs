@@ -1,0 +1,111 @@
+//! The path from a certificate to a trusted authority.
+//!
+//! webpki finds it, and checks signatures, times, purposes and constraints along it. It takes an anchor on faith
+//! and ignores key usage, so those are checked here.
+
+use std::time::Duration;
+
+use davit_base::{Error, Result};
+use der::oid::ObjectIdentifier;
+use der::oid::db::rfc5280;
+use jiff::Timestamp;
+use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
+use webpki::EndEntityCert;
+use x509_cert::ext::pkix::{BasicConstraints, KeyUsage};
+
+use super::Certificate;
+
+pub static CODE_SIGNING: ObjectIdentifier = rfc5280::ID_KP_CODE_SIGNING;
+pub static TIME_STAMPING: ObjectIdentifier = rfc5280::ID_KP_TIME_STAMPING;
+
+/// The path from `leaf`, through some of `others`, to one of `anchors`, with each one valid at `time`.
+/// A leaf that is itself among the anchors is a whole path.
+pub fn build(
+    leaf: &Certificate,
+    others: &[Certificate],
+    anchors: &[Certificate],
+    purpose: &'static ObjectIdentifier,
+    time: Timestamp,
+) -> Result<Vec<Certificate>> {
+    leaf.check_valid_at(time)?;
+    let signs = leaf.extension::<KeyUsage>()?.is_none_or(|(_, usage)| usage.digital_signature());
+    if !signs || leaf.purposes()?.is_some_and(|purposes| !purposes.contains(purpose)) {
+        return Err(Error::verification(format!("the certificate of {} is not meant for this use", leaf.subject())));
+    }
+    if anchors.contains(leaf) {
+        return Ok(vec![leaf.clone()]);
+    }
+    // An authority that was renewed has several certificates, and only one of them need hold.
+    let mut first_fault = None;
+    for anchor in anchors {
+        match to_anchor(leaf, others, anchor, purpose, time) {
+            Ok(Some(path)) => return Ok(path),
+            Ok(None) => {}
+            Err(fault) => first_fault = first_fault.or(Some(fault)),
+        }
+    }
+    Err(first_fault.unwrap_or_else(|| untrusted(leaf)))
+}
+
+pub fn untrusted(leaf: &Certificate) -> Error {
+    Error::verification(format!("the certificate of {} does not lead to a trusted authority", leaf.subject()))
+}
+
+fn explain(cause: webpki::Error) -> String {
+    use webpki::Error as Cause;
+    match cause {
+        Cause::CertExpired { .. } => "an issuer's certificate has expired".into(),
+        Cause::CertNotValidYet { .. } => "an issuer's certificate is not valid yet".into(),
+        Cause::InvalidSignatureForPublicKey => "the issuer that a certificate names did not sign it".into(),
+        Cause::EndEntityUsedAsCa => "an issuer is not a CA".into(),
+        Cause::CaUsedAsEndEntity => "it is the certificate of a CA".into(),
+        Cause::UnsupportedCertVersion => "a certificate is not X.509 version 3".into(),
+        other => other.to_string(),
+    }
+}
+
+/// None if no path leads to this anchor.
+fn to_anchor(
+    leaf: &Certificate,
+    others: &[Certificate],
+    anchor: &Certificate,
+    purpose: &'static ObjectIdentifier,
+    time: Timestamp,
+) -> Result<Option<Vec<Certificate>>> {
+    let fault =
+        |cause| Error::verification(format!("the chain of {} is not valid: {}", leaf.subject(), explain(cause)));
+    let (leaf_der, anchor_der) = (CertificateDer::from(leaf.der()), CertificateDer::from(anchor.der()));
+    let others: Vec<CertificateDer> = others.iter().map(|other| other.der().into()).collect();
+    let Ok(anchors) = webpki::anchor_from_trusted_cert(&anchor_der).map(|anchor| [anchor]) else { return Ok(None) };
+    let at = UnixTime::since_unix_epoch(Duration::from_secs(time.as_second().try_into().unwrap_or(0)));
+    let usage = webpki::KeyUsage::required_if_present(purpose.as_bytes());
+    let entity = EndEntityCert::try_from(&leaf_der).map_err(fault)?;
+    let found = match entity.verify_for_usage(webpki::ALL_VERIFICATION_ALGS, &anchors, &others, at, usage, None, None) {
+        Err(webpki::Error::UnknownIssuer) => return Ok(None),
+        found => found.map_err(fault)?,
+    };
+    let mut path = vec![leaf.clone()];
+    for intermediate in found.intermediate_certificates() {
+        path.push(Certificate::from_der(intermediate.der().to_vec())?);
+    }
+    path.push(anchor.clone());
+    anchor.check_valid_at(time)?;
+    for (beneath, issuer) in path[1..].iter().enumerate() {
+        let constraints = issuer.extension::<BasicConstraints>()?.map(|(_, constraints)| constraints);
+        let reaches = |limit: u8| beneath <= limit.into();
+        if !constraints.is_some_and(|stated| stated.ca && stated.path_len_constraint.is_none_or(reaches))
+            || !issuer.extension::<KeyUsage>()?.is_none_or(|(_, usage)| usage.key_cert_sign())
+        {
+            return Err(Error::verification(format!("{} may not issue the certificates beneath it", issuer.subject())));
+        }
+    }
+    Ok(Some(path))
+}
+
+/// Whether a certificate's alternative names cover a registry's host, whatever its port.
+pub fn covers_host(certificate: &Certificate, host: &str) -> bool {
+    let name = host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(name, _)| name);
+    let der = CertificateDer::from(certificate.der());
+    let pair = EndEntityCert::try_from(&der).ok().zip(ServerName::try_from(name.trim_matches(['[', ']'])).ok());
+    pair.is_some_and(|(certificate, name)| certificate.verify_is_valid_for_subject_name(&name).is_ok())
+}
