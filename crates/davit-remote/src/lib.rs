@@ -13,6 +13,7 @@ mod failure;
 mod location;
 mod plain;
 mod push;
+pub mod raw;
 mod referrers;
 mod repository;
 mod tls;

@@ -145,7 +145,7 @@ impl Transport {
         Err(wrong(&format!("{}, which is plain HTTP", redacted(&to))).hint("have the server point to an HTTPS URL"))
     }
 
-    async fn client(&self, url: &Url) -> Result<&reqwest::Client> {
+    pub async fn client(&self, url: &Url) -> Result<&reqwest::Client> {
         let direct = is_loopback(url);
         let plain = direct && url.scheme() == "http";
         let cell = match (direct, plain) {
