@@ -40,6 +40,9 @@ pub struct TrustOptions {
     /// Only signatures that carry these signed annotations count.
     pub annotations: Annotations,
     pub allow_unsigned: bool,
+    /// Nothing passes without a signature, whatever `allow_unsigned` or a policy says.
+    #[serde(skip)]
+    pub signed_only: bool,
     /// The options beneath these, which [`TrustOptions::over`] sets.
     #[serde(skip)]
     pub configured: Option<Box<TrustOptions>>,

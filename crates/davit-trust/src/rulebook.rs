@@ -26,6 +26,7 @@ pub struct Rulebook {
     allow_unsigned: bool,
     /// Whether that came from a flag, which deserves a word when it has no effect.
     asked_unsigned: bool,
+    signed_only: bool,
 }
 
 impl Rulebook {
@@ -51,7 +52,8 @@ impl Rulebook {
             conditions.push(Conditions { max_age: layer.max_age, annotations: layer.annotations.clone() });
         }
         let allow_unsigned = options.layers().any(|layer| layer.allow_unsigned);
-        Ok(Self { client, conditions, rules, policies, allow_unsigned, asked_unsigned: options.allow_unsigned })
+        let (asked_unsigned, signed_only) = (options.allow_unsigned, options.layers().any(|layer| layer.signed_only));
+        Ok(Self { client, conditions, rules, policies, allow_unsigned, asked_unsigned, signed_only })
     }
 
     pub fn covers(&self, name: &str) -> bool {
@@ -63,6 +65,10 @@ impl Rulebook {
         let mut rules: Vec<&Rule> = self.rules.iter().collect();
         for policy in &self.policies {
             rules.extend(policy.rule_for(name).map_err(|error| error.or_reason("verification_failed"))?);
+        }
+        if self.signed_only && rules.iter().all(|rule| rule.needed == 0) {
+            return Err(Error::verification(format!("no trust rule names a signer for {what}, and it needs one"))
+                .hint("name its signer with --key, --certificate-identity or --trust-policy"));
         }
         if rules.is_empty() && no_rule == NoRule::Refuse && !self.allow_unsigned {
             return Err(Error::verification(format!("no trust rule covers {what}, so no signature can be checked"))
