@@ -43,6 +43,7 @@ mod rollback;
 mod serve;
 mod sign;
 mod sign_blob;
+mod supervise;
 mod tree;
 mod uninstall;
 mod verify;
@@ -56,6 +57,7 @@ commands! {
     Rollback in rollback, service: false;
     Uninstall in uninstall, service: false;
     List in list, service: false;
+    Supervise in supervise, service: true;
     Copy in copy, service: false;
     Keygen in keygen, service: false;
     Sign in sign, service: false;

@@ -1,0 +1,274 @@
+//! The supervisor's YAML file. It has the shape of the OpenTelemetry Collector supervisor's, with some keys added.
+//!
+//! A key that davit does not act on gets a warning. Under `agent.package` and `agent.health`, where a misspelling
+//! would change what is trusted or when an upgrade is undone, it is an error.
+
+mod package;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use davit_base::units::{Size, Span};
+use davit_base::{Error, IoContext, Result, text};
+use davit_host::packages::Id;
+use davit_oci::Digest;
+use davit_remote::TlsFiles;
+use davit_store::durable;
+use serde::{Deserialize, Deserializer};
+
+use crate::opamp::messages::agent_can;
+pub use package::{Cosign, Package};
+use values::{Address, Interval, Place, Text, Values};
+
+/// In `config_files`: where the server's files go among the local ones.
+pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
+
+#[derive(Deserialize)]
+pub struct Config {
+    pub(crate) server: Server,
+    #[serde(default)]
+    pub(crate) capabilities: Capabilities,
+    #[serde(default)]
+    pub(crate) storage: Storage,
+    pub(crate) agent: Agent,
+    /// Of the file's text. An offer that failed is tried again once this has changed.
+    #[serde(skip, default = "nothing")]
+    pub(crate) digest: Digest,
+}
+
+fn nothing() -> Digest {
+    Digest::of(b"")
+}
+
+#[derive(Deserialize)]
+pub struct Server {
+    pub endpoint: Address<true>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Values>,
+    #[serde(default)]
+    pub tls: Tls,
+    #[serde(default = "half_a_minute")]
+    pub polling_interval: Interval,
+    #[serde(default = "half_a_minute")]
+    pub heartbeat_interval: Interval,
+    #[serde(default = "recommended_message_size")]
+    pub max_message_size: Size,
+}
+
+/// The specification's default for both intervals.
+fn half_a_minute() -> Interval {
+    Interval(Duration::from_secs(30))
+}
+
+fn recommended_message_size() -> Size {
+    Size(64 << 20)
+}
+
+#[derive(Default, Deserialize)]
+pub struct Tls {
+    ca_file: Option<Place>,
+    cert_file: Option<Place>,
+    key_file: Option<Place>,
+}
+
+impl Tls {
+    pub fn files(&self) -> TlsFiles {
+        let path = |place: &Option<Place>| place.clone().map(|place| place.0);
+        TlsFiles { ca_file: path(&self.ca_file), cert_file: path(&self.cert_file), key_file: path(&self.key_file) }
+    }
+}
+
+/// What is accepted is off unless set; what is reported is on unless set.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Capabilities {
+    #[serde(alias = "accepts_package_available")]
+    pub accepts_packages: bool,
+    pub accepts_remote_config: bool,
+    accepts_restart_command: bool,
+    reports_effective_config: Option<bool>,
+    reports_health: Option<bool>,
+    reports_heartbeat: Option<bool>,
+    reports_remote_config: Option<bool>,
+}
+
+impl Capabilities {
+    pub fn bits(&self) -> u64 {
+        let chosen = [
+            (true, agent_can::REPORT_STATUS),
+            (self.accepts_packages, agent_can::ACCEPT_PACKAGES | agent_can::REPORT_PACKAGE_STATUSES),
+            (self.accepts_remote_config, agent_can::ACCEPT_REMOTE_CONFIG),
+            (self.accepts_restart_command, agent_can::ACCEPT_RESTART),
+            (self.reports_effective_config.unwrap_or(true), agent_can::REPORT_EFFECTIVE_CONFIG),
+            (self.reports_health.unwrap_or(true), agent_can::REPORT_HEALTH),
+            (self.reports_heartbeat.unwrap_or(true), agent_can::REPORT_HEARTBEAT),
+            (self.reports_remote_config.unwrap_or(self.accepts_remote_config), agent_can::REPORT_REMOTE_CONFIG),
+        ];
+        chosen.into_iter().filter_map(|(on, bits)| on.then_some(bits)).sum()
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default)]
+pub struct Storage {
+    pub directory: Place,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { directory: Place("/var/lib/otelcol/supervisor".into()) }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(default)]
+pub struct Agent {
+    /// Exactly one of this and `agent_type` is set.
+    pub executable: Option<Place>,
+    /// A file, or an `oci://` reference.
+    #[serde(rename = "type")]
+    pub agent_type: Option<Text>,
+    /// The agent id under which `agent_type` is installed; by default its name.
+    pub id: Option<Id>,
+    pub variables: BTreeMap<String, Text>,
+    pub args: Vec<Text>,
+    pub env: BTreeMap<String, Text>,
+    pub config_files: Vec<Place>,
+    config_flag: Option<Text>,
+    pub description: Description,
+    pub version: Option<Text>,
+    pub version_args: Vec<Text>,
+    pub stop_timeout: Span,
+    pub health: Health,
+    pub package: Package,
+    /// The older place of `package.verifier.cosign`.
+    signature: Option<Cosign>,
+    /// Logs are always passed through.
+    passthrough_logs: bool,
+}
+
+impl Default for Agent {
+    fn default() -> Self {
+        Self {
+            executable: None,
+            agent_type: None,
+            id: None,
+            variables: BTreeMap::new(),
+            args: Vec::new(),
+            env: BTreeMap::new(),
+            config_files: Vec::new(),
+            config_flag: None,
+            description: Description::default(),
+            version: None,
+            version_args: Vec::new(),
+            stop_timeout: Span(Duration::from_secs(10)),
+            health: Health::default(),
+            package: Package::default(),
+            signature: None,
+            passthrough_logs: true,
+        }
+    }
+}
+
+impl Agent {
+    /// What goes before each config file on the agent's command line. An agent type says all of its own.
+    pub fn config_flag(&self) -> Option<&str> {
+        let usual = self.executable.is_some().then_some("--config");
+        self.config_flag.as_deref().or(usual).filter(|flag| !flag.is_empty())
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Description {
+    pub identifying_attributes: BTreeMap<String, Text>,
+    pub non_identifying_attributes: BTreeMap<String, Text>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Health {
+    pub url: Option<Address<false>>,
+    pub stable_for: Span,
+    start_timeout: Option<Span>,
+    pub interval: Interval,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        let (stable_for, interval) = (Span(Duration::from_secs(10)), Interval(Duration::from_secs(5)));
+        Self { url: None, stable_for, start_timeout: None, interval }
+    }
+}
+
+impl Health {
+    /// Whoever lengthens `stable_for` has a slow agent, so by default this follows it.
+    pub fn start_timeout(&self) -> Duration {
+        self.start_timeout.map_or((3 * self.stable_for.0).max(Duration::from_secs(5)), |timeout| timeout.0)
+    }
+}
+
+/// A config, and the keys in its file that nothing read.
+struct Noting(Config, Vec<String>);
+
+impl<'de> Deserialize<'de> for Noting {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let mut unread = Vec::new();
+        let config = serde_ignored::deserialize(from, |key| unread.push(key.to_string().replace(".?", "")))?;
+        Ok(Self(config, unread))
+    }
+}
+
+impl Config {
+    /// Relative paths in the file start at its folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let text = text::read(path)?;
+        let Noting(mut config, mut unread) = text::parse_yaml(&text, path.display())?;
+        config.digest = Digest::of(text.as_bytes());
+        config.settle(&mut unread).map_err(|error| error.context(path.display()))?;
+        config.anchor(durable::parent(&std::path::absolute(path).at("find", path)?));
+        for key in unread {
+            tracing::warn!("{}: davit does not act on {key}", path.display());
+        }
+        Ok(config)
+    }
+
+    /// Checks the keys against each other.
+    fn settle(&mut self, unread: &mut Vec<String>) -> Result<()> {
+        let agent = &mut self.agent;
+        match (&agent.executable, &agent.agent_type) {
+            (None, None) => return Err(Error::usage("agent.executable is missing").hint("set it, or agent.type")),
+            (Some(_), Some(_)) => return Err(Error::usage("agent.executable and agent.type are both set")),
+            (Some(_), None) => {
+                unread.extend((!agent.variables.is_empty()).then(|| "agent.variables".into()));
+                unread.extend(agent.id.as_ref().map(|_| "agent.id".into()));
+            }
+            (None, Some(_)) => unread.extend((!agent.version_args.is_empty()).then(|| "agent.version_args".into())),
+        }
+        unread.extend((!agent.passthrough_logs).then(|| "agent.passthrough_logs: false".into()));
+        for made_by_peer in ["$OPAMP_EXTENSION_CONFIG", "$OWN_TELEMETRY_CONFIG"] {
+            let taken = agent.config_files.extract_if(.., |file| file.0 == Path::new(made_by_peer)).count();
+            unread.extend((taken > 0).then(|| format!("{made_by_peer} in agent.config_files")));
+        }
+        agent.package.settle(agent.signature.take())
+    }
+
+    fn anchor(&mut self, base: &Path) {
+        let (Tls { ca_file, cert_file, key_file }, agent) = (&mut self.server.tls, &mut self.agent);
+        let single = [ca_file, cert_file, key_file, &mut agent.executable].into_iter().flatten();
+        let local = agent.config_files.iter_mut().filter(|file| file.0 != Path::new(REMOTE_CONFIG));
+        for place in single.chain(local).chain([&mut self.storage.directory]) {
+            place.0 = base.join(&place.0).components().collect::<PathBuf>();
+        }
+        agent.agent_type.iter_mut().for_each(|file| anchor_unless_url(file, base));
+        agent.package.anchor(base);
+    }
+}
+
+fn anchor_unless_url(file: &mut Text, base: &Path) {
+    if !file.contains("://") {
+        file.0 = base.join(&file.0).to_string_lossy().into_owned();
+    }
+}

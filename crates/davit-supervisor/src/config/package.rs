@@ -1,0 +1,120 @@
+//! `agent.package`: what an upgrade holds, and who must have signed it.
+
+use std::path::Path;
+
+use davit_base::{Error, Result, units::Size};
+use serde::Deserialize;
+
+use super::values::{Address, Place, Text};
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Package {
+    pub agent_binary: Text,
+    archive: Text,
+    /// For the download, and again for what it unpacks to.
+    pub max_size: Size,
+    pub refuse_downgrade: bool,
+    verifier: Verifier,
+}
+
+impl Default for Package {
+    fn default() -> Self {
+        Self {
+            agent_binary: Text("otelcol-contrib".into()),
+            archive: Text("tar.gz".into()),
+            // Ten times the largest collector.
+            max_size: Size(4 << 30),
+            refuse_downgrade: false,
+            verifier: Verifier::default(),
+        }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Verifier {
+    #[serde(rename = "type")]
+    kind: Option<Text>,
+    cosign: Option<Cosign>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cosign {
+    /// Empty: not checked.
+    pub github_workflow_repository: Option<Text>,
+    pub identities: Option<Vec<Identity>>,
+    /// Files or URLs.
+    pub keys: Option<Vec<Text>>,
+    pub trusted_root: Option<Place>,
+    pub rekor_url: Option<Address<false>>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Identity {
+    pub issuer: Text,
+    pub issuer_regex: Text,
+    pub subject: Text,
+    pub subject_regex: Text,
+}
+
+impl Package {
+    pub fn cosign(&self) -> Cosign {
+        self.verifier.cosign.clone().unwrap_or_default()
+    }
+
+    /// `older` is `agent.signature`.
+    pub(super) fn settle(&mut self, older: Option<Cosign>) -> Result<()> {
+        let Verifier { kind, cosign } = &mut self.verifier;
+        if older.is_some() && cosign.is_some() {
+            return Err(Error::usage("agent.signature and agent.package.verifier.cosign are both set"));
+        }
+        *cosign = cosign.take().or(older);
+        if let Some(kind) = kind.as_deref().filter(|kind| *kind != "cosign") {
+            return Err(Error::usage(format!(
+                "agent.package.verifier.type is `{kind}`, and davit installs nothing unsigned"
+            ))
+            .hint("set it to `cosign`, with `keys` or `identities`"));
+        }
+        if !matches!(&*self.archive, "tar.gz" | "") {
+            return Err(Error::usage("agent.package.archive must be `tar.gz`"));
+        }
+        if self.agent_binary.split('/').any(|part| matches!(part, "" | "..")) {
+            return Err(Error::usage(
+                "agent.package.agent_binary must be a name or a relative path inside the package",
+            ));
+        }
+        cosign.as_ref().map_or(Ok(()), Cosign::check).map_err(|error| error.context("agent.package.verifier.cosign"))
+    }
+
+    pub(super) fn anchor(&mut self, base: &Path) {
+        let Some(cosign) = &mut self.verifier.cosign else { return };
+        cosign.keys.iter_mut().flatten().for_each(|key| super::anchor_unless_url(key, base));
+        cosign.trusted_root.iter_mut().for_each(|root| root.0 = base.join(&root.0));
+    }
+}
+
+impl Cosign {
+    fn check(&self) -> Result<()> {
+        let (keys, identities) = (self.keys.as_ref().map(Vec::len), self.identities.as_ref().map(Vec::len));
+        match (keys.unwrap_or(0), identities.unwrap_or(0)) {
+            (1.., 1..) => return Err(Error::usage("`keys` and `identities` are both set").hint("keep one of them")),
+            (0, 0) if keys.or(identities).is_some() => {
+                return Err(Error::usage("no signer is trusted")
+                    .hint("list a key or an identity, or leave both out to trust the collector's releases"));
+            }
+            _ => {}
+        }
+        for (index, identity) in self.identities.iter().flatten().enumerate() {
+            let Identity { issuer, issuer_regex, subject, subject_regex } = identity;
+            for (name, exact, pattern) in [("issuer", issuer, issuer_regex), ("subject", subject, subject_regex)] {
+                if exact.is_empty() == pattern.is_empty() {
+                    return Err(Error::usage(format!("identities[{index}] needs one of `{name}` and `{name}_regex`")));
+                }
+            }
+        }
+        Ok(())
+    }
+}

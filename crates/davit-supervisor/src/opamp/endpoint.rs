@@ -1,0 +1,102 @@
+//! Where the server is, and what both transports share: TLS, headers, redirects, the size limit and their faults.
+
+use std::{fmt::Display, time::Duration};
+
+use davit_base::{Error, Result, units::Size};
+use davit_remote::{Client, raw};
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
+use reqwest::{Method, RequestBuilder, Response, Url};
+use uuid::Uuid;
+
+use crate::config::Server;
+
+/// Enough for a moved path and a missing slash.
+const MAX_REDIRECTS: usize = 3;
+
+/// Why the conversation broke off.
+#[derive(Debug)]
+pub struct Fault {
+    pub cause: String,
+    /// The least wait before the next attempt, if the server names one.
+    pub retry_after: Option<Duration>,
+}
+
+impl Fault {
+    pub fn new(cause: impl Display) -> Self {
+        Self { cause: cause.to_string(), retry_after: None }
+    }
+
+    pub fn refusal(response: &Response) -> Self {
+        let cause = format!("the server answered {}", response.status());
+        Self { cause, retry_after: raw::retry_after(response.headers()) }
+    }
+}
+
+impl From<reqwest::Error> for Fault {
+    fn from(cause: reqwest::Error) -> Self {
+        Self::new(raw::explain("the connection failed", cause))
+    }
+}
+
+pub struct Endpoint {
+    /// Safe to show.
+    pub name: String,
+    pub is_websocket: bool,
+    pub size_limit: usize,
+    url: Url,
+    headers: HeaderMap,
+    http: reqwest::Client,
+}
+
+impl Endpoint {
+    pub async fn new(server: &Server, client: &Client) -> Result<Self> {
+        let mut url = server.endpoint.0.clone();
+        let name = raw::redacted(&url);
+        let is_websocket = url.scheme().starts_with("ws");
+        let scheme = if matches!(url.scheme(), "wss" | "https") { "https" } else { "http" };
+        url.set_scheme(scheme).map_err(|()| Error::usage(format!("{name} is not an HTTP or WebSocket URL")))?;
+        let mut headers = HeaderMap::new();
+        for (name, values) in &server.headers {
+            for value in &values.0 {
+                let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.trim()).ok());
+                let (name, mut value) =
+                    header.ok_or_else(|| Error::usage(format!("server.headers.{name} is not a valid header")))?;
+                value.set_sensitive(true);
+                headers.append(name, value);
+            }
+        }
+        let http = raw::client(&client.with_tls(server.tls.files()), &url).await?;
+        let size_limit = u32::try_from(server.max_message_size.0).unwrap_or(u32::MAX - 1) as usize;
+        Ok(Self { name, is_websocket, size_limit, url, headers, http })
+    }
+
+    pub fn request(&self, method: Method, uid: Uuid) -> RequestBuilder {
+        let request = self.http.request(method, self.url.clone()).headers(self.headers.clone());
+        request.header("OpAMP-Instance-UID", uid.to_string())
+    }
+
+    /// Follows redirects within the server's origin only, because the headers hold its credentials.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response, Fault> {
+        let mut request = request.build()?;
+        for _ in 0..=MAX_REDIRECTS {
+            let again = request.try_clone();
+            let response = self.http.execute(request).await?;
+            let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
+            let next = location.and_then(|location| response.url().join(location.to_str().ok()?).ok());
+            let Some((next, again)) = next.zip(again) else { return Ok(response) };
+            if next.origin() != self.url.origin() {
+                let next = raw::redacted(&next);
+                return Err(Fault::new(format!("the server redirects to {next}; to go there, set server.endpoint")));
+            }
+            request = again;
+            *request.url_mut() = next;
+        }
+        Err(Fault::new(format!("more than {MAX_REDIRECTS} redirects")))
+    }
+
+    pub fn check_size(&self, size: usize) -> Result<(), Fault> {
+        let limit = Size(self.size_limit as u64);
+        let fits = size <= self.size_limit;
+        fits.then_some(()).ok_or_else(|| Fault::new(format!("a message is larger than the limit of {limit}")))
+    }
+}

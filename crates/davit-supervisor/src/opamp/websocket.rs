@@ -1,0 +1,73 @@
+//! The WebSocket transport. The handshake is an ordinary HTTP request, so TLS, proxies and headers work as they do
+//! for polling.
+
+use futures_util::{SinkExt, StreamExt};
+use reqwest::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
+use reqwest::{Method, StatusCode, Upgraded};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::{client::generate_key, derive_accept_key};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Bytes, Error, Message, error::CapacityError};
+use uuid::Uuid;
+
+use super::endpoint::{Endpoint, Fault};
+
+/// Every OpAMP message starts with a varint that must be zero. No protobuf message can start with that byte.
+const HEADER: u8 = 0;
+
+pub struct Socket<'a> {
+    stream: WebSocketStream<Upgraded>,
+    endpoint: &'a Endpoint,
+}
+
+impl<'a> Socket<'a> {
+    pub async fn open(endpoint: &'a Endpoint, uid: Uuid) -> Result<Self, Fault> {
+        let key = generate_key();
+        let request = endpoint.request(Method::GET, uid).header(CONNECTION, "Upgrade").header(UPGRADE, "websocket");
+        let response =
+            endpoint.send(request.header(SEC_WEBSOCKET_VERSION, "13").header(SEC_WEBSOCKET_KEY, &key)).await?;
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            return Err(Fault::refusal(&response));
+        }
+        if response.headers().get(SEC_WEBSOCKET_ACCEPT).is_none_or(|proof| *proof != derive_accept_key(key.as_bytes()))
+        {
+            return Err(Fault::new("the answer is not a WebSocket handshake"));
+        }
+        let limit = Some(endpoint.size_limit + 1);
+        let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
+        let stream = WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config)).await;
+        Ok(Self { stream, endpoint })
+    }
+
+    pub async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
+        self.stream.send(Message::binary([&[HEADER], message].concat())).await.map_err(Fault::new)
+    }
+
+    pub async fn ping(&mut self) -> Result<(), Fault> {
+        self.stream.send(Message::Ping(Bytes::new())).await.map_err(Fault::new)
+    }
+
+    /// The next message, or `None` for a mere sign of life. Dropping the future loses nothing.
+    pub async fn receive(&mut self) -> Result<Option<Bytes>, Fault> {
+        match self.stream.next().await {
+            // Servers from before the header was specified leave it out.
+            Some(Ok(Message::Binary(bytes))) => Ok(Some(bytes.slice(usize::from(bytes.first() == Some(&HEADER))..))),
+            Some(Ok(Message::Close(_))) | None => Err(Fault::new("the server closed the connection")),
+            Some(Ok(_)) => Ok(None),
+            Some(Err(Error::Capacity(CapacityError::MessageTooLong { size, .. }))) => {
+                self.endpoint.check_size(size).map(|()| None)
+            }
+            Some(Err(cause)) => Err(Fault::new(cause)),
+        }
+    }
+
+    /// Waits for the server's own close frame, because closing with unread data would reset the connection and could
+    /// take the last message with it.
+    pub async fn close(mut self) -> Result<(), Fault> {
+        let frame = CloseFrame { code: CloseCode::Normal, reason: "".into() };
+        self.stream.close(Some(frame)).await.map_err(Fault::new)?;
+        while self.receive().await.is_ok() {}
+        Ok(())
+    }
+}

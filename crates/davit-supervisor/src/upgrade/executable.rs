@@ -1,0 +1,137 @@
+//! Replaces the agent's executable, and puts the old one back. Both are renames within its folder, so the name always
+//! leads to one whole file, and neither a running agent nor a download on another file system is in the way.
+//!
+//! Beside `NAME`, `.NAME.davit-new` is the verified executable before the swap, and `.NAME.davit-old` the saved one.
+
+use std::fs::{self, File};
+use std::io::{BufReader, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use davit_base::{Error, ErrorKind, IoContext, Result, fault, task::Cancel, units::Size};
+use davit_oci::{Algorithm, Digest, Hasher};
+use davit_store::durable::{self, Staged};
+use davit_store::files;
+
+/// Read and written at a time.
+const PIECE: usize = 256 << 10;
+
+#[derive(Clone)]
+pub struct Executable(pub PathBuf);
+
+/// An executable from a verified package, on disk beside the old one. Dropping it removes it.
+pub struct Candidate {
+    file: Staged,
+    pub digest: Digest,
+}
+
+/// `None` if there is no such file.
+fn digest_of(path: &Path) -> Result<Option<Digest>> {
+    let Some(file) = files::optional(File::open(path)).at("open", path)? else { return Ok(None) };
+    let mut hasher = Hasher::new(Algorithm::Sha256);
+    std::io::copy(&mut BufReader::with_capacity(PIECE, file), &mut hasher).at("read", path)?;
+    Ok(Some(hasher.finish()))
+}
+
+impl Executable {
+    fn folder(&self) -> &Path {
+        durable::parent(&self.0)
+    }
+
+    fn beside(&self, role: &str) -> PathBuf {
+        self.folder().join(format!(".{}.davit-{role}", self.0.file_name().unwrap_or_default().display()))
+    }
+
+    pub fn new_path(&self) -> PathBuf {
+        self.beside("new")
+    }
+
+    /// Refuses a path that cannot be the agent.
+    pub fn check(&self) -> Result<()> {
+        let wrong =
+            |cause: &dyn std::fmt::Display| Error::usage(format!("agent.executable: {}: {cause}", self.0.display()));
+        match fs::metadata(&self.0) {
+            Err(cause) => Err(wrong(&cause).hint("a relative path starts at the config file's folder")),
+            Ok(facts) if !facts.is_file() || facts.mode() & 0o111 == 0 => Err(wrong(&"it is not an executable file")),
+            Ok(_) => Ok(()),
+        }
+    }
+
+    pub fn is_replaceable(&self) -> bool {
+        rustix::fs::access(self.folder(), rustix::fs::Access::WRITE_OK).is_ok()
+    }
+
+    pub fn digest(&self) -> Result<Digest> {
+        digest_of(&self.0)?.ok_or_else(|| Error::storage(format!("{} is gone", self.0.display())))
+    }
+
+    /// Writes `content` beside the executable, with its owner and permissions, whatever mode the package gave it.
+    pub fn stage(&self, mut content: impl Read, size: u64, cancel: &Cancel) -> Result<Candidate> {
+        let (folder, old) = (self.folder(), fs::metadata(&self.0).at("inspect", &self.0)?);
+        let free = files::free_bytes(folder)?;
+        if size > free {
+            let (size, free, folder) = (Size(size), Size(free), folder.display());
+            return Err(Error::new(
+                ErrorKind::DiskFull,
+                format!("the executable needs {size}, and {folder} has {free}"),
+            ));
+        }
+        let (file, mut hasher) = (Staged::private_file_in(folder)?, Hasher::new(Algorithm::Sha256));
+        fault::step("write", file.path()).at("write", file.path())?;
+        let mut piece = vec![0; PIECE];
+        while let count @ 1.. = content.read(&mut piece).at("read the package for", &self.0)? {
+            cancel.check()?;
+            hasher.update(&piece[..count]);
+            file.file().write_all(&piece[..count]).at("write", file.path())?;
+        }
+        // Only root may give a file away. For anyone else it stays their own, which they can run.
+        let _ = std::os::unix::fs::fchown(file.file(), Some(old.uid()), Some(old.gid()));
+        file.set_mode(old.mode() & 0o777 | 0o500)?;
+        // Now, while the old agent runs, so that the swap has nothing to wait for.
+        durable::sync_file(file.file(), file.path())?;
+        Ok(Candidate { file, digest: hasher.finish() })
+    }
+
+    /// Gives the candidate its waiting place. That also closes it, and a file that is open for writing cannot run.
+    pub fn place(&self, candidate: Candidate) -> Result<()> {
+        candidate.file.commit(&self.new_path())
+    }
+
+    /// Saves the present executable: as a second name for it, or as a copy where the file system allows none.
+    pub fn save(&self) -> Result<()> {
+        let saved = self.beside("old");
+        durable::remove(&saved)?;
+        fault::step("link", &saved).at("link", &saved)?;
+        if fs::hard_link(&self.0, &saved).is_ok() {
+            return durable::sync_dir(self.folder());
+        }
+        let old = File::open(&self.0).at("open", &self.0)?;
+        let size = old.metadata().at("inspect", &self.0)?.len();
+        self.stage(old, size, &Cancel::default())?.file.commit(&saved)
+    }
+
+    pub fn swap(&self) -> Result<()> {
+        durable::rename(&self.new_path(), &self.0)
+    }
+
+    /// Undoes the swap from `old` to `new`, if it took place. It can be repeated after a fault at any point. It
+    /// leaves alone a third file that the operator has put there since, and it puts back nothing but `old` itself.
+    /// False if `new` stays because `old` is lost.
+    pub fn restore(&self, old: &Digest, new: &Digest) -> Result<bool> {
+        let saved = self.beside("old");
+        if digest_of(&self.0)?.is_some_and(|now| now == *old || now != *new) {
+            return durable::sync_dir(self.folder()).map(|()| true);
+        }
+        if digest_of(&saved)?.as_ref() != Some(old) {
+            return Ok(false);
+        }
+        durable::rename(&saved, &self.0).map(|()| true)
+    }
+
+    /// Removes what an upgrade leaves beside the executable, and never the executable. Only when none is under way.
+    pub fn tidy(&self) -> Result<()> {
+        durable::remove(&self.new_path())?;
+        durable::remove(&self.beside("old"))?;
+        durable::sweep(self.folder())
+    }
+}

@@ -1,0 +1,26 @@
+use davit_base::{Error, Result, progress::Progress};
+use davit_host::Host;
+use davit_supervisor::Config;
+
+use crate::{context::Context, trust_args::TrustArgs};
+
+/// Run an agent, and let an OpAMP server configure and upgrade it
+///
+/// --config names the supervisor's own YAML file, which has the shape of the OpenTelemetry Collector supervisor's.
+/// An upgrade must be signed, and is undone if the new agent does not stay healthy.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    trust: TrustArgs,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let stop = crate::stop_signal()?;
+        let missing = || Error::usage("supervise needs its YAML file").hint("pass --config supervisor.yaml");
+        let config = Config::read(context.global.config.as_deref().ok_or_else(missing)?)?;
+        // The terminal belongs to the agent's logs, and progress goes to the server.
+        let host = Host { progress: Progress::default(), ..context.host_with(None)? };
+        davit_supervisor::supervise(config, host, self.trust.into(), stop).await
+    }
+}
