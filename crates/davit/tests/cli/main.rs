@@ -10,4 +10,5 @@ mod disk;
 mod packages;
 mod publish;
 mod sidecars;
+mod supervise;
 mod usage;

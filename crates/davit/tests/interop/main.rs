@@ -6,5 +6,6 @@ pub fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
-mod publish;
 mod disk;
+mod publish;
+mod supervise;

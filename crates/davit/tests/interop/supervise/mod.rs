@@ -1,0 +1,91 @@
+//! `davit supervise` against a server on the official Python message classes. It goes through the same scenarios as
+//! the mock does, and adds TLS and the signatures of real tools.
+
+// These two hold more than is needed here.
+#[allow(dead_code)]
+#[path = "../../cli/supervise/mock.rs"]
+mod mock;
+mod official;
+#[allow(dead_code)]
+#[path = "../../cli/supervise/rig.rs"]
+mod rig;
+#[path = "../../cli/supervise/scenarios.rs"]
+mod scenarios;
+
+use davit_supervisor::opamp::messages::*;
+use davit_testkit::{eventually, peers};
+
+use mock::{Peer, Transport, on_both_transports};
+use official::Official;
+use rig::{Rig, WORKS, tarball};
+
+fn peer(transport: Transport) -> Official {
+    Official::start(transport.scheme(), &[])
+}
+
+on_both_transports!(tls_with_a_private_ca_and_a_client_certificate);
+
+fn tls_with_a_private_ca_and_a_client_certificate(transport: Transport) {
+    let rig = Rig::new();
+    let new_key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    rig.sandbox.run(&format!("{new_key} -subj /CN=ca -keyout ca.key -out ca.pem")).ok();
+    for name in ["server", "client"] {
+        let leaf = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
+        rig.sandbox.run(&format!("{new_key} {leaf} -subj /CN={name} -keyout {name}.key -out {name}.pem")).ok();
+    }
+    let files = ["server.pem", "server.key", "ca.pem"].map(|name| rig.sandbox.path(name));
+    let server = Official::start(&format!("{}s", transport.scheme()), &files);
+    let is_turned_away = |cause: &str| {
+        let run = rig.start(server.line());
+        eventually(cause, || run.process.log().contains(cause).then_some(()));
+        assert!(run.line.heard().is_empty());
+    };
+    is_turned_away("UnknownIssuer");
+    rig.add("server", "tls: {ca_file: ca.pem}");
+    is_turned_away("trying again");
+    rig.edit("ca.pem", "ca.pem, cert_file: client.pem, key_file: client.key");
+    rig.start(server.line()).installs(rig.release("v2.0.0", WORKS));
+}
+
+#[test]
+fn installs_what_cosign_signed() {
+    let (rig, server) = (Rig::new(), peer(Transport::WebSocket));
+    peers::cosign_keygen(&rig.sandbox, "cosign");
+    let mut run = rig.edit("release.pub", "cosign.pub").start(server.line());
+    for (version, flags) in [
+        ("v2.0.0", "--signing-config sc.json --trusted-root tr.json --bundle signature"),
+        (
+            "v3.0.0",
+            "--use-signing-config=false --new-bundle-format=false --tlog-upload=false --output-signature signature",
+        ),
+    ] {
+        rig.sandbox.write("release.tar.gz", tarball(version, WORKS));
+        rig.sandbox.run(&format!("cosign sign-blob -y --key cosign.key {flags} release.tar.gz")).ok();
+        let mut package = rig.release(version, WORKS);
+        package.file.as_mut().unwrap().signature = rig.sandbox.read("signature").into();
+        run.installs(package);
+    }
+}
+
+/// The file at hand is a release's checksum, so it passes the signature check and fails the next one.
+#[test]
+fn the_default_identity_is_that_of_real_collector_releases() {
+    let data = peers::in_repository("../shared/data");
+    let signed = data.join("collector-release/otelcol-contrib_0.162.0_linux_amd64.tar.gz.sha256");
+    let Ok(content) = std::fs::read(&signed) else { return eprintln!("skipped: there is no {}", signed.display()) };
+    let signature = std::fs::read(signed.with_extension("sha256.sigstore.json")).unwrap();
+    let server = peer(Transport::Http);
+    for (more, cause) in
+        [("", "not a gzipped tarball"), (", github_workflow_repository: other/fork", "the signature is not accepted")]
+    {
+        let rig = Rig::new();
+        let root = data.join("public-good-trusted-root.json");
+        rig.edit(
+            "keys: [release.pub]",
+            &format!("trusted_root: '{}', rekor_url: 'http://{}'{more}", root.display(), rig.web.address),
+        );
+        let package = rig.package("v0.162.0", &content);
+        let file = package.file.clone().map(|file| DownloadableFile { signature: signature.clone(), ..file });
+        rig.start(server.line()).refuses(PackageAvailable { file, ..package }, cause, "v1.0.0");
+    }
+}
