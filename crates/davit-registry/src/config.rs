@@ -6,7 +6,7 @@ use std::time::Duration;
 use davit_base::units::{Size, Span};
 use serde::Deserialize;
 
-use crate::{access::Rule, storage::Location};
+use crate::{access::Rule, mirror::MirrorConfig, storage::Location};
 
 const HOUR: u64 = 3600;
 
@@ -30,6 +30,7 @@ pub struct ServeConfig {
     pub idle_timeout: Span,
     pub shutdown_timeout: Span,
     pub gc: GcConfig,
+    pub mirror: MirrorConfig,
 }
 
 /// `[serve.gc]`.
@@ -68,6 +69,7 @@ impl Default for ServeConfig {
             // Within the 30 seconds that Kubernetes waits before it kills.
             shutdown_timeout: seconds(25),
             gc: GcConfig::default(),
+            mirror: MirrorConfig::default(),
         }
     }
 }

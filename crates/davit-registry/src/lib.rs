@@ -1,13 +1,15 @@
 //! Internal to davit, with no stable API: the registry server and its storage.
 //!
 //! From the socket inwards: `server` takes connections, `api` speaks OCI distribution, `store` keeps repositories in
-//! registry:2's layout, and `storage` puts that on a folder or a bucket.
+//! registry:2's layout, and `storage` puts that on a folder or a bucket. `mirror` fills repositories from
+//! other registries, and `gc` removes what nothing needs.
 
 mod access;
 mod api;
 mod config;
 mod gc;
 mod metrics;
+mod mirror;
 mod patient;
 mod recent;
 mod reload;
@@ -19,15 +21,19 @@ mod tls;
 mod upkeep;
 mod users;
 
+use std::sync::Arc;
+
 pub use config::{GcConfig, ServeConfig};
 pub use gc::{Collected, collect_garbage};
+pub use mirror::{MirrorConfig, Upstream, Upstreams};
 pub use server::Server;
 pub use storage::Location;
 
 /// What every request works with.
 struct Registry {
     config: ServeConfig,
-    store: store::Store,
+    store: Arc<store::Store>,
     access: access::Access,
-    metrics: metrics::Metrics,
+    metrics: Arc<metrics::Metrics>,
+    mirror: Option<Arc<mirror::Mirror>>,
 }

@@ -13,6 +13,9 @@ pub struct Metrics {
     registry: Registry,
     requests: Family<RequestLabels, Counter>,
     durations: Family<Labels<&'static str, 1>, Histogram>,
+    upstream_requests: Family<Labels<&'static str, 1>, Counter>,
+    pub upstream_bytes: Counter,
+    pub mirror_bytes: Gauge,
     pub connections: Gauge,
     pub sent_bytes: Counter,
     pub received_bytes: Counter,
@@ -26,6 +29,9 @@ impl Metrics {
             requests: Family::default(),
             // From half a millisecond to two minutes.
             durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0005, 4.0, 10))),
+            upstream_requests: Family::default(),
+            upstream_bytes: Counter::default(),
+            mirror_bytes: Gauge::default(),
             connections: Gauge::default(),
             sent_bytes: Counter::default(),
             received_bytes: Counter::default(),
@@ -42,7 +48,14 @@ impl Metrics {
             metrics.received_bytes.clone(),
         );
         registry.register("collected_bytes", "Bytes that this process has collected", metrics.collected_bytes.clone());
+        registry.register("upstream_requests", "What the mirror asked upstreams", metrics.upstream_requests.clone());
+        registry.register("upstream_bytes", "Bytes of blobs fetched from upstreams", metrics.upstream_bytes.clone());
+        registry.register("mirror_bytes", "What a capped mirror held when last measured", metrics.mirror_bytes.clone());
         metrics
+    }
+
+    pub fn asked_upstream(&self, kind: &'static str) {
+        self.upstream_requests.get_or_create(&[("kind", kind)]).inc();
     }
 
     pub fn answered(&self, route: &'static str, method: &http::Method, status: http::StatusCode, took: Duration) {

@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
 
 use crate::{Location, Registry, ServeConfig, access::Access, api, metrics::Metrics, patient::Patient, store::Store};
-use crate::{tls, upkeep};
+use crate::{Upstreams, mirror::Mirror, tls, upkeep};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
 const BUFFER: usize = 128 << 10;
@@ -34,6 +34,7 @@ pub struct Server {
 }
 
 fn check(config: &ServeConfig, storage: &Location) -> Result<()> {
+    config.mirror.check()?;
     let largest = Size(davit_oci::MAX_MANIFEST);
     if config.max_manifest_size > largest {
         return Err(Error::usage(format!("serve.max_manifest_size cannot be above {largest}, which clients refuse")));
@@ -43,6 +44,11 @@ fn check(config: &ServeConfig, storage: &Location) -> Result<()> {
     }
     if config.read_only && config.gc.interval.is_some() {
         return Err(Error::usage("a read-only registry cannot collect garbage").hint("leave out the gc interval"));
+    }
+    if config.read_only && !config.mirror.upstreams.is_empty() {
+        return Err(
+            Error::usage("a mirror must write to its storage").hint("leave out --read-only: it takes no pushes")
+        );
     }
     let spans = [
         ("idle_timeout", Some(config.idle_timeout)),
@@ -85,20 +91,20 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
 
 impl Server {
     /// Checks the settings, opens the storage and takes the port.
-    pub async fn bind(config: ServeConfig, storage: &Location) -> Result<Self> {
+    pub async fn bind(config: ServeConfig, storage: &Location, upstreams: Upstreams) -> Result<Self> {
         check(&config, storage)?;
         let (tls, access) = (tls::configured(&config)?, Access::new(&config)?);
         let (listener, address) = listen(&config).await?;
-        let store = Store::new(storage.open(config.read_only).await?, config.read_only);
+        let store = Arc::new(Store::new(storage.open(config.read_only).await?, config.read_only));
+        let (metrics, mut mirror) = (Arc::new(Metrics::new()), None);
+        if !config.mirror.upstreams.is_empty() {
+            let started = Mirror::new(config.mirror.clone(), Arc::clone(&store), Arc::clone(&metrics), upstreams);
+            mirror = Some(Arc::new(started.await?));
+        }
         // Each pull holds a socket and a file, and the usual soft limit is 1024. Where it cannot rise, it stays.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        Ok(Self {
-            listener,
-            address,
-            tls,
-            registry: Arc::new(Registry { config, store, access, metrics: Metrics::new() }),
-        })
+        Ok(Self { listener, address, tls, registry: Arc::new(Registry { config, store, access, metrics, mirror }) })
     }
 
     /// With the real port, if 0 was asked for.

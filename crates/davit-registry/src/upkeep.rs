@@ -1,14 +1,15 @@
 //! What a server does between requests. Every replica does it; none needs another.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use davit_base::{ErrorKind, Result, units::Size};
+use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::Size};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Registry, gc, store::warn_only};
+use crate::{Registry, gc, mirror::Mirror, store::warn_only};
 
-/// Expired uploads are looked for at least this often.
-const UPLOAD_CHECK: Duration = Duration::from_secs(600);
+/// Expired uploads are looked for, and a mirror is measured, at least this often.
+const LOOK_EVERY: Duration = Duration::from_secs(300);
 
 /// Ends at `stop`, as soon as a collection has given up its lease.
 pub async fn run(registry: &Registry, stop: &CancellationToken) {
@@ -17,7 +18,7 @@ pub async fn run(registry: &Registry, stop: &CancellationToken) {
         return;
     }
     let uploads = async {
-        while pause(config.upload_expiry.0.min(UPLOAD_CHECK), stop).await {
+        while pause(config.upload_expiry.0.min(LOOK_EVERY), stop).await {
             warn_only(store.expire_uploads(config.upload_expiry.0).await);
         }
     };
@@ -28,7 +29,46 @@ pub async fn run(registry: &Registry, stop: &CancellationToken) {
             report(registry, "collected", gc::collect(store, &config.gc, stop.cancelled()).await);
         }
     };
-    tokio::join!(uploads, garbage);
+    let cap = async {
+        if let Some(mirror) = &registry.mirror
+            && let Some(cap) = mirror.config.max_bytes
+        {
+            hold_cap(registry, mirror, cap.0, stop).await;
+        }
+    };
+    tokio::join!(uploads, garbage, cap);
+}
+
+async fn hold_cap(registry: &Registry, mirror: &Mirror, cap: u64, stop: &CancellationToken) {
+    let measure = || async {
+        mirror.held.store(0, Ordering::Relaxed);
+        let held = gc::measure(&registry.store, &mirror.config).await?;
+        registry.metrics.mirror_bytes.set(held.try_into().unwrap_or(i64::MAX));
+        // What was fetched during the scan may count twice, which at worst causes another scan.
+        Ok::<_, Error>((held, mirror.held.fetch_add(held, Ordering::Relaxed) + held))
+    };
+    let mut backoff = Backoff::new(Duration::from_millis(50), LOOK_EVERY);
+    while let Some(measured) = stop.run_until_cancelled(measure()).await {
+        match measured {
+            Ok((_, at_most)) if at_most <= cap => {
+                backoff.reset();
+                // Other replicas fill the same storage, and tell nobody.
+                stop.run_until_cancelled(tokio::time::timeout(LOOK_EVERY, mirror.over_cap.notified())).await;
+                continue;
+            }
+            Ok((held, _)) if held <= cap => {}
+            // A tenth is freed beyond the need, so that not every new blob causes a scan.
+            Ok(_) => {
+                let evicted = gc::evict(&registry.store, &mirror.config, cap - cap / 10, stop.cancelled()).await;
+                if matches!(&evicted, Ok(Some(evicted)) if evicted.blobs > 0) {
+                    backoff.reset();
+                }
+                report(registry, "evicted", evicted);
+            }
+            Err(error) => tracing::warn!("{error}"),
+        }
+        pause(backoff.delay(), stop).await;
+    }
 }
 
 /// False if the server stops first.

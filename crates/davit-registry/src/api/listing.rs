@@ -41,9 +41,8 @@ fn paged(call: &Call<'_>, sorted: &[String], body: impl Fn(&[String]) -> serde_j
     })
 }
 
-pub async fn tags(call: &Call<'_>, repository: Repository<'_>) -> Answer {
+pub fn tags(call: &Call<'_>, repository: Repository<'_>, tags: Option<Vec<String>>) -> Answer {
     let name = repository.keys.0;
-    let tags = repository.tags().await?;
     let tags = tags.ok_or_else(|| Failure::unknown("NAME_UNKNOWN", format!("there is no repository {name}")))?;
     paged(call, &tags, |tags| json!({"name": name, "tags": tags}))
 }

@@ -34,12 +34,15 @@ pub async fn get(call: &Call<'_>, repository: Repository<'_>, name: &Name) -> An
     if let Name::Digest(digest) = name {
         Box::pin(call.keep_for_push(repository, &repository.keys.revision(digest), digest)).await;
     }
-    let manifest = find(repository, name).await?;
+    Ok(reply(call, &find(repository, name).await?))
+}
+
+pub fn reply(call: &Call<'_>, manifest: &Manifest) -> Reply {
     if call.header(header::IF_NONE_MATCH).is_some_and(|known| lists(known, Some(manifest.digest()))) {
-        return Ok(Reply::new(StatusCode::NOT_MODIFIED).digest(manifest.digest()));
+        return Reply::new(StatusCode::NOT_MODIFIED).digest(manifest.digest());
     }
     // hyper leaves the body out of an answer to HEAD.
-    Ok(Reply::ok().digest(manifest.digest()).body(manifest.media_type(), manifest.size(), manifest.bytes().clone()))
+    Reply::ok().digest(manifest.digest()).body(manifest.media_type(), manifest.size(), manifest.bytes().clone())
 }
 
 async fn receive(

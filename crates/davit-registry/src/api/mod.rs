@@ -5,6 +5,7 @@ mod call;
 mod failure;
 mod listing;
 mod manifests;
+mod mirrored;
 mod referrers;
 mod reply;
 mod route;
@@ -89,9 +90,16 @@ async fn dispatch(registry: &Registry, head: &Parts, route: Route, body: Incomin
         }
         Route::Base => Ok(Reply::ok().text("application/json", "{}".into())),
         Route::Catalog => listing::catalog(&call).await,
-        Route::In(name, resource) if only_reads(&head.method) => read(&call, &name, resource).await,
+        Route::In(name, resource) if only_reads(&head.method) => read(&call, &local_name(&call, name)?, resource).await,
         Route::In(name, resource) => Box::pin(write(&call, &name, resource, body)).await,
     }
+}
+
+/// containerd tells a mirror in the parameter `ns` which registry it means.
+fn local_name(call: &Call<'_>, name: String) -> Answer<String> {
+    let Some(host) = call.query("ns") else { return Ok(name) };
+    let unknown = || Failure::unknown("NAME_UNKNOWN", "this is no mirror of the registry in the parameter ns");
+    call.registry.config.mirror.local_name(&host, &name).ok_or_else(unknown)
 }
 
 fn wrong_method(method: &Method) -> Failure {
@@ -105,12 +113,21 @@ async fn read(call: &Call<'_>, name: &str, resource: Resource) -> Answer {
         call.require(if matches!(resource, Resource::Upload(_)) { Right::Push } else { Right::Read }, name)?;
     }
     let repository = call.registry.store.repository(name);
+    if let Some(mirrored) = call.registry.mirror.as_ref().and_then(|mirror| mirror.repository(name)) {
+        call.require(Right::Read, name)?;
+        return Box::pin(mirrored::read(call, &mirrored, repository, resource)).await;
+    }
     match resource {
         Resource::Blob(digest) => blobs::get(call, repository, &digest).await,
         Resource::Manifest(name) => manifests::get(call, repository, &name).await,
-        Resource::Referrers(subject) => Box::pin(referrers::list(call, repository, &subject)).await,
-        Resource::ReferrerMetadata(name) => Box::pin(referrers::metadata(call, repository, &name)).await,
-        Resource::Tags => listing::tags(call, repository).await,
+        Resource::Referrers(subject) => {
+            referrers::list(call, repository, &subject, Box::pin(repository.referrers(&subject)).await?).await
+        }
+        Resource::ReferrerMetadata(name) => {
+            let subject = manifests::find(repository, &name).await?.digest().clone();
+            referrers::metadata(call, repository, &subject, Box::pin(repository.referrers(&subject)).await?).await
+        }
+        Resource::Tags => listing::tags(call, repository, repository.tags().await?),
         Resource::Upload(id) => uploads::status(repository, id).await,
         Resource::Uploads => Err(wrong_method(&call.head.method)),
     }
@@ -125,6 +142,9 @@ async fn write(call: &Call<'_>, name: &str, resource: Resource, body: Incoming) 
     }
     if call.registry.config.read_only {
         return Err(Failure::unsupported("the registry is read-only"));
+    }
+    if call.registry.config.mirror.origin(name).is_some() {
+        return Err(Failure::unsupported(format!("{name} is a mirror's copy; change it upstream")));
     }
     let (repository, content) = (call.registry.store.repository(name), call.content(body));
     match (method, resource) {

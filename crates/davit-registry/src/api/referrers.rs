@@ -4,7 +4,7 @@ use davit_oci::{Digest, Manifest, media};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use super::{call::Call, failure::Answer, listing::Page, manifests, reply::Reply, route::Name};
+use super::{call::Call, failure::Answer, listing::Page, reply::Reply};
 use crate::{storage::FAN_OUT, store::Repository};
 
 /// A page ends at this many entries, or when it has this many bytes: clients read it as a manifest, with that limit.
@@ -15,13 +15,12 @@ const PAGE_BYTES: usize = 1 << 20;
 async fn paged(
     call: &Call<'_>,
     repository: Repository<'_>,
-    named: &Digest,
+    mut digests: Vec<Digest>,
     entry: impl Fn(&Manifest) -> Option<Value>,
     reply: impl FnOnce(Vec<Value>) -> Reply,
 ) -> Answer {
     let page = Page::of(call)?;
     let size = page.size.filter(|size| *size > 0).unwrap_or(PAGE_ENTRIES).min(PAGE_ENTRIES);
-    let mut digests = repository.referrers(named).await?;
     digests.retain(|digest| digest.as_str() > page.after.as_str());
     let open = |digest: Digest| async move { repository.readable_manifest(&digest).await };
     let mut referrers = stream::iter(digests).map(open).buffered(FAN_OUT);
@@ -38,7 +37,7 @@ async fn paged(
     Ok(reply(entries))
 }
 
-pub async fn list(call: &Call<'_>, repository: Repository<'_>, subject: &Digest) -> Answer {
+pub async fn list(call: &Call<'_>, repository: Repository<'_>, subject: &Digest, referrers: Vec<Digest>) -> Answer {
     let wanted = call.query("artifactType");
     let entry = |referrer: &Manifest| {
         let fits = referrer.subject()?.digest == *subject
@@ -48,13 +47,14 @@ pub async fn list(call: &Call<'_>, repository: Repository<'_>, subject: &Digest)
     let index = |entries: Vec<Value>| {
         Reply::ok().json(media::INDEX, &json!({"schemaVersion": 2, "mediaType": media::INDEX, "manifests": entries}))
     };
-    let reply = paged(call, repository, subject, entry, index).await?;
+    let reply = paged(call, repository, referrers, entry, index).await?;
     Ok(if wanted.is_some() { reply.protocol("oci-filters-applied", "artifactType") } else { reply })
 }
 
-pub async fn metadata(call: &Call<'_>, repository: Repository<'_>, name: &Name) -> Answer {
-    let (manifest, wanted) = (manifests::find(repository, name).await?, call.query("media-type"));
+pub async fn metadata(call: &Call<'_>, repository: Repository<'_>, subject: &Digest, referrers: Vec<Digest>) -> Answer {
+    let wanted = call.query("media-type");
     let entry = |referrer: &Manifest| {
+        referrer.manifests().iter().chain(referrer.subject()).find(|named| named.digest == *subject)?;
         let config = referrer.config().filter(|_| referrer.is_index()).map(|config| config.media_type.as_str());
         let kind = config.or(referrer.artifact_type()).unwrap_or(referrer.media_type());
         // The prototype gives the size as a string.
@@ -62,8 +62,7 @@ pub async fn metadata(call: &Call<'_>, repository: Repository<'_>, name: &Name) 
         let entry = json!({"digest": digest, "mediaType": media_type, "size": size, "config-mediaType": kind});
         wanted.as_deref().is_none_or(|wanted| wanted == kind).then_some(entry)
     };
-    let answer = |entries: Vec<Value>| {
-        Reply::ok().json("application/json", &json!({"digest": manifest.digest(), "references": entries}))
-    };
-    paged(call, repository, manifest.digest(), entry, answer).await
+    let answer =
+        |entries: Vec<Value>| Reply::ok().json("application/json", &json!({"digest": subject, "references": entries}));
+    paged(call, repository, referrers, entry, answer).await
 }

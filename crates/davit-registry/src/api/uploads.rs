@@ -68,6 +68,8 @@ pub async fn start(call: &Call<'_>, repository: Repository<'_>, content: Option<
     // A mount that cannot be made becomes an upload, so the answer tells nothing of a repository that is not readable.
     if let Some(digest) = call.query("mount").and_then(|digest| digest.parse().ok())
         && let Some(from) = call.query("from").filter(|from| is_repository(from) && call.may(Right::Read, from))
+        // A mirror's storage also has blobs that its policy does not admit.
+        && config.mirror.origin(&from).is_none()
         && repository.mount(&digest, store.repository(&from)).await?
     {
         return Ok(created(repository, &digest));

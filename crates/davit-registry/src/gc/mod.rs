@@ -3,6 +3,7 @@
 //! It goes through each repository, and then removes the content that none links any more.
 
 mod collector;
+mod evict;
 mod graph;
 mod repository;
 
@@ -15,6 +16,7 @@ use serde::Serialize;
 use crate::store::{Store, layout};
 use crate::{GcConfig, Location, ServeConfig};
 use collector::Collector;
+pub use evict::{evict, measure};
 
 /// What a collection removed, or in a dry run would have.
 #[derive(Debug, Default, Serialize)]

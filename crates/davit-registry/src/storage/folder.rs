@@ -16,10 +16,10 @@ use davit_base::{Error, IoContext, Result, fault, task};
 use davit_oci::{ByteStream, Digest};
 use davit_store::durable::{self, Staged};
 use davit_store::{Lock, files};
-use futures_util::TryStreamExt;
+use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
-use super::{Object, PREFIX, SCRATCH, Storage};
+use super::{Object, PREFIX, SCRATCH, Storage, pieces::read_piece};
 
 /// How much of a stream is written before the kernel is asked to start writing it back.
 const WRITEBACK: u64 = 4 << 20;
@@ -152,13 +152,20 @@ impl Storage for Folder {
     }
 
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream> {
-        self.run(&self.readers, key, move |root, key| {
+        let open = |root: &Root, key: &str| {
             let path = root.0.join(key);
             let file = files::optional(File::open(&path)).at("open", &path)?;
-            let file = file.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?;
-            files::stream(file, &path, range.start, range.end - range.start)
-        })
-        .await
+            Ok((Arc::new(file.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?), path))
+        };
+        let (file, path) = self.run(&self.readers, key, open).await?;
+        Ok(Box::pin(stream::try_unfold((file, path, range), |(file, path, rest)| async move {
+            if rest.is_empty() {
+                return Ok(None);
+            }
+            let piece = read_piece(&file, &path, rest.clone()).await?;
+            let rest = rest.start + piece.len() as u64..rest.end;
+            Ok(Some((piece, (file, path, rest))))
+        })))
     }
 
     async fn write(&self, key: &str, content: Bytes) -> Result<()> {
@@ -226,5 +233,9 @@ impl Storage for Folder {
 
     async fn presign(&self, _key: &str) -> Result<Option<String>> {
         Ok(None)
+    }
+
+    fn local_folder(&self) -> Option<PathBuf> {
+        Some(self.root.staging())
     }
 }

@@ -4,6 +4,7 @@
 //! process keeps state that another would need, so any number of them can share one.
 
 mod folder;
+pub mod pieces;
 mod s3;
 
 use std::ops::Range;
@@ -73,6 +74,9 @@ pub trait Storage: Send + Sync {
 
     /// A URL at which anyone can read the object for a while, if the storage has such.
     async fn presign(&self, key: &str) -> Result<Option<String>>;
+
+    /// A folder for large temporary files, if the storage is on this machine.
+    fn local_folder(&self) -> Option<PathBuf>;
 }
 
 /// `DIR` or `s3://BUCKET/PREFIX`.

@@ -236,4 +236,8 @@ impl Storage for S3 {
         let url = self.store.signed_url(http::Method::GET, &self.path(key)?, PRESIGNED_FOR).await;
         Ok(Some(url.map_err(self.failed("presign", key))?.into()))
     }
+
+    fn local_folder(&self) -> Option<std::path::PathBuf> {
+        None
+    }
 }

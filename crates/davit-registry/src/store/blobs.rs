@@ -31,8 +31,8 @@ impl Repository<'_> {
         self.add_blob(digest, self.store.storage.write_stream(&layout::data(digest), Box::pin(checked))).await
     }
 
-    /// Links a blob once `write` has put its content in place.
-    pub(super) async fn add_blob(self, digest: &Digest, write: impl Future<Output = Result<()>>) -> Result<()> {
+    /// Links a blob once `write` has put its verified content in place.
+    pub async fn add_blob(self, digest: &Digest, write: impl Future<Output = Result<()>>) -> Result<()> {
         let add = async {
             write.await?;
             self.store.link(&self.keys.layer(digest), digest).await

@@ -10,9 +10,10 @@
 //!
 //! repositories/<name>/_manifests/revisions/sha256/<hex>/ref/<config's media type>/sha256/<config's hex>/link
 //!
-//! repositories/<name>/_manifests/davit-v1/referrers/sha256/<hex>/sha256-<hex>   who names a manifest
+//! repositories/<name>/_manifests/davit-v1/referrers/sha256/<hex>/sha256-<hex>   who names a digest
 //! repositories/<name>/_manifests/davit-v1/deleted/sha256/<hex>                  it was here, and was deleted
 //! repositories/<name>/_manifests/davit-v1/indexed                               whose referrer entries exist
+//! repositories/<name>/_manifests/davit-v1/mirrored                              it is a mirror's copy
 //! _davit/{uploads,chunks,claims}-v1/<id>, _davit/collector-v1                   work under way
 //! ```
 //!
@@ -128,6 +129,10 @@ impl Keys<'_> {
 
     pub fn indexed(self) -> String {
         self.folder("_manifests/davit-v1/indexed")
+    }
+
+    pub fn mirrored(self) -> String {
+        self.folder("_manifests/davit-v1/mirrored")
     }
 
     pub fn entry(self, key: &str) -> Option<Entry> {

@@ -36,17 +36,22 @@ impl Repository<'_> {
         let claimed = listed.chain([digest.clone()]).collect();
         let put = async {
             self.check_complete(manifest).await?;
-            let data = layout::data(digest);
-            futures_util::try_join!(
-                self.store.storage.write(&data, manifest.bytes().clone()),
-                self.link_referrer(manifest)
-            )?;
-            self.store.link(&self.keys.revision(digest), digest).await?;
-            // A delete of the same manifest may have taken them in between.
-            self.link_referrer(manifest).await?;
+            self.write_manifest(manifest).await?;
             tag.await
         };
         self.store.claiming(claimed, put).await
+    }
+
+    /// Stores a manifest whose digest the caller has claimed, whether or not what it lists is there.
+    pub async fn write_manifest(self, manifest: &Manifest) -> Result<()> {
+        let (digest, data) = (manifest.digest(), layout::data(manifest.digest()));
+        futures_util::try_join!(
+            self.store.storage.write(&data, manifest.bytes().clone()),
+            self.link_referrer(manifest)
+        )?;
+        self.store.link(&self.keys.revision(digest), digest).await?;
+        // A delete of the same manifest may have taken them in between.
+        self.link_referrer(manifest).await
     }
 
     async fn check_complete(self, manifest: &Manifest) -> Result<()> {

@@ -11,4 +11,5 @@ mod packages;
 mod publish;
 mod sidecars;
 mod supervise;
+mod serve;
 mod usage;

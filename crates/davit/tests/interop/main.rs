@@ -9,3 +9,4 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 mod disk;
 mod publish;
 mod supervise;
+mod serve;

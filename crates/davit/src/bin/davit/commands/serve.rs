@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
-use davit_base::Result;
 use davit_base::units::{Size, Span};
-use davit_registry::{Location, ServeConfig, Server, collect_garbage};
+use davit_base::{Error, Result};
+use davit_registry::{Location, ServeConfig, Server, Upstream, Upstreams, collect_garbage};
+use davit_trust::TrustOptions;
 use serde_json::json;
 
-use crate::context::Context;
+use crate::{context::Context, trust_args::TrustArgs};
 
 /// Run an OCI registry, and print its URL
 #[derive(clap::Args)]
@@ -37,6 +38,14 @@ pub struct Args {
     /// Collect garbage this often
     #[arg(long, value_name = "DURATION")]
     gc_interval: Option<Span>,
+    /// Be a pull-through cache of HOST, under NAME/ if given, else for every repository; repeatable
+    #[arg(long, value_name = "[NAME=]HOST")]
+    mirror: Vec<Upstream>,
+    /// The most that the mirror keeps
+    #[arg(long, value_name = "SIZE")]
+    mirror_max_bytes: Option<Size>,
+    #[command(flatten)]
+    trust: TrustArgs,
     #[command(subcommand)]
     action: Option<Action>,
 }
@@ -89,8 +98,18 @@ impl Args {
         config.tls_key = self.tls_key.or(config.tls_key);
         config.htpasswd = self.htpasswd.or(config.htpasswd);
         config.allow_unauthenticated |= self.allow_unauthenticated;
+        config.mirror.upstreams.extend(self.mirror);
+        config.mirror.max_bytes = self.mirror_max_bytes.or(config.mirror.max_bytes);
 
-        let server = Server::bind(config, &storage).await?;
+        let trust = TrustOptions::from(self.trust);
+        // Somebody who names a signer expects a check, and pushes are not checked.
+        let names_signers = trust.trust_policy.is_some() || !trust.keys.is_empty();
+        let identity = trust.certificate_identity.as_ref().or(trust.certificate_identity_regexp.as_ref());
+        if (names_signers || identity.is_some()) && config.mirror.upstreams.is_empty() {
+            return Err(Error::usage("the trust flags apply to a mirror alone").hint("add --mirror, or leave them out"));
+        }
+        let upstreams = Upstreams { client: host.client.clone(), trust: host.trust(trust)? };
+        let server = Server::bind(config, &storage, upstreams).await?;
         let stop = crate::stop_signal()?;
         let url = server.url();
         tracing::info!("serving {storage}");
