@@ -136,14 +136,15 @@ fn a_registry2_folder_is_served_in_place_and_can_go_back() {
     assert_eq!(parents["references"][0]["digest"], digest.as_str());
     run(format!("cosign verify --key ours.pub --trusted-root tr.json --insecure-ignore-tlog {at}/team/app@{digest}"));
     let added = during.push_image("team/app", "v2", "added");
+    during.delete("team/app", during.pull("team/app", "doomed")).is(202);
+    assert_eq!(sandbox.davit("serve gc --storage storage --grace 0 --json").ok().json()["blobs"], 2);
+    // This comes first: registry:2's collector stops at the `+` in the path of a Notary v2 link.
+    run("env OTEL_TRACES_EXPORTER=none docker-registry garbage-collect storage.yml".into());
     let mut signature = during.prepare_nv2("team/app", &added, "jwt");
     signature["mediaType"] = media::INDEX.into();
     during.push("team/app", "", &signature);
-    during.delete("team/app", during.pull("team/app", "doomed")).is(202);
-    assert_eq!(sandbox.davit("serve gc --storage storage --grace 0 --json").ok().json()["blobs"], 2);
     drop(new);
 
-    run("env OTEL_TRACES_EXPORTER=none docker-registry garbage-collect storage.yml".into());
     let old = registry2(&sandbox, "storage");
     let after = Client::new(&old.address);
     assert_eq!(run(format!("crane ls {}/team/app", old.address)).line(), format!("{}\nv1\nv2", digest.fallback_tag()));
