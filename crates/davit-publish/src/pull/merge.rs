@@ -4,8 +4,11 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Error, IoContext, Result, fault};
+use davit_base::{Error, IoContext, Result, fault, task::Cancel};
 use davit_store::{durable, files};
+
+/// Files that are synced at once, since the file system then serves many with one flush.
+const SYNCS_AT_ONCE: usize = 16;
 
 /// What to do about a file that is in both.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,16 +83,30 @@ pub fn merge(from: &Path, to: &Path, existing: Existing) -> Result<()> {
 }
 
 /// The same into the user's folder: each file is on the disk before it has its name there.
-pub fn publish(from: &Path, to: &Path) -> Result<()> {
+pub fn publish(from: &Path, to: &Path, cancel: &Cancel) -> Result<()> {
     let moves = plan(from, to, Existing::Replace)?;
-    let mut pending: Vec<PathBuf> = moves.iter().map(|(source, _)| source.clone()).collect();
-    while let Some(path) = pending.pop() {
-        if !path.is_symlink() {
-            pending.extend(if path.is_dir() { files::list(&path)? } else { Vec::new() });
-            durable::sync_file(&File::open(&path).at("open", &path)?, &path)?;
-        }
-    }
+    sync_all(moves.iter().map(|(source, _)| source.clone()).collect(), cancel)?;
     moves.iter().try_for_each(|(source, target)| rename(source, target))?;
     let changed: std::collections::BTreeSet<&Path> = moves.iter().map(|(_, target)| durable::parent(target)).collect();
     changed.into_iter().try_for_each(durable::sync_dir)
+}
+
+/// Syncs these, and all that is beneath them.
+fn sync_all(mut pending: Vec<PathBuf>, cancel: &Cancel) -> Result<()> {
+    let mut paths = Vec::new();
+    while let Some(path) = pending.pop() {
+        if !path.is_symlink() {
+            pending.extend(if path.is_dir() { files::list(&path)? } else { Vec::new() });
+            paths.push(path);
+        }
+    }
+    let sync =
+        |path: &PathBuf| cancel.check().and_then(|()| durable::sync_file(&File::open(path).at("open", path)?, path));
+    std::thread::scope(|scope| {
+        let shares = paths.chunks(paths.len().div_ceil(SYNCS_AT_ONCE).max(1));
+        let workers: Vec<_> = shares.map(|share| scope.spawn(|| share.iter().try_for_each(sync))).collect();
+        workers
+            .into_iter()
+            .try_for_each(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
 }

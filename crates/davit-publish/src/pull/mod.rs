@@ -61,7 +61,8 @@ pub async fn pull(source: &dyn Source, artifact: &Admitted, options: Options) ->
         for dir in [&result, &apart] {
             fs::create_dir(dir).at("create", dir)?;
         }
-        let mut extractor = Extractor::new(&apart, Limits { entries: MAX_ENTRIES, bytes: max_unpacked }, cancel)?;
+        let mut extractor =
+            Extractor::new(&apart, Limits { entries: MAX_ENTRIES, bytes: max_unpacked }, cancel.clone())?;
         for (Wanted { path, unpack, .. }, file) in wanted.iter().zip(files) {
             let place = |extractor: &mut Extractor| {
                 if *unpack {
@@ -78,7 +79,7 @@ pub async fn pull(source: &dyn Source, artifact: &Admitted, options: Options) ->
             };
             place(&mut extractor).map_err(|error| error.context(format_args!("layer `{}`", path.display())))?;
         }
-        merge::publish(&result, &folder)?;
+        merge::publish(&result, &folder, &cancel)?;
         Ok(wanted.iter().map(|one| folder.join(&one.path)).collect())
     })
     .await

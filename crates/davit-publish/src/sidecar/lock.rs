@@ -136,8 +136,8 @@ fn major_minor(reference: &str) -> Option<(u64, u64)> {
 pub(super) fn object(bytes: &[u8], origin: impl Display) -> Result<Map<String, Value>> {
     let parse = || {
         let text = text::decode(bytes, &origin)?;
-        text::parse_json::<UniqueKeys>(&text, &origin)?;
-        text::parse_json(&text, &origin)
+        let fields = text::parse_json::<UniqueKeys>(&text, &origin).and_then(|_| text::parse_json(&text, &origin));
+        fields.map_err(|error| error.hint("the file must be one JSON object, with no comments and each key once"))
     };
     parse().map_err(|error: Error| error.with_kind(ErrorKind::InvalidContent))
 }
