@@ -60,7 +60,7 @@ fn the_manifests_fit_kubernetes_schema_and_davit_s_config() {
         let path = in_repository(&format!("packaging/kubernetes/{name}.yaml"));
         let manifest = sandbox.read(&path);
         let report = Run::of(sandbox.program("kubernetes-validate").arg("--strict").arg(&path)).ok();
-        assert_eq!(report.stdout.matches("Validated").count(), manifest.matches("\nkind: ").count(), "{report:?}");
+        assert_eq!(report.stdout.matches("passed for resource").count(), manifest.matches("\nkind: ").count(), "{report:?}");
 
         let config = manifest.split("davit.toml: |\n").nth(1).unwrap().split("---").next().unwrap();
         sandbox.write("davit.toml", config);
