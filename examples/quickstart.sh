@@ -42,9 +42,9 @@ agent() {
 
 say "Start a registry, and make a key pair."
 echo '$ davit serve --listen 127.0.0.1:0 --storage registry --quiet &'
-mkfifo url
-davit serve --listen 127.0.0.1:0 --storage registry --quiet >url &
-read -r url <url
+mkfifo announced
+davit serve --listen 127.0.0.1:0 --storage registry --quiet >announced &
+read -r url <announced
 registry=${url#http://}
 echo "$url"
 run davit keygen

@@ -10,6 +10,7 @@
 //! - **Progress** comes through [`Client::with_events`], and warnings through the `tracing` crate.
 #![warn(missing_docs)]
 
+mod disks;
 mod packages;
 
 use std::fmt;
@@ -22,6 +23,7 @@ use davit_trust::TrustOptions;
 use tokio::runtime::{Handle, Runtime};
 use tokio::task::AbortHandle;
 
+pub use disks::{Disk, DiskRequest};
 pub use packages::{Command, Deployment, Install, Package, Staged};
 
 /// The result of every operation.
@@ -116,6 +118,8 @@ pub enum Event {
     PostInstall,
     /// The new versions are being made active.
     Switching,
+    /// A root disk is being downloaded and built.
+    BuildingDisk,
 }
 
 impl Event {
@@ -125,6 +129,7 @@ impl Event {
             progress::Event::Stage(step::UNPACKING) => Self::Unpacking,
             progress::Event::Stage(step::POST_INSTALL) => Self::PostInstall,
             progress::Event::Stage(step::SWITCHING) => Self::Switching,
+            progress::Event::Stage(davit_host::disk::BUILDING) => Self::BuildingDisk,
             progress::Event::Stage(_) => return None,
             progress::Event::Transfer { id, done, total, .. } => {
                 Self::Downloaded { digest: id.into(), bytes: done, total }

@@ -73,7 +73,7 @@ pub async fn build(
         identity: identity(&key.hex()),
         doomed: Doomed::default(),
     };
-    host.progress.send(Event::Stage("building the disk"));
+    host.progress.send(Event::Stage(super::BUILDING));
     let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
         // First, so that a failed download is reported as itself, and not as its reader saw it.
         biased;

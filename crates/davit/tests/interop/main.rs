@@ -10,3 +10,4 @@ mod disk;
 mod publish;
 mod supervise;
 mod serve;
+mod shipping;

@@ -34,7 +34,10 @@ fn the_debian_package_does_the_quickstart_for_a_user_who_is_not_root() {
         let unit = sandbox.read(format!("system/lib/systemd/system/davit-{name}.service"));
         let here = unit.replace("=/usr/bin/davit", &format!("={}", sandbox.path("system/usr/bin/davit").display()));
         sandbox.write("checked.service", here);
-        assert_eq!(sandbox.run("systemd-analyze verify --man=no --recursive-errors=no ./checked.service").ok().stderr, "");
+        assert_eq!(
+            sandbox.run("systemd-analyze verify --man=no --recursive-errors=no ./checked.service").ok().stderr,
+            ""
+        );
         // Exposure runs from 0 to 100, and a unit with no hardening has 96.
         sandbox.run("systemd-analyze security --offline=true --threshold=25 ./checked.service").ok();
         let flags = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/davit ")).unwrap();
@@ -60,7 +63,11 @@ fn the_manifests_fit_kubernetes_schema_and_davit_s_config() {
         let path = in_repository(&format!("packaging/kubernetes/{name}.yaml"));
         let manifest = sandbox.read(&path);
         let report = Run::of(sandbox.program("kubernetes-validate").arg("--strict").arg(&path)).ok();
-        assert_eq!(report.stdout.matches("passed for resource").count(), manifest.matches("\nkind: ").count(), "{report:?}");
+        assert_eq!(
+            report.stdout.matches("passed for resource").count(),
+            manifest.matches("\nkind: ").count(),
+            "{report:?}"
+        );
 
         let config = manifest.split("davit.toml: |\n").nth(1).unwrap().split("---").next().unwrap();
         sandbox.write("davit.toml", config);

@@ -122,3 +122,16 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
         assert!(steps > 20);
     }
 }
+
+#[tokio::test]
+async fn the_library_shares_the_command_s_cache() {
+    let (sandbox, built) = run(&[vec![file("f", "x")]], "--size 8Mi");
+    let client = davit::Client::builder().root(sandbox.path("root")).build().await.unwrap();
+    let request = davit::DiskRequest::new(format!("oci:{}:it", sandbox.path("images").display())).size(8 << 20);
+    let disk = client.disk(request.clone()).await.unwrap();
+    assert_eq!(
+        (disk.path.to_str().unwrap(), disk.signed, &disk.entrypoint[0][..]),
+        (built.ok().line(), false, "/bin/app")
+    );
+    assert_eq!(client.disk(request.platform("linux")).await.unwrap_err().kind(), davit::ErrorKind::Usage);
+}

@@ -29,12 +29,14 @@ macro_rules! commands {
     };
 }
 
+mod completions;
 mod copy;
 mod disk;
 mod install;
 mod keygen;
 mod list;
 mod lock;
+mod man;
 mod oci;
 mod pull;
 mod push;
@@ -69,4 +71,6 @@ commands! {
     Oci in oci, service: false;
     Lock in lock, service: false;
     Serve in serve, service: true;
+    Completions in completions, service: false;
+    Man in man, service: false;
 }

@@ -1,0 +1,92 @@
+//! The library's face of root disks.
+
+use std::path::PathBuf;
+
+use davit_base::units::Size;
+use davit_host::disk;
+
+use crate::{Client, Result};
+
+/// Which root disk to make. A mistake in it is an error of [`Client::disk`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct DiskRequest {
+    reference: String,
+    platform: Option<String>,
+    size: Option<u64>,
+    output: Option<PathBuf>,
+}
+
+impl DiskRequest {
+    /// The disk of an image, such as `registry.example.com/app:1.4`.
+    pub fn new(reference: impl Into<String>) -> Self {
+        Self { reference: reference.into(), platform: None, size: None, output: None }
+    }
+
+    /// Which platform to take from an index, such as `linux/arm64`. By default, Linux on this host's architecture.
+    pub fn platform(self, platform: impl Into<String>) -> Self {
+        Self { platform: Some(platform.into()), ..self }
+    }
+
+    /// The disk's size. By default, 1.2 times what the image needs and at least 512 MiB.
+    pub fn size(self, bytes: u64) -> Self {
+        Self { size: Some(bytes), ..self }
+    }
+
+    /// Write this file. By default the disk is a read-only file in the cache, from which it can be evicted.
+    pub fn output(self, path: impl Into<PathBuf>) -> Self {
+        Self { output: Some(path.into()), ..self }
+    }
+}
+
+/// An ext4 root disk, and what its image says to start in it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Disk {
+    /// The file.
+    pub path: PathBuf,
+    /// Its length.
+    pub size: u64,
+    /// The digest of the image's manifest.
+    pub digest: String,
+    /// Whether a signature was checked.
+    pub signed: bool,
+    /// The image's entrypoint.
+    pub entrypoint: Vec<String>,
+    /// The arguments that follow it.
+    pub cmd: Vec<String>,
+    /// Each as `NAME=VALUE`.
+    pub env: Vec<String>,
+    /// Empty if the image names none.
+    pub user: String,
+    /// Empty if the image names none.
+    pub working_dir: String,
+}
+
+impl Client {
+    /// Verifies an image and gives its root disk, as `davit disk` does. **Where no trust rule applies, it checks digests
+    /// alone**, and [`Disk::signed`] is false.
+    pub async fn disk(&self, request: DiskRequest) -> Result<Disk> {
+        let (DiskRequest { reference, platform, size, output }, trust) = (request, self.trust.clone());
+        self.run(|host| async move {
+            let request =
+                disk::Request { size: size.map(Size), platform: platform.map(|name| name.parse()).transpose()? };
+            let (made, admitted) =
+                disk::get(&host, &host.trust(trust)?, &reference.parse()?, &request, output.as_deref()).await?;
+            let disk::Process { entrypoint, cmd, env, user, working_dir } = made.meta.process;
+            let (digest, signed) = (made.meta.resolved_digest.to_string(), !admitted.signers().is_empty());
+            Ok(Disk {
+                path: made.path,
+                size: made.meta.size_bytes,
+                digest,
+                signed,
+                entrypoint,
+                cmd,
+                env,
+                user,
+                working_dir,
+            })
+        })
+        .await
+    }
+}
