@@ -11,7 +11,7 @@ use url::{Url, form_urlencoded};
 
 use crate::body::Answer;
 use crate::credentials::Credential;
-use crate::failure::{Attempt, Failure};
+use crate::failure::{Attempt, Failure, is_rejection};
 use crate::transport::{Request, Transport, is_loopback};
 
 /// What the token protocol says to assume when a reply names no lifetime.
@@ -122,9 +122,7 @@ impl Server<'_> {
         };
         // The token server's 404 or 400 must not pass for the registry's: that would read as "no such content".
         reply.map_err(|mut failure| match failure.status.take() {
-            Some(status) if status.is_client_error() && !matches!(status.as_u16(), 407 | 408 | 425 | 429) => {
-                failure.map(|error| error.with_kind(ErrorKind::Denied))
-            }
+            Some(status) if is_rejection(status) => failure.map(|error| error.with_kind(ErrorKind::Denied)),
             _ => failure,
         })
     }

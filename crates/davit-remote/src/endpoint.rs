@@ -37,6 +37,15 @@ impl Access<'_> {
     }
 }
 
+/// How a host did within the last [`PENALTY`], best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Health {
+    Well,
+    /// It broke off a download.
+    BrokeOff,
+    Down,
+}
+
 #[derive(Default)]
 struct Session {
     challenge: Option<Challenge>,
@@ -55,7 +64,7 @@ pub(crate) struct Endpoint {
     session: tokio::sync::Mutex<Session>,
     /// Where the last credential came from, for the hint after a refusal.
     credential_origin: Mutex<Option<String>>,
-    failed: Mutex<Option<Instant>>,
+    failed: Mutex<Option<(Instant, Health)>>,
 }
 
 impl Endpoint {
@@ -74,12 +83,12 @@ impl Endpoint {
         Self { host: host.to_owned(), transport, config, schemes, settled, session, credential_origin, failed }
     }
 
-    pub fn note_failure(&self) {
-        *lock(&self.failed) = Some(Instant::now());
+    pub fn note(&self, health: Health) {
+        *lock(&self.failed) = Some((Instant::now(), health));
     }
 
-    pub fn failed_lately(&self) -> bool {
-        lock(&self.failed).is_some_and(|when| when.elapsed() < PENALTY)
+    pub fn health(&self) -> Health {
+        lock(&self.failed).filter(|(when, _)| when.elapsed() < PENALTY).map_or(Health::Well, |(_, health)| health)
     }
 
     fn scheme(&self) -> Scheme {

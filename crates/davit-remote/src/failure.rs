@@ -113,6 +113,11 @@ impl Failure {
     }
 }
 
+/// Whether the server itself turned the request down, and not just for now.
+pub(crate) fn is_rejection(status: StatusCode) -> bool {
+    status.is_client_error() && !matches!(status.as_u16(), 407 | 408 | 425 | 429)
+}
+
 /// RFC 9110, 10.2.3: seconds, or a date.
 pub(crate) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let value = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();

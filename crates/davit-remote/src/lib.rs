@@ -6,6 +6,7 @@
 
 mod auth;
 mod body;
+mod carrier;
 mod config;
 mod credentials;
 mod endpoint;

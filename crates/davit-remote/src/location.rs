@@ -1,8 +1,8 @@
 //! One repository on one host, the registry itself or a mirror. Each method is a single attempt at a request of
 //! distribution-spec, "Pull" and "Content Discovery".
 
-use std::collections::HashSet;
-use std::sync::{Arc, LazyLock, atomic::AtomicBool};
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, LazyLock, Mutex, atomic::AtomicBool};
 
 use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result, units::Size};
@@ -29,11 +29,14 @@ pub(crate) struct Location {
     /// Routes that this host turned out not to have, and that are not asked for again.
     pub lacks_referrers: AtomicBool,
     pub lacks_referrer_metadata: AtomicBool,
+    /// The sizes of the indexes that a `.nv2` tag was seen to hold as blobs.
+    pub carried: Mutex<HashMap<Digest, u64>>,
 }
 
 impl Location {
     pub fn new(endpoint: Arc<Endpoint>, name: String) -> Self {
-        Self { endpoint, name, lacks_referrers: false.into(), lacks_referrer_metadata: false.into() }
+        let (lacks_referrers, lacks_referrer_metadata, carried) = Default::default();
+        Self { endpoint, name, lacks_referrers, lacks_referrer_metadata, carried }
     }
 
     /// A request for `path` under this repository.

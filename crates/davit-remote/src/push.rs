@@ -12,7 +12,7 @@ use reqwest::{Method, StatusCode};
 
 use crate::failure::Attempt;
 use crate::referrers::{self, Kind};
-use crate::{body::Answer, lock, repository::Repository};
+use crate::{body::Answer, carrier, lock, repository::Repository};
 
 /// Of each group of writers that collide, one wins; with the backoff between rounds this serves dozens at once.
 const MAX_TAG_WRITES: usize = 32;
@@ -52,8 +52,20 @@ impl Repository {
         }
     }
 
-    async fn list_at_tag(&self, kind: Kind, subject: &Digest, entry: &Descriptor) -> Result<()> {
-        self.update_tag(&kind.tag(subject), &|index| referrers::with_entry(index, entry)).await
+    /// Stores an index with a config in the `.nv2` tag of each manifest that it lists, unless the registry has the
+    /// Notary route. Returns whether it did.
+    async fn carry(&self, index: &Manifest) -> Result<bool> {
+        let (Some(config), Some(first)) = (index.config(), index.manifests().first()) else { return Ok(false) };
+        if self.has_route(Kind::Config, &first.digest).await? {
+            return Ok(false);
+        }
+        self.put_bytes(carrier::INDEX_LAYER, index.bytes().clone()).await?;
+        self.put_bytes(media::EMPTY, carrier::CONFIG.into()).await?;
+        let layers = carrier::layers(index, config);
+        for listed in index.manifests() {
+            self.update_tag(&Kind::Config.tag(&listed.digest), &|now| carrier::with_layers(now, &layers)).await?;
+        }
+        Ok(true)
     }
 }
 
@@ -81,20 +93,18 @@ impl Target for Repository {
 
     async fn put_manifest(&self, manifest: &Manifest, tag: Option<&str>) -> Result<()> {
         let selector = tag.map_or_else(|| Selector::Digest(manifest.digest().clone()), |tag| Selector::Tag(tag.into()));
-        let indexed = self.write(manifest, &selector, None).await?.headers().contains_key("oci-subject");
+        let carried = self.carry(manifest).await?;
+        let indexed = match self.write(manifest, &selector, None).await {
+            // It is kept in its other form, which is enough unless it is to have a tag.
+            Err(failure) if carried && tag.is_none() && failure.kind() == ErrorKind::InvalidContent => return Ok(()),
+            answer => answer?.headers().contains_key("oci-subject"),
+        };
         // distribution-spec, "Pushing Manifests with Subject". Early implementations of the API send no header.
         if let Some(subject) = manifest.subject().filter(|_| !indexed)
             && !self.has_route(Kind::Subject, &subject.digest).await?
         {
-            self.list_at_tag(Kind::Subject, &subject.digest, &manifest.referrer_descriptor()).await?;
-        }
-        if let Some(config) = manifest.config() {
-            let entry = Descriptor { artifact_type: Some(config.media_type.clone()), ..manifest.descriptor() };
-            for listed in manifest.manifests() {
-                if !self.has_route(Kind::Config, &listed.digest).await? {
-                    self.list_at_tag(Kind::Config, &listed.digest, &entry).await?;
-                }
-            }
+            let entry = manifest.referrer_descriptor();
+            self.update_tag(&Kind::Subject.tag(&subject.digest), &|index| referrers::with_entry(index, &entry)).await?;
         }
         Ok(())
     }

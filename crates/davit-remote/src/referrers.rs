@@ -5,8 +5,7 @@
 //! | Manifests with a `subject` | `referrers/<digest>` | `sha256-<hex>` (distribution-spec, "Referrers Tag Schema") |
 //! | Indexes with a `config` (Notary v2) | `manifests/<digest>/referrer-metadata` | `sha256-<hex>.nv2` |
 //!
-//! The second tag is davit's own. It is apart from the first because other clients expect a `subject` in each
-//! manifest listed there, and stop reading that tag once a registry has the referrers API.
+//! The second tag is davit's own, and `carrier` has its format.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,8 +18,8 @@ use serde::{Deserialize, de::Error as _};
 use serde_json::{Value, json};
 
 use crate::body::Answer;
-use crate::failure::Attempt;
-use crate::location::Location;
+use crate::failure::{Attempt, Failure, is_rejection};
+use crate::{carrier, location::Location, lock};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
@@ -35,6 +34,15 @@ impl Kind {
             Self::Config => format!("{}.nv2", subject.fallback_tag()),
         }
     }
+
+    /// Whether this answer means that the registry has no such route. Hardly any has the Notary one, and they turn
+    /// it down in every way, so there a refusal says nothing about the content.
+    fn is_missing(self, failure: &Failure) -> bool {
+        failure.status.is_some_and(|status| match self {
+            Self::Subject => matches!(status.as_u16(), 400 | 404..=406 | 501),
+            Self::Config => is_rejection(status) || status == 501,
+        })
+    }
 }
 
 impl Location {
@@ -46,9 +54,8 @@ impl Location {
             },
             Ok(None) => self.listed_at_tag(kind, subject).await?,
             // Some registries refuse a route that they do not know. The refusal stands unless the tag does better.
-            // Hardly any has the Notary route, so there it says nothing about the content.
             Err(refusal) if refusal.kind() == ErrorKind::Denied => match self.listed_at_tag(kind, subject).await? {
-                none if none.is_empty() && matches!(kind, Kind::Subject) => return Err(refusal),
+                none if none.is_empty() => return Err(refusal),
                 listed => listed,
             },
             Err(failure) => return Err(failure),
@@ -71,9 +78,7 @@ impl Location {
             // A front end may answer any path with its web page.
             Ok(answer) if answer.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html")) => {}
             Ok(answer) => return Ok(Some(answer)),
-            Err(failure) if !failure.status.is_some_and(|s| matches!(s.as_u16(), 400 | 404..=406 | 501)) => {
-                return Err(failure);
-            }
+            Err(failure) if !kind.is_missing(&failure) => return Err(failure),
             // That may change with the next push.
             Err(failure) if matches!(failure.code.as_deref(), Some("NAME_UNKNOWN" | "MANIFEST_UNKNOWN")) => {
                 return Ok(None);
@@ -85,7 +90,15 @@ impl Location {
     }
 
     async fn listed_at_tag(&self, kind: Kind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
-        Ok(self.tagged(&kind.tag(subject)).await?.map(|(index, _)| index.manifests().to_vec()).unwrap_or_default())
+        let Some((list, _)) = self.tagged(&kind.tag(subject)).await? else { return Ok(Vec::new()) };
+        Ok(match kind {
+            Kind::Subject => list.manifests().to_vec(),
+            Kind::Config => {
+                let indexes = carrier::indexes(&list);
+                lock(&self.carried).extend(indexes.iter().map(|index| (index.digest.clone(), index.size)));
+                indexes
+            }
+        })
     }
 }
 

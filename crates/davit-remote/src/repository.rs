@@ -4,16 +4,18 @@
 //! no backoff while another host is well, and a download that breaks on one host goes on from another.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, MAX_MANIFEST, Manifest, Place, Selector, Source, read_blob};
 
+use crate::endpoint::{Endpoint, Health};
 use crate::failure::{Attempt, Failure, Retries};
 use crate::location::Location;
 use crate::referrers::Kind;
-use crate::{NetworkConfig, body, endpoint::Endpoint, lock};
+use crate::{NetworkConfig, body, carrier, lock};
 
 pub(crate) struct Repository {
     place: Place,
@@ -26,43 +28,58 @@ struct Hosts {
     mirrors: Vec<Location>,
     /// Has the last word on what does not exist: the registry itself, or under `mirrors_only` the last mirror.
     origin: Location,
+    /// The first failure of a mirror is a warning; the rest would only repeat it.
+    warned: AtomicBool,
 }
 
 impl Hosts {
+    fn all(&self) -> impl Iterator<Item = &Location> {
+        self.mirrors.iter().chain([&self.origin])
+    }
+
     /// One round. It ends at once on content that fails its digest, which no other host is asked to make good, and
     /// on a mistake in the configuration.
     async fn ask<'a, T, F: Future<Output = Attempt<T>>>(&'a self, attempt: impl Fn(&'a Location) -> F) -> Attempt<T> {
-        let mut order: Vec<&Location> = self.mirrors.iter().chain([&self.origin]).collect();
-        order.sort_by_cached_key(|location| location.endpoint.failed_lately());
-        let (mut verdict, mut transient) = (None, false);
+        let mut order: Vec<&Location> = self.all().collect();
+        order.sort_by_cached_key(|location| location.endpoint.health());
+        let (mut verdict, mut transient) = (None::<Failure>, false);
         for location in order {
+            // Most signatures that are looked for do not exist. A dead mirror must not delay each of those answers.
+            let absent = verdict.as_ref().is_some_and(|verdict| verdict.error.is_not_found());
+            if absent && location.endpoint.health() == Health::Down {
+                continue;
+            }
             let failure = match attempt(location).await {
                 Ok(value) => return Ok(value),
                 Err(failure) => failure,
             };
             match failure.kind() {
                 ErrorKind::Verification | ErrorKind::Usage => return Err(failure),
-                ErrorKind::Network => location.endpoint.note_failure(),
+                ErrorKind::Network => location.endpoint.note(Health::Down),
                 _ => {}
             }
             transient |= failure.transient;
             if std::ptr::eq(location, &self.origin) {
                 verdict = Some(failure);
-            } else if failure.error.is_not_found() || self.origin.endpoint.transport.network.offline {
+            } else if failure.error.is_not_found()
+                || location.endpoint.transport.network.offline
+                || self.warned.swap(true, Ordering::Relaxed)
+            {
                 tracing::info!("mirror {}: {}", location.endpoint.host, failure.error);
             } else {
                 tracing::warn!("mirror {}: {}", location.endpoint.host, failure.error);
             }
         }
         let mut verdict = verdict.unwrap_or_else(|| Failure::transient("no host was asked"));
-        verdict.transient |= transient && verdict.kind() == ErrorKind::Network;
+        // The mirror may be the only host that can be reached, or that takes the user's credential.
+        verdict.transient |= transient && !verdict.error.is_not_found();
         Err(verdict)
     }
 }
 
 impl Repository {
     pub fn new(place: Place, mirrors: Vec<Location>, origin: Location) -> Self {
-        Self { place, hosts: Arc::new(Hosts { mirrors, origin }), updating: Mutex::default() }
+        Self { place, hosts: Arc::new(Hosts { mirrors, origin, warned: false.into() }), updating: Mutex::default() }
     }
 
     pub fn origin(&self) -> &Location {
@@ -101,6 +118,12 @@ impl Source for Repository {
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        if let Selector::Digest(digest) = selector
+            && let Some(size) = self.hosts.all().find_map(|at| lock(&at.carried).get(digest).copied())
+        {
+            let blob = Descriptor::new(carrier::INDEX_LAYER, digest.clone(), size);
+            return Manifest::parse_expecting(read_blob(self, &blob, MAX_MANIFEST).await?, digest);
+        }
         Ok(self.retry(|| self.hosts.ask(|at| at.manifest(selector))).await?.0)
     }
 
@@ -110,7 +133,7 @@ impl Source for Repository {
         let open = move |offset| {
             let (hosts, digest, serving) = (Arc::clone(&hosts), digest.clone(), Arc::clone(&serving));
             // Being called again means that the host which served until now broke off.
-            lock(&serving).take().inspect(|endpoint| endpoint.note_failure());
+            lock(&serving).take().inspect(|endpoint| endpoint.note(Health::BrokeOff));
             async move {
                 let digest = &digest;
                 let (part, at) = hosts.ask(|at| async move { Ok((at.blob(digest, offset).await?, at)) }).await?;

@@ -46,6 +46,20 @@ async fn only_the_origin_can_say_that_something_is_missing() {
 async fn a_mirror_is_retried_while_the_origin_is_down() {
     let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { sound(request) });
     pull_manifest(&through(&Mock::new(|_| reply(501, "")), &[&mirror], "")).await.unwrap();
+    let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { sound(request) });
+    pull_manifest(&through(&Mock::new(|_| reply(403, "")), &[&mirror], "")).await.unwrap();
+}
+
+#[tokio::test]
+async fn what_the_origin_lacks_is_resumed_from_a_mirror_but_not_sought_on_a_dead_one() {
+    let (origin, dead) = (Mock::new(|_| reply(404, "")), Mock::new(|_| reply(503, "")));
+    let cutting = Mock::new(|request| sound(request).fault(Fault::Cut(200_000)));
+    pull_blob(&through(&origin, &[&cutting], "")).await.unwrap();
+    let from = through(&origin, &[&dead], "");
+    for _ in 0..3 {
+        assert!(pull_manifest(&from).await.unwrap_err().is_not_found());
+    }
+    assert_eq!(dead.log().len(), 1);
 }
 
 #[tokio::test]

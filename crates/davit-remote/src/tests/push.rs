@@ -100,13 +100,26 @@ async fn notices_a_registry_that_rewrites_a_manifest() {
 
 type Tags = BTreeMap<String, Vec<u8>>;
 
-/// A registry with manifests alone. `after_put` may change them, as another writer would.
+/// A registry with no routes for referrers. `after_put` may change its tags, as another writer would.
 fn manifests(conditional: bool, absent: u16, after_put: impl Fn(&Request, &mut Tags) + Send + Sync + 'static) -> Mock {
     let tags = Mutex::new(Tags::new());
     Mock::new(move |request| {
         let mut tags = tags.lock().unwrap();
         if request.target.ends_with("/tags/list") {
             return reply(200, json!({"tags": tags.keys().collect::<Vec<_>>()}).to_string());
+        }
+        if request.method == "POST" {
+            return reply(202, "").header("Location", "/upload");
+        }
+        if let Some(digest) = request.target.strip_prefix("/upload?digest=") {
+            tags.insert(digest.replace("%3A", "+"), request.body.clone());
+            return reply(201, "");
+        }
+        if let Some((_, digest)) = request.target.split_once("/blobs/") {
+            return tags.get(&digest.replace(':', "+")).map_or(reply(404, ""), |blob| reply(200, blob));
+        }
+        if request.header("content-type") == Some(media::NV2_INDEX) {
+            return refusal(400, "MANIFEST_INVALID");
         }
         let name = request.target.split_once("/manifests/").map(|(_, name)| name).filter(|name| !name.contains('/'));
         let Some(name) = name else { return reply(404, "") };
@@ -180,10 +193,19 @@ async fn an_overwritten_entry_is_added_again_beside_the_rivals() {
 #[tokio::test]
 async fn an_index_with_a_config_is_found_again_without_the_notary_route() {
     let registry = manifests(false, 404, |_, _| {});
-    let config = Descriptor::of(media::NV2_SIGNATURE, b"jwt");
-    let index = manifest_with(&json!({"config": config, "manifests": [manifest().descriptor()]}));
-    target(&registry).put_manifest(&index, None).await.unwrap();
+    let (config, listed) = (Descriptor::of(media::NV2_SIGNATURE, b"jwt"), [manifest().descriptor()]);
+    let indexes = [media::INDEX, media::NV2_INDEX]
+        .map(|kind| manifest_with(&json!({"mediaType": kind, "config": config, "manifests": listed})));
+    for index in indexes.iter().chain(&indexes) {
+        target(&registry).put_manifest(index, None).await.unwrap();
+    }
     let from = source(&registry, "");
-    assert_eq!(from.config_referrers(manifest().digest()).await.unwrap(), [index.referrer_descriptor()]);
+    let found = from.config_referrers(manifest().digest()).await.unwrap();
+    assert_eq!(found, indexes.each_ref().map(Manifest::referrer_descriptor));
+    assert_eq!(from.child(&found[1]).await.unwrap().bytes(), indexes[1].bytes());
     assert!(from.referrers(manifest().digest()).await.unwrap().is_empty());
+    assert_eq!(
+        target(&registry).put_manifest(&indexes[1], Some("t")).await.unwrap_err().kind(),
+        ErrorKind::InvalidContent
+    );
 }

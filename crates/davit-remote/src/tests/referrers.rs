@@ -89,6 +89,14 @@ async fn reads_referrer_metadata_with_sizes_as_strings_or_numbers() {
 }
 
 #[tokio::test]
+async fn any_rejection_of_the_notary_route_means_that_it_is_missing() {
+    for (status, found) in [(400, true), (401, true), (403, true), (422, true), (429, false), (500, false)] {
+        let registry = Mock::new(move |r| if r.target.ends_with(".nv2") { reply(404, "") } else { reply(status, "") });
+        assert_eq!(source(&registry, "").config_referrers(&Digest::of(b"")).await.is_ok(), found, "{status}");
+    }
+}
+
+#[tokio::test]
 async fn pages_through_tags() {
     let registry = Mock::new(|request| match request.number {
         0 => reply(200, r#"{"tags": ["a"]}"#).header("Link", r#"</v2/team/app/tags/list?last=a>; rel="next""#),
