@@ -64,12 +64,13 @@ def serving(command: Command, address: str) -> Iterator[subprocess.Popen[bytes]]
 
 
 @contextlib.contextmanager
-def registry2(storage: Path) -> Iterator[tuple[str, int]]:
+def registry2(storage: Path, cache: bool = True) -> Iterator[tuple[str, int]]:
     """registry:2 on a folder. Gives its address and process id."""
     address, config = free_address(), storage.with_suffix(".yml")
+    caching = "  cache: {blobdescriptor: inmemory}\n" if cache else ""
     config.write_text(
         "version: 0.1\nlog: {level: error, accesslog: {disabled: true}}\n"
-        f"storage:\n  cache: {{blobdescriptor: inmemory}}\n  filesystem: {{rootdirectory: {storage.resolve()}}}\n"
+        f"storage:\n{caching}  filesystem: {{rootdirectory: {storage.resolve()}}}\n"
         f"http: {{addr: '{address}'}}\n"
     )
     with serving(["env", "OTEL_TRACES_EXPORTER=none", "docker-registry", "serve", config], address) as server:

@@ -49,7 +49,7 @@ fn missing<'a>(from: &'a Manifest, within: &'a Manifest) -> impl Iterator<Item =
     from.layers().iter().filter(|layer| !within.layers().contains(layer))
 }
 
-/// Cosign adds to a manifest only if its config has a diff ID for each layer. These layers are not compressed.
+/// A config like the one that cosign writes. The layers are not compressed, so each is its own diff ID.
 fn config_of(layers: &[&Descriptor]) -> String {
     let diff_ids: Vec<_> = layers.iter().map(|layer| &layer.digest).collect();
     json!({"architecture": "", "os": "", "config": {}, "rootfs": {"type": "layers", "diff_ids": diff_ids}}).to_string()

@@ -13,6 +13,7 @@ use davit_base::{Error, ErrorKind, Result, units::Size};
 use tokio::sync::OnceCell;
 
 use super::{Options, in_parallel};
+use crate::media::annotation::SIDECAR_SUBJECT;
 use crate::{Descriptor, Digest, Manifest, Selector, Source, is_tag, media};
 
 /// A signed and attested image of twenty platforms has some hundreds of manifests. All are held in memory.
@@ -111,6 +112,10 @@ impl Plan {
 /// An index may list blobs too, as BuildKit's cache does.
 fn is_manifest(entry: &Descriptor) -> bool {
     entry.media_type.is_empty() || media::is_manifest_or_index(&entry.media_type)
+}
+
+fn is_sidecar(manifest: &Manifest, layer_type: &str) -> bool {
+    matches!(manifest.layers(), [layer] if layer.media_type == layer_type || manifest.artifact_type() == Some(layer_type))
 }
 
 /// With no tag at the target, or one too long for the suffix, a sidecar is named after the digest.
@@ -229,10 +234,8 @@ impl Finder<'_> {
             // The tag may be an image's own, or be left from an image that had this tag before.
             Step::Sidecar { from, to, layer_type, image } => match self.tagged(&from).await? {
                 Some(manifest)
-                    if manifest.layers().iter().any(|layer| layer.media_type == layer_type)
-                        && manifest
-                            .annotation(media::annotation::SIDECAR_SUBJECT)
-                            .is_none_or(|subject| subject == image.as_str()) =>
+                    if is_sidecar(&manifest, layer_type)
+                        && manifest.annotation(SIDECAR_SUBJECT).is_none_or(|subject| subject == image.as_str()) =>
                 {
                     Found::Tagged(to, Tagged { manifest, merge: false })
                 }

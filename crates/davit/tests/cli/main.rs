@@ -12,4 +12,7 @@ mod publish;
 mod sidecars;
 mod supervise;
 mod serve;
+mod copy;
+mod packages;
+mod remote;
 mod usage;

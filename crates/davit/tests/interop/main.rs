@@ -11,3 +11,5 @@ mod publish;
 mod supervise;
 mod serve;
 mod shipping;
+mod copy;
+mod remote;

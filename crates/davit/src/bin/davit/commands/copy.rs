@@ -1,3 +1,4 @@
+use clap::builder::RangedU64ValueParser;
 use davit_base::{Error, Result};
 use davit_oci::copy::{self, DEFAULT_JOBS, Options, Summary};
 use davit_oci::{Digest, Platform, Reference};
@@ -22,7 +23,8 @@ pub struct Args {
     #[arg(long)]
     no_referrers: bool,
     /// Transfers at a time
-    #[arg(long, short, value_name = "N", default_value_t = DEFAULT_JOBS, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=64))]
+    #[arg(long, short, value_name = "N", default_value_t = DEFAULT_JOBS)]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=64))]
     jobs: usize,
     #[command(flatten)]
     trust: TrustArgs,
@@ -63,8 +65,8 @@ impl Args {
         let target = host.target(&to.place).await?;
         let summary = copy::copy(&*source, &*target, manifest, &options).await?;
         target.finish().await?;
-        if !whole && options.referrers && summary.referrers == 0 {
-            tracing::warn!("the copy has no signature: any on the index stay behind with --platform");
+        if options.referrers && summary.referrers == 0 && !(whole && admitted.signers().is_empty()) {
+            tracing::warn!("the copy has no signature: any on the index that lists it stay behind");
         }
         let reference = Reference { digest: Some(digest.clone()), ..to }.to_string();
         context.output.result(&Copied { reference: &reference, digest, summary }, [&reference])
