@@ -61,19 +61,26 @@ pub(crate) async fn find(
 }
 
 fn configured(host: &str, registry: &RegistryConfig) -> Result<Option<Found>> {
-    let secret = |path| Ok::<_, Error>(text::read(path)?.trim_matches('\n').to_owned());
     let (credential, path) = match (&registry.username, &registry.password_file, &registry.token_file) {
         (None, None, None) => return Ok(None),
         (Some(name), Some(path), None) => {
             (Credential::Password { username: name.clone(), password: secret(path)? }, path)
         }
-        (None, None, Some(path)) => (Credential::Token(secret(path)?.trim().to_owned()), path),
+        (None, None, Some(path)) => (Credential::Token(secret(path)?), path),
         _ => {
             let table = format!("[registries.\"{host}\"]");
             return Err(Error::usage(format!("{table} needs either username and password_file, or token_file")));
         }
     };
     Ok(Some(Found { credential, origin: path.display().to_string() }))
+}
+
+/// White space around a secret is an editor's doing.
+fn secret(path: &Path) -> Result<String> {
+    match text::read(path)?.trim() {
+        "" => Err(Error::usage(format!("{} is empty", path.display()))),
+        secret => Ok(secret.to_owned()),
+    }
 }
 
 /// In podman's order, which ends with Docker's file. A file that a variable names comes first.

@@ -189,7 +189,7 @@ async fn finds_docker_hub_under_dockers_own_key() {
 
 #[tokio::test]
 async fn reads_a_password_or_a_token_that_the_config_names() {
-    let (registry, secret) = (basic_registry("u:good", sound), file("\u{feff}good\r\n"));
+    let (registry, secret) = (basic_registry("u:good", sound), file("\u{feff}good \r\n \r\n"));
     let table =
         |registry: &Mock, keys: &str| format!("[registries.'{}']\n{keys} = {:?}", registry.address, secret.path());
     pull_manifest(&source(&registry, &table(&registry, "username = 'u'\npassword_file"))).await.unwrap();

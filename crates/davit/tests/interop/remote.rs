@@ -3,7 +3,7 @@
 use base64::{Engine, engine::general_purpose::STANDARD, engine::general_purpose::URL_SAFE_NO_PAD};
 use davit_testkit::mock::{Mock, reply};
 use davit_testkit::peers::{registry2, registry2_with};
-use davit_testkit::{Run, Sandbox, image::Layout, tar::file};
+use davit_testkit::{Run, Sandbox, eventually, image::Layout, tar::file};
 use serde_json::json;
 
 use crate::sandbox;
@@ -133,5 +133,5 @@ fn a_pull_through_cache_serves_as_a_mirror() {
     let mirrors = [&dead.address, &mirror.address];
     sandbox.write("davit.toml", format!("[registries.'{host}']\nmirrors = {mirrors:?}\nmirrors_only = true"));
     sandbox.davit(&format!("copy {host}/a:v1 oci:back --config davit.toml")).ok().says("503 Service Unavailable");
-    assert!(mirror.log().contains("GET /v2/a/blobs/sha256:"));
+    eventually("a blob in the mirror's log", || mirror.log().find("GET /v2/a/blobs/sha256:"));
 }
