@@ -6,13 +6,12 @@ fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
+mod copy;
 mod disk;
 mod packages;
 mod publish;
+mod remote;
+mod serve;
 mod sidecars;
 mod supervise;
-mod serve;
-mod copy;
-mod packages;
-mod remote;
 mod usage;

@@ -6,6 +6,7 @@ pub fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
+mod copy;
 mod disk;
 mod publish;
 mod supervise;
@@ -13,3 +14,5 @@ mod serve;
 mod shipping;
 mod copy;
 mod remote;
+mod serve;
+mod supervise;
