@@ -64,6 +64,7 @@ impl Blob {
 pub struct BlobSignature {
     content: Vec<u8>,
     certificate: Option<Vec<u8>>,
+    only_bundle: bool,
     attestations: bool,
 }
 
@@ -79,7 +80,12 @@ struct OldBundle {
 impl BlobSignature {
     /// A bundle's JSON, a signature in base64 or binary, or `<certificate> <signature>`, both in base64.
     pub fn new(content: impl Into<Vec<u8>>) -> Self {
-        Self { content: content.into(), certificate: None, attestations: false }
+        Self { content: content.into(), certificate: None, only_bundle: false, attestations: false }
+    }
+
+    /// One that is said to be a bundle, so that a damaged one is reported as such.
+    pub fn bundle(content: impl Into<Vec<u8>>) -> Self {
+        Self { only_bundle: true, ..Self::new(content) }
     }
 
     /// The certificate of a bare signature: PEM, base64 of PEM as cosign writes it, or DER.
@@ -100,7 +106,9 @@ impl BlobSignature {
             _ if self.content.len() as u64 > MAX_BLOB_SIGNATURE => {
                 (Format::Detached, Err(Error::verification(format!("it is larger than {}", Size(MAX_BLOB_SIGNATURE)))))
             }
-            Some(json) if json.starts_with('{') => (Format::Bundle, self.read_bundle(json, blob, message)),
+            Some(json) if self.only_bundle || json.starts_with('{') => {
+                (Format::Bundle, self.read_bundle(json, blob, message))
+            }
             text => (Format::Detached, self.read_bare(text, message)),
         };
         Found { format: Some(format), subject: blob.digest.clone(), digest: Digest::of(&self.content), signature }

@@ -93,7 +93,7 @@ impl Policy {
     /// `sigstore` gives the instance for the policy's own trusted root, if it names one.
     pub fn read(path: &Path, sigstore: impl FnOnce(Option<&Path>) -> Result<Arc<Sigstore>>) -> Result<Self> {
         let (content, base) = (text::read(path)?, durable::parent(path));
-        if content.trim_start().starts_with('{') {
+        if content.trim_start().starts_with('{') || path.extension().is_some_and(|ending| ending == "json") {
             return notary::policy::parse(&content, path);
         }
         let file: File = text::parse_toml(&content, path.display())?;
@@ -132,7 +132,7 @@ fn check_pattern(pattern: &Pattern) -> Result<()> {
         };
     }
     let (host, path) = text.split_once('/').unwrap_or((text, ""));
-    let is_host = (host.contains(['.', ':', '*']) || host == "localhost") && !host.ends_with(":443");
+    let is_host = (host.contains(['.', ':', '*']) || host == "localhost") && !is_respelled(host, path);
     let is_path = if path.is_empty() { text == "*" || host.ends_with("**") } else { !path.contains([':', '@']) };
     let is_clean = !text.contains(|c: char| c.is_uppercase() || c.is_whitespace()) && !text.contains("//");
     match is_host && is_path && is_clean && !text.ends_with('/') {
@@ -141,6 +141,13 @@ fn check_pattern(pattern: &Pattern) -> Result<()> {
             "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**",
         )),
     }
+}
+
+/// Whether names that are written like this go by another spelling here.
+fn is_respelled(host: &str, path: &str) -> bool {
+    let lacks_library = host == "docker.io" && !path.contains('/') && !path.contains("**");
+    lacks_library
+        || [":443", ":80", ".", "index.docker.io", "registry-1.docker.io"].iter().any(|end| host.ends_with(end))
 }
 
 impl RuleTable {

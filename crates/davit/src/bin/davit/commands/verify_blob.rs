@@ -31,8 +31,11 @@ pub struct Args {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let trust = verdict::trust(&context.host()?, self.trust.into())?;
-        let content = text::read_bytes(&self.bundle.or(self.signature).unwrap_or_default())?;
-        let mut signature = BlobSignature::new(content).or_attestation();
+        let mut signature = match (self.bundle, self.signature) {
+            (Some(bundle), _) => BlobSignature::bundle(text::read_bytes(&bundle)?),
+            (None, bare) => BlobSignature::new(text::read_bytes(&bare.unwrap_or_default())?),
+        }
+        .or_attestation();
         if let Some(certificate) = &self.certificate {
             signature = signature.with_certificate(text::read_bytes(certificate)?);
         }
