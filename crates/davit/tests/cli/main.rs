@@ -14,4 +14,6 @@ mod remote;
 mod serve;
 mod sidecars;
 mod supervise;
+mod serve;
+mod trust;
 mod usage;

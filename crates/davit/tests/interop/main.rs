@@ -16,3 +16,4 @@ mod copy;
 mod remote;
 mod serve;
 mod supervise;
+mod trust;
