@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Times `verify` with a key, whole process, beside cosign's: one image on registry:2, signed by cosign in each format.
 
 The target is at least three times cosign's speed.
