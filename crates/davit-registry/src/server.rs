@@ -18,7 +18,7 @@ use crate::{Location, Registry, ServeConfig, access::Access, api, metrics::Metri
 use crate::{Upstreams, mirror::Mirror, tls, upkeep};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
-const BUFFER: usize = 128 << 10;
+const BUFFER: usize = 64 << 10;
 
 /// Connections that wait to be accepted. A fleet's hosts all start at once.
 const BACKLOG: u32 = 4096;

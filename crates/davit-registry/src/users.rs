@@ -48,6 +48,9 @@ impl Users {
                 return Err(wrong(&format!("the user {name} is listed twice")));
             }
         }
+        if hashes.is_empty() {
+            tracing::warn!("{} has no users, so nobody can log in", path.display());
+        }
         Ok(Self { hashes, accepted: Recent::new(REMEMBERED), checks: Semaphore::new(CHECKS) })
     }
 

@@ -33,10 +33,8 @@ fn only_reads(method: &Method) -> bool {
 }
 
 pub async fn answer(registry: Arc<Registry>, peer: SocketAddr, request: Request<Incoming>) -> Response<Body> {
-    if *request.method() == Method::GET {
-        return observed(registry, peer, request).await;
-    }
-    // hyper drops the future of a client that goes away. What may write runs to its end, on a task of its own.
+    // hyper drops the future of a client that goes away, and even a GET can write. On a task of its own it runs to its
+    // end, so a client that retries finds the work done.
     let answered = tokio::spawn(observed(registry, peer, request)).await;
     answered.unwrap_or_else(|_| Reply::new(StatusCode::INTERNAL_SERVER_ERROR).0)
 }

@@ -34,7 +34,7 @@ const KEPT_DEPTH: usize = 2;
 pub struct Folder {
     root: Arc<Root>,
     readers: Semaphore,
-    writers: Semaphore,
+    writers: Arc<Semaphore>,
 }
 
 struct Root(PathBuf);
@@ -48,7 +48,7 @@ impl Folder {
             durable::create_dir_all(&root.staging())?;
             durable::sweep(&root.staging())?;
         }
-        Ok(Self { root: Arc::new(root), readers: Semaphore::new(THREADS), writers: Semaphore::new(THREADS) })
+        Ok(Self { root: Arc::new(root), readers: Semaphore::new(THREADS), writers: Arc::new(Semaphore::new(THREADS)) })
     }
 
     async fn run<T, F>(&self, threads: &Semaphore, key: &str, work: F) -> Result<T>
@@ -192,7 +192,10 @@ impl Storage for Folder {
         while let Some(piece) = next {
             let (staged, start) = (Arc::clone(&staged), written);
             written += piece.len() as u64;
-            let write = self.run(&self.writers, key, move |_, _| {
+            // Nothing more is received until there is a thread to write, which keeps a waiting upload small.
+            let turn = Arc::clone(&self.writers).acquire_owned().await;
+            let write = task::blocking(move || {
+                let _turn = turn;
                 staged.write_all(&piece)?;
                 let (from, to) = (start / WRITEBACK * WRITEBACK, written / WRITEBACK * WRITEBACK);
                 if to > from {

@@ -103,6 +103,7 @@ fn a_push_survives(fault: &str, failure: u16) {
         (&[Part::WholeBlob], Part::TaggedManifest),
         (&[Part::WholeBlob, Part::TaggedManifest], Part::Signature),
     ];
+    let mut total = 0;
     for (before, part) in parts {
         let steps = at_every_step(fault, |site, healthy, plan| {
             push_all(healthy, before);
@@ -125,9 +126,10 @@ fn a_push_survives(fault: &str, failure: u16) {
             }
             faulty.server.log().contains(FIRED)
         });
-        println!("{fault} at {steps} steps of {part:?}");
-        assert!(steps > 15);
+        assert!(steps > 15, "{part:?}");
+        total += steps;
     }
+    println!("faults: serve-push {fault} {total}");
 }
 
 #[test]
@@ -166,7 +168,7 @@ fn a_delete_and_a_collection_survive_a_fault_at_each_removal() {
             assert_eq!(left, [""; 0], "{plan}");
             collection.stderr.contains(FIRED)
         });
-        println!("{fault} at {steps} removals of a collection");
+        println!("faults: serve-gc {fault} {steps}");
         assert!(steps > 10);
     }
 }

@@ -4,7 +4,7 @@ use davit_oci::{Descriptor, Digest, media};
 use davit_testkit::{Run, eventually, serving};
 use serde_json::json;
 
-use super::suite::client::{Client, describe, image};
+use super::suite::client::{Client, Response, describe, image};
 use super::suite::{Site, registry};
 
 #[test]
@@ -135,7 +135,7 @@ fn work_that_another_process_began_is_honoured() {
     registry.push_blob("app", media::LAYER_TAR, "other content is not held up");
     registry.blob("app", &digest).is(404);
     notice(1);
-    super::suite::client::Response::read(waiting).unwrap().is(201);
+    Response::read(waiting).unwrap().is(201);
     assert_eq!(registry.blob("app", &digest).text(), "abc");
     site.gc("");
 }
@@ -165,4 +165,16 @@ fn a_client_that_stops_reading_is_dropped() {
     let dropped = format!("connection from {} ended", stalled.local_addr().unwrap());
     eventually("the drop", || registry.server.log().contains(&dropped).then_some(()));
     assert!(std::io::copy(&mut stalled, &mut std::io::sink()).unwrap_or(0) < blob.size);
+}
+
+#[test]
+fn a_client_that_is_still_sending_hears_that_the_disk_is_full() {
+    let site = Site::new("");
+    let server = serving(site.command("--listen 127.0.0.1:0").env("DAVIT_FAULT", "enospc@3:write"));
+    let (client, blob) = (Client::new(&server.address), vec![0; 32 << 20]);
+    let mut push =
+        client.open(&format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(&blob)), blob.len()).unwrap();
+    std::io::Write::write_all(&mut push, &blob).unwrap();
+    assert!(Response::read(push).unwrap().is(507).text().contains("disk is full"));
+    assert_eq!(site.keys(""), [""; 0]);
 }

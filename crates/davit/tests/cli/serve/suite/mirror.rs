@@ -219,3 +219,23 @@ fn a_policy_admits_signed_content_and_its_blobs_alone() {
     assert_eq!(offline.blob("up/app", &Digest::of(b"child")).is(200).text(), "child");
     check(&offline);
 }
+
+#[test]
+fn davit_hosts_pull_and_verify_through_it() {
+    let (site, upstream, mirror) = mirrored("", "");
+    let (sandbox, reference) = (&site.sandbox, format!("{}/app:v1", upstream.address));
+    sandbox.write("notes.txt", "notes");
+    for args in [
+        "keygen --output-key-prefix ours".into(),
+        format!("push {reference} notes.txt --kind artifact"),
+        format!("sign {reference} --key ours.key"),
+    ] {
+        sandbox.davit(&args).ok();
+    }
+    let through =
+        format!("[registries.'{}']\nmirrors = ['{}/up']\nmirrors_only = true", upstream.address, mirror.address);
+    sandbox.write("host.toml", through);
+    sandbox.davit(&format!("pull --config host.toml {reference} --key ours.pub -o out")).ok();
+    assert_eq!(sandbox.read("out/notes.txt"), "notes");
+    assert!(gets(&mirror, "blob") >= 2 && gets(&mirror, "blob") == gets(&upstream, "blob"));
+}
