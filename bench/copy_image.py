@@ -25,7 +25,7 @@ def cases(layout: str, full: str, empty: str) -> dict[str, dict[str, Command]]:
         "registry to registry": between(source, target),
         "registry to layout": {
             "davit": f"davit copy --quiet {source} oci:out:build",
-            # davit and skopeo sync what they write to a layout; the next row times crane without.
+            # davit syncs what it writes to a layout; the next row times crane without.
             "crane": f"crane pull --format oci {source} out && sync --file-system out",
             "crane, not synced": f"crane pull --format oci {source} out",
             "skopeo": f"{SKOPEO} docker://{source} oci:out:build",
