@@ -14,6 +14,5 @@ mod remote;
 mod serve;
 mod sidecars;
 mod supervise;
-mod serve;
 mod trust;
 mod usage;

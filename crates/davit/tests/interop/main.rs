@@ -9,11 +9,8 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 mod copy;
 mod disk;
 mod publish;
-mod supervise;
-mod serve;
-mod shipping;
-mod copy;
 mod remote;
 mod serve;
+mod shipping;
 mod supervise;
 mod trust;
