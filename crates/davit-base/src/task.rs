@@ -1,5 +1,6 @@
 //! Blocking work inside async code. Dropping a future is how davit cancels; this carries that to threads.
 
+use std::io::{self, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -16,6 +17,20 @@ impl Cancel {
 
     pub fn check(&self) -> Result<()> {
         if self.0.load(Ordering::Relaxed) { Err(Error::cancelled()) } else { Ok(()) }
+    }
+
+    /// `reader`, but it fails once this is cancelled.
+    pub fn watch(&self, reader: impl Read) -> impl Read {
+        Watched(self, reader)
+    }
+}
+
+struct Watched<'a, R>(&'a Cancel, R);
+
+impl<R: Read> Read for Watched<'_, R> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.0.check()?;
+        self.1.read(into)
     }
 }
 

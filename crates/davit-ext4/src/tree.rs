@@ -1,6 +1,6 @@
 //! The files of an image. A node that the root does not reach is left out, with its data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Index, IndexMut};
 
 use crate::error::{Error, Result};
@@ -75,7 +75,10 @@ impl Node {
 
     /// Whether ext4 can hold it.
     pub fn check(&self) -> Result<()> {
+        let xattrs = crate::format::xattr::Layout::of(&self.attributes.xattrs)?;
         let fault = match &self.content {
+            // Older kernels would take the blocks charged for the value as a sign that the target lies in one.
+            Content::Symlink(_) if xattrs.values_apart().next().is_some() => "a link with attributes beyond 4 KiB",
             Content::Symlink(target) if target.is_empty() || target.len() >= crate::BLOCK => {
                 "a link target that is empty or longer than 4095 bytes"
             }
@@ -84,7 +87,7 @@ impl Node {
             {
                 "a device number above 4095:1048575"
             }
-            _ => return crate::format::xattr::Layout::of(&self.attributes.xattrs).map(drop),
+            _ => return Ok(()),
         };
         Err(Error::Unrepresentable(fault))
     }
@@ -119,6 +122,17 @@ impl Tree {
             Content::Directory(children) => children.get(name).copied(),
             _ => None,
         }
+    }
+
+    /// The nodes that will be in the image.
+    pub fn reachable(&self) -> BTreeSet<NodeId> {
+        let (mut found, mut pending) = (BTreeSet::new(), vec![Self::ROOT]);
+        while let Some(id) = pending.pop() {
+            if let (true, Content::Directory(children)) = (found.insert(id), &self[id].content) {
+                pending.extend(children.values());
+            }
+        }
+        found
     }
 
     /// Lists `node` in `directory`, in place of what had the name. A directory must have one name only.

@@ -12,6 +12,9 @@ pub const MAX_NESTING: usize = 8;
 /// Nested indexes that one search opens, so that a wide tree cannot keep it busy.
 pub const MAX_INDEXES: usize = 256;
 
+/// The entries of all those indexes together, which are kept in memory.
+pub const MAX_ENTRIES: usize = 65_536;
+
 /// An image manifest that an index lists, at any depth.
 #[derive(Clone, Debug)]
 pub struct Leaf {
@@ -31,6 +34,7 @@ pub async fn leaves(source: &dyn Source, index: &Manifest, enter: impl Fn(&Descr
             .collect()
     };
     let (mut pending, mut found, mut opened) = (children(vec![index.clone()]), Vec::new(), HashSet::new());
+    let mut listed = pending.len();
     while let Some(mut leaf) = pending.pop() {
         if !media::is_index(&leaf.descriptor.media_type) {
             found.push(leaf);
@@ -41,8 +45,16 @@ pub async fn leaves(source: &dyn Source, index: &Manifest, enter: impl Fn(&Descr
                     index.digest()
                 )));
             }
+            let before = pending.len();
             leaf.indexes.push(source.child(&leaf.descriptor).await?);
             pending.extend(children(leaf.indexes));
+            listed += pending.len() - before;
+            if listed > MAX_ENTRIES {
+                return Err(Error::invalid(format!(
+                    "index {} lists more than the limit of {MAX_ENTRIES} entries",
+                    index.digest()
+                )));
+            }
         }
     }
     Ok(found)
@@ -135,6 +147,10 @@ mod tests {
         let deep =
             (0..MAX_NESTING).fold(index(&source, &[leaf.clone()]), |inner, _| index(&source, &[inner.descriptor()]));
         assert!(for_digest(&source, deep, &leaf.digest).await.unwrap_err().to_string().contains("8 deep"));
+        let wide: Vec<_> =
+            (0..4).map(|n| index(&source, &vec![Descriptor::of("", b""); 17_000 + n]).descriptor()).collect();
+        let error = for_digest(&source, index(&source, &wide), &leaf.digest).await.unwrap_err();
+        assert!(error.to_string().contains("65536 entries"));
         leaf.size += 1;
         let error = for_digest(&source, index(&source, &[leaf.clone()]), &leaf.digest).await.unwrap_err();
         assert_eq!(error.kind(), davit_base::ErrorKind::Verification);

@@ -10,6 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use davit_base::{IoContext, Result, fault};
+use rustix::fs::{Mode, OFlags};
 
 pub const STAGED_PREFIX: &str = ".davit-staged-";
 
@@ -185,14 +186,19 @@ impl Drop for Staged {
     }
 }
 
-/// What dead processes left staged in `dir`, each with the lock that now keeps it. A missing folder has none.
+/// What this user's dead processes left staged in `dir`, each with the lock that now keeps it. A missing folder has none.
 pub fn leftovers(dir: &Path) -> Result<impl Iterator<Item = (PathBuf, File)> + use<>> {
     let mut paths = crate::files::list(dir)?;
     paths.retain(|path| {
         path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(STAGED_PREFIX.as_bytes()))
     });
     Ok(paths.into_iter().filter_map(|path| {
-        let file = File::open(&path).ok()?;
+        // In a folder that others write to, the name alone proves nothing.
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = File::from(rustix::fs::open(&path, flags, Mode::empty()).ok()?);
+        file.metadata().ok().filter(|found| {
+            found.uid() == rustix::process::geteuid().as_raw() && (found.is_file() || found.is_dir())
+        })?;
         file.try_lock().ok().map(|()| (path, file))
     }))
 }
@@ -213,7 +219,10 @@ mod tests {
         let live = Staged::dir_in(dir.path()).unwrap();
         fs::create_dir_all(staged_name(dir.path()).join("deep")).unwrap();
         write(&dir.path().join("kept"), b"x").unwrap();
+        let fifo = staged_name(dir.path());
+        rustix::fs::mkfifoat(rustix::fs::CWD, &fifo, Mode::RUSR).unwrap();
         sweep(dir.path()).unwrap();
+        fs::remove_file(fifo).unwrap();
         assert_eq!(list(dir.path()).unwrap(), [live.path().to_owned(), dir.path().join("kept")]);
         drop(live);
         assert_eq!(list(dir.path()).unwrap(), [dir.path().join("kept")]);

@@ -69,10 +69,12 @@ impl BlobReader {
 
     /// Called from another thread, it makes this reader fail at its next read, also one that is waiting.
     pub fn stopper(&self) -> impl Fn() + Send + use<> {
-        let feed = self.feed.clone();
+        let feed = Arc::downgrade(&self.feed.0);
         move || {
-            feed.0.0.lock().unwrap_or_else(PoisonError::into_inner).end = Some(Err(Error::cancelled()));
-            feed.0.1.notify_all();
+            if let Some((state, changed)) = feed.upgrade().as_deref() {
+                state.lock().unwrap_or_else(PoisonError::into_inner).end = Some(Err(Error::cancelled()));
+                changed.notify_all();
+            }
         }
     }
 

@@ -1,8 +1,8 @@
 //! Reads tar as a stream: v7, ustar, GNU and PAX, with every form of sparse file.
 //!
 //! Where writers disagree, this reads as Go's `archive/tar` does, since that decides what Docker sees in a layer:
-//! a global PAX header changes nothing, links and folders have no data whatever their size field says, and an archive
-//! may stop after any whole entry.
+//! a global PAX header changes nothing, a GNU long name wins over a PAX path, links and folders have no data whatever
+//! their size field says, and an archive may stop after any whole entry.
 
 mod header;
 mod pax;
@@ -190,7 +190,7 @@ impl<R: BufRead> Reader<R> {
     fn entry(&mut self, header: &Header, extensions: Extensions) -> Result<Entry> {
         self.budget.spend_entry()?;
         let mut entry = Entry {
-            path: extensions.long_name.unwrap_or_else(|| header.path()),
+            path: header.path(),
             kind: Kind::File,
             mode: (header.number::<u64>(header::MODE)? & 0o7777) as u16,
             uid: header.number(header::UID)?,
@@ -204,7 +204,10 @@ impl<R: BufRead> Reader<R> {
             default_acl: None,
         };
         let mut layout = pax::apply(&extensions.records, &mut entry)?;
-        let link = layout.link.take().or(extensions.long_link).unwrap_or_else(|| header.text(header::LINK).into());
+        let given = |long: Option<Vec<u8>>| long.filter(|long| !long.is_empty());
+        entry.path = given(extensions.long_name).unwrap_or(entry.path);
+        let link =
+            given(extensions.long_link).or(layout.link.take()).unwrap_or_else(|| header.text(header::LINK).into());
         if entry.path.contains(&0) || link.contains(&0) {
             return Err(Error::invalid("its name or link holds a zero byte"));
         }
@@ -285,6 +288,8 @@ impl<R: BufRead> Reader<R> {
         }
         self.budget.spend_metadata(8 * map.len() as u64)?;
         let (pairs, []) = map.as_chunks() else { return Err(wrong()) };
+        // However short a part is, it takes a block wherever the file is written.
+        self.budget.spend_bytes(4096 * pairs.len() as u64)?;
         let (mut end, mut total) = (0, 0);
         for &[offset, length] in pairs {
             end = offset.checked_add(length).filter(|next| offset >= end && *next <= self.size).ok_or_else(wrong)?;

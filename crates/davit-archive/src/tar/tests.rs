@@ -50,7 +50,11 @@ fn pax_overrides_the_header() {
 #[test]
 fn reads_gnu_and_ustar_names_and_numbers() {
     let long = |kind, text: &str| write::Entry { kind, ..file("././@LongLink", format!("{text}\0")) };
-    let entries = read(&tar(&[long(b'L', "long"), long(b'K', "target"), symlink("l", "t")]), ROOMY).unwrap();
+    let entries = read(
+        &tar(&[long(b'L', "long"), long(b'K', "target"), symlink("l", "t").pax("path", "pax").pax("linkpath", "pax")]),
+        ROOMY,
+    )
+    .unwrap();
     assert_eq!((&entries[0].0.path[..], &entries[0].0.kind), (&b"long"[..], &Kind::Symlink("target".into())));
 
     let fields: [(usize, &[u8]); 3] = [(345, b"pre/fix"), (108, &[0x80, 0, 0, 0, 1, 0, 0, 0]), (136, &[0xff; 12])];
@@ -110,6 +114,8 @@ fn limits_refuse_before_the_data_is_read() {
     assert!(refusal(&claims(b"0"), ROOMY).contains("limit of 16 MiB"));
     assert!(refusal(&claims(b"x"), ROOMY).contains("limit of 1 MiB"));
     assert!(refusal(&tar(&[folder("a"), folder("b")]), Limits { entries: 1, ..ROOMY }).contains("limit of 1"));
+    let scattered = file("f", "abc").pax("GNU.sparse.size", "99999").pax("GNU.sparse.map", "0,1,5000,1,10000,1");
+    assert!(refusal(&tar(&[scattered]), Limits { bytes: 10_000, ..ROOMY }).contains("unpacks to more"));
     assert!(refusal(&vec![0; 9000], Limits { bytes: 5000, ..ROOMY }).contains("unpacks to more"));
 }
 

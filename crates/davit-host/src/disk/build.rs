@@ -67,7 +67,7 @@ pub async fn build(
         layers: manifest.layers().to_vec(),
         budget,
         sizing: key.size.map_or(
-            Sizing::Fit { percent: HEADROOM_PERCENT, least: SMALLEST.min(limits.max_size.0), most: limits.max_size.0 },
+            Sizing::Fit { percent: HEADROOM_PERCENT, least: SMALLEST, most: limits.max_size.0 },
             Sizing::Exactly,
         ),
         identity: identity(&key.hex()),

@@ -35,7 +35,8 @@ pub struct Flattener {
 struct Walk {
     directory: NodeId,
     missing: Vec<Box<[u8]>>,
-    followed_link: bool,
+    /// For each name of the path that is a link, how many names follow it.
+    links: Vec<usize>,
 }
 
 fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -45,12 +46,16 @@ fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 fn walk(tree: &Tree, path: &[u8]) -> Result<Walk> {
     let mut pending: Vec<&[u8]> = names(path).rev().collect();
     let (mut directories, mut missing, mut detour) = (Vec::new(), Vec::new(), 0);
+    let (mut own_left, mut links) = (pending.len(), Vec::new());
     while let Some(name) = pending.pop() {
+        let is_own = pending.len() < own_left;
+        own_left = own_left.min(pending.len());
         let here = directories.last().copied().unwrap_or(Tree::ROOT);
         match tree.child(here, name).filter(|_| missing.is_empty()).map(|id| (id, &tree[id].content)) {
             _ if name == b".." => drop(missing.pop().map(drop).or_else(|| directories.pop().map(drop))),
             Some((id, Content::Directory(_))) => directories.push(id),
             Some((_, Content::Symlink(target))) => {
+                links.extend(is_own.then_some(own_left));
                 if target.starts_with(b"/") {
                     directories.clear();
                 }
@@ -64,7 +69,7 @@ fn walk(tree: &Tree, path: &[u8]) -> Result<Walk> {
             _ => missing.push(name.into()),
         }
     }
-    Ok(Walk { directory: directories.pop().unwrap_or(Tree::ROOT), missing, followed_link: detour > 0 })
+    Ok(Walk { directory: directories.pop().unwrap_or(Tree::ROOT), missing, links })
 }
 
 /// The node with this path. A link at its end is not followed.
@@ -84,13 +89,14 @@ impl Flattener {
         if !changes.whiteouts.is_empty() {
             for (_, addition) in &changes.additions {
                 if let Addition::HardLink(target, _) = addition {
+                    cancel.check()?;
                     hidden.extend(find(&self.tree, target).map(|id| (target.clone(), id)));
                 }
             }
             let listed: HashSet<&[u8]> = changes.additions.iter().map(|(path, _)| &**path).collect();
             // From the top down, so that none goes through a link that another removes.
-            changes.whiteouts.sort_by_key(|whiteout| names(&whiteout.directory).count());
-            changes.whiteouts.iter().for_each(|whiteout| self.hide(whiteout, &listed));
+            changes.whiteouts.sort_by_cached_key(|whiteout| names(&whiteout.directory).count());
+            changes.whiteouts.iter().try_for_each(|whiteout| cancel.check().map(|()| self.hide(whiteout, &listed)))?;
         }
         self.recent = None;
         changes.additions.into_iter().try_for_each(|(path, addition)| {
@@ -103,9 +109,7 @@ impl Flattener {
         let path = &whiteout.directory;
         let Some(end) = walk(&self.tree, path).ok().filter(|end| end.missing.is_empty()) else { return };
         // Where this layer replaces a link on the way, the whiteout is about the new thing, not about the link's target.
-        let is_link =
-            |path: &[u8]| find(&self.tree, path).is_some_and(|id| matches!(self.tree[id].content, Content::Symlink(_)));
-        if !(end.followed_link && ancestors(path).any(|path| listed.contains(path) && is_link(path))) {
+        if !end.links.iter().filter_map(|below| ancestors(path).nth(*below)).any(|link| listed.contains(link)) {
             self.tree.unlink(end.directory, whiteout.name.as_deref());
         }
     }
@@ -152,17 +156,24 @@ impl Flattener {
         if let Some((_, id)) = self.recent.as_ref().filter(|(recent, _)| **recent == *path) {
             return Ok(*id);
         }
-        let Walk { mut directory, missing, followed_link } = walk(&self.tree, path)?;
+        let Walk { mut directory, missing, links } = walk(&self.tree, path)?;
         for name in missing {
             self.budget.spend_entry()?;
             directory = self.insert(directory, &name, Node::directory(Attributes::plain(0o755, time)))?;
         }
-        self.recent = (!followed_link).then(|| (path.into(), directory));
+        self.recent = links.is_empty().then(|| (path.into(), directory));
         Ok(directory)
     }
 
     /// `image` holds the data of the tree's files.
     pub fn finish(mut self, image: &Image<'_>) -> Result<Tree> {
+        if self.tree.child(Tree::ROOT, b"lost+found").is_some_and(|id| !self.tree[id].is_directory()) {
+            tracing::warn!("the image's /lost+found is not a directory, which e2fsck will want to repair");
+        }
+        if !self.acls.is_empty() {
+            let present = self.tree.reachable();
+            self.acls.retain(|id, _| present.contains(id));
+        }
         let mut accounts: [Option<HashMap<String, u32>>; 2] = Default::default();
         for (id, (path, acls)) in self.acls {
             for TextAcl { name, text } in acls {

@@ -7,8 +7,8 @@ use serde::Deserialize;
 use super::{Process, pull_failed};
 use crate::Host;
 
-/// Docker stops at 127.
-const MAX_LAYERS: usize = 1024;
+/// Docker stops at 127. A build may have every layer open, and a process usually gets 1024 descriptors.
+const MAX_LAYERS: usize = 512;
 
 /// A config holds the image's history, which is rarely above 100 KiB.
 const MAX_CONFIG: u64 = 8 << 20;

@@ -72,7 +72,7 @@ pub fn read(
     doomed: impl Fn(&[u8]) -> bool,
     cancel: &Cancel,
 ) -> Result<(Changes, Written)> {
-    let mut archive = tar::Reader::new(decode(blob)?, budget);
+    let mut archive = tar::Reader::new(decode(cancel.watch(blob))?, budget);
     let mut changes = Changes::default();
     while let Some(mut entry) = archive.next_entry()? {
         cancel.check()?;

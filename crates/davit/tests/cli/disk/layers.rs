@@ -133,9 +133,13 @@ fn limits_refuse_with_the_way_to_raise_them() {
             .says(message)
             .says("hint: if the image is really");
     }
-    Layout::new(sandbox.path("images")).image("large", &[vec![file("f", vec![1; 2 << 20])]]);
-    sandbox.write("davit.toml", "[disk]\nmax_size = '2Mi'");
-    sandbox.davit("disk oci:images:large --config davit.toml").exits(5).says("more than the limit of 2 MiB");
+    sandbox.write("davit.toml", "[disk]\nmax_size = '256Mi'");
+    sandbox.davit("disk oci:images:it --config davit.toml").exits(5).says("more than the limit of 256 MiB");
+}
+
+#[test]
+fn the_acl_of_a_deleted_file_does_not_matter() {
+    flattens(&[&[file("f", "").pax("SCHILY.acl.access", "u::r,u:gone:r,g::r,o::r")], &[wh(".wh.f"), file("g", "x")]], "g=x");
 }
 
 #[test]
