@@ -16,7 +16,6 @@ import statistics
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -103,16 +102,24 @@ def seaweedfs() -> Iterator[None]:
         yield
 
 
-def location(server: Server, url: str, *curl: str) -> str:
-    found = run(["curl", "-sSf", "-H", "Expect:", "-o", "/dev/null", "-w", "%header{location}", *curl, url])
+def whole_url(server: Server, found: str) -> str:
     return f"{server.scheme}://{server.address}{found}" if found.startswith("/") else found
+
+
+def with_digest(upload: str, blob: Blob) -> str:
+    return f"{upload}{'&' if '?' in upload else '?'}digest={blob.digest}"
+
+
+def location(server: Server, url: str, *curl: str) -> str:
+    options = ["-sSf", "-H", "Expect:", "-o", "/dev/null", "-w", "%header{location}"]
+    return whole_url(server, run(["curl", *options, *curl, url]))
 
 
 def push_blob(server: Server, repository: str, blob: Blob) -> None:
     """POST, one PATCH, PUT: as Docker, crane and skopeo do."""
     upload = location(server, server.url(f"{repository}/blobs/uploads/"), "-XPOST")
     upload = location(server, upload, "-XPATCH", "-H", "Content-Type: application/octet-stream", "-T", str(blob.path))
-    location(server, f"{upload}{'&' if '?' in upload else '?'}digest={blob.digest}", "-XPUT")
+    location(server, with_digest(upload, blob), "-XPUT")
 
 
 def push_image(server: Server, layers: Sequence[Blob]) -> None:
@@ -148,8 +155,12 @@ def timed(work: Callable[[], object]) -> float:
 
 
 def push_at_once(server: Server, blobs: Sequence[Blob]) -> None:
-    with ThreadPoolExecutor(len(blobs)) as pool:
-        list(pool.map(partial(push_blob, server, "many"), blobs))
+    """One curl sends all the bodies side by side."""
+    curl = ["curl", "-sSf", "-H", "Expect:", "--parallel", "--parallel-immediate", "--parallel-max", str(len(blobs))]
+    started = run([*curl, "-XPOST", "-w", "%header{location}\n", *[server.url("many/blobs/uploads/")] * len(blobs)])
+    for found, blob in zip(started.split(), blobs, strict=True):
+        curl += ["-T", str(blob.path), with_digest(whole_url(server, found), blob)]
+    run(curl)
 
 
 def compare(rounds: int, seconds: int) -> None:
@@ -237,16 +248,16 @@ def replica(seconds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", nargs="?", choices=["compare", "replica"], default="compare")
+    parser.add_argument("what", nargs="?", choices=["compare", "replica"], help="both by default")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=3, help="of each load")
+    parser.add_argument("--seconds", type=int, default=2, help="of each load; twice that for a replica")
     args = parser.parse_args()
     run([REPO / "tools/apt-install", "wrk", "curl", "openssl"])
     with workspace():
-        if args.what == "compare":
+        if args.what != "replica":
             compare(args.rounds, args.seconds)
-        else:
-            replica(args.seconds)
+        if args.what != "compare":
+            replica(2 * args.seconds)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use davit_base::{ErrorKind, Result};
-use davit_oci::Digest;
+use davit_oci::{Algorithm, Digest};
 
 use super::collector::{BATCH, Collector};
 use super::graph::{Graph, Node};
@@ -54,6 +54,19 @@ async fn read_graph(repository: Repository<'_>, entries: &[(Entry, Object)], con
     Ok(graph)
 }
 
+/// registry:2 stores a blob that was pushed by SHA-512 under its SHA-256, which only the link's content names.
+async fn aliased(repository: Repository<'_>, entries: &[(Entry, Object)]) -> Result<Vec<Digest>> {
+    let mut targets = Vec::new();
+    for (entry, object) in entries {
+        if let Entry::Layer(digest) = entry
+            && digest.algorithm() != Algorithm::Sha256
+        {
+            targets.extend(repository.store.read_link(&object.key).await?.filter(|target| target != digest));
+        }
+    }
+    Ok(targets)
+}
+
 async fn remove_manifest(repository: Repository<'_>, digest: &Digest, tags: &[String]) -> Result<()> {
     for tag in tags {
         if repository.tag(tag).await?.as_ref() == Some(digest) {
@@ -100,7 +113,8 @@ pub async fn collect(
         collector.announce(HashSet::new()).await?;
     }
 
-    let blobs: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.blobs).collect();
+    let aliased = aliased(repository, &entries).await?;
+    let blobs: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.blobs).chain(&aliased).collect();
     let subjects: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.subjects).collect();
     let notes = graph.deleted.iter().filter(|digest| !subjects.contains(digest));
     let mut unneeded: Vec<_> = notes.map(|digest| (digest.clone(), repository.keys.deleted(digest))).collect();
@@ -119,7 +133,7 @@ pub async fn collect(
             _ => {}
         }
     }
-    kept.extend(graph.nodes.keys().cloned());
+    kept.extend(graph.nodes.keys().chain(&aliased).cloned());
     // A link that stays because it is claimed needs no entry in `kept`: the claim keeps its content too.
     collector.remove_unclaimed(unneeded).await?;
     removed.sort();

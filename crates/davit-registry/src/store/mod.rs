@@ -77,6 +77,10 @@ impl Store {
         Ok(self.storage.stat(key).await?.is_some())
     }
 
+    pub async fn read_link(&self, key: &str) -> Result<Option<Digest>> {
+        self.storage.read(key).await?.map(|content| parse_link(key, &content)).transpose()
+    }
+
     pub async fn link(&self, key: &str, digest: &Digest) -> Result<()> {
         self.storage.write(key, link_content(digest)).await
     }

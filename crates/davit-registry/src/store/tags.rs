@@ -8,8 +8,7 @@ use super::{Repository, each, link_content, parse_link};
 
 impl Repository<'_> {
     pub async fn tag(self, tag: &str) -> Result<Option<Digest>> {
-        let key = self.keys.tag(tag);
-        self.store.storage.read(&key).await?.map(|content| parse_link(&key, &content)).transpose()
+        self.store.read_link(&self.keys.tag(tag)).await
     }
 
     /// Points `tag` at `digest` if `allows` accepts what it names at that moment, and says whether it did.

@@ -178,3 +178,15 @@ fn a_client_that_is_still_sending_hears_that_the_disk_is_full() {
     assert!(Response::read(push).unwrap().is(507).text().contains("disk is full"));
     assert_eq!(site.keys(""), [""; 0]);
 }
+
+#[test]
+fn a_blob_that_registry2_links_by_sha512_is_not_collected() {
+    let (site, registry) = registry();
+    let short = registry.push_blob("app", media::LAYER_TAR, "layer").digest;
+    let long = davit_oci::Algorithm::Sha512.digest(b"layer");
+    let link = format!("storage/docker/registry/v2/repositories/app/_layers/sha512/{}/link", long.hex());
+    site.sandbox.write(link, short.as_str());
+    plant(&site, &image(&Descriptor::new(media::CONFIG, long, 5), &[]).to_string());
+    assert_eq!(site.gc("--grace 0")["blobs"], 0);
+    registry.blob("app", &short).is(200);
+}
