@@ -161,6 +161,8 @@ impl Storage {
                 .or_reason("already_running")
         })?;
         durable::sweep(directory)?;
+        // A killed supervisor's last state may not be durable yet, and the saved executable is about to go on its word.
+        durable::sync_dir(directory)?;
         let mut storage = Self { directory: directory.to_owned(), state: State::default(), _lock: lock };
         let path = storage.state_file();
         match files::read_optional(&path)? {

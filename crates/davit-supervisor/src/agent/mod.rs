@@ -190,7 +190,8 @@ impl Agent {
                 _ => {}
             }
         };
-        Err(Error::new(ErrorKind::Hook, cause))
+        // A service manager may signal the agent along with us, and that is no verdict on it.
+        Err(if stop.clone().now_or_never().is_some() { Error::cancelled() } else { Error::new(ErrorKind::Hook, cause) })
     }
 
     fn report(&self, status: &str, last_error: &str) {

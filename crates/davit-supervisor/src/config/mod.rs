@@ -20,7 +20,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::opamp::messages::agent_can;
 pub use package::{Cosign, Package};
-use values::{Address, Interval, Place, Text, Values};
+use values::{Address, Interval, Place, Text, Values, or_default};
 
 /// In `config_files`: where the server's files go among the local ones.
 pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
@@ -28,9 +28,9 @@ pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
 #[derive(Deserialize)]
 pub struct Config {
     pub(crate) server: Server,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub(crate) capabilities: Capabilities,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub(crate) storage: Storage,
     pub(crate) agent: Agent,
     /// Of the file's text. An offer that failed is tried again once this has changed.
@@ -45,9 +45,9 @@ fn nothing() -> Digest {
 #[derive(Deserialize)]
 pub struct Server {
     pub endpoint: Address<true>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub headers: BTreeMap<String, Values>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_default")]
     pub tls: Tls,
     #[serde(default = "half_a_minute")]
     pub polling_interval: Interval,
@@ -132,16 +132,24 @@ pub struct Agent {
     pub agent_type: Option<Text>,
     /// The agent id under which `agent_type` is installed; by default its name.
     pub id: Option<Id>,
+    #[serde(deserialize_with = "or_default")]
     pub variables: BTreeMap<String, Text>,
+    #[serde(deserialize_with = "or_default")]
     pub args: Vec<Text>,
+    #[serde(deserialize_with = "or_default")]
     pub env: BTreeMap<String, Text>,
+    #[serde(deserialize_with = "or_default")]
     pub config_files: Vec<Place>,
     config_flag: Option<Text>,
+    #[serde(deserialize_with = "or_default")]
     pub description: Description,
     pub version: Option<Text>,
+    #[serde(deserialize_with = "or_default")]
     pub version_args: Vec<Text>,
     pub stop_timeout: Span,
+    #[serde(deserialize_with = "or_default")]
     pub health: Health,
+    #[serde(deserialize_with = "or_default")]
     pub package: Package,
     /// The older place of `package.verifier.cosign`.
     signature: Option<Cosign>,
@@ -183,7 +191,9 @@ impl Agent {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Description {
+    #[serde(deserialize_with = "or_default")]
     pub identifying_attributes: BTreeMap<String, Text>,
+    #[serde(deserialize_with = "or_default")]
     pub non_identifying_attributes: BTreeMap<String, Text>,
 }
 

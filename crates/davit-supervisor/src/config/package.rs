@@ -5,7 +5,7 @@ use std::path::Path;
 use davit_base::{Error, Result, units::Size};
 use serde::Deserialize;
 
-use super::values::{Address, Place, Text};
+use super::values::{Address, Place, Text, or_default};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -15,6 +15,7 @@ pub struct Package {
     /// For the download, and again for what it unpacks to.
     pub max_size: Size,
     pub refuse_downgrade: bool,
+    #[serde(deserialize_with = "or_default")]
     verifier: Verifier,
 }
 
@@ -61,8 +62,8 @@ pub struct Identity {
 }
 
 impl Package {
-    pub fn cosign(&self) -> Cosign {
-        self.verifier.cosign.clone().unwrap_or_default()
+    pub fn cosign(&self) -> Option<&Cosign> {
+        self.verifier.cosign.as_ref()
     }
 
     /// `older` is `agent.signature`.

@@ -6,6 +6,11 @@ use davit_base::units::Span;
 use reqwest::Url;
 use serde::de::{self, Deserialize, Deserializer};
 
+/// For a section or a list: a key with nothing under it, as when all its lines are commented out, counts as absent.
+pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Option::deserialize(from).map(Option::unwrap_or_default)
+}
+
 /// Text in which `${env:NAME}`, `${NAME}` and `${env:NAME:-fallback}` have been replaced. `$$` is one `$`.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Text(pub String);

@@ -59,8 +59,10 @@ impl Endpoint {
         for (name, values) in &server.headers {
             for value in &values.0 {
                 let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.trim()).ok());
-                let (name, mut value) =
-                    header.ok_or_else(|| Error::usage(format!("server.headers.{name} is not a valid header")))?;
+                let (name, mut value) = header.ok_or_else(|| {
+                    Error::usage(format!("server.headers.{name} is not a valid header"))
+                        .hint("use printable ASCII only, and no space in the name")
+                })?;
                 value.set_sensitive(true);
                 headers.append(name, value);
             }

@@ -66,7 +66,7 @@ impl Work {
 
 impl Upgrades {
     pub fn new(config: &Arc<Config>, host: Host, flags: TrustOptions, storage: &Storage) -> Result<Self> {
-        let (trust, trust_digest) = signers::trust(&config.agent, &host, flags)?;
+        let (trust, trust_digest) = signers::trust(config, &host, flags)?;
         let described = config.agent.description.identifying_attributes.get("service.version");
         Ok(Self {
             settings: Digest::of(format!("{} {trust_digest}", config.digest).as_bytes()),

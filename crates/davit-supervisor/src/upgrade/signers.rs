@@ -8,21 +8,29 @@ use davit_host::Host;
 use davit_oci::Digest;
 use davit_trust::{IdentityOptions, TrustOptions};
 
-use crate::config::{Agent, Cosign};
+use crate::config::{Config, Cosign};
 
 const COLLECTOR_REPOSITORY: &str = "open-telemetry/opentelemetry-collector-releases";
 const COLLECTOR_ISSUER: &str = "https://token.actions.githubusercontent.com";
 const COLLECTOR_SUBJECT: &str = r"^https://github\.com/open-telemetry/opentelemetry-collector-releases/\.github/workflows/base-release\.yaml@refs/tags/[^/]*$";
 
+const HINT: &str = "sign with a key from `davit keygen`, and list it in agent.package.verifier.cosign.keys";
+
 /// The options for [`Host::trust`], and a digest that changes when they or their files do.
-pub fn trust(agent: &Agent, host: &Host, flags: TrustOptions) -> Result<(TrustOptions, Digest)> {
+pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(TrustOptions, Digest)> {
     if flags.allow_unsigned {
-        return Err(Error::usage("supervise installs nothing unsigned, so it takes no --allow-unsigned")
-            .hint("sign with a key from `davit keygen`, and list it in agent.package.verifier.cosign.keys"));
+        return Err(Error::usage("supervise installs nothing unsigned, so it takes no --allow-unsigned").hint(HINT));
     }
+    let agent = &config.agent;
     // An agent type names its own keys, and has nothing to do with the collector.
     let named_elsewhere = agent.agent_type.is_some() || [&flags, &host.config.trust].into_iter().any(names_a_signer);
-    let own = options(&agent.package.cosign(), named_elsewhere);
+    let (cosign, binary) = (agent.package.cosign(), &*agent.package.agent_binary);
+    if config.capabilities.accepts_packages && !named_elsewhere && cosign.is_none() && !binary.starts_with("otelcol") {
+        return Err(
+            Error::usage(format!("no trust rule names a signer for `{binary}`, which is not a collector")).hint(HINT)
+        );
+    }
+    let own = options(&cosign.cloned().unwrap_or_default(), named_elsewhere);
     let mut settings = Vec::new();
     for layer in [&flags, &own, &host.config.trust] {
         settings.extend(format!("{layer:?}").into_bytes());

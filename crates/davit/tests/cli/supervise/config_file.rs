@@ -41,6 +41,11 @@ fn a_mistake_is_named() {
         (keys, "cosign: {keys: [release.pub], identities: [{issuer: a, subject: b}]}", "are both set"),
         (keys, "cosign: {identities: [{issuer: a}]}", "identities[0] needs one of `subject` and `subject_regex`"),
         (keys, "cosign: {identities: [{issuer: a, subject_regex: '('}]}", "("),
+        (
+            "verifier:\n      type: cosign\n      cosign: {keys: [release.pub]}",
+            "agent_binary: edge",
+            "no trust rule names a signer for `edge`",
+        ),
         ("release.pub", "missing.pub", "missing.pub"),
         ("  executable: bin/otelcol-contrib\n", "", "agent.executable is missing"),
         ("bin/otelcol-contrib", "bin/missing", "bin/missing: No such file"),
@@ -78,6 +83,16 @@ fn a_file_of_the_collectors_supervisor_works_with_a_warning_for_each_idle_key() 
     assert_eq!(idle, expected);
     assert_eq!(hex::encode(run.first_message().instance_uid), "0193d6f0000070008000000000000002");
     run.installs(rig.release("v2.0.0", WORKS));
+}
+
+#[test]
+fn a_key_with_nothing_under_it_counts_as_absent() {
+    let rig = Rig::new();
+    rig.add("server", "headers:").add("server", "tls: # none yet");
+    for key in ["args:", "env:", "config_files: ~", "description: {identifying_attributes: null}"] {
+        rig.add("agent", key);
+    }
+    assert!(!rig.start_healthy(Transport::Http.line()).process.log().contains("warning"));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use davit_base::fault::FIRED;
 use davit_supervisor::opamp::messages::*;
+use davit_testkit::sigstore::{Signed, Sigstore, Who};
 use davit_testkit::{eventually, tar};
 
 use super::mock::{Peer, Transport};
@@ -13,6 +14,7 @@ on_both_transports!(
     what_fails_its_checks_never_runs,
     a_crashing_agent_is_rolled_back,
     an_agent_that_never_gets_healthy_is_rolled_back,
+    keyless_upgrades_in_each_form,
     a_kill_at_every_step_of_an_upgrade,
     a_kill_at_every_step_of_a_rollback,
     config_and_commands,
@@ -108,6 +110,55 @@ fn an_agent_that_never_gets_healthy_is_rolled_back(transport: Transport) {
     run.refuses(rig.release("v2.0.0", STAYS_SICK), "the agent was not healthy after 400ms: the health check", "v1.0.0");
     rig.settles_on("v1.0.0");
     run.until_healthy();
+}
+
+fn keyless_upgrades_in_each_form(transport: Transport) {
+    let (peer, sigstore) = (peer(transport), Sigstore::start());
+    let workflow = |repository: &str, at: &str| Who {
+        identity: format!("https://github.com/{repository}/.github/workflows/base-release.yaml@refs/{at}"),
+        issuer: "https://token.actions.githubusercontent.com".into(),
+        repository: Some(repository.into()),
+    };
+    let host = |more: &str| {
+        let rig = Rig::new();
+        rig.sandbox.write("root.json", sigstore.trusted_root());
+        rig.edit(
+            "keys: [release.pub]",
+            &format!("trusted_root: root.json, rekor_url: '{}'{more}", sigstore.rekor_url()),
+        );
+        (rig.start_healthy(peer.line()), rig)
+    };
+    let signed = |rig: &Rig, version: &str, who: &Who, form: fn(Signed) -> String| {
+        let mut package = rig.release(version, WORKS);
+        package.file.as_mut().unwrap().signature = form(sigstore.sign_blob(&tarball(version, WORKS), who)).into();
+        package
+    };
+    let (pair, bundle) = (|signed: Signed| signed.pair(), |signed: Signed| signed.bundle);
+    const REFUSED: &str = "the signature is not accepted";
+
+    const RELEASES: &str = "open-telemetry/opentelemetry-collector-releases";
+    let (mut run, rig) = host("");
+    let release = workflow(RELEASES, "tags/v2");
+    run.refuses(
+        signed(&rig, "v1.1.0", &workflow("fork/opentelemetry-collector-releases", "tags/v2"), pair),
+        REFUSED,
+        "v1.0.0",
+    );
+    run.refuses(signed(&rig, "v1.2.0", &workflow(RELEASES, "heads/main"), bundle), REFUSED, "v1.0.0");
+    // Anyone's workflow can call the release workflow, and so gets its subject.
+    let caller = Who { repository: Some("fork/caller".into()), ..release.clone() };
+    run.refuses(signed(&rig, "v1.3.0", &caller, bundle), REFUSED, "v1.0.0");
+    run.installs(signed(&rig, "v2.0.0", &release, pair));
+    run.installs(signed(&rig, "v3.0.0", &release, bundle));
+    assert_eq!(rig.versions_started(), ["v1.0.0", "v2.0.0", "v3.0.0"]);
+
+    let identities =
+        "[{issuer: 'https://a.test', subject: a@a.test}, {issuer_regex: '^https://b', subject_regex: '@b.test$'}]";
+    let (mut run, rig) = host(&format!(", github_workflow_repository: '', identities: {identities}"));
+    run.refuses(signed(&rig, "v1.4.0", &release, bundle), REFUSED, "v1.0.0");
+    run.refuses(signed(&rig, "v1.5.0", &Who::new("a@a.test", "https://b.test"), bundle), REFUSED, "v1.0.0");
+    run.installs(signed(&rig, "v4.0.0", &Who::new("a@a.test", "https://a.test"), bundle));
+    run.installs(signed(&rig, "v5.0.0", &Who::new("x@b.test", "https://b.test"), pair));
 }
 
 /// Injects `fault` at the `step`th durable step of a run that is offered an agent with this behaviour, and checks
