@@ -15,4 +15,7 @@ mod serve;
 mod sidecars;
 mod supervise;
 mod trust;
+mod serve;
+mod sidecars;
+mod supervise;
 mod usage;

@@ -14,3 +14,6 @@ mod serve;
 mod shipping;
 mod supervise;
 mod trust;
+mod serve;
+mod shipping;
+mod supervise;

@@ -8,7 +8,7 @@ use davit_testkit::eventually;
 
 use super::mock::{Peer, Transport};
 use super::rig::*;
-use super::scenarios::{READS_CONFIG, config_of};
+use super::scenarios::{READS_CONFIG, config_of, every_step};
 
 fn rig() -> Rig {
     let rig = Rig::new();
@@ -91,10 +91,9 @@ fn a_fault_at_any_step_leaves_the_config_that_is_reported() {
         assert_eq!(next.configure("new", &[("", "new")]).0, ConfigStage::Applied);
         run.process.log().contains(FIRED)
     };
-    std::thread::scope(|scope| {
-        for (fault, first) in ["kill", "enospc"].into_iter().flat_map(|fault| (1..=4).map(move |first| (fault, first)))
-        {
-            scope.spawn(move || assert!((first..).step_by(4).take_while(|step| fault_at(fault, *step)).count() >= 3));
-        }
-    });
+    for fault in ["kill", "enospc"] {
+        let steps = every_step(|step| fault_at(fault, step));
+        println!("faults: supervise-config {fault} {steps}");
+        assert!(steps >= 15, "only {steps} steps had a fault");
+    }
 }
