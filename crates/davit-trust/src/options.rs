@@ -43,6 +43,9 @@ pub struct TrustOptions {
     /// Nothing passes without a signature, whatever `allow_unsigned` or a policy says.
     #[serde(skip)]
     pub signed_only: bool,
+    /// Who asks for these signers, for messages, if not the command or the config file.
+    #[serde(skip)]
+    pub origin: Option<&'static str>,
     /// The options beneath these, which [`TrustOptions::over`] sets.
     #[serde(skip)]
     pub configured: Option<Box<TrustOptions>>,

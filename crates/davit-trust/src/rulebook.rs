@@ -45,7 +45,8 @@ impl Rulebook {
             };
             let signers = signers(layer, &sigstore(None)?)?;
             if !signers.is_empty() {
-                let origin = if depth == 0 { "the command" } else { "the config file" }.to_owned();
+                let origin =
+                    layer.origin.unwrap_or(if depth == 0 { "the command" } else { "the config file" }).to_owned();
                 rules.push(Rule { origin, signers, needed: 1, conditions: Conditions::default() });
             }
             policies.extend(layer.trust_policy.as_deref().map(|path| Policy::read(path, sigstore)).transpose()?);

@@ -139,7 +139,8 @@ impl Packages {
 
     /// Every layer of trust options must be met, so an agent type's key can only add to what the operator requires.
     fn trust_for(&self, wanted: &Wanted, flags: &TrustOptions) -> Result<Trust> {
-        let publisher = TrustOptions { keys: wanted.key_url.iter().cloned().collect(), ..TrustOptions::default() };
+        let keys = wanted.key_url.iter().cloned().collect();
+        let publisher = TrustOptions { keys, origin: Some("the agent type"), ..TrustOptions::default() };
         let options = flags.clone().over(&self.host.config.trust).over(&publisher);
         Trust::new(options, self.host.client.clone(), &self.host.root)
     }

@@ -127,6 +127,7 @@ impl Resolver<'_> {
     fn package(&self, id: &Id, package: &Package) -> Result<Wanted> {
         let key = ["packages", id.as_str()];
         let key_url = package.key_url.as_ref().map(|url| self.plain(&key, "key_url", url)).transpose()?;
+        let key_url = key_url.filter(|url| !url.is_empty());
         if key_url.as_ref().is_some_and(|url| !url.starts_with("https://") && !url.starts_with("http://")) {
             let error = self.of.mistake(&[key[0], key[1], "key_url"], "", "it is not an https:// URL");
             return Err(error.hint("give a key that is in a file with --key"));
