@@ -17,3 +17,4 @@ mod trust;
 mod serve;
 mod shipping;
 mod supervise;
+mod packages;

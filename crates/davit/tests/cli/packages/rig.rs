@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use davit_oci::{Descriptor, media};
+use davit_testkit::mock::{Mock, Reply, Request, reply};
 use davit_testkit::tar::{self, Entry, file};
 use davit_testkit::{Run, Sandbox, image::Layout};
 use serde_json::{Value, json};
@@ -107,4 +108,21 @@ impl Rig {
         };
         assert_eq!(names("/records/"), names("/stored_packages/"));
     }
+}
+
+/// The layout `repo` as a registry. `blob` gets each request for a blob with its content, and decides the reply.
+pub fn registry(rig: &Rig, blob: impl Fn(&Request, &[u8]) -> Reply + Send + Sync + 'static) -> Mock {
+    let repo = rig.sandbox.path("repo");
+    Mock::new(move |request| {
+        let index: Value = serde_json::from_slice(&fs::read(repo.join("index.json")).unwrap()).unwrap();
+        let name = request.target.rsplit('/').next().unwrap();
+        let mut tags = index["manifests"].as_array().unwrap().iter();
+        let tagged = tags.find(|entry| entry["annotations"][media::annotation::REF_NAME] == name);
+        let digest = tagged.map_or(name, |entry| entry["digest"].as_str().unwrap());
+        match fs::read(repo.join("blobs").join(digest.replace(':', "/"))) {
+            Ok(content) if request.target.contains("/blobs/") => blob(request, &content),
+            Ok(content) => reply(200, content).header("Content-Type", media::MANIFEST),
+            Err(_) => reply(if request.target == "/v2/" { 200 } else { 404 }, "{}"),
+        }
+    })
 }

@@ -1,0 +1,105 @@
+//! The `davit` crate, as an agent embeds it.
+
+use std::pin::pin;
+use std::sync::mpsc;
+use std::task::{Context, Poll, Waker};
+
+use davit::{Client, ErrorKind, Event, Install};
+use davit_testkit::eventually;
+use davit_testkit::mock::{Fault, ranged};
+
+use super::agent_types::PAIR;
+use super::rig::{Rig, registry};
+
+/// Polls with no runtime at all, which also shows that the future is `Send`.
+fn wait<T>(future: impl Future<Output = T> + Send) -> T {
+    let mut future = pin!(future);
+    eventually("the operation", || match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => Some(result),
+        Poll::Pending => None,
+    })
+}
+
+fn builder(rig: &Rig) -> davit::Builder {
+    Client::builder().root(rig.sandbox.path("root")).allow_unsigned(true)
+}
+
+fn package(rig: &Rig, tag: &str) -> Install {
+    Install::package(format!("oci:{}:{tag}", rig.sandbox.path("repo").display()), "a", "p")
+}
+
+#[test]
+fn an_agent_installs_stages_rolls_back_and_uninstalls() {
+    let rig = Rig::with(&["1", "2"]);
+    let (sender, events) = mpsc::channel();
+    let client = wait(builder(&rig).build()).unwrap();
+    let first = wait(client.with_events(move |event| sender.send(event).unwrap()).install(package(&rig, "1"))).unwrap();
+    assert!(first.changed && first.packages["p"].active && first.packages["p"].dir.join("bin/run").exists());
+    let events: Vec<Event> = events.try_iter().collect();
+    let [Event::Verifying, Event::Unpacking, Event::Downloaded { bytes, total, .. }, Event::Switching] = events[..]
+    else {
+        panic!("{events:?}");
+    };
+    assert_eq!(Some(bytes), total);
+
+    let agent_type = Install::agent_type_file(rig.sandbox.write("agent.yaml", PAIR)).variable("p", "2");
+    let staged = wait(client.stage(agent_type)).unwrap();
+    assert!(staged.deployment().commands["main"].path.exists());
+    // Another process's install tidies up, and must leave what is staged.
+    rig.install("1").ok();
+    assert_eq!(rig.active("p"), "1");
+    let second = wait(staged.activate()).unwrap();
+    assert_eq!((rig.active("p").as_str(), wait(client.deployment("a")).unwrap().commands), ("2", second.commands));
+
+    assert_eq!(wait(client.rollback("a", Some("p"))).unwrap().packages["p"], first.packages["p"]);
+    assert_eq!(wait(client.packages()).unwrap().len(), 3);
+    wait(client.uninstall("a", None)).unwrap();
+    assert!(wait(client.deployment("a")).unwrap().packages.is_empty());
+}
+
+#[test]
+fn errors_have_kinds_and_hints() {
+    let rig = Rig::with(&["1"]);
+    let client = wait(builder(&rig).build()).unwrap();
+    for (install, kind) in [
+        (package(&rig, "absent"), ErrorKind::NotFound),
+        (package(&rig, "1").agent("../a"), ErrorKind::Usage),
+        (package(&rig, "1").variable("v", "1"), ErrorKind::Usage),
+        (package(&rig, "1").executable("absent"), ErrorKind::InvalidContent),
+    ] {
+        assert_eq!(wait(client.install(install)).unwrap_err().kind(), kind);
+    }
+    let strict = wait(builder(&rig).allow_unsigned(false).build()).unwrap();
+    let error = wait(strict.install(package(&rig, "1"))).unwrap_err();
+    assert_eq!(
+        (error.kind(), error.reason(), error.hint().is_some()),
+        (ErrorKind::Verification, "verification_failed", true)
+    );
+}
+
+#[tokio::test]
+async fn dropping_the_future_cancels_the_install() {
+    let rig = Rig::with(&["1", "2"]);
+    let registry = registry(&rig, |request, content| match request.offset() {
+        0 => ranged(request, content).fault(Fault::Stall(20)),
+        _ => ranged(request, content),
+    });
+    let (sender, mut events) = tokio::sync::mpsc::unbounded_channel();
+    let client = builder(&rig).build().await.unwrap();
+    client.install(package(&rig, "1")).await.unwrap();
+    let upgrade = || Install::package(format!("{}/p:2", registry.address), "a", "p");
+    let watched = client.with_events(move |event| drop(sender.send(event)));
+    // This runtime has one thread, so the second branch ends only if the first leaves that thread free.
+    tokio::select! {
+        result = watched.install(upgrade()) => panic!("{result:?}"),
+        () = async { while !matches!(events.recv().await, Some(Event::Downloaded { .. })) {} } => {}
+    }
+    eventually("the clean-up", || {
+        std::fs::read_dir(rig.at("__temp_packages/p")).unwrap().next().is_none().then_some(())
+    });
+    assert_eq!(rig.active("p"), "1");
+
+    // The next attempt goes on where that one stopped, or the registry would stall it too.
+    client.install(upgrade()).await.unwrap();
+    assert_eq!(rig.active("p"), "2");
+}
