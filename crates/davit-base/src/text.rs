@@ -68,6 +68,7 @@ fn mistake(origin: impl Display, line: Option<u64>, key: &str, cause: &str) -> E
     let line = line.filter(|line| *line > 0).map(|line| format!(":{line}")).unwrap_or_default();
     let key = if matches!(key, "" | "." | "?") { String::new() } else { format!("{key}: ") };
     let cause = [" at line ", " (at line "].iter().fold(cause, |cause, at| cause.split(at).next().unwrap_or(cause));
+    let cause = if cause.starts_with("cannot deserialize null") { "it has no value" } else { cause };
     Error::usage(format!("{origin}{line}: {key}{}", cause.trim().replace('\n', "; ")))
 }
 
@@ -141,5 +142,7 @@ mod tests {
         assert_eq!(parse_toml::<Doc>("[cache]\nmax = 'lots'", "f").unwrap_err().to_string(), expected);
         assert_eq!(parse_json::<Doc>("{\"cache\":\n{\"max\":\"lots\"}}", "f").unwrap_err().to_string(), expected);
         assert_eq!(parse_yaml::<Doc>("cache:\n  max: lots", "f").unwrap_err().to_string(), expected);
+        let blank = parse_yaml::<BTreeMap<String, String>>("a: x\nb:\n", "f");
+        assert_eq!(blank.unwrap_err().to_string(), "f:2: b: it has no value");
     }
 }
