@@ -29,6 +29,7 @@ mod state;
 mod sweep;
 mod switch;
 mod template;
+mod twin;
 mod unpack;
 mod version;
 

@@ -37,7 +37,7 @@ pub struct Origin {
 }
 
 /// Paths in the package that get the right to run.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Executables {
     /// Must be in the archive.
     pub declared: BTreeSet<String>,

@@ -126,13 +126,8 @@ impl Packages {
             verified.push(self.verify(wanted, platform, trust).await?);
         }
         let result = self.materialise(&agent, &verified).await;
-        if let Err(error) = &result {
+        if result.is_err() {
             self.tidy(&agent.id).await;
-            // After these the next attempt will want the same layers.
-            if !matches!(error.kind(), ErrorKind::Network | ErrorKind::Hook) {
-                let layers = verified.iter().map(|package| package.origin.layer.digest.clone()).collect();
-                self.release_layers(layers).await;
-            }
         }
         result
     }

@@ -1,17 +1,15 @@
 //! Removes what the state does not keep and no running install holds: old versions, and what killed installs left.
 
-use std::collections::{BTreeMap, BTreeSet, btree_map};
+use std::collections::{BTreeMap, btree_map};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Result, task};
-use davit_oci::Digest;
-use davit_store::{Lock, Root, durable, files};
+use davit_base::Result;
+use davit_store::{Lock, durable, files};
 use serde::Serialize;
 
 use super::layout::{self, Agent, CURRENT, RECORDS, STORED, TEMP};
-use super::record::Record;
 use super::{Id, Packages};
 
 /// Something that a sweep removed, or would remove.
@@ -28,7 +26,6 @@ struct Garbage {
     paths: Vec<PathBuf>,
     /// To remove if they end up empty, innermost first.
     folders: Vec<PathBuf>,
-    layers: BTreeSet<Digest>,
     /// `None` for a version that an install holds.
     locks: BTreeMap<PathBuf, Option<Lock>>,
 }
@@ -46,7 +43,6 @@ impl Garbage {
                         None => path.ends_with(CURRENT) && state.active(&package).is_none(),
                     };
                     if unwanted {
-                        garbage.layers.extend((area == RECORDS).then(|| layer_of(&path)).flatten());
                         garbage.paths.push(path);
                     }
                 }
@@ -72,36 +68,12 @@ impl Garbage {
         })
     }
 
-    fn remove(self, root: &Root) -> Result<()> {
+    fn remove(self) -> Result<()> {
         self.paths.iter().try_for_each(|path| durable::remove(path).map(drop))?;
         // This fails for each folder that is still in use, as it should.
         self.folders.iter().for_each(|folder| drop(fs::remove_dir(folder)));
-        release(root, self.layers)
+        Ok(())
     }
-}
-
-fn layer_of(record: &Path) -> Option<Digest> {
-    Some(layout::read_stored::<Record>(record).ok()??.origin.layer.digest)
-}
-
-/// Takes layers out of the cache, unless a version of any agent was made from them.
-fn release(root: &Root, mut layers: BTreeSet<Digest>) -> Result<()> {
-    if layers.is_empty() {
-        return Ok(());
-    }
-    for agent in layout::agents(root)? {
-        for (_, folder) in layout::named_folders(&agent.dir().join(RECORDS))? {
-            for used in files::list(&folder)?.iter().filter_map(|record| layer_of(record)) {
-                layers.remove(&used);
-            }
-        }
-    }
-    for layer in &layers {
-        if let Some(_lock) = Lock::try_exclusive(&root.blob_lock(layer))? {
-            durable::remove(&root.blob(layer))?;
-        }
-    }
-    Ok(())
 }
 
 fn allocated(path: &Path) -> u64 {
@@ -112,20 +84,13 @@ fn allocated(path: &Path) -> u64 {
 
 impl Packages {
     pub(super) async fn prune(&self, agent: &Id) -> Result<()> {
-        self.agent(agent).locked(|agent| Garbage::find(agent)?.remove(&agent.root)).await
+        self.agent(agent).locked(|agent| Garbage::find(agent)?.remove()).await
     }
 
     /// Removes the versions that the agent no longer keeps. A failure is only logged: what is active is not affected,
     /// and the next install tries again.
     pub async fn tidy(&self, agent: &Id) {
         if let Err(error) = self.prune(agent).await {
-            tracing::warn!("{error}");
-        }
-    }
-
-    pub(super) async fn release_layers(&self, layers: BTreeSet<Digest>) {
-        let root = self.host.root.clone();
-        if let Err(error) = task::blocking(move || release(&root, layers)).await {
             tracing::warn!("{error}");
         }
     }
@@ -141,7 +106,7 @@ impl Packages {
                 };
                 let found = garbage.paths.iter().map(|path| Leftover { path: path.clone(), bytes: allocated(path) });
                 let found = found.collect();
-                if dry_run { Ok(found) } else { garbage.remove(&agent.root).map(|()| found) }
+                if dry_run { Ok(found) } else { garbage.remove().map(|()| found) }
             };
             leftovers.extend(agent.locked(sweep).await?);
         }

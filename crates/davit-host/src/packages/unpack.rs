@@ -1,20 +1,23 @@
 //! From a layer to a synced folder. A tar is extracted while it is still being downloaded; a zip has its directory at
 //! the end, and must wait. Nothing extracted counts before the layer's digest has matched.
+//!
+//! The layer itself is not kept, and so never synced: an install takes about as long as its bytes need to reach the disk.
 
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, BufReader, Read};
 use std::sync::Arc;
 
 use davit_archive::{Extractor, Limits};
 use davit_base::task::{self, Cancel};
-use davit_base::{Error, ErrorKind, Result, units::Size};
+use davit_base::{Error, ErrorKind, IoContext, Result, units::Size};
 use davit_oci::Source;
-use davit_store::{BlobReader, files};
+use davit_store::{BlobReader, durable, files};
 
 use super::inventory::{self, Inventory};
 use super::record::Origin;
 use super::version::Version;
-use super::{Packages, PackagesConfig};
+use super::{Packages, PackagesConfig, twin};
+
+const PIECE: usize = 256 << 10;
 
 #[derive(Clone)]
 struct Job {
@@ -29,26 +32,24 @@ impl Job {
         Ok(Extractor::new(&self.version.temp(), limits, cancel.clone())?.with_writeback(files::start_writeback))
     }
 
-    /// `None` for a zip, once it is verified.
-    fn follow(&self, mut blob: BlobReader, cancel: &Cancel) -> Result<Option<Inventory>> {
+    fn extract(&self, mut blob: BlobReader, cancel: &Cancel) -> Result<Inventory> {
         let mut start = Vec::new();
         (&mut blob).take(4).read_to_end(&mut start).map_err(|cause| Error::unwrap_io(cause, Error::storage))?;
+        let mut extractor = self.extractor(cancel)?;
         if davit_archive::is_zip(&start) {
-            return blob.finish().map(|()| None);
+            let zip = durable::Staged::file_in(durable::parent(&self.version.temp()))?;
+            // It ends only once the digest has matched.
+            let whole = start.as_slice().chain(blob);
+            io::copy(&mut BufReader::with_capacity(PIECE, whole), &mut zip.file()).at("write", zip.path())?;
+            extractor.zip(zip.path())?;
+        } else {
+            let extracted = extractor.tar(start.as_slice().chain(&mut blob));
+            // Altered bytes make a broken archive long before the digest can tell. The digest's verdict comes first.
+            if extracted.as_ref().map_or_else(|error| error.kind() == ErrorKind::InvalidContent, |()| true) {
+                blob.finish()?;
+            }
+            extracted?;
         }
-        let mut extractor = self.extractor(cancel)?;
-        let extracted = extractor.tar(start.as_slice().chain(&mut blob));
-        // Altered bytes make a broken archive long before the digest can tell. The digest's verdict comes first.
-        if extracted.as_ref().map_or_else(|error| error.kind() == ErrorKind::InvalidContent, |()| true) {
-            blob.finish()?;
-        }
-        extracted?;
-        self.finish(&extractor, cancel).map(Some)
-    }
-
-    fn unzip(&self, file: &Path, cancel: &Cancel) -> Result<Inventory> {
-        let mut extractor = self.extractor(cancel)?;
-        extractor.zip(file)?;
         self.finish(&extractor, cancel)
     }
 
@@ -79,10 +80,14 @@ impl Packages {
             return Err(Error::invalid(format!("its layer has {size}, more than the limit of {limit}"))
                 .hint("raise max_bytes under [packages] in davit.toml"));
         }
+        if let Some(files) = twin::copy(version, origin).await? {
+            return Ok(files);
+        }
+        // Another command may have left the layer in the cache.
         let blob = self.host.root.blob(&origin.layer.digest);
         let was_cached = blob.exists();
         match self.attempt(&job, source, was_cached).await {
-            // The cached layer was rotten and is now removed, or a collector took it.
+            // The cached layer was rotten and is now removed.
             Err(error) if error.kind() == ErrorKind::Storage && was_cached && !blob.exists() => {
                 tracing::warn!("{error}");
                 self.attempt(&job, source, false).await
@@ -96,15 +101,9 @@ impl Packages {
         job.version.begin().await?;
         // An archive unpacks to about its own size at the least. The rest is checked as it becomes known.
         job.extractor(&Cancel::default())?.need_room(layer.size.saturating_mul(if is_cached { 1 } else { 2 }))?;
-        let (reader, download) = self.host.blobs().follow(Arc::clone(source), layer);
-        let (following, unzipping) = (job.clone(), job.clone());
-        let (downloaded, followed) =
-            tokio::join!(download, task::cancellable(move |cancel| following.follow(reader, &cancel)));
-        downloaded?;
-        let file = self.host.root.blob(&layer.digest);
-        match followed? {
-            Some(inventory) => Ok(inventory),
-            None => task::cancellable(move |cancel| unzipping.unzip(&file, &cancel)).await,
-        }
+        let (reader, download) = self.host.blobs().keeping(false).follow(Arc::clone(source), layer);
+        let job = job.clone();
+        let (downloaded, files) = tokio::join!(download, task::cancellable(move |cancel| job.extract(reader, &cancel)));
+        downloaded.and(files)
     }
 }

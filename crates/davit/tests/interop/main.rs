@@ -18,3 +18,4 @@ mod serve;
 mod shipping;
 mod supervise;
 mod packages;
+mod publish;

@@ -13,7 +13,7 @@ use serde::Deserialize;
 pub(super) use self::resolve::{Hook, Wanted};
 use super::{Id, TypeName};
 
-const SCHEMA: u32 = 1;
+const SCHEMA: &str = "1";
 
 /// An agent type that was read, and that came from the operator's own file or passed the trust check.
 #[derive(Clone, Debug)]
@@ -30,15 +30,16 @@ pub struct AgentType {
 #[serde(deny_unknown_fields)]
 struct Document {
     #[serde(rename = "schema")]
-    _schema: Option<u32>,
+    _schema: Option<String>,
     name: Id,
     version: Option<String>,
     #[serde(rename = "description")]
     _description: Option<String>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_empty")]
     variables: BTreeMap<Id, Option<Variable>>,
+    #[serde(deserialize_with = "or_empty")]
     packages: BTreeMap<Id, Package>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "or_empty")]
     commands: BTreeMap<Id, Step>,
 }
 
@@ -76,6 +77,11 @@ struct Step {
     timeout: Option<Span>,
 }
 
+/// A key with nothing under it, as when all its entries are commented out.
+fn or_empty<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Ok(Option::deserialize(from)?.unwrap_or_default())
+}
+
 impl AgentType {
     pub fn read(path: &Path) -> Result<Self> {
         let folder = std::path::absolute(durable::parent(path)).at("find", path)?;
@@ -85,10 +91,13 @@ impl AgentType {
     fn parse(text: String, source: String, folder: Option<PathBuf>) -> Result<Self> {
         #[derive(Deserialize)]
         struct Head {
-            schema: Option<u32>,
+            schema: Option<String>,
+        }
+        if text.trim().is_empty() {
+            return Err(Error::usage(format!("{source} is empty")).hint("an agent type needs a name and packages"));
         }
         // First alone: a later schema's keys are not mistakes.
-        if let Some(schema) = text::parse_yaml::<Head>(&text, &source)?.schema.filter(|schema| *schema != SCHEMA) {
+        if let Some(schema) = text::parse_yaml::<Head>(&text, &source)?.schema.filter(|schema| schema != SCHEMA) {
             return Err(Error::usage(format!("{source}: schema: this davit reads schema {SCHEMA}, not {schema}")));
         }
         Ok(Self { document: text::parse_yaml(&text, &source)?, text, source, folder })

@@ -222,7 +222,7 @@ mod tests {
             ("reference: r.example/a; key_url: /k.pub", "", "t.yaml:5: packages.p.key_url: it is not an https"),
             ("reference: r.example/a; keyurl: x", "", "t.yaml:5: packages.p.keyurl: unknown field"),
             (good, "schema: 2\nnew: 1", "t.yaml: schema: this davit reads schema 1, not 2"),
-            (good, "variables:\n  v:", "t.yaml:6: variables.v: it needs a value"),
+            (good, "variables:\n  v:\ncommands:\nschema: '1'", "t.yaml:6: variables.v: it needs a value"),
             (good, "variables:\n  v: {default: c, choices: [a, b]}", "t.yaml:6: variables.v: `c` is not one of a, b"),
             (
                 good,

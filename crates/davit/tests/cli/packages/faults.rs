@@ -53,7 +53,7 @@ fn upgrade_survives(fault: &str) {
         step += 1;
     }
     println!("{fault}: {} steps, {switched} of them after the switch", step - 1);
-    assert!(switched > 0 && step - switched > 30);
+    assert!(switched > 0 && step - switched > 20);
 }
 
 #[test]

@@ -48,7 +48,6 @@ fn the_two_latest_installs_stay_and_a_rollback_needs_no_source() {
         rig.install(version).ok();
         assert_eq!((rig.active("p").as_str(), rig.stored("p")), (version, stored.iter().map(|&v| v.into()).collect()));
     }
-    assert_eq!(fs::read_dir(rig.sandbox.path("root/oci/blobs/sha256")).unwrap().count(), 2);
 
     fs::rename(rig.sandbox.path("repo"), rig.sandbox.path("away")).unwrap();
     let dir = rig.davit("rollback --agent a --package p --offline").ok().line().to_owned();
@@ -100,13 +99,20 @@ fn a_folder_belongs_to_one_reference_and_one_content() {
 #[test]
 fn what_is_installed_already_needs_no_layer() {
     let rig = Rig::with(&["2"]);
-    let layer = rig.package("1", &files("1"));
+    let entries = [files("1"), vec![folder("ro").mode(0o555), symlink("ro/link", "/absent")]].concat();
+    let [layer, _, _] = ["1", "stable", "latest"].map(|tag| rig.package(tag, &entries));
     rig.install("1").ok();
     rig.install("2").ok();
     fs::remove_file(rig.repo.blob_path(&layer.digest)).unwrap();
-    fs::remove_dir_all(rig.sandbox.path("root/oci")).unwrap();
     assert_eq!(rig.install("1 --json").ok().json()["changed"], true);
     assert_eq!(rig.active("p"), "1");
+    rig.install("stable").ok();
+    assert_eq!(rig.stored("p"), ["1", "1"]);
+
+    // An altered version is no source for another.
+    rig.sandbox.write(rig.at("stored_packages/p/current/version"), "X");
+    rig.install("latest").exits(3);
+    rig.davit("uninstall --agent a").ok();
 }
 
 #[test]
@@ -179,7 +185,6 @@ fn a_bad_archive_changes_nothing_and_leaves_nothing() {
     rig.install("altered").exits(1).says("does not match");
 
     assert_eq!((rig.active("p").as_str(), rig.stored("p").len()), ("1", 1));
-    assert_eq!(fs::read_dir(rig.sandbox.path("root/oci/blobs/sha256")).unwrap().count(), 1);
     rig.assert_clean();
 }
 

@@ -102,6 +102,7 @@ impl Rig {
     pub fn assert_clean(&self) {
         let found = self.sandbox.run("find root/packages -maxdepth 4").stdout;
         assert!(!found.contains("__temp_packages") && !found.contains(".davit-staged"), "{found}");
+        assert_eq!(self.sandbox.run("find root/oci -type f").stdout, "");
         let names = |area: &str| {
             let paths = found.lines().filter_map(|line| Some(line.split_once(area)?.1.trim_end_matches(".json")));
             paths.filter(|path| !path.ends_with("/current")).collect::<std::collections::BTreeSet<_>>()

@@ -44,17 +44,17 @@ impl<'a> Vendor<'a> {
     fn release(&self, tag: &str, content: &str, keys: &[&str]) {
         self.rig.sandbox.write("tree/version", content);
         self.rig.sandbox.write("tree/setup", "#!/bin/sh\ntouch \"$1\"\n");
-        self.davit(&format!("push {}/p:{tag} tree", self.registry.address));
-        self.sign(&format!("p:{tag}"), keys);
+        self.davit(&format!("push {}/pkg:{tag} tree", self.registry.address));
+        self.sign(&format!("pkg:{tag}"), keys);
     }
 
     pub fn install(&self, tag: &str, flags: &str) -> Run {
-        self.rig.davit(&format!("install {}/p:{tag} --agent a --package p {flags}", self.registry.address))
+        self.rig.davit(&format!("install {}/pkg:{tag} --agent a --package p {flags}", self.registry.address))
     }
 
     fn write_agent_type(&self) {
         let (registry, url, ran) = (&self.registry.address, self.key_url(), self.rig.sandbox.path("ran"));
-        let package = format!("registry: '{registry}', repository: p, version: '${{nr-var:v}}', key_url: '{url}'");
+        let package = format!("registry: '{registry}', repository: pkg, version: '${{nr-var:v}}', key_url: '{url}'");
         let hook = format!("post_install: {{path: ./setup, args: ['{}']}}", ran.display());
         self.rig.sandbox.write("a.yaml", format!("name: a\nvariables:\n  v:\npackages:\n  p: {{{package}, {hook}}}\n"));
     }
@@ -139,10 +139,10 @@ fn a_published_agent_type_is_verified_and_cached() {
 
     let layer_requests = |run: &Run| {
         let cached = davit_store::files::list(&rig.sandbox.path("root/oci/blobs/sha256")).unwrap();
-        assert_eq!(cached.len(), 2);
+        assert_eq!(cached.len(), 1);
         cached.iter().filter(|blob| run.stderr.contains(blob.file_name().unwrap().to_str().unwrap())).count()
     };
     let first = install("--key vendor.pub --json -vv").ok();
     assert!(first.json()["agent_type"]["source"].as_str().unwrap().starts_with(&format!("{reference}@sha256:")));
-    assert_eq!([layer_requests(&first), layer_requests(&install("--key vendor.pub -vv").ok())], [2, 0]);
+    assert_eq!([layer_requests(&first), layer_requests(&install("--key vendor.pub -vv").ok())], [1, 0]);
 }

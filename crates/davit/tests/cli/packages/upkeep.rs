@@ -31,7 +31,6 @@ async fn tampering_is_found_and_mended_or_removed() {
     let packages = packages(&rig);
     assert_eq!(repair(&packages).await, []);
 
-    fs::remove_dir_all(rig.sandbox.path("repo")).unwrap();
     rig.sandbox.write(format!("{active}/version"), "X");
     rig.sandbox.write(format!("{active}/plugins/evil.so"), "");
     fs::remove_file(format!("{active}/bin/run")).unwrap();
@@ -39,8 +38,7 @@ async fn tampering_is_found_and_mended_or_removed() {
     assert_eq!(repair(&packages).await, [(problems.into(), Some(Repaired::Mended))]);
     assert_eq!((repair(&packages).await, rig.active("p")), (vec![], "2".into()));
 
-    // With neither source nor cache.
-    fs::remove_dir_all(rig.sandbox.path("root/oci")).unwrap();
+    fs::remove_dir_all(rig.sandbox.path("repo")).unwrap();
     fs::remove_dir_all(previous).unwrap();
     rig.sandbox.write(format!("{active}/version"), "X");
     let expected = [("version was changed".into(), None), ("the folder is missing".into(), Some(Repaired::Removed))];

@@ -16,7 +16,7 @@ fn oras_pushes_cosign_signs_and_keys_rotate() {
     let rig = Rig::with(&[]);
     let (sandbox, vendor) = (&rig.sandbox, Vendor::of(&rig, registry2(&rig.sandbox, "storage")));
     ["old", "new"].iter().for_each(|key| cosign_keygen(sandbox, key));
-    let repository = format!("{}/p", vendor.registry.address);
+    let repository = format!("{}/pkg", vendor.registry.address);
     let push = |tag: &str, pack: &str, args: &str| {
         sandbox.write("version", tag);
         sh(&rig, &format!("{pack} version; oras push --plain-http {repository}:{tag} {args}"));
