@@ -194,9 +194,13 @@ impl Packages {
                 hooks_ran = true;
             }
         }
-        for (package, version, files) in fresh {
-            let files = if hooks_ran { seal_again(version).await? } else { files };
-            let origin = Origin { post_install: hooks_ran, ..package.origin.clone() };
+        for (package, version, mut files) in fresh {
+            let mut origin = package.origin.clone();
+            if hooks_ran {
+                let extracted = std::mem::replace(&mut files, seal_again(version).await?);
+                // Another package's command may have written here.
+                origin.post_install |= extracted != files;
+            }
             packages.push(version.complete(origin, files).await?);
         }
         packages.sort_by(|one, other| one.package.cmp(&other.package));
