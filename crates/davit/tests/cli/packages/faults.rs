@@ -52,7 +52,7 @@ fn upgrade_survives(fault: &str) {
         rig.assert_clean();
         step += 1;
     }
-    println!("{fault}: {} steps, {switched} of them after the switch", step - 1);
+    println!("faults: upgrade {fault} {}", step - 1);
     assert!(switched > 0 && step - switched > 20);
 }
 
@@ -64,6 +64,11 @@ fn an_upgrade_survives_a_kill_at_every_step() {
 #[test]
 fn an_upgrade_survives_a_full_disk_at_every_step() {
     upgrade_survives("enospc");
+}
+
+#[test]
+fn an_upgrade_survives_an_io_error_at_every_step() {
+    upgrade_survives("eio");
 }
 
 #[test]
@@ -83,7 +88,7 @@ fn a_first_install_and_an_uninstall_survive_a_fault_at_every_step() {
             }
             assert!(!rig.at("").exists());
             if installing.is_none() {
-                println!("{fault}: {} steps", step - 1);
+                println!("faults: install {fault} {}", step - 1);
                 break;
             }
         }
@@ -98,7 +103,10 @@ fn a_rollback_survives_a_fault_at_every_step() {
     for fault in ["kill", "enospc", "eio"] {
         for step in 1.. {
             let before = rig.active("p");
-            let Some(run) = faulty(&rig, fault, step, "rollback --agent a") else { break };
+            let Some(run) = faulty(&rig, fault, step, "rollback --agent a") else {
+                println!("faults: rollback {fault} {}", step - 1);
+                break;
+            };
             assert!(run.status.is_none_or(|status| (status == 0) == (rig.active("p") != before)), "{run:?}");
             rig.davit("rollback --agent a").ok();
             assert_eq!(rig.stored("p"), ["1", "2"]);
