@@ -17,6 +17,8 @@ const LONGEST_LINK: u64 = 4096;
 const PIECE: usize = 256 << 10;
 const FILE_TYPE: u32 = 0o170_000;
 const DOS_FOLDER: u32 = 0x10;
+/// Starts each entry of the central directory.
+const DIRECTORY_ENTRY: &[u8] = b"PK\x01\x02";
 
 /// Whether these first four bytes start a zip file: an entry, the end record of an empty one, or a spanning mark.
 pub fn is_zip(start: &[u8]) -> bool {
@@ -48,7 +50,8 @@ impl Reader {
         let open = || File::open(path).map(BufReader::new).at("open", path);
         let mut directory = ZipIterable::try_new(open()?, Config::default()).map_err(damaged)?;
         let mut bytes = 0u64;
-        for listed in directory.files().map_err(damaged)? {
+        let counted = directory.files().map_err(damaged)?;
+        for listed in &mut *counted {
             let listed = listed.map_err(damaged)?;
             let refuse = |why: String| {
                 let error = Error::invalid(format!("entry {} {why}", shown(listed.name_raw())));
@@ -64,6 +67,13 @@ impl Reader {
             budget.spend_bytes(listed.size())?;
             budget.spend_metadata(listed.name_raw().len() as u64)?;
             bytes = bytes.saturating_add(listed.size());
+        }
+        // The zip crate stops at the stated count, which wraps at 65,536 where a tool writes no Zip64 record.
+        let mut next = Vec::new();
+        counted.reader_mut().take(DIRECTORY_ENTRY.len() as u64).read_to_end(&mut next).at("read", path)?;
+        if next == DIRECTORY_ENTRY {
+            return Err(Error::invalid("the zip archive has more entries than it states")
+                .hint("make it again with a tool that writes Zip64, or use tar.gz"));
         }
         Ok(Self { directory, bodies: open()?, bytes })
     }

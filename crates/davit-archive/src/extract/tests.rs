@@ -176,6 +176,15 @@ fn a_zip_that_lies_or_cannot_be_read_is_refused() {
 }
 
 #[test]
+fn a_zip_that_counts_too_few_entries_is_not_extracted_in_part() {
+    let (place, mut archive) = (Place::new(), zip(&["a", "b", "c"].map(|name| zipped::dos(name, name))));
+    let counts = archive.len() - 14;
+    archive[counts..][..4].copy_from_slice(&[1, 0, 1, 0]);
+    assert_refused(place.zip(&archive, ROOMY), "more entries than it states");
+    assert!(place.names("").is_empty());
+}
+
+#[test]
 fn limits_hold_for_bytes_entries_holes_and_depth() {
     let (place, tight) = (Place::new(), Limits { entries: 3, bytes: 8000 });
     assert_refused(place.zip(&zip(&[zipped::dos("a", ""), zipped::dos("b", [0; 9000])]), tight), "unpacks to more");
