@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use davit_base::task::{self, Cancel};
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 
 use super::layout::{self, Agent};
 use super::record::Record;
@@ -57,9 +57,7 @@ impl Agent {
                 .hint("install that version again"));
         }
         let deployment = self.deployment(state)?;
-        if state != before || !self.links_match(state) {
-            self.switch_to(state)?;
-        }
+        self.change(before, state)?;
         Ok(Outcome { deployment, changed: !state.runs_as(before) })
     }
 }
@@ -92,11 +90,18 @@ impl Packages {
     }
 
     /// Goes back to a state from before the last switch, as if that had never happened. Doing it twice, or when the
-    /// switch never came, is harmless. It reads no package's files, so it is as quick as a switch.
+    /// switch never came, is harmless. It reads no package's files, so it is as quick as a switch, and it works
+    /// on a disk that the new version has filled.
     pub async fn restore(&self, agent: &Id, mut state: State) -> Result<Outcome> {
         let restore = move |agent: &Agent| {
             state.forget_previous(|package, version| !agent.is_complete(package, version));
-            agent.go_to(&agent.state()?, &state)
+            let before = agent.state()?;
+            match agent.go_to(&before, &state) {
+                Err(error) if error.kind() == ErrorKind::DiskFull && agent.return_to(&state)? => {
+                    Ok(Outcome { deployment: agent.deployment(&state)?, changed: !state.runs_as(&before) })
+                }
+                outcome => outcome,
+            }
         };
         self.agent(agent).locked(restore).await
     }

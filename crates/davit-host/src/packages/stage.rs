@@ -237,6 +237,8 @@ async fn reuse(version: &Arc<Version>, signed: bool) -> Result<Option<Installed>
         if let Some(first) = differences.added.first() {
             tracing::warn!("{}: {first} after the install", dir.display());
         }
+        // The install that wrote the record may have been killed before this step.
+        durable::sync_dir(durable::parent(&agent.record(package, name)))?;
         if signed && !record.origin.signed {
             record.origin.signed = true;
             durable::write(&agent.record(package, name), &layout::to_stored(&record)?)?;
@@ -263,9 +265,7 @@ impl Staged {
                 Some(applied) => state.set_type(applied),
                 None => versions.iter().for_each(|version| state.set(&version.package, Some(&version.name))),
             }
-            if state != before || !agent.links_match(&state) {
-                agent.switch_to(&state)?;
-            }
+            agent.change(&before, &state)?;
             Ok(!state.runs_as(&before))
         };
         let changed = packages.agent(&deployment.agent).locked(switch).await?;

@@ -55,6 +55,10 @@ impl Garbage {
         for folder in &garbage.folders {
             garbage.paths.extend(durable::leftovers(folder)?.map(|(path, _)| path));
         }
+        // These go on the word of the state, which a power cut must then not take back.
+        if !garbage.paths.is_empty() {
+            agent.settle()?;
+        }
         Ok(garbage)
     }
 

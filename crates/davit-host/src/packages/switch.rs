@@ -22,6 +22,10 @@ fn version_target(package: &Id, version: &Id) -> PathBuf {
     Path::new("../..").join(STORED).join(package).join(version)
 }
 
+fn state_target(number: u64) -> PathBuf {
+    Path::new("states").join(number.to_string())
+}
+
 fn points_to(link: &Path, target: &Path) -> bool {
     fs::read_link(link).is_ok_and(|found| found == target)
 }
@@ -67,6 +71,32 @@ impl Agent {
         })
     }
 
+    /// Makes the state in effect durable: a process that was killed just after its switch has not.
+    pub fn settle(&self) -> Result<()> {
+        if self.dir().is_dir() { durable::sync_dir(&self.dir()) } else { Ok(()) }
+    }
+
+    /// Switches only if there is something to change. Either way, `state` is then durable.
+    pub fn change(&self, before: &State, state: &State) -> Result<()> {
+        if state != before || !self.links_match(state) { self.switch_to(state) } else { self.settle() }
+    }
+
+    /// Puts `state` into effect if its folder is still there, and says whether it was. This works on a full disk: it
+    /// makes no folder and no file, only a link that fits in its inode. The caller holds the agent's lock.
+    pub fn return_to(&self, state: &State) -> Result<bool> {
+        let holds = |folder: &&PathBuf| {
+            layout::read_stored::<State>(&folder.join(STATE_FILE)).is_ok_and(|found| found.as_ref() == Some(state))
+        };
+        let Some(last) = files::list(&self.states())?.iter().filter(holds).filter_map(|folder| number(folder)).max()
+        else {
+            return Ok(false);
+        };
+        let fresh = self.dir().join(format!("{}link", durable::STAGED_PREFIX));
+        durable::discard(&fresh)?;
+        std::os::unix::fs::symlink(state_target(last), &fresh).at("create the link", &fresh)?;
+        durable::rename(&fresh, &self.active()).map(|()| true)
+    }
+
     /// Puts `state` into effect. After an error the old one is in effect. The caller holds the agent's lock.
     pub fn switch_to(&self, state: &State) -> Result<()> {
         let (link, old) = (self.active(), fs::read_link(self.active()).ok());
@@ -104,9 +134,8 @@ impl Agent {
         file.write_all(&json).at("write", &path)?;
         durable::sync_file(&file, &path)?;
         let last = files::list(&states)?.iter().filter_map(|state| number(state)).max().unwrap_or(0);
-        let name = last.wrapping_add(1).to_string();
-        staged.commit(&states.join(&name))?;
-        Ok(Path::new("states").join(name))
+        let target = state_target(last.wrapping_add(1));
+        staged.commit(&self.dir().join(&target)).map(|()| target)
     }
 
     /// The states that nothing uses. The one before the active one stays, because a process may be halfway through
@@ -117,5 +146,30 @@ impl Agent {
         let before = states.iter().map(|state| number(state)).filter(|other| *other < active).max().flatten();
         states.retain(|state| number(state).is_some() && number(state) != active && number(state) != before);
         Ok(states)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_way_back_to_the_state_before_adds_nothing_to_the_disk() {
+        let dir = tempfile::tempdir().unwrap();
+        let id = |name: &str| name.parse::<Id>().unwrap();
+        let agent = Agent { id: id("a"), root: davit_store::Root::new(dir.path()).unwrap() };
+        let [old, new, never] = ["1", "2", "3"].map(|version| {
+            let mut state = State::default();
+            state.set(&id("p"), Some(&id(version)));
+            state
+        });
+        [&old, &new].iter().for_each(|state| agent.switch_to(state).unwrap());
+        let listing = || [agent.dir(), agent.states()].map(|folder| files::list(&folder).unwrap());
+        let before = listing();
+        assert!(!agent.return_to(&never).unwrap() && agent.state().unwrap() == new);
+        assert!(agent.return_to(&old).unwrap() && agent.state().unwrap() == old && agent.links_match(&old));
+        assert_eq!(listing(), before);
+        agent.switch_to(&never).unwrap();
+        assert_eq!(agent.state().unwrap(), never);
     }
 }

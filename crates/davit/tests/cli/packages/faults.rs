@@ -96,6 +96,18 @@ fn a_first_install_and_an_uninstall_survive_a_fault_at_every_step() {
 }
 
 #[test]
+fn an_install_that_finds_its_work_done_still_syncs_the_record_and_the_switch() {
+    let rig = Rig::with(&["1"]);
+    rig.install("1").ok();
+    for (step, folder) in [(1, "packages/a/records/p"), (2, "packages/a")] {
+        let mut again = rig.command("install oci:repo:1 --agent a --package p --allow-unsigned");
+        let run = Run::of(again.env("DAVIT_FAULT", format!("eio@{step}:sync the folder")));
+        assert!(run.stderr.lines().any(|line| line.starts_with(FIRED) && line.ends_with(folder)), "{run:?}");
+        run.exits(6);
+    }
+}
+
+#[test]
 fn a_rollback_survives_a_fault_at_every_step() {
     let rig = Rig::with(&["1", "2"]);
     rig.install("1").ok();
