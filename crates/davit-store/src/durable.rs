@@ -174,6 +174,14 @@ impl Staged {
         self.committed = true;
         Ok(())
     }
+
+    /// The same within a staged folder, whose own commit makes the name durable.
+    pub fn commit_unseen(mut self, to: &Path) -> Result<()> {
+        sync_file(&self.file, to)?;
+        step("rename to", to, || fs::rename(&self.path, to))?;
+        self.committed = true;
+        Ok(())
+    }
 }
 
 impl Drop for Staged {
@@ -186,21 +194,26 @@ impl Drop for Staged {
     }
 }
 
+/// Whether this is work in progress, of a live process or a dead one.
+pub fn is_staged(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(STAGED_PREFIX.as_bytes()))
+}
+
 /// What this user's dead processes left staged in `dir`, each with the lock that now keeps it. A missing folder has none.
 pub fn leftovers(dir: &Path) -> Result<impl Iterator<Item = (PathBuf, File)> + use<>> {
     let mut paths = crate::files::list(dir)?;
-    paths.retain(|path| {
-        path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(STAGED_PREFIX.as_bytes()))
-    });
-    Ok(paths.into_iter().filter_map(|path| {
-        // In a folder that others write to, the name alone proves nothing.
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let file = File::from(rustix::fs::open(&path, flags, Mode::empty()).ok()?);
-        file.metadata().ok().filter(|found| {
-            found.uid() == rustix::process::geteuid().as_raw() && (found.is_file() || found.is_dir())
-        })?;
-        file.try_lock().ok().map(|()| (path, file))
-    }))
+    paths.retain(|path| is_staged(path));
+    Ok(paths.into_iter().filter_map(|path| abandoned(&path).map(|lock| (path, lock))))
+}
+
+/// The lock on something staged, if its owner is dead.
+pub fn abandoned(path: &Path) -> Option<File> {
+    // In a folder that others write to, the name alone proves nothing.
+    let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);
+    let found = file.metadata().ok()?;
+    let ours = found.uid() == rustix::process::geteuid().as_raw() && (found.is_file() || found.is_dir());
+    (ours && file.try_lock().is_ok()).then_some(file)
 }
 
 /// Removes the [`leftovers`] of `dir`.

@@ -31,6 +31,13 @@ pub fn list(dir: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
+/// The bytes of the blocks that a file, or a folder with all in it, really takes. What cannot be read counts as none.
+pub fn allocated(path: &Path) -> u64 {
+    let Ok(found) = fs::symlink_metadata(path) else { return 0 };
+    let inside = if found.is_dir() { list(path).unwrap_or_default() } else { Vec::new() };
+    std::os::unix::fs::MetadataExt::blocks(&found) * 512 + inside.iter().map(|path| allocated(path)).sum::<u64>()
+}
+
 /// The bytes that this user can still write on the file system of `path`.
 pub fn free_bytes(path: &Path) -> Result<u64> {
     let facts = rustix::fs::statvfs(path).at("find the free space of", path)?;

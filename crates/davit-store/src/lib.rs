@@ -2,16 +2,19 @@
 //! the database.
 
 mod blobs;
+pub mod database;
 pub mod download;
 pub mod durable;
 pub mod files;
 mod follow;
 mod layout;
+mod lease;
 mod lock;
 mod root;
 
 pub use blobs::Blobs;
 pub use follow::BlobReader;
 pub use layout::{Layout, LayoutWriter};
+pub use lease::Lease;
 pub use lock::Lock;
 pub use root::Root;

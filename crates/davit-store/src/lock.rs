@@ -34,6 +34,12 @@ impl Lock {
         Self::attempt(path, File::try_lock, true)
     }
 
+    /// Lets go of a shared lock on `path`, and removes the file if nobody else holds it.
+    pub fn leave(self, path: &Path) -> Result<()> {
+        drop(self);
+        Self::try_exclusive(path).map(drop)
+    }
+
     fn attempt(path: &Path, lock: fn(&File) -> Result<(), TryLockError>, exclusive: bool) -> Result<Option<Self>> {
         durable::create_dir_all(durable::parent(path))?;
         loop {

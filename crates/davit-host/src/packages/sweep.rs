@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, btree_map};
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use davit_base::Result;
@@ -80,10 +79,6 @@ impl Garbage {
     }
 }
 
-fn allocated(path: &Path) -> u64 {
-    let Ok(found) = fs::symlink_metadata(path) else { return 0 };
-    let inside = if found.is_dir() { files::list(path).unwrap_or_default() } else { Vec::new() };
-    found.blocks() * 512 + inside.iter().map(|path| allocated(path)).sum::<u64>()
 }
 
 impl Packages {
@@ -108,7 +103,8 @@ impl Packages {
                 let Ok(garbage) = Garbage::find(agent).inspect_err(|error| tracing::warn!("{error}")) else {
                     return Ok(Vec::new());
                 };
-                let found = garbage.paths.iter().map(|path| Leftover { path: path.clone(), bytes: allocated(path) });
+                let found =
+                    garbage.paths.iter().map(|path| Leftover { path: path.clone(), bytes: files::allocated(path) });
                 let found = found.collect();
                 if dry_run { Ok(found) } else { garbage.remove().map(|()| found) }
             };

@@ -1,0 +1,225 @@
+//! `davit.db`: the counters of every process that shares the root, and a second copy of each instance's record.
+//!
+//! The folders stay the truth, so a commit here is not synced: a power cut may lose the last few.
+//! A connection lives for one operation. It holds a shared `flock` on the root folder, and whoever creates or
+//! discards the file holds it exclusively.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use davit_base::{Error, ErrorKind, IoContext, Result};
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, Params, TransactionBehavior};
+
+use crate::{Root, durable};
+
+/// SQLite's `user_version`.
+const SCHEMA_VERSION: i32 = 1;
+
+const SCHEMA: &str = "
+    CREATE TABLE instances (id TEXT PRIMARY KEY, rootdisk TEXT NOT NULL, record TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE counters (name TEXT, label TEXT, value REAL NOT NULL, PRIMARY KEY (name, label)) WITHOUT ROWID;
+";
+
+/// A process that opens the database alone reads the whole write-ahead log, and emptying the log takes three syncs.
+/// At this size, about twenty operations share that cost.
+const LONGEST_LOG: u64 = 256 << 10;
+
+/// A transaction takes well under a millisecond, so only a stopped process keeps another waiting this long.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InstanceRow {
+    pub id: String,
+    /// The disk that it pins.
+    pub rootdisk: String,
+    /// JSON.
+    pub record: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Counter {
+    pub name: String,
+    pub label: String,
+    pub value: f64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Change {
+    Put(InstanceRow),
+    Remove(String),
+    /// Adds to a counter.
+    Add(Counter),
+}
+
+pub struct Database {
+    connection: Connection,
+    path: PathBuf,
+    _root: File,
+}
+
+impl Database {
+    /// The `reason` of the error for a database that a later davit wrote.
+    pub const TOO_NEW: &str = "database_too_new";
+    /// And for one whose content is wrong.
+    pub const DAMAGED: &str = "database_damaged";
+
+    /// Creates it if it is not there.
+    pub fn open(root: &Root) -> Result<Self> {
+        let (folder, path) = (open_folder(root)?, root.database());
+        folder.lock_shared().at("lock", root.path())?;
+        let (mut connection, mut version) = connect(&path).map_err(|cause| explain(&path, &cause))?;
+        if version == 0 {
+            drop(connection);
+            folder.lock().at("lock", root.path())?;
+            (connection, version) = create(&path).map_err(|cause| explain(&path, &cause))?;
+        }
+        if version != SCHEMA_VERSION {
+            let error = format!("{} has the schema {version}, and this davit knows {SCHEMA_VERSION}", path.display());
+            return Err(Error::storage(error).hint("upgrade davit").or_reason(Self::TOO_NEW));
+        }
+        Ok(Self { connection, path, _root: folder })
+    }
+
+    /// Removes it, once nobody has it open.
+    pub fn discard(root: &Root) -> Result<()> {
+        let folder = open_folder(root)?;
+        folder.lock().at("lock", root.path())?;
+        ["db-wal", "db-shm", "db"].iter().try_for_each(|end| durable::discard(&root.database().with_extension(end)))
+    }
+
+    /// All or none.
+    pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        self.write(changes).map_err(|cause| explain(&self.path, &cause))
+    }
+
+    fn write(&mut self, changes: &[Change]) -> rusqlite::Result<()> {
+        let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        for change in changes {
+            match change {
+                Change::Put(InstanceRow { id, rootdisk, record }) => transaction
+                    .prepare_cached("INSERT OR REPLACE INTO instances VALUES (?, ?, ?)")?
+                    .execute((id, rootdisk, record)),
+                Change::Remove(id) => transaction.prepare_cached("DELETE FROM instances WHERE id = ?")?.execute([id]),
+                Change::Add(Counter { name, label, value }) => transaction
+                    .prepare_cached(
+                        "INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = value + excluded.value",
+                    )?
+                    .execute((name, label, value)),
+            }?;
+        }
+        transaction.commit()?;
+        if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > LONGEST_LOG) {
+            // If another process is in the way, a later one does it.
+            self.connection.busy_timeout(Duration::from_millis(50))?;
+            self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+            self.connection.busy_timeout(PATIENCE)?;
+        }
+        Ok(())
+    }
+
+    pub fn instances(&self) -> Result<Vec<InstanceRow>> {
+        self.select("SELECT id, rootdisk, record FROM instances", [], instance_row)
+    }
+
+    pub fn instance(&self, id: &str) -> Result<Option<InstanceRow>> {
+        Ok(self.select("SELECT id, rootdisk, record FROM instances WHERE id = ?", [id], instance_row)?.pop())
+    }
+
+    pub fn counters(&self) -> Result<Vec<Counter>> {
+        self.select("SELECT name, label, value FROM counters", [], |row| {
+            Ok(Counter { name: row.get(0)?, label: row.get(1)?, value: row.get(2)? })
+        })
+    }
+
+    /// Reads every page.
+    pub fn check(&self) -> Result<()> {
+        match self.select("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))?.concat().as_str() {
+            "ok" => Ok(()),
+            problem => Err(Error::storage(format!("the database {} is damaged: {problem}", self.path.display()))
+                .or_reason(Self::DAMAGED)),
+        }
+    }
+
+    fn select<T>(
+        &self,
+        query: &str,
+        values: impl Params,
+        read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        let rows = self.connection.prepare(query).and_then(|mut query| query.query_map(values, read)?.collect());
+        rows.map_err(|cause| explain(&self.path, &cause))
+    }
+}
+
+fn instance_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<InstanceRow> {
+    Ok(InstanceRow { id: row.get(0)?, rootdisk: row.get(1)?, record: row.get(2)? })
+}
+
+fn open_folder(root: &Root) -> Result<File> {
+    durable::create_dir_all(root.path())?;
+    File::open(root.path()).at("open", root.path())
+}
+
+/// With the schema's version, which is 0 for a new file.
+fn connect(path: &Path) -> rusqlite::Result<(Connection, i32)> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(PATIENCE)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+    let version = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
+    Ok((connection, version))
+}
+
+fn create(path: &Path) -> rusqlite::Result<(Connection, i32)> {
+    let (connection, version) = connect(path)?;
+    if version != 0 {
+        return Ok((connection, version));
+    }
+    // There is nothing to lose yet, and the first build on a host should not wait for five syncs.
+    connection.execute_batch(&format!(
+        "PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL;
+         BEGIN; {SCHEMA} PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+    ))?;
+    Ok((connection, SCHEMA_VERSION))
+}
+
+fn explain(path: &Path, cause: &rusqlite::Error) -> Error {
+    let error = Error::storage(format!("cannot use the database {}: {cause}", path.display()));
+    match cause.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => error.with_kind(ErrorKind::DiskFull),
+        Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt | ErrorCode::Unknown) => {
+            error.hint("run `davit cache check --repair`").or_reason(Database::DAMAGED)
+        }
+        _ => error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn one() -> Change {
+        Change::Add(Counter { name: "n".into(), label: String::new(), value: 1.0 })
+    }
+
+    #[test]
+    fn racing_connections_create_it_once_lose_no_count_and_keep_the_log_short() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = Root::new(&dir.path().join("root")).unwrap();
+        let count = |times| (0..times).for_each(|_| Database::open(&root).unwrap().apply(&[one()]).unwrap());
+        std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| count(10)))));
+        count(120);
+        assert_eq!(Database::open(&root).unwrap().counters().unwrap()[0].value, 200.0);
+        assert!(fs::metadata(root.path().join("davit.db-wal")).unwrap().len() <= LONGEST_LOG);
+    }
+
+    #[test]
+    fn a_later_schema_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = Root::new(dir.path()).unwrap();
+        Database::open(&root).unwrap().connection.execute_batch("PRAGMA user_version = 2").unwrap();
+        assert_eq!(Database::open(&root).err().unwrap().reason(), Database::TOO_NEW);
+    }
+}
