@@ -20,6 +20,9 @@ pub struct Config {
     pub trust: TrustOptions,
     pub packages: crate::packages::PackagesConfig,
     pub disk: crate::disk::DiskConfig,
+    pub cache: crate::cache::CacheConfig,
+    pub firecracker: crate::instance::Firecracker,
+    pub daemon: crate::daemon::DaemonConfig,
 }
 
 impl Config {
@@ -32,6 +35,8 @@ impl Config {
         config.registries.values_mut().for_each(|registry| registry.anchor(base));
         config.serve.anchor(base);
         config.trust.anchor(base);
+        config.firecracker.anchor(base);
+        config.daemon.anchor(base);
         Ok(config)
     }
 

@@ -2,20 +2,28 @@
 //!
 //! A disk is read-only, and is never changed once it has its name. Its `.meta.json` gets its name first, so a disk
 //! that exists is complete and described. A builder holds the key's lock; whoever else wants that disk waits for the
-//! lock and then finds it.
+//! lock and then finds it, and shares a second lock meanwhile, which tells the builder that its work is wanted. A
+//! disk's last use is the modification time of its metadata.
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use davit_base::{Error, IoContext, Result, task};
+use davit_base::{Error, ErrorKind, IoContext, Result, task};
 use davit_oci::{Digest, Source};
 use davit_store::durable::{self, Staged};
-use davit_store::{Lock, Root, files};
+use davit_store::{Lease, Lock, Root, files};
 use davit_trust::Admitted;
 use serde::Serialize;
+use tokio_util::sync::CancellationToken;
 
-use super::{FORMAT_VERSION, Meta, Request, build, build_failed};
+use super::{FORMAT_VERSION, Meta, Request, build, build_failed, pull_failed};
 use crate::Host;
+use crate::cache::{self, Room};
+use crate::metrics::{self, Meter, Tally};
+
+/// How often a builder that no longer wants its disk asks whether anyone else does.
+const ASK_EVERY: Duration = Duration::from_millis(25);
 
 /// Everything that a disk's bytes depend on, beside the format version.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +51,11 @@ impl DiskKey {
     fn file(&self, root: &Root, extension: &str) -> PathBuf {
         let name = format!("{}{}.{extension}", self.digest.hex(), self.size_suffix());
         root.rootdisks().join(self.digest.algorithm().name()).join(name)
+    }
+
+    /// How pins and leases name the disk.
+    pub fn name(&self, root: &Root) -> String {
+        cache::disk_name(&self.path(root))
     }
 
     pub fn path(&self, root: &Root) -> PathBuf {
@@ -77,37 +90,133 @@ pub struct Disk {
     pub meta: Meta,
 }
 
-/// The cached disk of an image, built first if it is not there.
-pub async fn ensure(host: &Host, source: Arc<dyn Source>, admitted: &Admitted, request: &Request) -> Result<Disk> {
-    let key = DiskKey::new(admitted, request)?;
-    let mut lock = None;
-    let disk = loop {
-        match (key.find(&host.root)?, lock) {
-            (Some(disk), _) => break disk,
-            (None, None) => lock = Some(Lock::exclusive(&key.lock_path(&host.root)).await?),
-            (None, Some(lock)) => return add(host, source, admitted, request, lock).await.map_err(build_failed),
-        }
-    };
-    request.check_platform(&disk.meta.platform)?;
-    build::keep_manifests(host, &*source, admitted).await?;
-    Ok(disk)
+/// One caller's wish for an image's disk.
+pub struct Wish<'a> {
+    pub host: &'a Host,
+    pub source: Arc<dyn Source>,
+    pub admitted: &'a Admitted,
+    pub request: &'a Request,
+    /// The caller saves it.
+    pub tally: Tally,
+    /// Once this is cancelled, a build goes on only for as long as someone else waits for it.
+    pub withdrawn: CancellationToken,
 }
 
-async fn add(host: &Host, source: Arc<dyn Source>, admitted: &Admitted, request: &Request, lock: Lock) -> Result<Disk> {
-    let key = DiskKey::new(admitted, request)?;
-    let (path, meta_path, tmp) = (key.path(&host.root), key.meta_path(&host.root), host.root.tmp());
-    let staged = task::blocking(move || {
-        durable::create_dir_all(&tmp)?;
-        durable::sweep(&tmp)?;
-        Staged::file_in(&tmp)
-    });
-    let (staged, meta) = build::build(host, source, admitted, request, staged.await?).await?;
+/// The cached disk of an image, built first if it is not there.
+pub async fn ensure(host: &Host, source: Arc<dyn Source>, admitted: &Admitted, request: &Request) -> Result<Disk> {
+    let wish = Wish::new(host, source, admitted, request);
+    let disk = wish.disk().await;
+    wish.tally.save(&host.root).await;
+    disk
+}
+
+impl<'a> Wish<'a> {
+    pub fn new(host: &'a Host, source: Arc<dyn Source>, admitted: &'a Admitted, request: &'a Request) -> Self {
+        Self { host, source, admitted, request, tally: Tally::default(), withdrawn: CancellationToken::new() }
+    }
+
+    /// The cached disk, built first if it is not there. Only a lease or a pin keeps it from being evicted.
+    pub async fn disk(&self) -> Result<Disk> {
+        let disk = self.find_or_build().await.map_err(build_failed);
+        disk.inspect_err(|error| self.tally.failed(error))
+    }
+
+    async fn find_or_build(&self) -> Result<Disk> {
+        let (root, key) = (&self.host.root, DiskKey::new(self.admitted, self.request)?);
+        if let Some(disk) = key.find(root)? {
+            return self.reuse(&key, disk).await;
+        }
+        let (lock_path, waiters) = (key.lock_path(root), root.lock(&format!("waiters-{}", key.hex())));
+        let lock = match Lock::try_exclusive(&lock_path)? {
+            Some(lock) => lock,
+            None => {
+                let waiting = Lock::shared(&waiters).await?;
+                let lock = self.withdrawn.run_until_cancelled(Lock::exclusive(&lock_path)).await;
+                waiting.leave(&waiters)?;
+                lock.ok_or_else(Error::cancelled)??
+            }
+        };
+        if let Some(disk) = key.find(root)? {
+            drop(lock);
+            return self.reuse(&key, disk).await;
+        }
+        let unwanted = async {
+            self.withdrawn.cancelled().await;
+            while Lock::try_exclusive(&waiters)?.is_none() {
+                tokio::time::sleep(ASK_EVERY).await;
+            }
+            Err(Error::cancelled())
+        };
+        tokio::select! {
+            disk = self.add(&key, Arc::new(lock)) => disk,
+            cancelled = unwanted => cancelled,
+        }
+    }
+
+    async fn reuse(&self, key: &DiskKey, disk: Disk) -> Result<Disk> {
+        self.hit(key, &disk)?;
+        build::keep_manifests(self.host, &*self.source, self.admitted).await?;
+        Ok(disk)
+    }
+
+    /// Counts a use of a cached disk, if it suits the request.
+    pub(super) fn hit(&self, key: &DiskKey, disk: &Disk) -> Result<()> {
+        self.request.check_platform(&disk.meta.platform)?;
+        cache::touch(&key.meta_path(&self.host.root));
+        self.tally.add(&metrics::HITS, "", 1);
+        Ok(())
+    }
+
+    async fn add(&self, key: &DiskKey, lock: Arc<Lock>) -> Result<Disk> {
+        self.tally.add(&metrics::MISSES, "", 1);
+        let room = Room::for_image(self.host, self.admitted, Some(key), &self.tally);
+        room.before_build().await?;
+        let disk = loop {
+            match self.attempt(key, &room, Arc::clone(&lock)).await {
+                Err(error) if error.kind() == ErrorKind::DiskFull => room.after_running_out(error).await?,
+                disk => break disk,
+            }
+        };
+        drop(lock);
+        room.after_build(disk.is_ok()).await;
+        disk
+    }
+
+    async fn attempt(&self, key: &DiskKey, room: &Room<'_>, lock: Arc<Lock>) -> Result<Disk> {
+        let root = &self.host.root;
+        let lease = room.lease().await?;
+        let (path, meta_path) = (key.path(root), key.meta_path(root));
+        let (staged, meta, meter) = self.build_into(stage_in(root.tmp()).await?, &lease).await?;
+        room.admit_disk(&staged).await?;
+        let disk = task::blocking(move || {
+            let _held = (lock, lease);
+            staged.set_mode(0o444)?;
+            durable::write(&meta_path, &serde_json::to_vec_pretty(&meta).map_err(Error::storage)?)?;
+            staged.commit(&path)?;
+            Ok(Disk { path, cached: false, meta })
+        });
+        disk.await.inspect(|_| meter.built())
+    }
+
+    /// One build, counted and within the time limit. The lease shows that its layers stay.
+    pub(super) async fn build_into(&self, staged: Staged, _: &Lease) -> Result<(Staged, Meta, Meter)> {
+        let (host, meter) = Meter::start(self.host, &self.tally);
+        let limit = host.config.cache.pull_timeout;
+        let built = build::build(&host, Arc::clone(&self.source), self.admitted, self.request, staged);
+        let (staged, meta) = tokio::time::timeout(limit.0, built).await.map_err(|_| {
+            let late = Error::network(format!("{} was not pulled within {limit}", self.admitted.reference()));
+            pull_failed(late.hint("the next try resumes; `pull_timeout` under [cache] in davit.toml allows more time"))
+        })??;
+        Ok((staged, meta, meter))
+    }
+}
+
+/// An empty file in `folder`, which is first rid of what dead processes left there.
+pub(super) async fn stage_in(folder: PathBuf) -> Result<Staged> {
     task::blocking(move || {
-        let _lock = lock;
-        staged.set_mode(0o444)?;
-        durable::write(&meta_path, &serde_json::to_vec_pretty(&meta).map_err(Error::storage)?)?;
-        staged.commit(&path)?;
-        Ok(Disk { path, cached: false, meta })
+        durable::create_dir_all(&folder)?;
+        durable::sweep(&folder)?;
+        Staged::file_in(&folder)
     })
     .await
 }

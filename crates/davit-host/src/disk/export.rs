@@ -1,7 +1,7 @@
 //! A disk as a file of the user's own: a copy of the cached one, or else built straight into that file.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use davit_base::task::{self, Cancel};
@@ -12,9 +12,11 @@ use davit_store::durable::{self, Staged};
 use davit_store::files;
 use davit_trust::Admitted;
 
+use super::cache::stage_in;
 use super::device::FileDevice;
-use super::{Disk, DiskKey, Meta, Request, build, build_failed, checksum};
-use crate::Host;
+use super::{Disk, DiskKey, Meta, Request, Wish, build_failed, checksum};
+use crate::cache::Room;
+use crate::{Host, metrics};
 
 pub async fn export(
     host: &Host,
@@ -30,25 +32,33 @@ pub async fn export(
     {
         return Err(Error::usage(format!("{} is not a regular file", to.display())).hint("give -o the name of a file"));
     }
-    let folder = durable::parent(&path).to_owned();
-    let staged = task::blocking(move || {
-        durable::create_dir_all(&folder)?;
-        durable::sweep(&folder)?;
-        Staged::file_in(&folder)
-    });
-    let staged = staged.await?;
+    let wish = Wish::new(host, source, admitted, request);
+    let disk = write(&wish, path).await.map_err(build_failed).inspect_err(|error| wish.tally.failed(error));
+    wish.tally.save(&host.root).await;
+    disk
+}
+
+async fn write(wish: &Wish<'_>, path: PathBuf) -> Result<Disk> {
+    let staged = stage_in(durable::parent(&path).to_owned()).await?;
+    let key = DiskKey::new(wish.admitted, wish.request)?;
     // Open, it can be evicted without harm.
-    let found = DiskKey::new(admitted, request)?.find(&host.root)?;
-    let opened = found
+    let opened = key
+        .find(&wish.host.root)?
         .map(|disk| files::optional(File::open(&disk.path)).at("open", &disk.path).map(|file| file.zip(Some(disk))));
-    let (cached, (staged, meta)) = match opened.transpose()?.flatten() {
-        Some((file, disk)) => {
-            request.check_platform(&disk.meta.platform)?;
-            (true, task::cancellable(move |cancel| copy(&file, disk, staged, &cancel)).await?)
-        }
-        None => (false, build::build(host, source, admitted, request, staged).await.map_err(build_failed)?),
-    };
-    task::blocking(move || staged.commit(&path).map(|()| Disk { path, cached, meta })).await
+    if let Some((file, disk)) = opened.transpose()?.flatten() {
+        wish.hit(&key, &disk)?;
+        let (staged, meta) = task::cancellable(move |cancel| copy(&file, disk, staged, &cancel)).await?;
+        return task::blocking(move || staged.commit(&path).map(|()| Disk { path, cached: true, meta })).await;
+    }
+    wish.tally.add(&metrics::MISSES, "", 1);
+    // Only the layers go into the cache.
+    let room = Room::for_image(wish.host, wish.admitted, None, &wish.tally);
+    room.before_build().await?;
+    let built = wish.build_into(staged, &room.lease().await?).await;
+    room.after_build(false).await;
+    let (staged, meta, meter) = built?;
+    let disk = task::blocking(move || staged.commit(&path).map(|()| Disk { path, cached: false, meta }));
+    disk.await.inspect(|_| meter.built())
 }
 
 /// Shares the blocks where the file system can, and otherwise copies all but the holes.

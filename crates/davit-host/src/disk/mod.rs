@@ -22,10 +22,10 @@ use std::path::Path;
 use davit_base::units::Size;
 use davit_base::{Error, Result};
 use davit_oci::{Platform, Reference};
-use davit_trust::{Admitted, NoRule, Trust, Want};
+use davit_trust::{Admitted, Trust, Want};
 use serde::Deserialize;
 
-pub use self::cache::{Disk, DiskKey, ensure};
+pub use self::cache::{Disk, DiskKey, Wish};
 pub use self::meta::{Meta, Process};
 pub use self::scratch::format_scratch;
 use crate::Host;
@@ -104,10 +104,10 @@ pub async fn get(
 ) -> Result<(Disk, Admitted)> {
     let source = host.cached_source(&reference.place);
     let want = Want::Platform(request.wanted_platform());
-    let admitted = trust.admit(&*source, reference, &want, NoRule::Warn).await.map_err(pull_failed)?;
+    let admitted = host.admit_image(trust, &*source, reference, &want).await?;
     let disk = match output {
         Some(file) => export::export(host, source, &admitted, request, file).await?,
-        None => ensure(host, source, &admitted, request).await?,
+        None => cache::ensure(host, source, &admitted, request).await?,
     };
     Ok((disk, admitted))
 }

@@ -83,6 +83,7 @@ impl Packages {
         if let Some(files) = twin::copy(version, origin).await? {
             return Ok(files);
         }
+        let _lease = davit_store::Lease::take(&self.host.root, [&origin.layer.digest]).await?;
         // Another command may have left the layer in the cache.
         let blob = self.host.root.blob(&origin.layer.digest);
         let was_cached = blob.exists();

@@ -31,8 +31,11 @@ macro_rules! commands {
 
 mod completions;
 mod copy;
+mod cache;
+mod daemon;
 mod disk;
 mod install;
+mod instance;
 mod keygen;
 mod list;
 mod lock;
@@ -53,6 +56,9 @@ mod verify_blob;
 
 commands! {
     Disk in disk, service: false;
+    Instance in instance, service: false;
+    Cache in cache, service: false;
+    Daemon in daemon, service: true;
     Push in push, service: false;
     Pull in pull, service: false;
     Install in install, service: false;

@@ -1,0 +1,196 @@
+//! Makes room around one build or start, and gives `disk_full` where there can be none.
+//!
+//! There are two marks: the cache's size, and the free space of its file system. While neither is passed, each step
+//! here costs a `statvfs`, and with `max_bytes` set also a `stat` of each cached file.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use davit_base::units::Size;
+use davit_base::{Error, ErrorKind, Result, task};
+use davit_store::durable::Staged;
+use davit_store::{Lease, files};
+use davit_trust::Admitted;
+
+use super::evict::Goal;
+use super::status::{self, Pools};
+use super::{Pool, Survey, survey, touch};
+use crate::Host;
+use crate::disk::DiskKey;
+use crate::metrics::Tally;
+
+/// For a file system's own metadata, a record and a lease: a scratch disk starts at about a quarter of this.
+const SLACK: u64 = 1 << 20;
+
+/// Layers unpack to about this many times their size.
+const USUAL_RATIO: u64 = 3;
+
+pub(crate) struct Room<'a> {
+    host: &'a Host,
+    tally: &'a Tally,
+    /// The disk and its manifests, as a lease names them.
+    results: HashSet<String>,
+    blobs: Vec<String>,
+    /// Of the layers that are not cached.
+    to_download: u64,
+    /// Of all the layers, if their disk goes into the cache.
+    to_unpack: u64,
+    /// Whether it was `max_bytes` that refused the disk, and not the file system.
+    refused: AtomicBool,
+}
+
+impl<'a> Room<'a> {
+    pub fn for_nothing(host: &'a Host, tally: &'a Tally) -> Self {
+        let (results, blobs) = Default::default();
+        Self { host, tally, results, blobs, to_download: 0, to_unpack: 0, refused: false.into() }
+    }
+
+    /// For an image's layers, and with a key for its disk. The layers that are cached count as used now.
+    pub fn for_image(host: &'a Host, admitted: &Admitted, key: Option<&DiskKey>, tally: &'a Tally) -> Self {
+        let mut room = Self::for_nothing(host, tally);
+        room.results.extend([admitted.top(), admitted.manifest()].map(|manifest| manifest.digest().to_string()));
+        room.results.extend(key.map(|key| key.name(&host.root)));
+        for blob in admitted.manifest().blobs() {
+            let path = host.root.blob(&blob.digest);
+            match path.exists() {
+                true => touch(&path),
+                false => room.to_download = room.to_download.saturating_add(blob.size),
+            }
+            room.to_unpack = room.to_unpack.saturating_add(key.map_or(0, |_| blob.size));
+            room.blobs.push(blob.digest.to_string());
+        }
+        // The build refuses such an image with a better reason, and a false size must not empty the cache.
+        if room.to_download.max(room.to_unpack) > host.config.disk.max_unpacked_bytes.0 {
+            (room.to_download, room.to_unpack) = (0, 0);
+        }
+        room
+    }
+
+    fn names(&self) -> HashSet<String> {
+        self.results.iter().chain(&self.blobs).cloned().collect()
+    }
+
+    pub async fn lease(&self) -> Result<Lease> {
+        Lease::take(&self.host.root, self.names()).await
+    }
+
+    /// What eviction must reach for so many more bytes in the cache and on its file system, if they pass a mark.
+    async fn goal(&self, cached: u64, written: u64) -> Result<Option<Goal>> {
+        let (root, limits) = (self.host.root.clone(), &self.host.config.cache);
+        let pool = Pool::at(root.path())?;
+        let mut goal = None;
+        if pool.free_bytes < limits.min_free(pool).saturating_add(written) {
+            let free_bytes = limits.min_free(pool).saturating_mul(2).saturating_add(written);
+            goal = Some(Goal { free_bytes, ..Goal::default() });
+        }
+        if limits.max_bytes.is_some() {
+            let items = task::blocking(move || survey::scan(&root)).await?;
+            if items.iter().map(|item| item.bytes).sum::<u64>().saturating_add(cached) > limits.max() {
+                goal.get_or_insert_default().max_bytes = limits.target().saturating_sub(cached);
+            }
+        }
+        Ok(goal)
+    }
+
+    /// Evicts for the build. One that cannot fit whatever goes fails here, and costs the cache nothing.
+    pub async fn before_build(&self) -> Result<()> {
+        let least = self.to_download.saturating_add(self.to_unpack);
+        let likely = self.to_unpack.saturating_mul(USUAL_RATIO).saturating_add(self.to_download);
+        let Some(goal) = self.goal(least, likely.saturating_add(SLACK)).await? else { return Ok(()) };
+        let survey = self.host.cache().survey(self.names()).await?;
+        if least > status::room_on_disk(self.host, &survey)?.unwrap_or(0) {
+            return Err(self.no_free_space(&survey, least));
+        }
+        if self.to_unpack > 0 && survey.pinned_bytes() >= self.host.config.cache.max() {
+            return Err(self.past_the_mark(&survey, self.to_unpack));
+        }
+        Goal { spared: self.names(), ..goal }.pursue(&self.host.root, self.tally).await.map(drop)
+    }
+
+    /// Refuses a finished disk that does not fit under `max_bytes` beside the pinned ones.
+    pub async fn admit_disk(&self, disk: &Staged) -> Result<()> {
+        if self.host.config.cache.max_bytes.is_none() || self.goal(0, 0).await?.is_none() {
+            return Ok(());
+        }
+        let (survey, bytes) = (self.host.cache().survey(HashSet::new()).await?, files::allocated(disk.path()));
+        // A damaged disk that this one replaces is held by the build's own lease.
+        let replaced = survey.bytes_of(|item| self.results.contains(&super::disk_name(&item.path)));
+        if survey.pinned_bytes().saturating_sub(replaced) + bytes <= self.host.config.cache.max() {
+            return Ok(());
+        }
+        self.refused.store(true, Ordering::Relaxed);
+        Err(self.past_the_mark(&survey, bytes))
+    }
+
+    /// Succeeds if it freed something, so that the build is worth another try. Each round doubles the free space.
+    pub async fn after_running_out(&self, error: Error) -> Result<()> {
+        let root = &self.host.root;
+        if self.refused.load(Ordering::Relaxed) {
+            self.after_build(false).await;
+            return Err(error);
+        }
+        let free_bytes = Pool::at(root.path())?.free_bytes.saturating_mul(2).saturating_add(SLACK);
+        let goal = Goal { free_bytes, spared: self.names(), ..Goal::default() };
+        if goal.pursue(root, self.tally).await?.removed.iter().any(|item| item.kind != super::Kind::Temporary) {
+            tracing::info!("{error}; trying again after an eviction");
+            return Ok(());
+        }
+        // How much it needs is not known, only that this was too little.
+        let room = status::room(self.host, &self.host.cache().survey(HashSet::new()).await?)?.unwrap_or(0);
+        status::degrade(root, (room + room / 8).saturating_add(SLACK));
+        Err(error.hint(FREE_SOME))
+    }
+
+    /// Evicts if a mark is passed now. The disk is there whatever happens here, so a failure is only logged.
+    pub async fn after_build(&self, disk_added: bool) {
+        if disk_added {
+            status::recover(&self.host.root);
+        }
+        let evicted = async {
+            let Some(goal) = self.goal(0, 0).await? else { return Ok(()) };
+            Goal { spared: self.results.clone(), ..goal }.pursue(&self.host.root, self.tally).await.map(drop)
+        };
+        if let Err(error) = evicted.await {
+            tracing::warn!("cannot evict: {error}");
+        }
+    }
+
+    /// A guest must have somewhere to write: the volume pool keeps its minimum free. Evicting helps with that only if
+    /// the cache is on the same file system, and never takes `disk` or what describes it.
+    pub async fn for_scratch(host: &Host, disk: String, tally: &Tally) -> Result<()> {
+        let pools = Pools::of(&host.root)?;
+        let needed = host.config.cache.min_free(pools.volume).max(SLACK);
+        if pools.volume.free_bytes >= needed {
+            return Ok(());
+        }
+        let evictable = host.cache().survey([disk.clone()].into()).await?.bytes_of(|item| !item.is_held());
+        if pools.are_one() && pools.volume.free_bytes.saturating_add(evictable) >= needed {
+            let goal = Goal { free_bytes: needed.saturating_mul(2), spared: [disk].into(), ..Goal::default() };
+            goal.pursue(&host.root, tally).await?;
+        }
+        let (folder, free) = (host.root.instances(), Pools::of(&host.root)?.volume.free_bytes);
+        if free >= needed {
+            return Ok(());
+        }
+        let (folder, free, needed) = (folder.display(), Size(free), Size(needed));
+        let message = format!("no room for a scratch disk: {folder} has {free} free, and must keep {needed}");
+        Err(Error::new(ErrorKind::DiskFull, message).hint(FREE_SOME))
+    }
+
+    fn no_free_space(&self, survey: &Survey, needed: u64) -> Error {
+        status::degrade(&self.host.root, needed);
+        let (root, needed, pinned) = (self.host.root.path().display(), Size(needed), Size(survey.pinned_bytes()));
+        let message = format!("no room in {root} for the {needed} or more that the image needs; {pinned} is pinned");
+        Error::new(ErrorKind::DiskFull, message).hint(FREE_SOME)
+    }
+
+    fn past_the_mark(&self, survey: &Survey, needed: u64) -> Error {
+        status::degrade(&self.host.root, needed);
+        let (max, needed, pinned) = (Size(self.host.config.cache.max()), Size(needed), Size(survey.pinned_bytes()));
+        let message = format!("no room for a disk of {needed}: the cache may have {max}, and {pinned} is pinned");
+        Error::new(ErrorKind::DiskFull, message)
+            .hint("delete instances, or raise `max_bytes` under [cache] in davit.toml")
+    }
+}
+
+const FREE_SOME: &str = "eviction cannot free enough: delete instances, or make room on that file system";

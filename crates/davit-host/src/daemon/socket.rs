@@ -1,0 +1,52 @@
+//! The API's Unix socket, which only its owner can open, from the moment that it has a name.
+
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use davit_base::{Error, IoContext, Result};
+use davit_store::{Lock, durable, files};
+use rustix::fs::{Mode, fchmod};
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+
+/// `sun_path` on Linux, less its final zero.
+const LONGEST_PATH: usize = 107;
+
+/// Enough for a control plane that starts a node's instances all at once.
+const BACKLOG: u32 = 1024;
+
+/// Removes the socket when it is dropped.
+pub struct Bound {
+    path: PathBuf,
+    _lock: Lock,
+}
+
+pub async fn bind(path: &Path) -> Result<(UnixListener, Bound)> {
+    let refuse = |why: &str| Error::usage(format!("cannot listen on {}: {why}", path.display()));
+    if path.as_os_str().len() > LONGEST_PATH {
+        return Err(refuse(&format!("it is longer than {LONGEST_PATH} bytes")).hint("pass a shorter --socket"));
+    }
+    let lock = Lock::try_exclusive(&path.with_added_extension("lock"))?;
+    let lock = lock.ok_or_else(|| refuse("another davit daemon does"))?;
+    match files::optional(fs::symlink_metadata(path)).at("inspect", path)? {
+        Some(found) if !found.file_type().is_socket() => return Err(refuse("it exists, and is not a socket")),
+        Some(_) if UnixStream::connect(path).await.is_ok() => return Err(refuse("another program does")),
+        // A killed daemon left it.
+        Some(_) => durable::discard(path)?,
+        None => {}
+    }
+    let socket = UnixSocket::new_stream().at("listen on", path)?;
+    // Linux gives the name the socket's own mode. Setting it again afterwards is for a umask that took from the owner.
+    fchmod(&socket, Mode::RUSR | Mode::WUSR).at("set the mode of", path)?;
+    socket.bind(path).at("listen on", path)?;
+    let bound = Bound { path: path.to_owned(), _lock: lock };
+    fs::set_permissions(path, PermissionsExt::from_mode(0o600)).at("set the mode of", path)?;
+    Ok((socket.listen(BACKLOG).at("listen on", path)?, bound))
+}
+
+impl Drop for Bound {
+    fn drop(&mut self) {
+        // One that stays is replaced by the next daemon.
+        let _ = fs::remove_file(&self.path);
+    }
+}

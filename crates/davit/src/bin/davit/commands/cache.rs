@@ -1,0 +1,125 @@
+use davit_base::{Result, units::Size};
+use davit_host::cache::{Checked, Collected, GcRequest, Item, Listing, Outcome, Status};
+
+use crate::{context::Context, output::table, trust_args::TrustArgs};
+
+/// More pins than this are counted, not named. `--json` has them all.
+const NAMED_PINS: usize = 5;
+
+/// Look at, shrink and check the cache of root disks and blobs
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// List what is cached, in the order of eviction, with sizes, last use and pins
+    List,
+    /// Remove leftovers and unneeded blobs, and evict down to the target
+    Gc {
+        /// Evict until the cache has at most this size; 0 takes all that is not pinned or in use
+        #[arg(long, value_name = "SIZE")]
+        max_bytes: Option<Size>,
+        /// Only say what would be removed
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Find damaged blobs, disks, instances and packages, and a damaged database
+    Check {
+        /// Mend or remove them
+        #[arg(long)]
+        repair: bool,
+        #[command(flatten)]
+        trust: Box<TrustArgs>,
+    },
+    /// Say whether the node is ready or degraded
+    Status,
+    /// Print the daemon's metrics, in Prometheus's text format
+    Metrics,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let (host, output) = (context.host()?, context.output);
+        match self.action {
+            Action::List => {
+                let listing = host.cache().list().await?;
+                output.result(&listing, listed(&listing))
+            }
+            Action::Gc { max_bytes, dry_run } => {
+                let collected = host.cache().gc(GcRequest { max_bytes, dry_run }).await?;
+                if !collected.reached_target {
+                    tracing::warn!("{} is pinned or in use, and stays", Size(collected.bytes));
+                }
+                output.result(&collected, removed(&collected))
+            }
+            Action::Check { repair, trust } => {
+                let trust = repair.then(|| host.trust((*trust).into())).transpose()?;
+                let checked = host.cache().check(trust.as_ref()).await?;
+                output.result(&checked, damaged(&checked))?;
+                checked.verdict()
+            }
+            Action::Status => {
+                let status = host.cache().status().await?;
+                output.result(&status, described(&status))
+            }
+            Action::Metrics => output.raw(davit_host::metrics::render(&host).await?.as_bytes()),
+        }
+    }
+}
+
+fn name(item: &Item) -> String {
+    item.digest.as_ref().map_or_else(|| item.path.display().to_string(), |digest| format!("{digest:.19}"))
+}
+
+fn listed(listing: &Listing) -> Vec<String> {
+    let rows = listing.items.iter().map(|item| {
+        let named: Vec<&str> = item.pinned_by.iter().take(NAMED_PINS).map(|id| id.as_str()).collect();
+        let held = match item.pinned_by.len() - named.len() {
+            0 if named.is_empty() && item.in_use => "(in use)".to_owned(),
+            0 => named.join(", "),
+            more => format!("{} and {more} more", named.join(", ")),
+        };
+        [item.kind.name().into(), name(item), Size(item.bytes).to_string(), format!("{:.0}", item.last_used), held]
+    });
+    let mut lines = table(["KIND", "DIGEST", "SIZE", "LAST USED", "PINNED BY"], rows);
+    lines.push(format!("{} in all", Size(listing.bytes)));
+    lines
+}
+
+fn removed(collected: &Collected) -> Vec<String> {
+    let (remove, free) = if collected.dry_run { ("would remove", "would free") } else { ("removed", "freed") };
+    let line = |item: &Item| format!("{remove} {} {} ({})", item.kind.name(), name(item), Size(item.bytes));
+    let total = format!("{free} {}, leaving {}", Size(collected.freed_bytes), Size(collected.bytes));
+    collected.removed.iter().map(line).chain([total]).collect()
+}
+
+fn damaged(checked: &Checked) -> Vec<String> {
+    let lines = checked.damage.iter().map(|damage| {
+        let outcome = match damage.outcome {
+            Outcome::Found | Outcome::Failed => "damaged",
+            Outcome::Mended => "mended",
+            Outcome::Removed => "removed",
+        };
+        let failure = damage.error.as_ref().map(|error| format!("; the repair failed: {error}")).unwrap_or_default();
+        format!("{outcome} {} {}: {}{failure}", damage.kind, damage.path.display(), damage.problem)
+    });
+    lines.chain(checked.damage.is_empty().then(|| "nothing is damaged".to_owned())).collect()
+}
+
+fn described(status: &Status) -> [String; 4] {
+    let Status { cache, pools, .. } = status;
+    let limit = cache.max_bytes.map(|max| format!(" of {}", Size(max))).unwrap_or_default();
+    [
+        status.message.as_ref().map_or_else(|| status.status.to_owned(), |why| format!("{}: {why}", status.status)),
+        format!("instances: {}", status.instances),
+        format!("cache: {}{limit}, {} pinned", Size(cache.bytes), Size(cache.pinned_bytes)),
+        format!(
+            "free: {} for the cache, {} for scratch disks",
+            Size(pools.cache.free_bytes),
+            Size(pools.volume.free_bytes)
+        ),
+    ]
+}

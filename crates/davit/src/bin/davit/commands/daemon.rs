@@ -1,0 +1,37 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use davit_base::progress::Progress;
+use davit_base::{Result, units::Span};
+use davit_host::Host;
+use davit_host::daemon::{self, DaemonConfig};
+
+use crate::{context::Context, trust_args::TrustArgs};
+
+/// Offer instances and the cache to a control plane on a Unix socket, with metrics
+#[derive(clap::Args)]
+pub struct Args {
+    /// The API's socket, which only its owner can open [default: davit.sock in the root]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Also serve /metrics, and nothing else, on this TCP address
+    #[arg(long, value_name = "IP:PORT")]
+    metrics_listen: Option<SocketAddr>,
+    /// Post the node's status to this URL when it changes, and at each interval
+    #[arg(long, value_name = "URL")]
+    webhook: Option<String>,
+    /// How often to look at the cache and report [default: 30s]
+    #[arg(long, value_name = "DURATION")]
+    interval: Option<Span>,
+    #[command(flatten)]
+    trust: TrustArgs,
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let Self { socket, metrics_listen, webhook, interval, trust } = self;
+        let host = Host { progress: Progress::default(), ..context.host()? };
+        let own = DaemonConfig { socket, metrics_listen, webhook, interval, node: None };
+        daemon::run(host, own, trust.into(), crate::stop_signal()?).await
+    }
+}

@@ -1,0 +1,145 @@
+use std::path::PathBuf;
+
+use davit_base::{Error, Result, text, units::Size};
+use davit_host::Host;
+use davit_host::instance::{Firecracker, Id, Instance, Machine, Spec};
+use davit_store::durable;
+use serde_json::json;
+
+use crate::{context::Context, output::table, trust_args::TrustArgs};
+
+/// Prepare a microVM's root and scratch disks, and keep them until it is deleted
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Pin an image's root disk and make a scratch disk, and print their paths
+    Create {
+        /// The instance's name
+        id: Id,
+        /// The workload spec, in JSON or YAML; - for stdin
+        #[arg(long, value_name = "FILE")]
+        spec: PathBuf,
+        #[command(flatten)]
+        firecracker: FirecrackerArgs,
+        #[command(flatten)]
+        trust: Box<TrustArgs>,
+    },
+    /// List the instances
+    List,
+    /// Describe an instance
+    Show {
+        /// The instance's name
+        id: Id,
+        #[command(flatten)]
+        firecracker: FirecrackerArgs,
+    },
+    /// Cancel an instance's pull, remove its scratch disk and drop its pin
+    Delete {
+        /// The instance's name
+        id: Id,
+    },
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Firecracker")]
+struct FirecrackerArgs {
+    /// Write a config for `firecracker --config-file`
+    #[arg(long, value_name = "FILE")]
+    firecracker_config: Option<PathBuf>,
+    /// The guest's kernel
+    #[arg(long, value_name = "FILE", requires = "firecracker_config")]
+    kernel: Option<PathBuf>,
+    /// The initramfs that mounts the disks and starts the entrypoint
+    #[arg(long, value_name = "FILE", requires = "firecracker_config")]
+    initrd: Option<PathBuf>,
+    /// The kernel's command line [default: console=ttyS0 reboot=k panic=1]
+    #[arg(long, value_name = "TEXT", requires = "firecracker_config")]
+    boot_args: Option<String>,
+    /// The guest's processors [default: 1]
+    #[arg(long, value_name = "N", requires = "firecracker_config")]
+    vcpus: Option<u8>,
+    /// The guest's memory [default: 512MiB]
+    #[arg(long, value_name = "SIZE", requires = "firecracker_config")]
+    memory: Option<Size>,
+}
+
+impl FirecrackerArgs {
+    fn check(self, host: &Host) -> Result<Option<(PathBuf, Machine)>> {
+        let Self { firecracker_config: Some(file), kernel, initrd, boot_args, vcpus, memory } = self else {
+            return Ok(None);
+        };
+        // A rename would put a file in place of a device node, such as /dev/stdout.
+        if file.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
+            return Err(Error::usage(format!("{} is not a regular file", file.display())));
+        }
+        Ok(Some((file, Firecracker { kernel, initrd, boot_args, vcpus, memory }.over(&host.config.firecracker)?)))
+    }
+}
+
+fn write_config(wanted: Option<(PathBuf, Machine)>, instance: &Instance) -> Result<()> {
+    let Some((file, machine)) = wanted else { return Ok(()) };
+    durable::write(&file, format!("{:#}\n", machine.config(instance)?).as_bytes())
+}
+
+impl Args {
+    pub async fn run(self, context: &Context) -> Result<()> {
+        let (host, output) = (context.host()?, context.output);
+        match self.action {
+            Action::Create { id, spec, firecracker, trust } => {
+                let file = if spec.as_os_str() == "-" { "/dev/stdin".into() } else { spec };
+                let spec = Spec::parse(&text::read_bytes(&file)?, file.display())?;
+                let config = firecracker.check(&host)?;
+                let created = host.instances().create(&id, spec, &host.trust((*trust).into())?).await?;
+                write_config(config, &created.instance)?;
+                let paths = [&created.instance.rootdisk_path, &created.instance.scratch_path];
+                output.result(&created, paths.map(|path| path.display()))
+            }
+            Action::List => {
+                let instances = host.instances().list().await?;
+                let rows = instances.iter().map(|Instance { record, .. }| {
+                    let (image, scratch) = (&record.image, record.ephemeral_disk_bytes.to_string());
+                    let (place, digest) = (image.reference.place.to_string(), format!("{:.19}", image.resolved_digest));
+                    [record.id.to_string(), place, digest, scratch, format!("{:.0}", record.created_at)]
+                });
+                output.result(
+                    &json!({"instances": instances}),
+                    table(["ID", "IMAGE", "DIGEST", "SCRATCH", "CREATED"], rows),
+                )
+            }
+            Action::Show { id, firecracker } => {
+                let instance = host.instances().show(&id).await?;
+                write_config(firecracker.check(&host)?, &instance)?;
+                output.result(&instance, describe(&instance))
+            }
+            Action::Delete { id } => {
+                let deleted = host.instances().delete(&id).await?;
+                if !deleted.deleted && !deleted.interrupted {
+                    tracing::warn!("there is no instance {id}");
+                }
+                output.result(&deleted, [""; 0])
+            }
+        }
+    }
+}
+
+fn describe(instance: &Instance) -> Vec<String> {
+    let (record, image) = (&instance.record, &instance.record.image);
+    let command: Vec<&String> = record.process.entrypoint.iter().chain(&record.process.cmd).collect();
+    let facts = [
+        ("id", Some(record.id.to_string())),
+        ("image", Some(image.reference.to_string())),
+        ("digest", Some(image.resolved_digest.to_string())),
+        ("index", image.index_digest.as_ref().map(ToString::to_string)),
+        ("platform", Some(format!("{}/{}", image.os, image.arch))),
+        ("command", Some(format!("{command:?}"))),
+        ("root disk", Some(instance.rootdisk_path.display().to_string())),
+        ("scratch", Some(format!("{} ({})", instance.scratch_path.display(), record.ephemeral_disk_bytes))),
+        ("created", Some(format!("{:.0}", record.created_at))),
+    ];
+    facts.into_iter().filter_map(|(name, value)| Some(format!("{name:10} {}", value?))).collect()
+}
