@@ -3,6 +3,7 @@
 
 pub mod image;
 pub mod mock;
+pub mod node;
 pub mod peers;
 pub mod pki;
 mod registry;

@@ -20,3 +20,4 @@ mod shipping;
 mod supervise;
 mod packages;
 mod publish;
+mod instances;
