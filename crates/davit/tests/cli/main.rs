@@ -16,7 +16,4 @@ mod serve;
 mod sidecars;
 mod supervise;
 mod trust;
-mod serve;
-mod sidecars;
-mod supervise;
 mod usage;

@@ -8,6 +8,7 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 
 mod copy;
 mod disk;
+mod instances;
 mod packages;
 mod publish;
 mod remote;
@@ -15,9 +16,3 @@ mod serve;
 mod shipping;
 mod supervise;
 mod trust;
-mod serve;
-mod shipping;
-mod supervise;
-mod packages;
-mod publish;
-mod instances;

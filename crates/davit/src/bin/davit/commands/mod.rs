@@ -29,9 +29,9 @@ macro_rules! commands {
     };
 }
 
+mod cache;
 mod completions;
 mod copy;
-mod cache;
 mod daemon;
 mod disk;
 mod install;
@@ -59,21 +59,21 @@ commands! {
     Instance in instance, service: false;
     Cache in cache, service: false;
     Daemon in daemon, service: true;
-    Push in push, service: false;
-    Pull in pull, service: false;
     Install in install, service: false;
     Rollback in rollback, service: false;
     Uninstall in uninstall, service: false;
     List in list, service: false;
     Supervise in supervise, service: true;
+    Push in push, service: false;
+    Pull in pull, service: false;
     Copy in copy, service: false;
+    Resolve in resolve, service: false;
+    Tree in tree, service: false;
     Keygen in keygen, service: false;
     Sign in sign, service: false;
     Verify in verify, service: false;
     SignBlob in sign_blob, service: false;
     VerifyBlob in verify_blob, service: false;
-    Resolve in resolve, service: false;
-    Tree in tree, service: false;
     Oci in oci, service: false;
     Lock in lock, service: false;
     Serve in serve, service: true;
