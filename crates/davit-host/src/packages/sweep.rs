@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, btree_map};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use davit_base::Result;
 use davit_store::{Lock, durable, files};
@@ -77,8 +77,6 @@ impl Garbage {
         self.folders.iter().for_each(|folder| drop(fs::remove_dir(folder)));
         Ok(())
     }
-}
-
 }
 
 impl Packages {
