@@ -32,6 +32,8 @@ pub async fn export(
     {
         return Err(Error::usage(format!("{} is not a regular file", to.display())).hint("give -o the name of a file"));
     }
+    // A link stays a link.
+    let path = if path.is_symlink() { path.canonicalize().at("follow the link", to)? } else { path };
     let wish = Wish::new(host, source, admitted, request);
     let disk = write(&wish, path).await.map_err(build_failed).inspect_err(|error| wish.tally.failed(error));
     wish.tally.save(&host.root).await;

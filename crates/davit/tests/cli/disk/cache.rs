@@ -47,6 +47,10 @@ fn an_output_file_is_the_user_s_own() {
         assert_eq!((digest_of(&path), found.nlink(), found.mode() & 0o200), (digest_of(cached.line()), 1, 0o200));
         assert!(found.blocks() * 512 < 1 << 20);
     }
+    let target = sandbox.write("target", "in the way");
+    std::os::unix::fs::symlink("target", sandbox.path("link")).unwrap();
+    sandbox.davit("disk oci:images:it --size 8Mi -o link").ok();
+    assert!(sandbox.path("link").is_symlink() && digest_of(target) == digest_of(cached.line()));
     sandbox.davit("disk oci:images:it -o out").exits(2).says("not a regular file");
     sandbox.davit("disk oci:images:it -o /dev/null").exits(2).says("not a regular file");
 }
