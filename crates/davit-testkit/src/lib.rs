@@ -12,6 +12,7 @@ mod server;
 pub mod sidecars;
 pub mod sigstore;
 pub mod tar;
+pub mod trace;
 pub mod tuf;
 pub mod zip;
 

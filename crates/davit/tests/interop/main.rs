@@ -8,6 +8,7 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 
 mod copy;
 mod disk;
+mod durability;
 mod instances;
 mod packages;
 mod publish;

@@ -139,7 +139,10 @@ fn limits_refuse_with_the_way_to_raise_them() {
 
 #[test]
 fn the_acl_of_a_deleted_file_does_not_matter() {
-    flattens(&[&[file("f", "").pax("SCHILY.acl.access", "u::r,u:gone:r,g::r,o::r")], &[wh(".wh.f"), file("g", "x")]], "g=x");
+    flattens(
+        &[&[file("f", "").pax("SCHILY.acl.access", "u::r,u:gone:r,g::r,o::r")], &[wh(".wh.f"), file("g", "x")]],
+        "g=x",
+    );
 }
 
 #[test]

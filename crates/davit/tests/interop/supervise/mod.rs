@@ -1,6 +1,7 @@
 //! `davit supervise` against a server on the official Python message classes. It goes through the same scenarios as
 //! the mock does, and adds TLS and the signatures of real tools.
 
+mod durability;
 // These two hold more than is needed here.
 #[allow(dead_code)]
 #[path = "../../cli/supervise/mock.rs"]
