@@ -40,6 +40,7 @@ def populate(root: str, spec: bytes, count: int) -> None:
         try:
             while daemon.poll() is None and not Path("api.sock").exists():
                 time.sleep(0.1)
+            time.sleep(0.1)  # The socket has its name a moment before it listens.
             with ThreadPoolExecutor(8) as pool:
                 list(pool.map(create, [range(first, count, 8) for first in range(8)]))
         finally:

@@ -1,14 +1,15 @@
 //! `davit.db`: the counters of every process that shares the root, and a second copy of each instance's record.
 //!
 //! The folders stay the truth, so a commit here is not synced: a power cut may lose the last few.
-//! A connection lives for one operation. It holds a shared `flock` on the root folder, and whoever creates or
-//! discards the file holds it exclusively.
+//! A connection lives for one operation, and has the database to itself, by a `flock` on the root folder. So SQLite
+//! needs no shared-memory file, which each process would have to set up anew, and which a full disk has no room for.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use davit_base::{Error, ErrorKind, IoContext, Result};
+use davit_base::retry::Backoff;
+use davit_base::{Error, ErrorKind, IoContext, Result, fault};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, TransactionBehavior};
 
@@ -22,9 +23,12 @@ const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT, label TEXT, value REAL NOT NULL, PRIMARY KEY (name, label)) WITHOUT ROWID;
 ";
 
-/// A process that opens the database alone reads the whole write-ahead log, and emptying the log takes three syncs.
+/// A connection reads the whole write-ahead log, and emptying the log takes several syncs.
 /// At this size, about twenty operations share that cost.
 const LONGEST_LOG: u64 = 256 << 10;
+
+/// A start is in a hurry, and leaves that to other operations for as long as it can.
+const LONGEST_LOG_AT_A_START: u64 = 4 * LONGEST_LOG;
 
 /// A transaction takes well under a millisecond, so only a stopped process keeps another waiting this long.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -67,14 +71,8 @@ impl Database {
 
     /// Creates it if it is not there.
     pub fn open(root: &Root) -> Result<Self> {
-        let (folder, path) = (open_folder(root)?, root.database());
-        folder.lock_shared().at("lock", root.path())?;
-        let (mut connection, mut version) = connect(&path).map_err(|cause| explain(&path, &cause))?;
-        if version == 0 {
-            drop(connection);
-            folder.lock().at("lock", root.path())?;
-            (connection, version) = create(&path).map_err(|cause| explain(&path, &cause))?;
-        }
+        let (folder, path) = (lock_folder(root)?, root.database());
+        let (connection, version) = connect(&path).map_err(|cause| explain(&path, &cause))?;
         if version != SCHEMA_VERSION {
             let error = format!("{} has the schema {version}, and this davit knows {SCHEMA_VERSION}", path.display());
             return Err(Error::storage(error).hint("upgrade davit").or_reason(Self::TOO_NEW));
@@ -84,14 +82,26 @@ impl Database {
 
     /// Removes it, once nobody has it open.
     pub fn discard(root: &Root) -> Result<()> {
-        let folder = open_folder(root)?;
-        folder.lock().at("lock", root.path())?;
-        ["db-wal", "db-shm", "db"].iter().try_for_each(|end| durable::discard(&root.database().with_extension(end)))
+        let _folder = lock_folder(root)?;
+        ["db-wal", "db"].iter().try_for_each(|end| durable::remove(&root.database().with_extension(end)).map(drop))
     }
 
     /// All or none.
     pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
-        self.write(changes).map_err(|cause| explain(&self.path, &cause))
+        if changes.iter().any(|change| !matches!(change, Change::Add(_))) {
+            fault::step("write", &self.path).at("write", &self.path)?;
+        }
+        let is_start = changes.iter().any(|change| matches!(change, Change::Put(_)));
+        // In this order, because the first write to an empty log takes a sync too.
+        let emptied = self.empty_log(if is_start { LONGEST_LOG_AT_A_START } else { LONGEST_LOG });
+        emptied.and_then(|()| self.write(changes)).map_err(|cause| explain(&self.path, &cause))
+    }
+
+    fn empty_log(&self, longest: u64) -> rusqlite::Result<()> {
+        if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > longest) {
+            self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+        }
+        Ok(())
     }
 
     fn write(&mut self, changes: &[Change]) -> rusqlite::Result<()> {
@@ -109,14 +119,7 @@ impl Database {
                     .execute((name, label, value)),
             }?;
         }
-        transaction.commit()?;
-        if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > LONGEST_LOG) {
-            // If another process is in the way, a later one does it.
-            self.connection.busy_timeout(Duration::from_millis(50))?;
-            self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
-            self.connection.busy_timeout(PATIENCE)?;
-        }
-        Ok(())
+        transaction.commit()
     }
 
     pub fn instances(&self) -> Result<Vec<InstanceRow>> {
@@ -157,23 +160,24 @@ fn instance_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<InstanceRow> {
     Ok(InstanceRow { id: row.get(0)?, rootdisk: row.get(1)?, record: row.get(2)? })
 }
 
-fn open_folder(root: &Root) -> Result<File> {
+fn lock_folder(root: &Root) -> Result<File> {
     durable::create_dir_all(root.path())?;
-    File::open(root.path()).at("open", root.path())
+    let (folder, start) = (File::open(root.path()).at("open", root.path())?, Instant::now());
+    let mut backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(20));
+    loop {
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) if start.elapsed() < PATIENCE => std::thread::sleep(backoff.delay()),
+            locked => return locked.map(|()| folder).at("lock the database in", root.path()),
+        }
+    }
 }
 
-/// With the schema's version, which is 0 for a new file.
+/// With the schema's version. A new file gets the schema first.
 fn connect(path: &Path) -> rusqlite::Result<(Connection, i32)> {
     let connection = Connection::open(path)?;
-    connection.busy_timeout(PATIENCE)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL")?;
     let version = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
-    Ok((connection, version))
-}
-
-fn create(path: &Path) -> rusqlite::Result<(Connection, i32)> {
-    let (connection, version) = connect(path)?;
     if version != 0 {
         return Ok((connection, version));
     }
@@ -212,7 +216,8 @@ mod tests {
         std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| count(10)))));
         count(120);
         assert_eq!(Database::open(&root).unwrap().counters().unwrap()[0].value, 200.0);
-        assert!(fs::metadata(root.path().join("davit.db-wal")).unwrap().len() <= LONGEST_LOG);
+        assert!(!root.path().join("davit.db-shm").exists());
+        assert!(fs::metadata(root.path().join("davit.db-wal")).unwrap().len() <= LONGEST_LOG + (8 << 10));
     }
 
     #[test]

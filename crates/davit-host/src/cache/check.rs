@@ -160,7 +160,8 @@ impl Cache {
             return Ok(true);
         }
         let goal = Goal { damaged: Some(item.path.clone()), ..Goal::default() };
-        Ok(goal.pursue(root, &Tally::default()).await?.removed.iter().any(|gone| gone.path == item.path))
+        let removed = goal.pursue(root, &Tally::default()).await?.all_or_error()?.removed;
+        Ok(removed.iter().any(|gone| gone.path == item.path))
     }
 
     /// Returns why disks among `pinned` could not be built again, by their names.
@@ -196,7 +197,7 @@ impl Cache {
             if problem.is_some() {
                 with_root(root, Database::discard).await?;
             }
-            repaired = Some(instance::reconcile(root).await.map(|()| Outcome::Mended));
+            repaired = Some(with_root(root, instance::reconcile).await.map(|()| Outcome::Mended));
         }
         match problem {
             Some(problem) => checked.add("database", root.database(), problem, repaired),

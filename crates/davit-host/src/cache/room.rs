@@ -14,7 +14,7 @@ use davit_trust::Admitted;
 
 use super::evict::Goal;
 use super::status::{self, Pools};
-use super::{Pool, Survey, survey, touch};
+use super::{Item, Kind, Pool, Survey, survey, touch};
 use crate::Host;
 use crate::disk::DiskKey;
 use crate::metrics::Tally;
@@ -24,6 +24,8 @@ const SLACK: u64 = 1 << 20;
 
 /// Layers unpack to about this many times their size.
 const USUAL_RATIO: u64 = 3;
+
+const FREE_SOME: &str = "eviction cannot free enough: delete instances, or make room on that file system";
 
 pub(crate) struct Room<'a> {
     host: &'a Host,
@@ -104,7 +106,7 @@ impl<'a> Room<'a> {
         if self.to_unpack > 0 && survey.pinned_bytes() >= self.host.config.cache.max() {
             return Err(self.past_the_mark(&survey, self.to_unpack));
         }
-        Goal { spared: self.names(), ..goal }.pursue(&self.host.root, self.tally).await.map(drop)
+        evict(Goal { spared: self.names(), ..goal }, self.host, self.tally).await.map(drop)
     }
 
     /// Refuses a finished disk that does not fit under `max_bytes` beside the pinned ones.
@@ -131,7 +133,7 @@ impl<'a> Room<'a> {
         }
         let free_bytes = Pool::at(root.path())?.free_bytes.saturating_mul(2).saturating_add(SLACK);
         let goal = Goal { free_bytes, spared: self.names(), ..Goal::default() };
-        if goal.pursue(root, self.tally).await?.removed.iter().any(|item| item.kind != super::Kind::Temporary) {
+        if evict(goal, self.host, self.tally).await?.iter().any(|item| item.kind != Kind::Temporary) {
             tracing::info!("{error}; trying again after an eviction");
             return Ok(());
         }
@@ -148,7 +150,7 @@ impl<'a> Room<'a> {
         }
         let evicted = async {
             let Some(goal) = self.goal(0, 0).await? else { return Ok(()) };
-            Goal { spared: self.results.clone(), ..goal }.pursue(&self.host.root, self.tally).await.map(drop)
+            evict(Goal { spared: self.results.clone(), ..goal }, self.host, self.tally).await.map(drop)
         };
         if let Err(error) = evicted.await {
             tracing::warn!("cannot evict: {error}");
@@ -166,7 +168,7 @@ impl<'a> Room<'a> {
         let evictable = host.cache().survey([disk.clone()].into()).await?.bytes_of(|item| !item.is_held());
         if pools.are_one() && pools.volume.free_bytes.saturating_add(evictable) >= needed {
             let goal = Goal { free_bytes: needed.saturating_mul(2), spared: [disk].into(), ..Goal::default() };
-            goal.pursue(&host.root, tally).await?;
+            evict(goal, host, tally).await?;
         }
         let (folder, free) = (host.root.instances(), Pools::of(&host.root)?.volume.free_bytes);
         if free >= needed {
@@ -193,4 +195,11 @@ impl<'a> Room<'a> {
     }
 }
 
-const FREE_SOME: &str = "eviction cannot free enough: delete instances, or make room on that file system";
+/// Returns what went. What could not go is only a warning, since the rest may have made the room.
+async fn evict(goal: Goal, host: &Host, tally: &Tally) -> Result<Vec<Item>> {
+    let collected = goal.pursue(&host.root, tally).await?;
+    if let Some(error) = collected.failure {
+        tracing::warn!("cannot evict: {error}");
+    }
+    Ok(collected.removed)
+}

@@ -123,10 +123,13 @@ impl<'a> Wish<'a> {
 
     async fn find_or_build(&self) -> Result<Disk> {
         let (root, key) = (&self.host.root, DiskKey::new(self.admitted, self.request)?);
+        let (lock_path, waiters) = (key.lock_path(root), root.lock(&format!("waiters-{}", key.hex())));
         if let Some(disk) = key.find(root)? {
+            if lock_path.exists() {
+                settle(&disk, None).await?;
+            }
             return self.reuse(&key, disk).await;
         }
-        let (lock_path, waiters) = (key.lock_path(root), root.lock(&format!("waiters-{}", key.hex())));
         let lock = match Lock::try_exclusive(&lock_path)? {
             Some(lock) => lock,
             None => {
@@ -137,7 +140,7 @@ impl<'a> Wish<'a> {
             }
         };
         if let Some(disk) = key.find(root)? {
-            drop(lock);
+            settle(&disk, Some(lock)).await?;
             return self.reuse(&key, disk).await;
         }
         let unwanted = async {
@@ -191,8 +194,12 @@ impl<'a> Wish<'a> {
         let disk = task::blocking(move || {
             let _held = (lock, lease);
             staged.set_mode(0o444)?;
-            durable::write(&meta_path, &serde_json::to_vec_pretty(&meta).map_err(Error::storage)?)?;
-            staged.commit(&path)?;
+            let describe = || durable::write(&meta_path, &serde_json::to_vec_pretty(&meta).map_err(Error::storage)?);
+            match path.exists() {
+                // A damaged disk has the name, and must not pass for the one that the new metadata describes.
+                true => staged.commit(&path).and_then(|()| describe())?,
+                false => describe().and_then(|()| staged.commit(&path))?,
+            }
             Ok(Disk { path, cached: false, meta })
         });
         disk.await.inspect(|_| meter.built())
@@ -209,6 +216,12 @@ impl<'a> Wish<'a> {
         })??;
         Ok((staged, meta, meter))
     }
+}
+
+/// Syncs the name of a disk whose builder may have died before it did. Its lock file is the sign of that, and goes after.
+async fn settle(disk: &Disk, lock: Option<Lock>) -> Result<()> {
+    let folder = durable::parent(&disk.path).to_owned();
+    task::blocking(move || durable::sync_dir(&folder).map(|()| drop(lock))).await
 }
 
 /// An empty file in `folder`, which is first rid of what dead processes left there.

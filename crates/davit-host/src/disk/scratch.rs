@@ -1,13 +1,17 @@
 //! An instance's scratch disk: an empty file system for the writable half of its overlay.
 
-use davit_base::{Result, units::Size};
-use davit_ext4::{Attributes, Image, Node, Options, Sizing, Time, Tree};
-use davit_store::durable::Staged;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
-use super::device::{FileDevice, explain};
+use davit_base::{Error, IoContext, Result, fault, units::Size};
+use davit_ext4::{Attributes, Device, Image, Node, Options, Sizing, Time, Tree};
+
+use super::device::explain;
 
 /// Formats an empty file, sparsely, with the folders `upper` and `work`. `name` decides its UUID.
-pub fn format_scratch(file: &Staged, size: Size, name: &str) -> Result<()> {
+pub fn format_scratch(file: &File, path: &Path, size: Size, name: &str) -> Result<()> {
     let mut tree = Tree::default();
     for name in ["upper", "work"] {
         let folder = tree.add(Node::directory(Attributes::plain(0o755, Time::default())));
@@ -15,5 +19,34 @@ pub fn format_scratch(file: &Staged, size: Size, name: &str) -> Result<()> {
     }
     let sizing = Sizing::Exactly(super::whole_blocks(size)?);
     let options = Options { sizing, identity: super::build::identity(&format!("scratch {name}")), label: "scratch" };
-    Image::without_data(&FileDevice::new(file)).finish(tree, Vec::new(), &options).map(drop).map_err(explain)
+    fault::step("write", path).at("write", path)?;
+    Image::without_data(&Plain(file)).finish(tree, Vec::new(), &options).map(drop).map_err(|error| match error {
+        davit_ext4::Error::Io(cause) => Error::io("write", path, cause),
+        other => explain(other),
+    })
+}
+
+/// Unlike a root disk, a scratch disk has no checksum, and too little in it for early write-back.
+struct Plain<'a>(&'a File);
+
+impl Device for Plain<'_> {
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, offset)
+    }
+
+    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write(offset, bytes)
+    }
+
+    fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(into, offset)
+    }
+
+    fn erase(&self, offset: u64, length: u64) -> io::Result<()> {
+        self.write(offset, &vec![0; length.try_into().map_err(io::Error::other)?])
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.0.set_len(length)
+    }
 }

@@ -4,26 +4,19 @@
 //! there. So no collector ever sees that disk unheld.
 
 use std::pin::pin;
-use std::sync::Arc;
-use std::time::Duration;
 
 use davit_base::{Error, Result, task};
+use davit_store::Lock;
 use davit_store::database::Change;
-use davit_store::{Lease, Lock};
-use davit_trust::{Signer, Trust, Want};
+use davit_trust::{Signer, Trust};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::folder::Folder;
-use super::{Image, Instance, Instances, Record, Spec, span};
+use super::{Fetched, Id, Instance, Instances, Record, Spec, span};
 use crate::cache::{Room, disk_name};
-use crate::disk::{Disk, DiskKey, Request, Wish};
 use crate::metrics::{self, Tally};
-use crate::packages::Id;
-
-/// How soon a start that is pulling notices a `delete`.
-const LOOK_EVERY: Duration = Duration::from_millis(25);
 
 #[derive(Debug, Serialize)]
 pub struct Created {
@@ -34,23 +27,6 @@ pub struct Created {
     /// False if its root disk had to be built.
     pub cached: bool,
     pub signers: Vec<Signer>,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Fetched {
-    #[serde(flatten)]
-    pub disk: Disk,
-    pub signers: Vec<Signer>,
-}
-
-async fn deletion(folder: &Folder) -> Result<()> {
-    let path = folder.deletion_path();
-    loop {
-        tokio::time::sleep(LOOK_EVERY).await;
-        if path.exists() && Lock::try_exclusive(&path)?.is_none() {
-            return Ok(());
-        }
-    }
 }
 
 impl Instances {
@@ -78,11 +54,10 @@ impl Instances {
         counted.instrument(span).await
     }
 
-    async fn start(&self, folder: Folder, spec: Spec, trust: &Trust, tally: &Tally) -> Result<(Created, Arc<Lock>)> {
+    async fn start(&self, folder: Folder, spec: Spec, trust: &Trust, tally: &Tally) -> Result<(Created, Lock)> {
         let (root, Spec { image, ephemeral_disk_bytes }) = (&self.host.root, spec);
-        let lock = Lock::exclusive(&folder.lock_path()).await?;
+        let lock = folder.turn().await?;
         let existing = folder.record()?;
-        let disk = DiskKey { digest: image.resolved_digest.clone(), size: None }.name(root);
         let lease = match &existing {
             Some(record) => {
                 if (&record.image.resolved_digest, record.ephemeral_disk_bytes)
@@ -93,8 +68,8 @@ impl Instances {
                 None
             }
             None => {
-                Room::for_scratch(&self.host, disk.clone(), tally).await?;
-                Some(Lease::take(root, [disk]).await?)
+                Room::for_scratch(&self.host, image.disk().name(root), tally).await?;
+                Some(self.lease(&image).await?)
             }
         };
         let withdrawn = CancellationToken::new();
@@ -103,82 +78,29 @@ impl Instances {
             tokio::select! {
                 biased;
                 fetched = &mut fetched => fetched?,
-                asked = deletion(&folder) => {
-                    asked?;
+                deleted = folder.deletion() => {
                     drop((lock, lease));
                     withdrawn.cancel();
                     // It ends at once, unless it builds a disk that others wait for.
                     let _ = fetched.await;
-                    return Err(Error::cancelled().context(format_args!("instance {} was deleted", folder.id)));
+                    return Err(deleted);
                 }
             }
         };
-        let (created, cached, lock) = (existing.is_none(), disk.cached, Arc::new(lock));
+        let (created, cached) = (existing.is_none(), disk.cached);
         if created && !cached {
             Room::for_scratch(&self.host, disk_name(&disk.path), tally).await?;
         }
         let record =
             existing.unwrap_or_else(|| Record::new(folder.id.clone(), image.anchored(), ephemeral_disk_bytes, disk));
-        let held = (Arc::clone(&lock), lease);
         let instance = task::blocking(move || {
-            let _held = held;
+            let _lease = lease;
             if created { folder.create(&record) } else { folder.restore(&record) }?;
-            Ok(Instance::new(&folder, record))
+            Ok((Instance::new(&folder, record), lock))
         });
-        let instance = instance.await?;
+        let (instance, lock) = instance.await?;
         tally.change(Change::Put(instance.record.row()?));
         Ok((Created { instance, created, cached, signers }, lock))
-    }
-
-    /// Verifies the image and builds its disk, with no pin.
-    pub async fn prefetch(&self, image: &Image, trust: &Trust) -> Result<Fetched> {
-        let counted = async {
-            let tally = Tally::default();
-            let fetched = self.fetch(image, trust, &tally, &CancellationToken::new()).await;
-            tally.save(&self.host.root).await;
-            fetched
-                .inspect(|fetched| tracing::info!(cached = fetched.disk.cached, "prefetched"))
-                .inspect_err(|error| tracing::info!(reason = error.reason(), "the prefetch failed: {error}"))
-        };
-        counted.instrument(tracing::error_span!("prefetch", resolved_digest = image.resolved_digest.as_str())).await
-    }
-
-    async fn fetch(
-        &self,
-        image: &Image,
-        trust: &Trust,
-        tally: &Tally,
-        withdrawn: &CancellationToken,
-    ) -> Result<Fetched> {
-        let (top, want) = (image.top(), Want::Digest(image.resolved_digest.clone()));
-        let source = self.host.cached_source(&top.place);
-        let admitted = withdrawn.run_until_cancelled(self.host.admit_image(trust, &*source, &top, &want)).await;
-        let admitted = admitted.ok_or_else(Error::cancelled)??;
-        if admitted.manifest().is_index() {
-            return Err(Error::usage(format!("image.resolved_digest names an index: {}", image.resolved_digest)).hint(
-                format!("make it index_digest; `davit resolve {top} --platform {}` prints the other", image.platform()),
-            ));
-        }
-        let request = Request { size: None, platform: Some(image.platform()) };
-        let wish = Wish {
-            tally: tally.clone(),
-            withdrawn: withdrawn.clone(),
-            ..Wish::new(&self.host, source, &admitted, &request)
-        };
-        Ok(Fetched { disk: wish.disk().await?, signers: admitted.signers().to_vec() })
-    }
-
-    /// Puts back an instance's files, and builds its root disk again if that is gone or has lost its metadata.
-    pub(crate) async fn mend(&self, id: &Id, trust: &Trust) -> Result<()> {
-        let folder = self.folder(id);
-        let lock = Lock::exclusive(&folder.lock_path()).await?;
-        let Some(record) = folder.record()? else { return Ok(()) };
-        let image = record.image.clone();
-        let _lock = task::blocking(move || folder.restore(&record).map(|()| lock)).await?;
-        if (DiskKey { digest: image.resolved_digest.clone(), size: None }).find(&self.host.root)?.is_none() {
-            self.prefetch(&image, trust).instrument(span(id)).await?;
-        }
-        Ok(())
     }
 }
 

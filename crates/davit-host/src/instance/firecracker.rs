@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use davit_base::units::Size;
 use davit_base::{Error, IoContext, Result};
-use davit_store::durable;
+use davit_store::durable::Staged;
+use davit_store::files;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -96,16 +97,21 @@ impl Machine {
         if boot_args.len() > LONGEST_BOOT_ARGS {
             let path = instance.dir.join("process");
             script.resize(script.len().next_multiple_of(SECTOR), b'\n');
-            durable::write(&path, &script)?;
+            if files::read_optional(&path)?.as_ref() != Some(&script) {
+                // This creates no folder, so it cannot bring back a part of an instance that was deleted just now.
+                let staged = Staged::file_in(&instance.dir)?;
+                staged.write_all(&script)?;
+                staged.commit(&path)?;
+            }
             drives.push(drive("process", &path, true));
             boot_args = format!("davit.process=/dev/vdc {}", self.boot_args);
         }
+        let mut source = json!({"kernel_image_path": self.kernel.to_string_lossy(), "boot_args": boot_args});
+        if let Some(initrd) = &self.initrd {
+            source["initrd_path"] = initrd.to_string_lossy().into();
+        }
         Ok(json!({
-            "boot-source": {
-                "kernel_image_path": self.kernel.to_string_lossy(),
-                "initrd_path": self.initrd.as_deref().map(Path::to_string_lossy),
-                "boot_args": boot_args,
-            },
+            "boot-source": source,
             "drives": drives,
             "machine-config": {"vcpu_count": self.vcpus, "mem_size_mib": self.memory.0 >> 20},
         }))

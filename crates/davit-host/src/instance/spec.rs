@@ -9,6 +9,8 @@ use davit_oci::{Digest, Place, Platform, Reference};
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::disk::DiskKey;
+
 const DEFAULT_SCRATCH: Size = Size(4 << 30);
 
 /// Below the first, ext4 has no room for itself. The second is the most that the writer's block numbers can reach.
@@ -80,6 +82,10 @@ impl Image {
     /// The index if there is one, else the image, by digest alone.
     pub(super) fn top(&self) -> Reference {
         self.reference.at_digest(self.index_digest.as_ref().unwrap_or(&self.resolved_digest))
+    }
+
+    pub(super) fn disk(&self) -> DiskKey {
+        DiskKey { digest: self.resolved_digest.clone(), size: None }
     }
 
     pub(super) fn platform(&self) -> Platform {

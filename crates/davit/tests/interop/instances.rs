@@ -7,6 +7,9 @@ use davit_testkit::peers::in_repository;
 use davit_testkit::{Run, Server};
 use serde_json::{Value, json};
 
+/// Spares the kernel the work that is slowest under emulation.
+const IN_A_HURRY: &str = "quiet acpi=off nokaslr mitigations=off cryptomgr.notests no_timer_check init_on_alloc=0";
+
 fn node() -> Node {
     Node::new(crate::sandbox())
 }
@@ -39,7 +42,8 @@ fn boot(node: &Node, config: &Value) -> String {
 fn slim_boots_and_what_the_guest_writes_lands_on_the_scratch_disk() {
     let (node, guest) = (node(), folder_of("tools/setup/instances").with_file_name("guest"));
     let mut build = node.program(in_repository("examples/initramfs/build"));
-    let modules = davit_store::files::list(&guest).unwrap().into_iter().filter(|path| path.extension().is_some());
+    let modules = "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci virtio_blk overlay";
+    let modules = modules.split(' ').map(|name| guest.join(format!("{name}.ko"))).filter(|path| path.exists());
     Run::of(build.arg(guest.join("busybox")).arg("initrd").args(modules)).ok();
 
     node.davit(&format!("copy oci:{}:slim oci:images:slim", folder_of("tools/bench-images").display())).ok();
@@ -54,17 +58,17 @@ fn slim_boots_and_what_the_guest_writes_lands_on_the_scratch_disk() {
 
     let kernel = guest.join("vmlinuz");
     let machine = |more: &str| {
-        let args = format!("console=ttyS0 panic=1 quiet {more}");
+        let args = format!("console=ttyS0 panic=1 {IN_A_HURRY} {more}");
         node.write(
             "davit.toml",
-            format!("[firecracker]\nkernel = {kernel:?}\ninitrd = 'initrd'\nboot_args = '{args}'"),
+            format!("[firecracker]\nkernel = {kernel:?}\ninitrd = 'initrd'\nmemory = '128Mi'\nboot_args = '{args}'"),
         );
         let instance = node.call("instance create vm --spec spec.json --firecracker-config vm.json").ok().json();
         (instance, serde_json::from_str::<Value>(&node.read("vm.json")).unwrap())
     };
     let (instance, mut config) = machine("");
     let (root, scratch) = (instance["rootdisk_path"].as_str().unwrap(), instance["scratch_path"].as_str().unwrap());
-    let hash = || node.run(&format!("sha1sum {root}")).ok().stdout;
+    let hash = || node.run(&format!("cksum {root}")).ok().stdout;
     let before = hash();
     let console = boot(&node, &config);
     let proof = "nobody in /var/lib: it's me";
@@ -152,11 +156,10 @@ fn with_no_free_block_status_metrics_delete_and_gc_still_work() {
     let image = node.image("a", 2 << 10);
     node.create("vm", "a").ok();
     node.call("cache gc --max-bytes 0").ok();
-    ["-shm", "-wal"].iter().for_each(|end| std::fs::remove_file(node.path(format!("root/davit.db{end}"))).unwrap());
     root.fill();
     assert_eq!(node.create("second", "a").exits(6).error()["reason"], "disk_full");
     node.create("vm", "a").ok();
-    assert_eq!(node.metric("davit_node_degraded"), 1.0);
+    assert_eq!(["davit_node_degraded", "davit_database_up"].map(|series| node.metric(series)), [1.0; 2]);
     node.call("instance delete vm").ok();
     root.fill();
     node.call("cache gc").ok();

@@ -1,7 +1,7 @@
 use davit_testkit::Run;
 use serde_json::json;
 
-use super::{damage, lose_database, node};
+use super::{damage, lose_database, node, with_fault};
 
 /// `KIND OUTCOME` of each finding.
 fn findings(run: &Run) -> Vec<String> {
@@ -95,15 +95,58 @@ fn an_instance_gets_back_its_disks_and_one_with_no_record_can_be_deleted() {
 }
 
 #[test]
-fn a_changed_package_file_is_mended_from_the_layer_that_gc_left() {
+fn a_changed_package_file_is_mended() {
     let node = node();
     node.write("files/agent", "the agent");
     node.call("push oci:packages:1 files --kind package").ok();
     let dir = node.davit("install oci:packages:1 --agent a --package p --allow-unsigned").ok().line().to_owned();
-    std::fs::remove_dir_all(node.path("packages")).unwrap();
     node.call("cache gc").ok();
     damage(format!("{dir}/agent"));
     assert_eq!(findings(&node.call("cache check").exits(6)), ["package found"]);
     assert_eq!(findings(&node.call("cache check --repair").ok()), ["package mended"]);
     assert_eq!(node.read(format!("{dir}/agent")), "the agent");
+}
+
+#[test]
+fn a_stale_copy_of_a_record_is_never_used_and_gc_renews_it() {
+    let node = node();
+    let (_, new) = (node.image("old", 8), node.image("new", 8));
+    node.create("vm", "old").ok();
+    for args in ["instance delete vm", "instance create vm --spec new.json"] {
+        with_fault(&node, "kill@1:davit.db", args).says(davit_base::fault::FIRED);
+    }
+    let record = node.read("root/instances/vm/instance.json");
+    node.write("root/instances/vm/instance.json", "");
+    node.call("instance show vm").exits(6);
+    node.write("root/instances/vm/instance.json", record);
+    node.call("cache gc").ok();
+    node.write("root/instances/vm/instance.json", "");
+    assert_eq!(node.call("instance show vm").ok().json()["image"]["resolved_digest"], json!(new.digest));
+}
+
+#[test]
+fn a_record_from_a_later_davit_is_refused_kept_and_still_pins() {
+    let node = node();
+    let image = node.image("a", 8);
+    node.create("vm", "a").ok();
+    node.write("root/instances/vm/instance.json", r#"{"version": 2}"#);
+    for args in ["instance show vm", "instance create vm --spec a.json", "cache check --repair"] {
+        node.call(args).exits(6).says("upgrade davit");
+    }
+    node.call("cache gc --max-bytes 0").ok();
+    assert!(node.disk(&image).exists() && node.read("root/instances/vm/instance.json").contains('2'));
+}
+
+#[test]
+fn a_pin_that_names_no_disk_leaves_the_pinning_to_the_record() {
+    let node = node();
+    let image = node.image("a", 8);
+    node.create("vm", "a").ok();
+    let pin = node.path("root/instances/vm/pin");
+    std::fs::remove_file(&pin).unwrap();
+    std::os::unix::fs::symlink("rubbish", &pin).unwrap();
+    node.call("cache gc --max-bytes 0").ok();
+    assert!(node.disk(&image).exists());
+    assert_eq!(findings(&node.call("cache check --repair").ok()), ["instance mended"]);
+    assert_eq!(pin.read_link().unwrap(), node.disk(&image));
 }

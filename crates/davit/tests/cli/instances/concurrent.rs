@@ -13,12 +13,11 @@ fn start(node: &Node, id: &str) -> Server {
     Server::spawn(&mut node.command(&format!("instance create {id} --spec remote.json --json --config patient.toml")))
 }
 
-fn await_waiter(node: &Node) {
+/// Until a lock is held whose name starts so.
+fn await_holder(node: &Node, start: &str) {
     let is_taken =
         |name: &String| File::open(node.path("root/locks").join(name)).is_ok_and(|file| file.try_lock().is_err());
-    eventually("a waiter", || {
-        names(node, "locks").into_iter().find(|name| name.starts_with("waiters-") && is_taken(name))
-    });
+    eventually(start, || names(node, "locks").into_iter().find(|name| name.starts_with(start) && is_taken(name)));
 }
 
 #[test]
@@ -53,6 +52,20 @@ fn delete_cancels_a_pull_that_nobody_else_waits_for() {
 }
 
 #[test]
+fn a_delete_also_ends_the_repeated_starts_that_wait_behind_the_first() {
+    let node = node();
+    let registry = Registry::closed(&node, &node.image("a", 8));
+    let mut first = start(&node, "vm");
+    registry.await_pull();
+    let mut again = start(&node, "vm");
+    await_holder(&node, "queue-vm");
+    node.call("instance delete vm").ok();
+    registry.open();
+    assert_eq!([first.wait().code(), again.wait().code()], [Some(130); 2]);
+    assert!(names(&node, "instances").is_empty());
+}
+
+#[test]
 fn a_pull_goes_on_for_as_long_as_someone_waits_for_it() {
     for is_waiter_deleted in [false, true] {
         let node = node();
@@ -60,7 +73,7 @@ fn a_pull_goes_on_for_as_long_as_someone_waits_for_it() {
         let mut builder = start(&node, "builder");
         registry.await_pull();
         let mut waiter = start(&node, "waiter");
-        await_waiter(&node);
+        await_holder(&node, "waiters-");
         node.call("instance delete builder").ok();
         if is_waiter_deleted {
             node.call("instance delete waiter").ok();
@@ -83,10 +96,25 @@ fn a_waiter_takes_over_from_a_builder_that_is_killed() {
     let builder = start(&node, "builder");
     registry.await_pull();
     let mut waiter = start(&node, "waiter");
-    await_waiter(&node);
+    await_holder(&node, "waiters-");
     drop(builder);
     registry.open();
     assert!(waiter.wait().success(), "{}", waiter.log());
+}
+
+#[test]
+fn gc_leaves_a_start_its_signatures_while_it_waits_for_its_disk() {
+    let node = node();
+    let image = node.image("a", 8);
+    let key = davit_host::disk::DiskKey { digest: image.digest.clone(), size: None };
+    let root = davit_store::Root::new(&node.path("root")).unwrap();
+    let _builder = davit_store::Lock::try_exclusive(&key.lock_path(&root)).unwrap();
+    node.davit("keygen").ok();
+    node.davit("sign oci:images:a --key cosign.key").ok();
+    let _start = Server::spawn(&mut node.command("instance create vm --spec a.json --key cosign.pub"));
+    await_holder(&node, "waiters-");
+    node.call("cache gc --max-bytes 0").ok();
+    assert_eq!(node.cached("signatures").len(), 1);
 }
 
 #[test]

@@ -1,8 +1,8 @@
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use davit_testkit::image::host_platform;
+use davit_testkit::mock::{Mock, reply};
 use davit_testkit::tar::file;
-use davit_testkit::{Run, mock::Mock, mock::reply};
 use serde_json::{Value, json};
 
 use super::{Registry, names, node};
@@ -24,7 +24,7 @@ fn an_instance_is_a_pinned_disk_and_a_sparse_formatted_scratch_disk() {
     let scratch = node.path("root/instances/vm-1/scratch.ext4");
     assert_eq!(printed.stdout, format!("{}\n{}\n", node.disk(&image).display(), scratch.display()));
     let facts = scratch.metadata().unwrap();
-    assert_eq!((facts.len(), facts.mode() & 0o777), (4 << 30, 0o600));
+    assert_eq!((facts.len(), facts.mode() & 0o707), (4 << 30, 0o600));
     assert!(facts.blocks() * 512 < 1 << 20);
     let inside = ext4_view::Ext4::load_from_path(&scratch).unwrap();
     assert!(inside.metadata("/upper").unwrap().is_dir() && inside.metadata("/work").unwrap().is_dir());
@@ -170,27 +170,29 @@ fn the_firecracker_config_has_a_read_only_root_and_tells_the_guest_what_to_start
 }
 
 #[test]
-fn after_a_fault_at_any_step_an_instance_is_whole_or_absent_and_the_next_run_succeeds() {
+fn the_firecracker_config_goes_through_a_link_or_to_stdout() {
     let node = node();
-    let image = node.image("a", 8);
-    node.call("disk oci:images:a").ok();
-    for fault in ["kill", "enospc", "eio"] {
-        for (action, is_create) in [("create vm --spec a.json", true), ("delete vm", false)] {
-            for step in 1.. {
-                if is_create { node.call("instance delete vm") } else { node.create("vm", "a") }.ok();
-                let mut command = node.command(&format!("instance {action} --json"));
-                let run = Run::of(command.env("DAVIT_FAULT", format!("{fault}@{step}")));
-                if !run.stderr.contains(davit_base::fault::FIRED) {
-                    assert!(run.status == Some(0) && step > 2, "{run:?}");
-                    break;
-                }
-                assert_eq!(run.status, (fault != "kill").then_some(6), "{run:?}");
-                let folder = names(&node, "instances/vm");
-                assert!(folder.is_empty() || folder == ["instance.json", "pin", "scratch.ext4"], "{folder:?}");
-            }
-        }
+    node.image("a", 8);
+    let create =
+        |file: &str| node.davit(&format!("instance create vm --spec a.json --kernel /k --firecracker-config {file}"));
+    create("images").exits(2).says("is a folder");
+    assert!(names(&node, "instances").is_empty());
+    std::os::unix::fs::symlink(node.write("elsewhere/vm.json", "old"), node.path("link")).unwrap();
+    create("link").ok();
+    assert!(node.path("link").is_symlink());
+    let printed = create("-").ok();
+    assert_eq!(printed.stdout, node.read("elsewhere/vm.json"));
+    assert_eq!(printed.json()["boot-source"].get("initrd_path"), None);
+}
+
+#[test]
+fn the_umask_can_open_a_scratch_disk_to_the_group_and_to_nobody_else() {
+    let node = node();
+    node.image("a", 8);
+    for (umask, mode) in [("000", 0o660), ("077", 0o600)] {
+        let script = format!("umask {umask}; exec \"$0\" instance create {umask} --spec a.json");
+        davit_testkit::Run::of(node.program("sh").args(["-c", &script, env!("CARGO_BIN_EXE_davit")])).ok();
+        let scratch = node.path(format!("root/instances/{umask}/scratch.ext4"));
+        assert_eq!(scratch.metadata().unwrap().mode() & 0o777, mode);
     }
-    node.call("cache gc").ok();
-    assert!(names(&node, "instances").is_empty() && node.disk(&image).exists());
-    assert_eq!(names(&node, "locks"), [""; 0]);
 }

@@ -2,9 +2,9 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::os::unix::fs::MetadataExt;
 
-use davit_testkit::eventually;
 use davit_testkit::mock::{Mock, reply};
 use davit_testkit::node::{answer, sample};
+use davit_testkit::{Server, eventually};
 use serde_json::{Value, json};
 
 use super::{Registry, node};
@@ -100,6 +100,18 @@ fn the_socket_is_its_owners_alone_and_the_port_has_only_metrics() {
     assert_eq!(node.read("file"), "precious");
     node.davit("daemon --webhook example").exits(2);
     node.davit("daemon --key missing.pub").exits(2);
+}
+
+#[test]
+fn idle_clients_of_the_port_cannot_use_up_the_daemons_descriptors() {
+    let node = node();
+    node.image("a", 8);
+    let script = r#"ulimit -n 100; exec "$0" daemon --socket api.sock --metrics-listen 127.0.0.1:0"#;
+    let daemon = Server::spawn(node.program("sh").args(["-c", script, env!("CARGO_BIN_EXE_davit")]));
+    let log = eventually("the socket", || Some(daemon.log()).filter(|log| log.contains("the node is ready")));
+    let address = log.split("address=").nth(1).unwrap().lines().next().unwrap();
+    let _idle: Vec<_> = (0..110).map(|_| TcpStream::connect(address).unwrap()).collect();
+    assert_eq!(node.api("PUT /v1/instances/vm", &node.read("a.json")).0, 201);
 }
 
 #[test]

@@ -1,8 +1,7 @@
-use davit_testkit::Run;
 use davit_testkit::node::Node;
 use serde_json::json;
 
-use super::{lose_database, names, node};
+use super::{lose_database, names, node, with_fault};
 
 fn disks(node: &Node) -> Vec<serde_json::Value> {
     node.cached("disk").iter().map(|disk| disk["digest"].clone()).collect()
@@ -40,8 +39,8 @@ fn a_plain_gc_takes_leftovers_and_unneeded_blobs_and_nothing_that_is_not_davits(
     let node = node();
     let image = node.image("a", 8);
     for place in ["downloads/sha256/", ".meta.json", ".ext4", "scratch.ext4"] {
-        let mut start = node.command("instance create vm --spec a.json");
-        Run::of(start.env("DAVIT_FAULT", format!("kill@1:{place}"))).says(davit_base::fault::FIRED);
+        with_fault(&node, &format!("kill@1:{place}"), "instance create vm --spec a.json")
+            .says(davit_base::fault::FIRED);
     }
     node.create("vm", "a").ok();
     let hex = "0".repeat(64);
@@ -50,17 +49,20 @@ fn a_plain_gc_takes_leftovers_and_unneeded_blobs_and_nothing_that_is_not_davits(
         format!("tmp/downloads/sha256/{hex}"),
         format!("rootdisks/sha256/{hex}.meta.json"),
         "tmp/.davit-staged-1-1".to_owned(),
+        "locks/deletion-vm".to_owned(),
         "oci/manifests/sha256/.davit-staged-1-2".to_owned(),
         "instances/.davit-staged-1-3/scratch.ext4".to_owned(),
     ];
     let strangers = ["tmp/notes.txt", "rootdisks/sha256/mine.ext4", "instances/lost+found/x"];
     let write = |name: &str| node.write(format!("root/{name}"), "x");
     let (rubbish, strangers) = (rubbish.map(|name| write(&name)), strangers.map(write));
+    std::os::unix::fs::symlink(&strangers[0], node.path("root/instances/notes")).unwrap();
+    let _socket = std::os::unix::net::UnixListener::bind(node.path("root/instances/vm.sock")).unwrap();
     node.call("cache gc").ok();
     assert_eq!(rubbish.iter().find(|path| path.exists()), None);
     assert!(node.cached("temporary").is_empty() && node.cached("download").is_empty());
     assert!(node.disk(&image).exists() && node.cached("blob").len() == 2);
-    assert_eq!(names(&node, "instances"), ["lost+found", "vm"]);
+    assert_eq!(names(&node, "instances"), ["lost+found", "notes", "vm", "vm.sock"]);
     node.call("cache gc --max-bytes 0").ok();
     assert!(strangers.iter().all(|path| path.exists()));
 }
@@ -114,4 +116,16 @@ fn an_image_that_can_never_fit_costs_the_cache_nothing() {
     assert_eq!(node.create("vm", "new").exits(6).error()["reason"], "disk_full");
     assert!(node.disk(&cached).exists());
     assert_eq!(node.status(), "degraded");
+}
+
+#[test]
+fn an_item_that_cannot_be_removed_is_reported_and_the_next_goes_in_its_place() {
+    let node = node();
+    let [stuck, next, _] = ["stuck", "next", "new"].map(|name| node.image(name, 64));
+    node.write("davit.toml", "[disk]\nkeep_layers = false");
+    ["stuck", "next", "new"].iter().for_each(|name| drop(node.call(&format!("disk oci:images:{name}")).ok()));
+    let limit = node.call("cache list").ok().json()["bytes"].as_u64().unwrap() - disk_bytes(&node);
+    let fault = format!("eio@1:remove {}", node.disk(&stuck).display());
+    with_fault(&node, &fault, &format!("cache gc --max-bytes {limit}")).exits(6).says("Input/output error");
+    assert_eq!((disks(&node).len(), node.disk(&next).exists()), (2, false));
 }

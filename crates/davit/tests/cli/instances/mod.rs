@@ -5,6 +5,7 @@ mod concurrent;
 mod create;
 mod daemon;
 mod eviction;
+mod faults;
 mod signed;
 
 use std::os::unix::fs::{FileExt, PermissionsExt};
@@ -13,9 +14,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use davit_oci::Descriptor;
-use davit_testkit::eventually;
 use davit_testkit::mock::{Mock, ranged, reply};
 use davit_testkit::node::Node;
+use davit_testkit::{Run, eventually};
 use serde_json::json;
 
 fn node() -> Node {
@@ -78,5 +79,10 @@ fn damage(path: impl AsRef<Path>) {
 }
 
 fn lose_database(node: &Node) {
-    ["", "-wal", "-shm"].iter().for_each(|end| drop(std::fs::remove_file(node.path(format!("root/davit.db{end}")))));
+    ["", "-wal"].iter().for_each(|end| drop(std::fs::remove_file(node.path(format!("root/davit.db{end}")))));
+}
+
+/// Runs it with `--json` and this `DAVIT_FAULT`.
+fn with_fault(node: &Node, fault: &str, args: &str) -> Run {
+    Run::of(node.command(&format!("{args} --json")).env("DAVIT_FAULT", fault))
 }

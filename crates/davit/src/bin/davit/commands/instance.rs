@@ -3,10 +3,10 @@ use std::path::PathBuf;
 use davit_base::{Error, Result, text, units::Size};
 use davit_host::Host;
 use davit_host::instance::{Firecracker, Id, Instance, Machine, Spec};
-use davit_store::durable;
 use serde_json::json;
 
-use crate::{context::Context, output::table, trust_args::TrustArgs};
+use crate::output::{Output, table};
+use crate::{context::Context, trust_args::TrustArgs};
 
 /// Prepare a microVM's root and scratch disks, and keep them until it is deleted
 #[derive(clap::Args)]
@@ -48,7 +48,7 @@ enum Action {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Firecracker")]
 struct FirecrackerArgs {
-    /// Write a config for `firecracker --config-file`
+    /// Write a config for `firecracker --config-file`; - for stdout
     #[arg(long, value_name = "FILE")]
     firecracker_config: Option<PathBuf>,
     /// The guest's kernel
@@ -73,17 +73,22 @@ impl FirecrackerArgs {
         let Self { firecracker_config: Some(file), kernel, initrd, boot_args, vcpus, memory } = self else {
             return Ok(None);
         };
-        // A rename would put a file in place of a device node, such as /dev/stdout.
-        if file.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
-            return Err(Error::usage(format!("{} is not a regular file", file.display())));
+        if file.is_dir() {
+            return Err(Error::usage(format!("{} is a folder", file.display())).hint("give the name of a file"));
         }
         Ok(Some((file, Firecracker { kernel, initrd, boot_args, vcpus, memory }.over(&host.config.firecracker)?)))
     }
 }
 
-fn write_config(wanted: Option<(PathBuf, Machine)>, instance: &Instance) -> Result<()> {
-    let Some((file, machine)) = wanted else { return Ok(()) };
-    durable::write(&file, format!("{:#}\n", machine.config(instance)?).as_bytes())
+/// Writes the Firecracker config if one is wanted, and then prints the result.
+fn finish(
+    output: Output,
+    wanted: Option<(PathBuf, Machine)>,
+    instance: &Instance,
+    report: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let Some((file, machine)) = wanted else { return report() };
+    output.file_then(&file, format!("{:#}\n", machine.config(instance)?).as_bytes(), report)
 }
 
 impl Args {
@@ -95,9 +100,8 @@ impl Args {
                 let spec = Spec::parse(&text::read_bytes(&file)?, file.display())?;
                 let config = firecracker.check(&host)?;
                 let created = host.instances().create(&id, spec, &host.trust((*trust).into())?).await?;
-                write_config(config, &created.instance)?;
                 let paths = [&created.instance.rootdisk_path, &created.instance.scratch_path];
-                output.result(&created, paths.map(|path| path.display()))
+                finish(output, config, &created.instance, || output.result(&created, paths.map(|path| path.display())))
             }
             Action::List => {
                 let instances = host.instances().list().await?;
@@ -113,8 +117,7 @@ impl Args {
             }
             Action::Show { id, firecracker } => {
                 let instance = host.instances().show(&id).await?;
-                write_config(firecracker.check(&host)?, &instance)?;
-                output.result(&instance, describe(&instance))
+                finish(output, firecracker.check(&host)?, &instance, || output.result(&instance, describe(&instance)))
             }
             Action::Delete { id } => {
                 let deleted = host.instances().delete(&id).await?;

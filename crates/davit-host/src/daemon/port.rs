@@ -1,0 +1,43 @@
+//! The TCP port for Prometheus. Anyone may reach it, so its clients get a few descriptors, each for a short time, and
+//! cannot keep the daemon from its work.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Router;
+use davit_base::{Error, Result};
+use futures_util::{StreamExt, stream};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+
+/// The rest wait to be accepted.
+const MOST_CONNECTIONS: usize = 32;
+
+/// For a request to arrive, and for all of its connection.
+const TO_ASK: Duration = Duration::from_secs(5);
+const IN_ALL: Duration = Duration::from_secs(60);
+
+/// How long to wait when accepting fails, which it does while the process has no descriptor left.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let refused = |cause| Error::usage(format!("cannot listen on {address}: {cause}"));
+    let port = TcpListener::bind(address).await.map_err(refused)?;
+    tracing::info!(address = %port.local_addr().map_err(refused)?, "serving metrics");
+    Ok(port)
+}
+
+/// Never ends.
+pub async fn serve(port: TcpListener, routes: Router) {
+    let one_request = async |()| {
+        let Ok((socket, _)) = port.accept().await else { return tokio::time::sleep(ACCEPT_PAUSE).await };
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(TO_ASK).keep_alive(false);
+        let connection = builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
+        // However it ends, that is the client's business.
+        let _ = tokio::time::timeout(IN_ALL, connection).await;
+    };
+    stream::repeat(()).for_each_concurrent(MOST_CONNECTIONS, |()| one_request(())).await;
+}
