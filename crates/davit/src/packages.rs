@@ -158,7 +158,7 @@ pub struct Deployment {
     pub packages: BTreeMap<String, Package>,
     /// By name. Empty without an agent type.
     pub commands: BTreeMap<String, Command>,
-    /// Whether the operation changed what is active, so that a running agent should be restarted.
+    /// Whether the operation changed what is active, or mended its files, so that a running agent should be restarted.
     pub changed: bool,
 }
 
