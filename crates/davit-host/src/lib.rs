@@ -10,6 +10,8 @@ pub mod instance;
 pub mod metrics;
 pub mod packages;
 mod signatures;
+mod tether;
 
 pub use config::Config;
 pub use host::Host;
+pub use tether::Tether;

@@ -1,8 +1,7 @@
 //! Runs a post-install command: with no shell, none of davit's environment, and a time limit. Its process group ends
-//! with it, so nothing that it started goes on changing the package.
+//! with it or with davit, so nothing that it started goes on changing the package.
 
 use std::io::{self, PipeReader, Read};
-use std::os::unix::process::CommandExt;
 use std::process::{self, Child, Stdio};
 use std::time::{Duration, Instant};
 
@@ -10,6 +9,7 @@ use davit_base::{Error, ErrorKind, Result, retry::Backoff, task::Cancel, units::
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
 use super::{Command, version::Version};
+use crate::Tether;
 
 const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// How much of the end of its output is kept.
@@ -18,20 +18,23 @@ const TAIL: usize = 4096;
 const POLL: Duration = Duration::from_millis(5);
 
 /// The leader of a process group.
-struct Running(Child);
+struct Running {
+    child: Child,
+    _tether: Tether,
+}
 
 impl Running {
     /// Does not reap it, so that its id cannot go to another process before the group is killed.
     fn has_ended(&self) -> io::Result<bool> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        Ok(waitid(WaitId::Pid(Pid::from_child(&self.0)), options)?.is_some())
+        Ok(waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?.is_some())
     }
 
     fn end(mut self) -> io::Result<process::ExitStatus> {
         // Either fails only if there is nothing left to kill.
-        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
-        let _ = self.0.kill();
-        self.0.wait()
+        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+        let _ = self.child.kill();
+        self.child.wait()
     }
 }
 
@@ -43,13 +46,8 @@ fn start(command: &Command, version: &Version, deadline: &impl Fn() -> bool) -> 
     process.env("DAVIT_AGENT", version.agent.id.as_str()).env("DAVIT_PACKAGE", version.package.as_str());
     process.env("DAVIT_PACKAGE_DIR", version.dir()).envs(&command.env);
     process.current_dir(version.dir().join(command.workdir.as_deref().unwrap_or(".")));
-    process.stdin(Stdio::null()).stdout(sink.try_clone()?).stderr(sink).process_group(0);
-    #[cfg(target_os = "linux")]
-    #[allow(unsafe_code)]
-    // SAFETY: the closure makes one system call, and neither allocates nor locks.
-    unsafe {
-        process.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?));
-    }
+    process.stdin(Stdio::null()).stdout(sink.try_clone()?).stderr(sink);
+    let _tether = Tether::attach(&mut process)?;
     let mut backoff = Backoff::new(POLL, 20 * POLL);
     loop {
         match process.spawn() {
@@ -57,7 +55,7 @@ fn start(command: &Command, version: &Version, deadline: &impl Fn() -> bool) -> 
             Err(cause) if cause.kind() == io::ErrorKind::ExecutableFileBusy && !deadline() => {
                 std::thread::sleep(backoff.delay());
             }
-            started => return Ok((Running(started?), output)),
+            started => return Ok((Running { child: started?, _tether }, output)),
         }
     }
 }

@@ -1,16 +1,13 @@
-//! The paths and locks of one agent, the names of its versions, and the reading of its stored JSON.
+//! The paths and locks of one agent, and the names of its versions.
 
 use std::path::{Path, PathBuf};
 
-use davit_base::{Error, Result, task};
+use davit_base::{Result, task};
 use davit_oci::{Digest, Reference};
 use davit_store::{Lock, Root, files};
-use serde::{Deserialize, de::DeserializeOwned};
 
 use super::{Id, Packages};
 
-/// Of states and records.
-pub const FORMAT: u32 = 1;
 pub const CURRENT: &str = "current";
 pub const STORED: &str = "stored_packages";
 pub const TEMP: &str = "__temp_packages";
@@ -104,27 +101,4 @@ pub fn version_of(path: &Path) -> Option<Id> {
     let name = name.strip_suffix(".json").unwrap_or(name);
     let (_, hash) = name.rsplit_once('-')?;
     (hash.len() == HASH_DIGITS && hash.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| name.parse().ok())?
-}
-
-pub fn damaged(path: &Path, how: impl std::fmt::Display) -> Error {
-    Error::storage(format!("{} {how}", path.display())).hint("run `davit cache check --repair`")
-}
-
-/// Reads a state or a record. One of a later format is a `Usage` error, so that nothing takes it for damage.
-pub fn read_stored<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    #[derive(Deserialize)]
-    struct Head {
-        format: u32,
-    }
-    let Some(bytes) = files::read_optional(path)? else { return Ok(None) };
-    let wrong = |cause| damaged(path, format_args!("is damaged: {cause}"));
-    match serde_json::from_slice::<Head>(&bytes).map_err(wrong)?.format {
-        ..=FORMAT => serde_json::from_slice(&bytes).map(Some).map_err(wrong),
-        later => Err(Error::usage(format!("{} has the format {later}, which this davit cannot read", path.display()))
-            .hint("use the newer davit that wrote it")),
-    }
-}
-
-pub fn to_stored(value: &impl serde::Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec(value).map_err(|cause| Error::storage(format!("cannot write a record: {cause}")))
 }

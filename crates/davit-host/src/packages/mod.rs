@@ -26,11 +26,13 @@ mod manage;
 mod record;
 mod stage;
 mod state;
+mod stored;
 mod sweep;
 mod switch;
 mod template;
 mod twin;
 mod unpack;
+mod verify;
 mod version;
 
 use std::collections::BTreeMap;
@@ -92,7 +94,7 @@ pub struct Deployment {
 pub struct Outcome {
     #[serde(flatten)]
     pub deployment: Deployment,
-    /// False if all this was active already.
+    /// False if all this was active already, and intact.
     pub changed: bool,
 }
 

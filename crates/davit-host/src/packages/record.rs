@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use super::Id;
 use super::inventory::{self, Differences, Inventory};
-use super::layout::{self, Agent};
+use super::layout::Agent;
+use super::{Id, stored};
 
 /// `Files` is [`Inventory`] where the list of files is wanted; skipping it is much quicker.
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,7 +93,7 @@ impl<Files> Record<Files> {
 impl Agent {
     pub fn read_record<Files: DeserializeOwned>(&self, package: &Id, version: &Id) -> Result<Record<Files>> {
         let path = self.record(package, version);
-        layout::read_stored(&path)?.ok_or_else(|| layout::damaged(&path, "is missing"))
+        stored::read(&path)?.ok_or_else(|| stored::damaged(&path, "is missing"))
     }
 
     /// Reads every file of a version, and compares it with the record.

@@ -6,20 +6,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use davit_base::progress::Event;
-use davit_base::{Error, ErrorKind, IoContext, Result, task};
-use davit_oci::{Place, Platform, Reference, Source, media::annotation::VERSION};
+use davit_base::{Error, ErrorKind, Result, task};
+use davit_oci::{Platform, Reference};
 use davit_store::durable;
-use davit_trust::{NoRule, Trust, TrustOptions, Want};
-use serde_json::json;
+use davit_trust::TrustOptions;
 
 use super::agent_type::{Hook, Wanted};
-use super::artifact::Artifact;
 use super::inventory::{self, Inventory};
-use super::layout::{self, Agent};
-use super::record::{Executables, Origin};
+use super::layout::Agent;
+use super::record::Executables;
 use super::state::Applied;
+use super::verify::Verified;
 use super::version::Version;
-use super::{AgentType, Deployment, Id, Installed, Outcome, Packages, hook, step, template};
+use super::{AgentType, Deployment, Id, Installed, Outcome, Packages, hook, step, stored, template};
 
 /// One package, by its reference.
 #[derive(Clone, Debug)]
@@ -49,35 +48,8 @@ pub struct Staged {
     deployment: Deployment,
     applied: Option<Applied>,
     versions: Vec<Arc<Version>>,
-}
-
-/// A package that passed the trust check.
-struct Verified {
-    wanted: Wanted,
-    source: Arc<dyn Source>,
-    origin: Origin,
-}
-
-impl Verified {
-    /// All that decides what its folder holds.
-    fn identity(&self) -> serde_json::Value {
-        let Origin { reference, digest, executables, .. } = &self.origin;
-        let hook = self.wanted.hook.as_ref().map(|hook| &hook.command);
-        json!([reference, digest, executables.declared, executables.implied, hook.map(Self::command_identity)])
-    }
-
-    /// As a list, because the order of a JSON object's keys depends on how the program was built.
-    fn command_identity(command: &template::Command<template::Template>) -> serde_json::Value {
-        json!([command.path, command.args, Vec::from_iter(&command.env), command.workdir])
-    }
-
-    fn name(&self, all: &[Self]) -> Result<Id> {
-        let mut named = self.wanted.hook.iter().flat_map(|hook| hook.command.packages());
-        // A post-install command that uses another package must run again when that one changes.
-        let others = if named.any(|package| *package != self.wanted.package) { all } else { &[] };
-        let identities: Vec<_> = [self].into_iter().chain(others).map(Self::identity).collect();
-        layout::version_name(&self.wanted.reference, &identities.into())
-    }
+    /// Some folder is new. If its version was active already, it was mended under whatever runs from it.
+    any_fresh: bool,
 }
 
 fn dirs(versions: &[Arc<Version>]) -> BTreeMap<Id, PathBuf> {
@@ -132,40 +104,6 @@ impl Packages {
         result
     }
 
-    /// Every layer of trust options must be met, so an agent type's key can only add to what the operator requires.
-    fn trust_for(&self, wanted: &Wanted, flags: &TrustOptions) -> Result<Trust> {
-        let keys = wanted.key_url.iter().cloned().collect();
-        let publisher = TrustOptions { keys, origin: Some("the agent type"), ..TrustOptions::default() };
-        let options = flags.clone().over(&self.host.config.trust).over(&publisher);
-        Trust::new(options, self.host.client.clone(), &self.host.root)
-    }
-
-    async fn verify(&self, mut wanted: Wanted, platform: &Platform, trust: &TrustOptions) -> Result<Verified> {
-        let source = self.host.cached_source(&wanted.reference.place);
-        let want = Want::Platform(platform.clone());
-        let admitted =
-            self.trust_for(&wanted, trust)?.admit(&*source, &wanted.reference, &want, NoRule::Refuse).await?;
-        let (top, manifest) = (admitted.top(), admitted.manifest());
-        let layer = Artifact::Package.layer(manifest).map_err(|error| error.context(&wanted.reference))?;
-        let stated = layer.annotation(VERSION).or(manifest.annotation(VERSION)).or(top.annotation(VERSION));
-        // A repair may run in another working folder.
-        if let Place::Layout(path) | Place::OciArchive(path) | Place::DockerArchive(path) = &mut wanted.reference.place
-        {
-            *path = std::path::absolute(&*path).at("find", path)?;
-        }
-        let origin = Origin {
-            reference: wanted.reference.to_string(),
-            version: stated.map(str::to_owned).or(wanted.reference.tag.clone()),
-            digest: manifest.digest().clone(),
-            index_digest: top.is_index().then(|| top.digest().clone()),
-            layer: layer.clone(),
-            signed: !admitted.signers().is_empty(),
-            executables: wanted.executables.clone(),
-            post_install: wanted.hook.is_some(),
-        };
-        Ok(Verified { wanted, source, origin })
-    }
-
     async fn materialise(&self, agent: &Agent, verified: &[Verified]) -> Result<Staged> {
         let mut versions = Vec::new();
         for package in verified {
@@ -183,6 +121,7 @@ impl Packages {
             let unpacked = self.unpack(version, &package.origin, &package.source).await;
             fresh.push((package, version, unpacked.map_err(|error| error.context(&package.wanted.reference))?));
         }
+        let any_fresh = !fresh.is_empty();
         for (_, version, _) in &fresh {
             version.place().await?;
         }
@@ -205,7 +144,7 @@ impl Packages {
         }
         packages.sort_by(|one, other| one.package.cmp(&other.package));
         let deployment = Deployment { agent: agent.id.clone(), agent_type: None, packages, commands: BTreeMap::new() };
-        Ok(Staged { packages: self.clone(), deployment, applied: None, versions })
+        Ok(Staged { packages: self.clone(), deployment, applied: None, versions, any_fresh })
     }
 
     async fn post_install(&self, hook: &Hook, version: &Arc<Version>, dirs: &BTreeMap<Id, PathBuf>) -> Result<()> {
@@ -241,7 +180,7 @@ async fn reuse(version: &Arc<Version>, signed: bool) -> Result<Option<Installed>
         durable::sync_dir(durable::parent(&agent.record(package, name)))?;
         if signed && !record.origin.signed {
             record.origin.signed = true;
-            durable::write(&agent.record(package, name), &layout::to_stored(&record)?)?;
+            durable::write(&agent.record(package, name), &stored::encode(&record)?)?;
         }
         Ok(Some(record.describe(agent, package, name, false)))
     })
@@ -256,7 +195,7 @@ impl Staged {
 
     /// Makes them all active in one step, and removes nothing: see [`Packages::tidy`].
     pub async fn switch(self) -> Result<Outcome> {
-        let Self { packages, mut deployment, applied, versions } = self;
+        let Self { packages, mut deployment, applied, versions, any_fresh } = self;
         packages.host.progress.send(Event::Stage(step::SWITCHING));
         let switch = move |agent: &Agent| {
             let before = agent.state()?;
@@ -266,7 +205,7 @@ impl Staged {
                 None => versions.iter().for_each(|version| state.set(&version.package, Some(&version.name))),
             }
             agent.change(&before, &state)?;
-            Ok(!state.runs_as(&before))
+            Ok(any_fresh || !state.runs_as(&before))
         };
         let changed = packages.agent(&deployment.agent).locked(switch).await?;
         deployment.packages.iter_mut().for_each(|installed| installed.active = true);

@@ -9,7 +9,7 @@ use davit_base::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::template::{Command, Template};
-use super::{Id, layout::FORMAT};
+use super::{Id, stored::FORMAT};
 
 /// An agent's whole state. It can be saved as JSON, and given back to [`super::Packages::restore`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +54,10 @@ impl Default for State {
 }
 
 impl State {
+    pub fn has_commands(&self) -> bool {
+        self.agent_type.as_ref().is_some_and(|applied| !applied.commands.is_empty())
+    }
+
     pub(super) fn active(&self, package: &Id) -> Option<&Id> {
         self.packages.get(package)?.active.as_ref()
     }

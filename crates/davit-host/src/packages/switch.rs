@@ -9,7 +9,7 @@ use davit_base::{IoContext, Result, fault};
 use davit_store::{durable, files};
 
 use super::layout::{self, Agent, STORED};
-use super::{Id, State};
+use super::{Id, State, stored};
 
 /// No package can have this name.
 const STATE_FILE: &str = ".state.json";
@@ -42,11 +42,11 @@ impl Agent {
         let linked = || fs::read_link(self.active()).ok();
         loop {
             let before = linked();
-            match layout::read_stored(&path)? {
+            match stored::read(&path)? {
                 Some(state) => return Ok(state),
                 None if linked() != before => {}
                 None if before.is_none() => return Ok(State::default()),
-                None => return Err(layout::damaged(&path, "is missing")),
+                None => return Err(stored::damaged(&path, "is missing")),
             }
         }
     }
@@ -85,7 +85,7 @@ impl Agent {
     /// makes no folder and no file, only a link that fits in its inode. The caller holds the agent's lock.
     pub fn return_to(&self, state: &State) -> Result<bool> {
         let holds = |folder: &&PathBuf| {
-            layout::read_stored::<State>(&folder.join(STATE_FILE)).is_ok_and(|found| found.as_ref() == Some(state))
+            stored::read::<State>(&folder.join(STATE_FILE)).is_ok_and(|found| found.as_ref() == Some(state))
         };
         let Some(last) = files::list(&self.states())?.iter().filter(holds).filter_map(|folder| number(folder)).max()
         else {
@@ -129,7 +129,7 @@ impl Agent {
                 durable::symlink(&current_target(package), &current)?;
             }
         }
-        let (path, json) = (staged.path().join(STATE_FILE), layout::to_stored(state)?);
+        let (path, json) = (staged.path().join(STATE_FILE), stored::encode(state)?);
         let mut file = fault::step("write", &path).and_then(|()| File::create_new(&path)).at("create", &path)?;
         file.write_all(&json).at("write", &path)?;
         durable::sync_file(&file, &path)?;

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use davit_base::{Error, Result};
+use davit_base::{Error, Result, printable};
 use serde::{Deserialize, Serialize};
 
 use super::Id;
@@ -131,15 +131,20 @@ pub fn render_all(
     commands.iter().map(|(name, command)| Ok((name.clone(), command.render(dirs)?))).collect()
 }
 
+/// One word for a shell, on one line. `safe` are the marks that need no quotes there.
+fn quoted(word: &str, safe: &str) -> String {
+    if !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || safe.contains(c)) {
+        word.to_owned()
+    } else if printable(word) == word {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    } else {
+        format!("$'{}'", word.as_bytes().escape_ascii())
+    }
+}
+
 /// As one would type it into a shell.
 impl std::fmt::Display for Command {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let quoted = |word: &String, safe: &str| match !word.is_empty()
-            && word.chars().all(|c| c.is_ascii_alphanumeric() || safe.contains(c))
-        {
-            true => word.clone(),
-            false => format!("'{}'", word.replace('\'', r"'\''")),
-        };
         let (in_path, in_argument) = ("/._-+:,@", "/._-+:,@=%");
         self.workdir.iter().try_for_each(|workdir| write!(f, "cd {} && ", quoted(workdir, in_path)))?;
         self.env.iter().try_for_each(|(name, value)| write!(f, "{name}={} ", quoted(value, in_argument)))?;
@@ -151,6 +156,14 @@ impl std::fmt::Display for Command {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_word_is_quoted_as_little_as_keeps_it_whole() {
+        for (word, expected) in [("a/b", "a/b"), ("", "''"), ("é's", r"'é'\''s'"), ("a\n'\\\x1b", r"$'a\n\'\\\x1b'")]
+        {
+            assert_eq!(quoted(word, "/"), expected);
+        }
+    }
 
     #[test]
     fn placeholders_are_filled_once() {

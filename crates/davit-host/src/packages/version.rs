@@ -10,8 +10,9 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::inventory::{self, Inventory};
-use super::layout::{self, Agent, FORMAT};
+use super::layout::Agent;
 use super::record::{Origin, Record};
+use super::stored::{self, FORMAT};
 use super::{Id, Installed};
 
 #[derive(Debug)]
@@ -97,7 +98,7 @@ impl Version {
         let record = Record { format: FORMAT, origin, installed_at, bytes, files };
         self.locked(move |version| {
             let Self { agent, package, name, .. } = version;
-            durable::write(&agent.record(package, name), &layout::to_stored(&record)?)?;
+            durable::write(&agent.record(package, name), &stored::encode(&record)?)?;
             *version.undo() = Undo::Nothing;
             let temp = version.temp();
             fault::step("remove", &temp).at("remove", &temp)?;

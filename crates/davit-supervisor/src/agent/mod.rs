@@ -2,7 +2,6 @@
 
 mod probe;
 mod process;
-mod tether;
 
 use std::process::Stdio;
 use std::time::{Duration, SystemTime};

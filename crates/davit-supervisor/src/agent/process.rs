@@ -7,12 +7,11 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use davit_base::{Error, ErrorKind, Result, printable, retry::Backoff, units::Span};
+use davit_host::Tether;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid};
 use tokio::process::{Child, Command};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
-
-use super::tether::{self, Tether};
 
 /// How much of the end of stderr is kept to explain a failure: a few lines.
 const LAST_WORDS: usize = 600;
@@ -57,7 +56,8 @@ impl Process {
             if let Some(workdir) = &launch.workdir {
                 command.current_dir(workdir);
             }
-            let (child, tether) = tether::spawn(command)?;
+            let tether = Tether::attach(command.as_std_mut())?;
+            let child = command.spawn()?;
             let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)).ok_or(io::ErrorKind::NotFound)?;
             let (said, last_words) = oneshot::channel();
             std::thread::Builder::new().spawn(move || said.send(relay(stderr)))?;

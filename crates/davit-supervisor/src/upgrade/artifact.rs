@@ -18,11 +18,12 @@ use super::status::Meter;
 const SCRATCH_AGENT: &str = "davit-supervisor";
 
 impl Fetcher {
-    /// `agent` is the id under which the running agent type is installed.
+    /// `version` is what it was offered as, and `agent` the id under which the running agent type is installed.
     pub async fn fetch_artifact(
         &self,
         offered: &Reference,
         digest: Option<&Digest>,
+        version: &str,
         agent: Option<Id>,
         meter: Meter,
     ) -> Result<Ready> {
@@ -35,6 +36,10 @@ impl Fetcher {
         let packages = Host { progress, ..self.host.clone() }.packages();
         let Some(executable) = self.executable() else {
             let agent_type = packages.fetch_type(&reference, &Platform::host(), &self.trust).await?;
+            // Before staging, which runs the post-install commands.
+            if let Some(own) = agent_type.name().version.filter(|_| self.config.agent.package.refuse_downgrade) {
+                super::version::confirm(version, &own)?;
+            }
             return self
                 .stage_type(&packages, agent_type, agent)
                 .await
@@ -91,7 +96,7 @@ impl Fetcher {
     }
 }
 
-/// Looks where [`super::fetch`] looks in a tarball: at the top, and else in the one folder that has it. A link does
+/// Looks where [`super::tarball`] looks: at the top, and else in the one folder that has it. A link does
 /// not count, since what it leads to need not be signed.
 fn open_executable(package: &Path, wanted: &str) -> Result<(File, u64)> {
     let package = fs::canonicalize(package).at("find", package)?;

@@ -33,6 +33,12 @@ fn digest_of(path: &Path) -> Result<Option<Digest>> {
     Ok(Some(hasher.finish()))
 }
 
+pub fn need_room(folder: &Path, bytes: u64) -> Result<()> {
+    let free = files::free_bytes(folder)?;
+    let lack = || format!("it needs {}, and {} has {}", Size(bytes), folder.display(), Size(free));
+    if bytes > free { Err(Error::new(ErrorKind::DiskFull, lack())) } else { Ok(()) }
+}
+
 impl Executable {
     fn folder(&self) -> &Path {
         durable::parent(&self.0)
@@ -68,14 +74,7 @@ impl Executable {
     /// Writes `content` beside the executable, with its owner and permissions, whatever mode the package gave it.
     pub fn stage(&self, mut content: impl Read, size: u64, cancel: &Cancel) -> Result<Candidate> {
         let (folder, old) = (self.folder(), fs::metadata(&self.0).at("inspect", &self.0)?);
-        let free = files::free_bytes(folder)?;
-        if size > free {
-            let (size, free, folder) = (Size(size), Size(free), folder.display());
-            return Err(Error::new(
-                ErrorKind::DiskFull,
-                format!("the executable needs {size}, and {folder} has {free}"),
-            ));
-        }
+        need_room(folder, size).map_err(|error| error.context("the executable"))?;
         let (file, mut hasher) = (Staged::private_file_in(folder)?, Hasher::new(Algorithm::Sha256));
         fault::step("write", file.path()).at("write", file.path())?;
         let mut piece = vec![0; PIECE];
@@ -103,15 +102,20 @@ impl Executable {
         durable::remove(&saved)?;
         fault::step("link", &saved).at("link", &saved)?;
         if fs::hard_link(&self.0, &saved).is_ok() {
-            return durable::sync_dir(self.folder());
+            return self.settle();
         }
         let old = File::open(&self.0).at("open", &self.0)?;
         let size = old.metadata().at("inspect", &self.0)?.len();
         self.stage(old, size, &Cancel::default())?.file.commit(&saved)
     }
 
+    /// Not durable before [`Executable::settle`]. No agent runs just now, and a sync can take long on a busy disk.
     pub fn swap(&self) -> Result<()> {
-        durable::rename(&self.new_path(), &self.0)
+        fault::step("rename to", &self.0).and_then(|()| fs::rename(self.new_path(), &self.0)).at("rename to", &self.0)
+    }
+
+    pub fn settle(&self) -> Result<()> {
+        durable::sync_dir(self.folder())
     }
 
     /// Undoes the swap from `old` to `new`, if it took place. It can be repeated after a fault at any point. It
@@ -120,7 +124,7 @@ impl Executable {
     pub fn restore(&self, old: &Digest, new: &Digest) -> Result<bool> {
         let saved = self.beside("old");
         if digest_of(&self.0)?.is_some_and(|now| now == *old || now != *new) {
-            return durable::sync_dir(self.folder()).map(|()| true);
+            return self.settle().map(|()| true);
         }
         if digest_of(&saved)?.as_ref() != Some(old) {
             return Ok(false);

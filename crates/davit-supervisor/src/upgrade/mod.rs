@@ -8,6 +8,7 @@ mod offer;
 mod signers;
 mod startup;
 mod status;
+mod tarball;
 mod trial;
 mod version;
 
@@ -167,10 +168,10 @@ impl Supervisor {
             }
         }
         self.report_package(Some(&offer.label), PackageStage::Downloading, "");
-        let (fetcher, content) = (Arc::clone(&self.upgrades.fetcher), offer.content.clone());
+        let (fetcher, wanted) = (Arc::clone(&self.upgrades.fetcher), offer.clone());
         let (mut task, meter) = (JoinSet::new(), self.download_meter(&offer.label));
         let agent = self.storage.state().agent_type.as_ref().map(|known| known.agent.clone());
-        task.spawn(async move { fetcher.fetch(&content, agent, meter).await });
+        task.spawn(async move { fetcher.fetch(&wanted, agent, meter).await });
         self.upgrades.work = Work::Fetching(offer, task);
     }
 

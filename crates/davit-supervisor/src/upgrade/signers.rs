@@ -30,12 +30,22 @@ pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(Trust
             Error::usage(format!("no trust rule names a signer for `{binary}`, which is not a collector")).hint(HINT)
         );
     }
-    let own = options(&cosign.cloned().unwrap_or_default(), named_elsewhere);
+    let cosign = cosign.cloned().unwrap_or_default();
+    let own = options(&cosign, named_elsewhere);
+    if own.identities.is_empty() && cosign.github_workflow_repository.is_some_and(|name| !name.is_empty()) {
+        let idle = "github_workflow_repository narrows the `identities` beside it, and there are none";
+        // A key is no workflow, so there nobody counts on the check.
+        if own.keys.is_empty() {
+            return Err(Error::usage(idle).hint("name the identity in this file, or remove the key"));
+        }
+        tracing::warn!("{idle}");
+    }
     let mut settings = Vec::new();
     for layer in [&flags, &own, &host.config.trust] {
         settings.extend(format!("{layer:?}").into_bytes());
         let files =
             layer.keys.iter().map(Path::new).chain(layer.trusted_root.as_deref()).chain(layer.trust_policy.as_deref());
+        let files = files.chain(layer.certificate_authorities.iter().map(Path::new));
         settings.extend(files.filter_map(|file| davit_base::text::read_bytes(file).ok()).flatten());
     }
     let options = flags.over(&own);
@@ -48,7 +58,7 @@ fn names_a_signer(options: &TrustOptions) -> bool {
     let TrustOptions { keys, identities, certificate_identity, certificate_identity_regexp, trust_policy, .. } =
         options;
     let singles = [certificate_identity.is_some(), certificate_identity_regexp.is_some(), trust_policy.is_some()];
-    !keys.is_empty() || !identities.is_empty() || singles.contains(&true)
+    !options.certificate_authorities.is_empty() || !keys.is_empty() || !identities.is_empty() || singles.contains(&true)
 }
 
 fn options(cosign: &Cosign, named_elsewhere: bool) -> TrustOptions {

@@ -11,7 +11,6 @@
 use std::time::Duration;
 
 use davit_base::{Error, ErrorKind, Result, retry::Backoff};
-
 use davit_host::packages::Staged;
 
 use super::executable::Executable;
@@ -68,25 +67,23 @@ impl Supervisor {
 
     /// All that can be done while the old agent runs, up to the journal.
     async fn prepare(&mut self, label: Label, ready: Ready) -> Result<(Trial, Swap)> {
-        let (digest, own_version, old, swap) = match ready {
+        let (digest, old, swap) = match ready {
             Ready::Executable { executable, candidate, old } => {
                 let digest = candidate.digest.clone();
                 executable.place(candidate)?;
                 let own_version = version::ask(&self.config.agent, &executable.new_path()).await?;
+                own_version.map_or(Ok(()), |own| version::confirm(&label.version, &own))?;
                 executable.save()?;
                 let old = Old::Executable { path: executable.0.clone(), digest: old };
-                (digest, own_version, old, Swap::Executable(executable))
+                (digest, old, Swap::Executable(executable))
             }
             Ready::AgentType(staged) => {
                 let deployment = staged.deployment();
                 let state = self.upgrades.fetcher.host.packages().state(&deployment.agent).await?;
                 let old = Old::AgentType { agent: deployment.agent.clone(), state: Box::new(state) };
-                let own_version = deployment.agent_type.as_ref().and_then(|name| name.version.clone());
-                let own_version = own_version.filter(|_| self.config.agent.package.refuse_downgrade);
-                (startup::digest(deployment), own_version, old, Swap::AgentType(staged))
+                (startup::digest(deployment), old, Swap::AgentType(staged))
             }
         };
-        own_version.map_or(Ok(()), |own| version::confirm(&label.version, &own))?;
         let trial =
             Trial { interruptions: self.interruptions(&label), new: Installed { label, digest }, old, failure: None };
         self.storage.save(|state| state.trial = Some(trial.clone()))?;
@@ -111,11 +108,15 @@ impl Supervisor {
             Swap::Executable(executable) => {
                 self.agent.stop().await;
                 executable.swap()?;
+                self.agent.run(self.launches(self.applied_config())).await;
+                executable.settle()?;
             }
             // Each version has its own folder, so the old one can run until the new one starts.
-            Swap::AgentType(staged) => self.commands = startup::launches(&staged.switch().await?.deployment),
+            Swap::AgentType(staged) => {
+                self.commands = startup::launches(&staged.switch().await?.deployment);
+                self.agent.run(self.launches(self.applied_config())).await;
+            }
         }
-        self.agent.run(self.launches(self.applied_config())).await;
         self.agent.prove(&self.stop).await?;
         let (before, installed) = (self.storage.state().installed.clone(), Some(trial.new.clone()));
         let saved = self.storage.save(|state| (state.installed, state.trial, state.failed) = (installed, None, None));
@@ -150,6 +151,8 @@ impl Supervisor {
     async fn undo(&mut self, trial: &Trial) -> Result<bool> {
         match &trial.old {
             Old::Executable { path, digest } => Executable(path.clone()).restore(digest, &trial.new.digest),
+            // Somebody uninstalled it while it ran.
+            Old::AgentType { state, .. } if !state.has_commands() => Ok(false),
             Old::AgentType { agent, state } => {
                 match self.upgrades.fetcher.host.packages().restore(agent, (**state).clone()).await {
                     Ok(outcome) => self.commands = startup::launches(&outcome.deployment),

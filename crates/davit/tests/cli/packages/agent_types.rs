@@ -34,7 +34,7 @@ fn install(rig: &Rig, yaml: &str, flags: &str) -> Run {
 }
 
 /// `p` at the version 2, with a script as its post-install command.
-fn hooked(rig: &Rig, script: &str, more: &str) -> String {
+pub fn hooked(rig: &Rig, script: &str, more: &str) -> String {
     rig.package("2", &[files("2"), vec![file("setup", format!("#!/bin/sh\n{script}\n"))]].concat());
     PAIR.replace("${nr-var:p}\n", &format!("2\n    post_install: {{path: ./setup, {more}}}\n"))
 }
@@ -128,7 +128,7 @@ fn nothing_of_a_post_install_command_outlives_it_or_davit() {
     install(&rig, &hooked(&rig, "sleep 600 & echo $! >$1", &args), "").ok();
     await_end(pid());
 
-    rig.sandbox.write("agent.yaml", hooked(&rig, "echo $$ >$1; exec sleep 600", &args));
+    rig.sandbox.write("agent.yaml", hooked(&rig, "sleep 600 & echo $! >$1; wait", &args));
     let start = || (Server::spawn(&mut rig.command("install --file agent.yaml --allow-unsigned")), pid());
     let (mut interrupted, hook) = start();
     assert_eq!(interrupted.stop().code(), Some(130));

@@ -1,98 +1,144 @@
-//! A kill, a full disk or an I/O error at each durable step in turn, and downloads that fail.
-
-use std::sync::atomic::{AtomicUsize, Ordering};
+//! A kill, a full disk or an I/O error at each durable step in turn, of each command that changes packages.
 
 use davit_base::fault::FIRED;
-use davit_testkit::mock::{Fault, ranged, reply};
-use davit_testkit::{Run, Server, eventually};
+use davit_oci::media;
+use davit_testkit::Run;
+use davit_testkit::mock::ranged;
+use davit_testkit::tar::{file, gzip, tar};
+use davit_testkit::zip::{dos, zip};
 
 use super::agent_types::PAIR;
-use super::rig::{Rig, registry};
+use super::rig::{Rig, files, marked, registry};
 
-/// Runs `args` with the fault at this step. `None` once the command has fewer steps.
-fn faulty(rig: &Rig, fault: &str, step: usize, args: &str) -> Option<Run> {
-    let run = Run::of(rig.command(args).env("DAVIT_FAULT", format!("{fault}@{step}")));
-    if !run.stderr.contains(FIRED) {
-        run.ok();
-        return None;
-    }
-    // A fault in the tidying after the switch is only a warning.
-    assert!(if fault == "kill" { run.status.is_none() } else { matches!(run.status, Some(0 | 6)) }, "{run:?}");
-    Some(run)
+/// All that a user can see of the agent: the kept versions, where each `current` leads, the commands, and any damage.
+fn picture(rig: &Rig) -> String {
+    let (packages, agent) = (rig.packages(), "a".parse().unwrap());
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+        let kept = Vec::from_iter(packages.list(None).await.unwrap().into_iter().map(|it| (it.dir, it.active)));
+        let current =
+            ["p", "q"].map(|package| rig.at(&format!("stored_packages/{package}/current")).canonicalize().ok());
+        let (commands, damage) = (packages.active(&agent).await.unwrap().commands, packages.check().await.unwrap());
+        format!("{kept:?}\n{current:?}\n{commands:?}\n{damage:?}")
+    })
 }
 
-/// Goes round three versions, so that each upgrade downloads, switches two packages, and removes old ones.
-fn upgrade_survives(fault: &str) {
-    let rig = Rig::with(&["0", "1", "2"]);
-    rig.sandbox.write("agent.yaml", PAIR);
-    let version = |step: usize| (step % 3).to_string();
-    let install = |step| format!("install -f agent.yaml --allow-unsigned --var p={0} --var q={0}", version(step));
-    rig.davit(&install(2)).ok();
-    rig.davit(&install(0)).ok();
-    let (mut step, mut switched) = (1, 0);
-    while let Some(run) = faulty(&rig, fault, step, &install(step)) {
-        let active = rig.active("p");
-        assert_eq!(active, rig.active("q"), "{run:?}");
-        match run.status {
-            Some(0) => assert_eq!(active, version(step), "{run:?}"),
-            Some(_) => assert_eq!(active, version(step - 1), "{run:?}"),
-            None => assert!([version(step - 1), version(step)].contains(&active), "{run:?}"),
-        }
-        if run.status == Some(6) {
-            assert_eq!(run.stderr.contains("free some space"), fault == "enospc", "{run:?}");
-            assert_eq!(rig.sandbox.run("find root/tmp -type f").stdout, "", "{run:?}");
-            rig.assert_clean();
-        }
-        switched += usize::from(active == version(step));
-        rig.davit(&install(step)).ok();
-        let mut kept = [version(step - 1), version(step)];
-        kept.sort();
-        assert_eq!([rig.stored("p"), rig.stored("q")], [kept.clone(), kept], "{run:?}");
-        assert_eq!([rig.active("p"), rig.active("q")], [version(step), version(step)]);
-        rig.assert_clean();
-        step += 1;
-    }
-    println!("faults: upgrade {fault} {}", step - 1);
-    assert!(switched > 0 && step - switched > 20);
+/// Every path of the packages and downloads, but for the states, whose numbers count the attempts.
+fn paths(rig: &Rig) -> Vec<String> {
+    let found = rig.sandbox.run("find root ( -path root/packages/* -o -path root/tmp/* -type f ) -print").stdout;
+    let mut paths = Vec::from_iter(found.lines().filter(|path| !path.contains("/states/")).map(String::from));
+    paths.sort();
+    paths
 }
 
-#[test]
-fn an_upgrade_survives_a_kill_at_every_step() {
-    upgrade_survives("kill");
-}
-
-#[test]
-fn an_upgrade_survives_a_full_disk_at_every_step() {
-    upgrade_survives("enospc");
-}
-
-#[test]
-fn an_upgrade_survives_an_io_error_at_every_step() {
-    upgrade_survives("eio");
-}
-
-#[test]
-fn a_first_install_and_an_uninstall_survive_a_fault_at_every_step() {
-    let rig = Rig::with(&["1"]);
-    let (install, uninstall) = ("install oci:repo:1 --agent a --package p --allow-unsigned", "uninstall --agent a");
-    for fault in ["kill", "eio"] {
-        for step in 1.. {
-            let installing = faulty(&rig, fault, step, install);
-            let listed = rig.davit("list --json").ok().json();
-            assert_eq!(listed.as_array().unwrap().len(), rig.active("p").len(), "{installing:?}");
-            rig.davit(install).ok();
-            assert_eq!(rig.stored("p"), ["1"]);
-            rig.assert_clean();
-            if faulty(&rig, fault, step, uninstall).is_some() {
-                assert!(matches!(rig.davit(uninstall).status, Some(0 | 3)));
-            }
-            assert!(!rig.at("").exists());
-            if installing.is_none() {
-                println!("faults: install {fault} {}", step - 1);
+/// Runs `args` on the root as it is now, with each fault at each step. Each run must leave what was there before or
+/// what a run with no fault leaves, and its exit status must say which. The next run must then leave just the latter.
+fn survives_every_fault(rig: &Rig, name: &str, args: &str) {
+    std::fs::create_dir_all(rig.sandbox.path("root")).unwrap();
+    std::os::unix::fs::chown(rig.sandbox.path("root"), super::USER, super::USER).unwrap();
+    rig.sandbox.run("cp -a root saved").ok();
+    let before = picture(rig);
+    rig.davit(args).ok();
+    let (after, tidy) = (picture(rig), paths(rig));
+    assert!(before != after && after.ends_with("[]"), "{after}");
+    for fault in ["kill", "enospc", "eio"] {
+        let (mut steps, mut done) = (0, 0);
+        loop {
+            Run::of(rig.sandbox.program("sh").args(["-c", "rm -r root; cp -a saved root"])).ok();
+            let run = Run::of(rig.command(args).env("DAVIT_FAULT", format!("{fault}@{}", steps + 1)));
+            if !run.stderr.contains(FIRED) {
+                run.ok();
                 break;
             }
+            let now = picture(rig);
+            assert!(now == before || now == after, "{run:?}\n{now}");
+            assert_eq!(run.status.is_none(), fault == "kill", "{run:?}");
+            match run.status {
+                None => {}
+                // A fault in the tidying after the switch is only a warning.
+                Some(0) => assert_eq!(now, after, "{run:?}"),
+                Some(status) => {
+                    assert_eq!((status, run.stderr.contains("free some space")), (6, fault == "enospc"), "{run:?}");
+                    // An uninstall fails as long as files are left. A mended folder stays mended.
+                    assert!(now == before || matches!(name, "uninstall" | "uninstall-agent" | "reinstall"), "{run:?}");
+                    let is_temporary =
+                        |path: &String| path.starts_with("root/tmp") || path.contains("__temp_packages/p/");
+                    assert!(!paths(rig).iter().any(is_temporary), "{run:?}");
+                }
+            }
+            match args.split(' ').next() {
+                Some("rollback") if now == after => (0..2).for_each(|_| drop(rig.davit(args).ok())),
+                Some("uninstall") if now == after => drop(rig.davit(args).exits(3)),
+                _ => drop(rig.davit(args).ok()),
+            }
+            assert_eq!((picture(rig), paths(rig)), (after.clone(), tidy.clone()), "{run:?}");
+            (steps, done) = (steps + 1, done + usize::from(now == after));
         }
+        println!("faults: {name} {fault} {steps}");
+        assert!(done < steps && (done > 0 || fault != "kill"), "{done} of {steps} faults came after the switch");
     }
+}
+
+/// With the agent type at its version 2, after the version 1.
+fn upgraded_pair() -> Rig {
+    let rig = Rig::with(&["1", "2"]);
+    rig.sandbox.write("agent.yaml", PAIR);
+    for version in [1, 2] {
+        rig.davit(&format!("install -f agent.yaml --allow-unsigned --var p={version} --var q={version}")).ok();
+    }
+    rig
+}
+
+#[test]
+fn a_first_install() {
+    survives_every_fault(&Rig::with(&["1"]), "install", "install oci:repo:1 --agent a --package p --allow-unsigned");
+}
+
+/// It also removes the oldest version.
+#[test]
+fn an_upgrade_to_a_zip() {
+    let rig = Rig::with(&["1", "2"]);
+    rig.install("1").ok();
+    rig.install("2").ok();
+    rig.artifact("3", rig.repo.blob("application/zip", zip(&[dos("version", "3")])));
+    survives_every_fault(&rig, "upgrade", "install oci:repo:3 --agent a --package p --allow-unsigned");
+}
+
+#[test]
+fn an_install_over_an_altered_version() {
+    let rig = Rig::with(&["1"]);
+    rig.install("1").ok();
+    rig.sandbox.write(rig.at("stored_packages/p/current/version"), "X");
+    survives_every_fault(&rig, "reinstall", "install oci:repo:1 --agent a --package p --allow-unsigned");
+}
+
+/// It is fetched and cached. One package is downloaded and has a post-install command, and the other is copied.
+#[test]
+fn an_upgrade_of_an_agent_type() {
+    let (rig, setup) = (upgraded_pair(), file("setup", "#!/bin/sh\nmkdir made\n"));
+    rig.package("3", &[files("3"), vec![setup]].concat());
+    let registry = registry(&rig, |request, content| ranged(request, content));
+    let yaml = PAIR.replace("oci:repo", &format!("{}/r", registry.address));
+    let yaml = yaml.replace("${nr-var:p}\n", "3\n    post_install: {path: ./setup}\n");
+    let layer = rig.repo.blob(media::AGENT_TYPE_TAR_GZIP, gzip(&tar(&[file("agent.yaml", yaml)])));
+    rig.artifact("type", marked(layer, "agent-type"));
+    survives_every_fault(&rig, "agent-type", "install --agent-type oci:repo:type --allow-unsigned");
+}
+
+#[test]
+fn a_rollback() {
+    survives_every_fault(&upgraded_pair(), "rollback", "rollback --agent a");
+}
+
+#[test]
+fn an_uninstall_of_one_package() {
+    survives_every_fault(&upgraded_pair(), "uninstall", "uninstall --agent a --package q");
+}
+
+#[test]
+fn an_uninstall_of_an_agent() {
+    let rig = Rig::with(&["1"]);
+    rig.install("1").ok();
+    survives_every_fault(&rig, "uninstall-agent", "uninstall --agent a");
 }
 
 #[test]
@@ -105,65 +151,4 @@ fn an_install_that_finds_its_work_done_still_syncs_the_record_and_the_switch() {
         assert!(run.stderr.lines().any(|line| line.starts_with(FIRED) && line.ends_with(folder)), "{run:?}");
         run.exits(6);
     }
-}
-
-#[test]
-fn a_rollback_survives_a_fault_at_every_step() {
-    let rig = Rig::with(&["1", "2"]);
-    rig.install("1").ok();
-    rig.install("2").ok();
-    for fault in ["kill", "enospc", "eio"] {
-        for step in 1.. {
-            let before = rig.active("p");
-            let Some(run) = faulty(&rig, fault, step, "rollback --agent a") else {
-                println!("faults: rollback {fault} {}", step - 1);
-                break;
-            };
-            assert!(run.status.is_none_or(|status| (status == 0) == (rig.active("p") != before)), "{run:?}");
-            rig.davit("rollback --agent a").ok();
-            assert_eq!(rig.stored("p"), ["1", "2"]);
-            rig.assert_clean();
-        }
-    }
-}
-
-#[test]
-fn a_download_is_retried_as_configured_and_then_fails() {
-    let rig = Rig::with(&["1", "2"]);
-    rig.install("1").ok();
-    let asked = AtomicUsize::new(0);
-    let registry = registry(&rig, move |request, content| match asked.fetch_add(1, Ordering::SeqCst) {
-        0..=2 => reply(503, ""),
-        3 => ranged(request, content).fault(Fault::Cut(20)),
-        _ => ranged(request, content),
-    });
-    let install = |retries: u32| {
-        rig.sandbox.write("davit.toml", format!("[network]\nretries = {retries}\nretry_delay = '1ms'"));
-        rig.davit(&format!(
-            "install {}/p:2 --agent a --package p --allow-unsigned --config davit.toml",
-            registry.address
-        ))
-    };
-    install(1).exits(4);
-    assert_eq!(rig.active("p"), "1");
-    rig.assert_clean();
-    install(3).ok();
-    assert_eq!(rig.active("p"), "2");
-}
-
-#[test]
-fn a_stalled_download_holds_neither_the_old_version_nor_a_rollback_up() {
-    let rig = Rig::with(&["1", "2", "3"]);
-    rig.install("1").ok();
-    rig.install("2").ok();
-    let registry = registry(&rig, |request, content| ranged(request, content).fault(Fault::Stall(20)));
-    let args = format!("install {}/p:3 --agent a --package p --allow-unsigned", registry.address);
-    let mut stalled = Server::spawn(&mut rig.command(&args));
-    eventually("the download", || registry.log().iter().any(|line| line.contains("/blobs/")).then_some(()));
-    assert_eq!(rig.active("p"), "2");
-    rig.davit("rollback --agent a").ok();
-    let temporary = || davit_store::files::list(&rig.at("__temp_packages/p")).unwrap().len();
-    assert_eq!((rig.active("p").as_str(), temporary()), ("1", 1));
-    assert_eq!(stalled.stop().code(), Some(130));
-    assert_eq!((rig.active("p").as_str(), temporary()), ("1", 0));
 }

@@ -37,7 +37,7 @@ fn with_no_trust_rule_or_a_bad_id_nothing_is_installed() {
         rig.davit(&format!("uninstall --agent a --package={id}")).exits(2).says("plain name");
     }
     rig.davit("install oci:repo:1 --allow-unsigned --agent a").exits(2).says("--package");
-    assert_eq!(rig.davit("list --json").ok().json(), json!([]));
+    assert_eq!(rig.davit("list --json").ok().json(), json!({"packages": []}));
     assert!(!rig.sandbox.path("root/packages").exists());
 }
 
@@ -52,7 +52,7 @@ fn the_two_latest_installs_stay_and_a_rollback_needs_no_source() {
     fs::rename(rig.sandbox.path("repo"), rig.sandbox.path("away")).unwrap();
     let dir = rig.davit("rollback --agent a --package p --offline").ok().line().to_owned();
     assert_eq!([rig.active("p"), rig.sandbox.read(format!("{dir}/version"))], ["3", "3"]);
-    let listed = rig.davit("list --json").ok().json();
+    let listed = &rig.davit("list --json").ok().json()["packages"];
     assert_eq!(
         [&listed[0]["version"], &listed[0]["active"], &listed[1]["version"]],
         [&json!("3"), &json!(true), &json!("2")]
@@ -210,7 +210,7 @@ fn existence_is_not_validity() {
     for rotten in [vec![], vec![0; usize::try_from(layer.size).unwrap()]] {
         rig.sandbox.write(&blob, rotten);
         rig.sandbox.write(format!("{dir}/version"), "X");
-        rig.install("1").ok().says("version was changed");
+        assert_eq!(rig.install("1 --json").ok().says("version was changed").json()["changed"], true);
         assert_eq!(rig.active("p"), "1");
     }
     rig.sandbox.write(format!("{dir}/own.log"), "kept");

@@ -8,7 +8,7 @@ use davit::{Client, ErrorKind, Event, Install};
 use davit_testkit::eventually;
 use davit_testkit::mock::{Fault, ranged};
 
-use super::agent_types::PAIR;
+use super::agent_types::{PAIR, hooked};
 use super::rig::{Rig, registry};
 
 /// Polls with no runtime at all, which also shows that the future is `Send`.
@@ -102,4 +102,34 @@ async fn dropping_the_future_cancels_the_install() {
     // The next attempt goes on where that one stopped, or the registry would stall it too.
     client.install(upgrade()).await.unwrap();
     assert_eq!(rig.active("p"), "2");
+}
+
+#[test]
+fn dropping_the_future_and_the_client_ends_a_post_install_command() {
+    let rig = Rig::with(&["1"]);
+    rig.install("1").ok();
+    let pid_file = rig.sandbox.path("pid");
+    let yaml = hooked(&rig, "sleep 600 & echo $! >$1; wait", &format!("args: [{}]", pid_file.display()));
+    let (client, file) = (wait(builder(&rig).build()).unwrap(), rig.sandbox.write("agent.yaml", yaml));
+    let mut install = Box::pin(async move { client.install(Install::agent_type_file(file)).await });
+    let pid = eventually("its start", || {
+        assert!(install.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        std::fs::read_to_string(&pid_file).ok().filter(|pid| pid.ends_with('\n'))
+    });
+    drop(install);
+    let stat = format!("/proc/{}/stat", pid.trim());
+    eventually("its end", || std::fs::read_to_string(&stat).map_or(true, |stat| stat.contains(") Z ")).then_some(()));
+    let count = |folder| davit_store::files::list(&rig.at(folder)).unwrap().len();
+    eventually("the clean-up", || ([count("stored_packages/p"), count("stored_packages/q")] == [2, 0]).then_some(()));
+    assert_eq!((rig.active("p").as_str(), rig.stored("p").len()), ("1", 1));
+}
+
+/// Both depend on private fields, so a change inside could break them unnoticed.
+#[test]
+fn the_public_types_are_shareable_and_show_no_secret() {
+    fn shared<T: Send + Sync + Unpin + std::fmt::Debug + 'static>() {}
+    shared::<(davit::Builder, Client, Install, davit::Staged, davit::DiskRequest, Event)>();
+    shared::<(davit::Deployment, davit::Package, davit::Command, davit::Disk, davit::Error, ErrorKind)>();
+    let builder = Client::builder().key("https://user:s3cret@keys.example.com/");
+    assert!(!format!("{builder:?}").contains("s3cret"));
 }

@@ -2,6 +2,7 @@
 //! command again, as a user who is not root.
 
 mod agent_types;
+mod downloads;
 mod faults;
 mod install;
 mod library;

@@ -6,6 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use davit_base::progress::Progress;
+use davit_host::{Config, Host, packages::Packages};
 use davit_oci::{Descriptor, media};
 use davit_testkit::mock::{Mock, Reply, Request, reply};
 use davit_testkit::tar::{self, Entry, file};
@@ -76,6 +78,12 @@ impl Rig {
     /// Installs a tag of `repo` as the package `p` of the agent `a`. More flags may follow the tag.
     pub fn install(&self, tag: &str) -> Run {
         self.davit(&format!("install --agent a --package p --allow-unsigned oci:repo:{tag}"))
+    }
+
+    /// The installer, in this process.
+    pub fn packages(&self) -> Packages {
+        let config = Config { root: Some(self.sandbox.path("root")), ..Config::default() };
+        Host::new(config, Progress::default()).unwrap().packages()
     }
 
     pub fn at(&self, path: &str) -> PathBuf {

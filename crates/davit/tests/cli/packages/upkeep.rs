@@ -2,18 +2,11 @@
 
 use std::fs;
 
-use davit_base::progress::Progress;
 use davit_host::packages::{Packages, Repaired};
-use davit_host::{Config, Host};
 use davit_testkit::Run;
 
 use super::agent_types::PAIR;
 use super::rig::Rig;
-
-fn packages(rig: &Rig) -> Packages {
-    let config = Config { root: Some(rig.sandbox.path("root")), ..Config::default() };
-    Host::new(config, Progress::default()).unwrap().packages()
-}
 
 /// Repairs each damage, and gives its problems with what became of it.
 async fn repair(packages: &Packages) -> Vec<(String, Option<Repaired>)> {
@@ -28,7 +21,7 @@ async fn repair(packages: &Packages) -> Vec<(String, Option<Repaired>)> {
 async fn tampering_is_found_and_mended_or_removed() {
     let rig = Rig::with(&["1", "2"]);
     let [previous, active] = ["1", "2"].map(|tag| rig.install(tag).ok().line().to_owned());
-    let packages = packages(&rig);
+    let packages = rig.packages();
     assert_eq!(repair(&packages).await, []);
 
     rig.sandbox.write(format!("{active}/version"), "X");
@@ -51,7 +44,7 @@ async fn tampering_is_found_and_mended_or_removed() {
 async fn a_damaged_state_loses_no_active_version() {
     let rig = Rig::with(&["1", "2"]);
     rig.install("1").ok();
-    let packages = packages(&rig);
+    let packages = rig.packages();
     fs::remove_file(rig.at("stored_packages/p/current")).unwrap();
     assert_eq!(repair(&packages).await[0].1, Some(Repaired::Mended));
 
@@ -63,7 +56,7 @@ async fn a_damaged_state_loses_no_active_version() {
     assert!(packages.sweep(false).await.unwrap().is_empty());
     assert_eq!(repair(&packages).await[0].1, Some(Repaired::Mended));
     assert_eq!(
-        (rig.active("p").as_str(), rig.davit("list --json").ok().json()[0]["active"].as_bool()),
+        (rig.active("p").as_str(), rig.davit("list --json").ok().json()["packages"][0]["active"].as_bool()),
         ("1", Some(true))
     );
 }
@@ -72,7 +65,7 @@ async fn a_damaged_state_loses_no_active_version() {
 async fn a_sweep_takes_what_a_killed_install_left() {
     let rig = Rig::with(&["1", "2"]);
     rig.install("1").ok();
-    let packages = packages(&rig);
+    let packages = rig.packages();
     let mine = rig.sandbox.write(rig.at("stored_packages/p/notes.txt"), "not davit's");
     for fault in ["kill@2:extract", "kill@1:.state.json"] {
         let mut install = rig.command("install oci:repo:2 --agent a --package p --allow-unsigned");
@@ -91,7 +84,7 @@ async fn a_sweep_takes_what_a_killed_install_left() {
 async fn restoring_a_state_undoes_a_switch_however_often() {
     let rig = Rig::with(&["1", "2"]);
     rig.sandbox.write("agent.yaml", PAIR);
-    let (packages, agent) = (packages(&rig), "a".parse().unwrap());
+    let (packages, agent) = (rig.packages(), "a".parse().unwrap());
     let nothing = packages.state(&agent).await.unwrap();
     let printed = rig.davit("install -f agent.yaml --allow-unsigned").ok();
     let saved = serde_json::to_string(&packages.state(&agent).await.unwrap()).unwrap();
@@ -133,7 +126,7 @@ async fn format_1_stays_readable() {
     ] {
         std::os::unix::fs::symlink(target, rig.at(link)).unwrap();
     }
-    let packages = packages(&rig);
+    let packages = rig.packages();
     assert_eq!(repair(&packages).await, []);
     let active = packages.active(&"a".parse().unwrap()).await.unwrap();
     assert_eq!(active.commands["main"].to_string(), format!("{}/run x", rig.at(&dir).display()));

@@ -6,6 +6,7 @@ use davit_testkit::{Run, Server, eventually, free_address};
 
 use super::mock::{Line, Peer, Transport};
 use super::rig::*;
+use super::scenarios::every_step;
 
 fn line() -> Box<dyn Line> {
     Transport::WebSocket.line()
@@ -77,10 +78,9 @@ impl Registry {
 #[track_caller]
 fn runs(rig: &Rig, version: &str) {
     eventually(version, || matches!(&rig.alive()[..], [only] if only[0] == version).then_some(()));
-    let listed = rig.sandbox.davit("list --json").ok().stdout;
     let active =
         std::fs::read_to_string(rig.sandbox.path("root/packages/edge/stored_packages/main/current/otelcol-contrib"));
-    assert!(active.unwrap().contains(version), "{listed}");
+    assert_eq!(active.unwrap(), script(version, WORKS));
 }
 
 #[test]
@@ -162,31 +162,78 @@ fn an_agent_type_runs_upgrades_and_rolls_back() {
     assert!(registry.server.stop().success());
 }
 
-/// The installer's own steps have their own tests. These are the ones around the journal and the switch.
 #[test]
-fn a_kill_around_the_switch_of_an_agent_type_leaves_what_is_reported() {
+fn an_agent_type_offered_as_another_version_runs_no_post_install_command() {
     let registry = Registry::new();
-    registry.agent_type("v1.0.0", WORKS);
-    let offer = registry.agent_type("v2.0.0", WORKS);
-    let kill_at = |step: usize, place: &str| {
+    registry.package("v1.0.0", WORKS, true);
+    registry.package("v0.9.0", WORKS, true);
+    let rig = registry.host_of_type();
+    let ran = rig.sandbox.path("ran");
+    let hook = format!("post_install: {{path: touch, args: ['{}']}}, repository", ran.display());
+    let old = registry.push(
+        "type:v9.0.0",
+        "agent-type",
+        "edge.yaml",
+        &registry.type_text("v0.9.0").replace("repository", &hook),
+        true,
+    );
+    let mut run = rig.add("package", "refuse_downgrade: true").start_healthy(line());
+    run.refuses(old, "offered as `v9.0.0`, and says that it is v0.9.0", "v1.0.0");
+    assert!(!ran.exists());
+}
+
+#[test]
+fn a_failed_upgrade_of_an_agent_that_was_uninstalled_meanwhile_is_reported_as_it_is() {
+    let registry = Registry::new();
+    registry.package("v1.0.0", WORKS, true);
+    let rig = registry.host_of_type();
+    let mut run = rig.start_healthy(line());
+    rig.sandbox.davit("uninstall --agent edge").ok();
+    run.refuses(registry.agent_type("v2.0.0", CRASHES), "the saved version is gone", "v2.0.0");
+    run.installs(registry.agent_type("v3.0.0", WORKS));
+    runs(&rig, "v3.0.0");
+}
+
+/// As `scenarios::fault_at` does for an executable.
+fn fault_at_every_step(name: &str, behaviour: &str) {
+    let registry = Registry::new();
+    registry.package("v1.0.0", WORKS, true);
+    let (offer, installed) = (registry.agent_type("v2.0.0", behaviour), registry.host_of_type());
+    installed.start_healthy(line()).stop();
+    let fault_at = |fault: &str, step: usize| {
         let rig = registry.host_of_type();
-        rig.edit("type: edge.yaml", &format!("type: oci://{}/type:v1.0.0", registry.server.address))
-            .start_healthy(line())
-            .stop();
-        let mut run = rig.start_with(line(), |command| command.env("DAVIT_FAULT", format!("kill@{step}:{place}")));
+        rig.sandbox.run(&format!("cp -a {0}/root {0}/storage .", installed.sandbox.dir().display())).ok();
+        let mut run = rig.start_with(line(), |command| command.env("DAVIT_FAULT", format!("{fault}@{step}")));
         run.line.repeat(offer_of(offer.clone()));
-        run.verdict_or_end("v2.0.0");
-        let fired = run.process.log().contains(FIRED);
-        drop(run);
-        let mut run = rig.start_healthy(line());
-        runs(&rig, &agent_status(&run.first_message()).unwrap().agent_has_version);
-        run.installs(offer.clone());
-        runs(&rig, "v2.0.0");
-        fired
-    };
-    std::thread::scope(|scope| {
-        for (place, steps) in [("state.json", 4), ("edge/active", 2)] {
-            (1..=steps).for_each(|step| drop(scope.spawn(move || assert!(kill_at(step, place), "{place} {step}"))));
+        let told = run.verdict_or_end("v2.0.0");
+        assert!(told.is_some() || fault == "kill" || rig.starts().is_empty(), "{fault}@{step} took the agent down");
+        run.process.ended().unwrap_or_else(|| run.process.stop());
+        eventually("the agent's end", || rig.alive().is_empty().then_some(()));
+
+        let mut next = rig.start(line());
+        let has = agent_status(&next.first_message()).unwrap().agent_has_version.clone();
+        assert!(told.is_none_or(|told| told.agent_has_version == has), "{fault}@{step}");
+        runs(&rig, &has);
+        match behaviour {
+            WORKS => next.installs(offer.clone()),
+            _ => next.refuses(offer.clone(), "the agent ended", "v1.0.0"),
         }
-    });
+        runs(&rig, if behaviour == WORKS { "v2.0.0" } else { "v1.0.0" });
+        run.process.log().contains(FIRED)
+    };
+    for fault in ["kill", "enospc", "eio"] {
+        let steps = every_step(|step| fault_at(fault, step));
+        println!("faults: {name} {fault} {steps}");
+        assert!(steps >= 60, "only {steps} steps had a fault");
+    }
+}
+
+#[test]
+fn a_fault_at_every_step_of_an_upgrade() {
+    fault_at_every_step("supervise-agent-type", WORKS);
+}
+
+#[test]
+fn a_fault_at_every_step_of_a_rollback() {
+    fault_at_every_step("supervise-agent-type-rollback", CRASHES);
 }

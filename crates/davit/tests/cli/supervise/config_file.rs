@@ -54,6 +54,9 @@ fn a_mistake_is_named() {
     ] {
         refused(Rig::new().edit(from, to), &[]).exits(2).says(said);
     }
+    refused(Rig::new().edit(keys, "cosign: {github_workflow_repository: a/b}"), &["--key", "release.pub"])
+        .exits(2)
+        .says("github_workflow_repository narrows the `identities` beside it");
     refused(&Rig::new(), &["--allow-unsigned"]).exits(2).says("installs nothing unsigned");
     refused(&Rig::new(), &["--offline"]).exits(2).says("leave out --offline");
     crate::sandbox().davit("supervise").exits(2).says("pass --config supervisor.yaml");

@@ -2,6 +2,7 @@
 
 mod agent_types;
 mod config_file;
+mod faults;
 mod mock;
 mod process_care;
 mod protocol;

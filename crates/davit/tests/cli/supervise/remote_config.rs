@@ -91,7 +91,7 @@ fn a_fault_at_any_step_leaves_the_config_that_is_reported() {
         assert_eq!(next.configure("new", &[("", "new")]).0, ConfigStage::Applied);
         run.process.log().contains(FIRED)
     };
-    for fault in ["kill", "enospc"] {
+    for fault in ["kill", "enospc", "eio"] {
         let steps = every_step(|step| fault_at(fault, step));
         println!("faults: supervise-config {fault} {steps}");
         assert!(steps >= 15, "only {steps} steps had a fault");

@@ -10,20 +10,9 @@ use rustix::process::Signal;
 
 use super::mock::{Peer, Transport, answer};
 use super::rig::*;
-use super::scenarios::fault_at_every_step;
 
 fn line() -> Box<dyn super::mock::Line> {
     Transport::WebSocket.line()
-}
-
-#[test]
-fn a_full_disk_at_every_step_of_an_upgrade() {
-    fault_at_every_step(&Transport::WebSocket, "enospc", WORKS);
-}
-
-#[test]
-fn an_io_error_at_every_step_of_a_rollback() {
-    fault_at_every_step(&Transport::Http, "eio", CRASHES);
 }
 
 #[test]
@@ -216,7 +205,7 @@ fn with_no_health_url_staying_alive_is_health() {
 }
 
 /// Starts a run, and waits until this agent, which never gets healthy, is on trial.
-fn on_trial(rig: &Rig, package: &PackageAvailable) -> Running {
+pub fn on_trial(rig: &Rig, package: &PackageAvailable) -> Running {
     let earlier = rig.starts().len();
     let run = rig.start(line());
     run.line.repeat(offer_of(package.clone()));

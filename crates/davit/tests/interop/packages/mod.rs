@@ -2,6 +2,8 @@
 
 #[path = "../../cli/packages/agent_types.rs"]
 mod agent_types;
+#[path = "../../cli/packages/downloads.rs"]
+mod downloads;
 #[path = "../../cli/packages/faults.rs"]
 mod faults;
 #[path = "../../cli/packages/install.rs"]

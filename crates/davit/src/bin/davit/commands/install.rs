@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use clap::ArgGroup;
-use davit_base::{Error, Result, text};
+use davit_base::{Result, text};
 use davit_host::packages::{AgentType, Id, Installed, Outcome, Request, TypeRequest};
 use davit_oci::{Platform, Reference};
 use serde::Serialize;
@@ -32,21 +32,16 @@ pub struct Args {
     #[arg(long, value_name = "REF")]
     agent_type: Option<Reference>,
     /// Set a variable of the agent type; repeatable
-    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = assignment, conflicts_with = "reference")]
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = crate::trust_args::annotation, conflicts_with = "reference")]
     variables: Vec<(String, String)>,
     /// Read variables from a YAML or JSON map; --var wins over it
     #[arg(long, value_name = "FILE", conflicts_with = "reference")]
     var_file: Option<PathBuf>,
-    /// Which platform to take from an index [default: this host's]
+    /// The platform to pick from an index [default: this host's]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
     platform: Option<Platform>,
     #[command(flatten)]
     trust: TrustArgs,
-}
-
-fn assignment(text: &str) -> Result<(String, String)> {
-    let (name, value) = text.split_once('=').ok_or_else(|| Error::usage("write NAME=VALUE"))?;
-    Ok((name.to_owned(), value.to_owned()))
 }
 
 impl Args {

@@ -1,5 +1,6 @@
 use davit_base::{Result, units::Size};
-use davit_host::packages::Id;
+use davit_host::packages::{Id, Installed};
+use serde::Serialize;
 
 use crate::{context::Context, output::table};
 
@@ -12,6 +13,11 @@ pub struct Args {
     /// Only packages of this name
     #[arg(long, value_name = "ID")]
     package: Option<Id>,
+}
+
+#[derive(Serialize)]
+struct Listing<'a> {
+    packages: &'a [Installed],
 }
 
 impl Args {
@@ -31,6 +37,6 @@ impl Args {
             ]
         });
         let heading = ["AGENT", "PACKAGE", "VERSION", "STATE", "SIGNED", "SIZE", "INSTALLED", "REFERENCE"];
-        context.output.result(&versions, table(heading, rows))
+        context.output.result(&Listing { packages: &versions }, table(heading, rows))
     }
 }
