@@ -3,6 +3,7 @@
 
 pub mod copy;
 mod digest;
+mod listed;
 mod manifest;
 pub mod media;
 mod memory;

@@ -24,7 +24,7 @@ pub struct ServeConfig {
     pub htpasswd: Option<PathBuf>,
     pub access: Vec<Rule>,
     pub allow_unauthenticated: bool,
-    pub max_manifest_size: Size,
+    pub max_manifest_bytes: Size,
     pub max_uploads: usize,
     pub upload_expiry: Span,
     pub idle_timeout: Span,
@@ -60,7 +60,7 @@ impl Default for ServeConfig {
             htpasswd: None,
             access: Vec::new(),
             allow_unauthenticated: false,
-            max_manifest_size: Size(davit_oci::MAX_MANIFEST),
+            max_manifest_bytes: Size(davit_oci::MAX_MANIFEST),
             // One page of an S3 listing, which is how they are counted.
             max_uploads: 1000,
             upload_expiry: seconds(6 * HOUR),

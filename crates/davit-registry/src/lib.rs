@@ -36,4 +36,6 @@ struct Registry {
     access: access::Access,
     metrics: Arc<metrics::Metrics>,
     mirror: Option<Arc<mirror::Mirror>>,
+    /// A permit for each blob or chunk that this process may be receiving.
+    receiving: Arc<tokio::sync::Semaphore>,
 }

@@ -12,6 +12,7 @@ use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::{Location, Registry, ServeConfig, access::Access, api, metrics::Metrics, patient::Patient, store::Store};
@@ -36,8 +37,8 @@ pub struct Server {
 fn check(config: &ServeConfig, storage: &Location) -> Result<()> {
     config.mirror.check()?;
     let largest = Size(davit_oci::MAX_MANIFEST);
-    if config.max_manifest_size > largest {
-        return Err(Error::usage(format!("serve.max_manifest_size cannot be above {largest}, which clients refuse")));
+    if config.max_manifest_bytes > largest {
+        return Err(Error::usage(format!("serve.max_manifest_bytes cannot be above {largest}, which clients refuse")));
     }
     if config.redirect && matches!(storage, Location::Folder(_)) {
         return Err(Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…"));
@@ -104,7 +105,9 @@ impl Server {
         // Each pull holds a socket and a file, and the usual soft limit is 1024. Where it cannot rise, it stays.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        Ok(Self { listener, address, tls, registry: Arc::new(Registry { config, store, access, metrics, mirror }) })
+        let receiving = Arc::new(Semaphore::new(config.max_uploads.min(Semaphore::MAX_PERMITS)));
+        let registry = Arc::new(Registry { config, store, access, metrics, mirror, receiving });
+        Ok(Self { listener, address, tls, registry })
     }
 
     /// With the real port, if 0 was asked for.

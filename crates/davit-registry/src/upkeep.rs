@@ -79,9 +79,9 @@ async fn pause(time: Duration, stop: &CancellationToken) -> bool {
 fn report(registry: &Registry, verb: &str, result: Result<Option<gc::Collected>>) {
     match result {
         Ok(Some(collected)) if collected.blobs > 0 || !collected.manifests.is_empty() => {
-            registry.metrics.collected_bytes.inc_by(collected.bytes);
+            registry.metrics.collected_bytes.inc_by(collected.freed_bytes);
             let (manifests, blobs) = (collected.manifests.len(), collected.blobs);
-            tracing::info!(manifests, blobs, "{verb} {}", Size(collected.bytes));
+            tracing::info!(manifests, blobs, "{verb} {}", Size(collected.freed_bytes));
         }
         Err(error) if error.kind() != ErrorKind::Cancelled => tracing::warn!("{error}"),
         _ => {}

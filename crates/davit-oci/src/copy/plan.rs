@@ -98,20 +98,12 @@ impl Plan {
 
     /// Each once, largest first, so that the longest transfer does not start last.
     pub fn blobs(&self) -> Vec<&Descriptor> {
-        let mut blobs: Vec<&Descriptor> = Vec::new();
-        for manifest in &self.manifests {
-            blobs.extend(manifest.blobs().chain(manifest.manifests().iter().filter(|entry| !is_manifest(entry))));
-        }
+        let mut blobs: Vec<&Descriptor> = self.manifests.iter().flat_map(Manifest::all_blobs).collect();
         // Of two that differ only in URLs the one without stays, since that one must not be left out.
         blobs.sort_by_key(|&blob| (std::cmp::Reverse(blob.size), &blob.digest, blob.urls.len()));
         blobs.dedup_by_key(|blob| (blob.size, blob.digest.clone()));
         blobs
     }
-}
-
-/// An index may list blobs too, as BuildKit's cache does.
-fn is_manifest(entry: &Descriptor) -> bool {
-    entry.media_type.is_empty() || media::is_manifest_or_index(&entry.media_type)
 }
 
 fn is_sidecar(manifest: &Manifest, layer_type: &str) -> bool {
@@ -169,7 +161,7 @@ impl Walk {
         }
         self.roles.insert(digest.clone(), role);
         let inherited = if role == Role::Attachment && manifest.config().is_some() { Role::Bare } else { role };
-        for child in manifest.manifests().iter().filter(|entry| is_manifest(entry)) {
+        for child in manifest.manifests().iter().filter(|entry| entry.is_manifest()) {
             let known = inherited == Role::Bare && self.roles.contains_key(&child.digest);
             if !known && self.asked.insert((child.digest.clone(), child.size, inherited)) {
                 self.steps.push_back(Step::Child(child.clone(), inherited));

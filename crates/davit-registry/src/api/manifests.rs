@@ -52,7 +52,7 @@ async fn receive(
     content: Option<ByteStream>,
 ) -> Answer<Manifest> {
     let invalid = |cause: &dyn std::fmt::Display| Failure::bad("MANIFEST_INVALID", cause);
-    let (limit, mut bytes) = (call.registry.config.max_manifest_size, Vec::new());
+    let (limit, mut bytes) = (call.registry.config.max_manifest_bytes, Vec::new());
     let mut content = content.ok_or_else(|| invalid(&"the request has no body"))?;
     while let Some(piece) = content.try_next().await? {
         if Size((bytes.len() + piece.len()) as u64) > limit {

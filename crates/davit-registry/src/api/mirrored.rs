@@ -49,7 +49,11 @@ async fn manifest(mirrored: &Mirrored, name: Name) -> Answer<Manifest> {
             Name::Invalid => return Err(Error::not_found("there is no such manifest")),
         };
         let manifest = mirrored.manifest(&selector).await?;
-        mirrored.admit(&manifest).await.map(|()| manifest)
+        match &selector {
+            Selector::Tag(tag) => mirrored.admit_tagged(&manifest, tag).await?,
+            _ => mirrored.admit(&manifest).await?,
+        }
+        Ok(manifest)
     };
     find.await.map_err(passed_on("MANIFEST_UNKNOWN"))
 }

@@ -67,7 +67,9 @@ impl Route {
             ["v2", ref repository @ .., "tags", "list"] => (repository, Resource::Tags),
             ["v2", ref repository @ .., "manifests", text] => (repository, Resource::Manifest(name(text)?)),
             ["v2", ref repository @ .., "manifests", text, "referrer-metadata"] => {
-                (repository, Resource::ReferrerMetadata(name(text)?))
+                // The prototype's own example leaves out the digest's algorithm.
+                let bare = format!("sha256:{text}").parse().map(Name::Digest);
+                (repository, Resource::ReferrerMetadata(bare.or_else(|_| name(text))?))
             }
             ["v2", ref repository @ .., "blobs", "uploads"] | ["v2", ref repository @ .., "blobs", "uploads", ""] => {
                 (repository, Resource::Uploads)

@@ -1,5 +1,7 @@
 //! distribution-spec, "Pushing blobs": in one request, in chunks, and by mounting.
 
+use std::sync::Arc;
+
 use davit_base::{Error, ErrorKind};
 use davit_oci::{ByteStream, Digest, is_repository};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
@@ -52,11 +54,19 @@ fn refused(error: Error) -> Failure {
     }
 }
 
-fn counted(call: &Call<'_>, content: ByteStream) -> ByteStream {
+fn too_many(call: &Call<'_>) -> Failure {
+    let message = format!("the registry has {} uploads open, which is its limit", call.registry.config.max_uploads);
+    Failure::new(StatusCode::TOO_MANY_REQUESTS, "TOOMANYREQUESTS", message).header(header::RETRY_AFTER, RETRY_SECONDS)
+}
+
+/// Each body holds memory and a file, so it counts against the limit, also one that belongs to no stored upload.
+fn counted(call: &Call<'_>, content: ByteStream) -> Answer<ByteStream> {
+    let permit = Arc::clone(&call.registry.receiving).try_acquire_owned().map_err(|_| too_many(call))?;
     let received = call.registry.metrics.received_bytes.clone();
-    Box::pin(content.inspect_ok(move |piece| {
+    Ok(Box::pin(content.inspect_ok(move |piece| {
+        let _held = &permit;
         received.inc_by(piece.len() as u64);
-    }))
+    })))
 }
 
 async fn find(repository: Repository<'_>, id: Uuid) -> Answer<Upload<'_>> {
@@ -76,13 +86,11 @@ pub async fn start(call: &Call<'_>, repository: Repository<'_>, content: Option<
     }
     if let Some(digest) = call.query("digest") {
         let (digest, content) = (route::digest(&digest)?, content.unwrap_or_else(|| stream::empty().boxed()));
-        repository.put_blob(&digest, counted(call, content)).await.map_err(refused)?;
+        repository.put_blob(&digest, counted(call, content)?).await.map_err(refused)?;
         return Ok(created(repository, &digest));
     }
     if store.open_uploads().await? >= config.max_uploads {
-        let message = format!("the registry has {} uploads open, which is its limit", config.max_uploads);
-        return Err(Failure::new(StatusCode::TOO_MANY_REQUESTS, "TOOMANYREQUESTS", message)
-            .header(header::RETRY_AFTER, RETRY_SECONDS));
+        return Err(too_many(call));
     }
     Ok(progress(StatusCode::ACCEPTED, repository, &repository.start_upload().await?))
 }
@@ -114,7 +122,7 @@ pub async fn append(call: &Call<'_>, repository: Repository<'_>, id: Uuid, conte
     let Some(content) = content else { return Ok(progress(StatusCode::ACCEPTED, repository, &upload)) };
     // What came before a break is kept, so that the client can ask how far it got and go on from there.
     let (tell, mut broke) = tokio::sync::watch::channel(None);
-    let until_break = counted(call, content).take_while(move |piece| {
+    let until_break = counted(call, content)?.take_while(move |piece| {
         future::ready(piece.as_ref().inspect_err(|error| drop(tell.send_replace(Some((*error).clone())))).is_ok())
     });
     if !upload.append(until_break.boxed()).await? {
@@ -130,7 +138,7 @@ pub async fn finish(call: &Call<'_>, repository: Repository<'_>, id: Uuid, conte
     if content.is_some() {
         check_range(call, repository, &upload)?;
     }
-    let finished = upload.finish(&digest, content.map(|content| counted(call, content))).await;
+    let finished = upload.finish(&digest, content.map(|content| counted(call, content)).transpose()?).await;
     if finished.as_ref().is_err_and(|error| error.kind() == ErrorKind::Verification) {
         cancel(repository, id).await?;
     }

@@ -1,12 +1,13 @@
 //! The collector's side of `store::claims`: its notice, which is also the lease that keeps other collectors out.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use davit_base::{Error, Result};
 use davit_oci::Digest;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, RwLock};
 
 use crate::store::claims::{CLAIM_LIFE, Claim, Notice, encode};
 use crate::store::{Store, each, layout, warn_only};
@@ -24,6 +25,10 @@ pub struct Collector<'a> {
     /// `None` in a dry run, which writes nothing.
     lease: Option<Mutex<Lease>>,
     claims: Mutex<Claims>,
+    /// Shared by the steps that delete, so that a stop can wait for them.
+    steps: RwLock<()>,
+    /// Steps that began and did not succeed. The storage may still carry one out.
+    in_doubt: AtomicUsize,
 }
 
 struct Lease {
@@ -64,7 +69,7 @@ impl Lease {
 
 impl<'a> Collector<'a> {
     pub fn dry(store: &'a Store) -> Self {
-        Self { store, lease: None, claims: Mutex::default() }
+        Self { store, lease: None, claims: Mutex::default(), steps: RwLock::default(), in_doubt: AtomicUsize::new(0) }
     }
 
     /// `None` if another collection is running.
@@ -76,11 +81,26 @@ impl<'a> Collector<'a> {
         let collection = uuid::Uuid::new_v4().to_string();
         let notice = Notice { collection, expires: SystemTime::now(), deleting: HashSet::new() };
         let mut lease = Lease { notice, stored };
-        Ok(lease.write(store).await?.then(|| Self { store, lease: Some(Mutex::new(lease)), claims: Mutex::default() }))
+        Ok(lease.write(store).await?.then(|| Self { store, lease: Some(Mutex::new(lease)), ..Self::dry(store) }))
     }
 
-    /// Keeps the lease for as long as `work` runs, and then gives it up.
-    pub async fn during<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    /// Keeps the lease until `work` ends or `stop` comes, and then gives it up. If a delete may yet happen, the notice
+    /// stays until it expires: a writer that went ahead would lose its content to that delete.
+    pub async fn during<T>(&self, stop: impl Future<Output = ()>, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let stopped = async {
+            stop.await;
+            let _no_step = self.steps.write().await;
+            if let Some(lease) = &self.lease {
+                drop(lease.lock().await);
+            }
+        };
+        let work = async {
+            tokio::select! {
+                biased;
+                () = stopped => Err(Error::cancelled()),
+                result = work => result,
+            }
+        };
         let Some(lease) = &self.lease else { return work.await };
         let renew = async {
             loop {
@@ -100,7 +120,9 @@ impl<'a> Collector<'a> {
             }
             Ok(())
         };
-        warn_only(release.await);
+        if self.in_doubt.load(Ordering::Relaxed) == 0 {
+            warn_only(release.await);
+        }
         result
     }
 
@@ -130,11 +152,22 @@ impl<'a> Collector<'a> {
         Ok(claims.digests.clone())
     }
 
+    /// Lets the writers go on that wait for the last digests announced.
+    pub async fn withdraw(&self) -> Result<()> {
+        let Some(lease) = &self.lease else { return Ok(()) };
+        let mut lease = lease.lock().await;
+        if std::mem::take(&mut lease.notice.deleting).is_empty() { Ok(()) } else { lease.renew(self.store).await }
+    }
+
     /// Runs a step that deletes, unless this is a dry run.
     pub async fn delete(&self, step: impl Future<Output = Result<()>>) -> Result<()> {
         let Some(lease) = &self.lease else { return Ok(()) };
+        let _step = self.steps.read().await;
         lease.lock().await.check()?;
-        step.await
+        self.in_doubt.fetch_add(1, Ordering::Relaxed);
+        step.await?;
+        self.in_doubt.fetch_sub(1, Ordering::Relaxed);
+        Ok(())
     }
 
     /// Removes each key whose digest no writer has claimed, and returns the digests of those that it removed.
@@ -148,9 +181,46 @@ impl<'a> Collector<'a> {
             };
             removed.extend(each(free, remove).await?);
         }
-        if !keys.is_empty() {
-            self.announce(HashSet::new()).await?;
-        }
+        self.withdraw().await?;
         Ok(removed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use super::*;
+    use crate::Location;
+
+    async fn store(folder: &tempfile::TempDir) -> Store {
+        Store::new(Location::Folder(folder.path().to_owned()).open(false).await.unwrap(), false)
+    }
+
+    #[tokio::test]
+    async fn a_stop_waits_for_the_delete_under_way_and_starts_no_other() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, began, ended) = (store(&folder).await, tokio::sync::Notify::new(), AtomicUsize::new(0));
+        let collector = Collector::start(&store).await.unwrap().unwrap();
+        let slow = || async {
+            began.notify_one();
+            tokio::time::sleep(Duration::from_millis(20)).await;
+            ended.fetch_add(1, Ordering::Relaxed);
+            Ok(())
+        };
+        let work = async { collector.delete(slow()).await.and(collector.delete(pending()).await) };
+        assert!(collector.during(began.notified(), work).await.is_err());
+        assert_eq!(ended.load(Ordering::Relaxed), 1);
+        assert!(Collector::start(&store).await.unwrap().is_some());
+    }
+
+    #[tokio::test]
+    async fn the_notice_outlasts_a_delete_whose_fate_is_unknown() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = store(&folder).await;
+        let collector = Collector::start(&store).await.unwrap().unwrap();
+        let timed_out = collector.delete(async { Err(Error::network("no answer")) });
+        assert!(collector.during(pending(), timed_out).await.is_err());
+        assert!(Collector::start(&store).await.unwrap().is_none());
     }
 }

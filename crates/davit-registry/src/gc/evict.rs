@@ -7,7 +7,7 @@ use davit_base::Result;
 use davit_oci::Digest;
 
 use super::collector::Collector;
-use super::{Collected, remove_content, repository, until};
+use super::{Collected, remove_content, repository};
 use crate::mirror::MirrorConfig;
 use crate::store::Store;
 use crate::store::layout::{self, Entry};
@@ -98,5 +98,5 @@ pub async fn evict(
         collector.remove_unclaimed(links).await?;
         remove_content(&collector, &held.into_iter().map(|(digest, held)| (digest, held.size)).collect()).await
     };
-    collector.during(until(stop, evict)).await.map(Some)
+    collector.during(stop, evict).await.map(Some)
 }

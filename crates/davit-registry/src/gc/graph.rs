@@ -32,7 +32,7 @@ impl Node {
         let signed = if manifest.config().is_some() { manifest.manifests() } else { &[] };
         Self {
             children: digests(&mut manifest.manifests().iter()),
-            blobs: digests(&mut manifest.blobs()),
+            blobs: digests(&mut manifest.all_blobs()),
             subjects: digests(&mut signed.iter().chain(manifest.subject())),
             ..Self::default()
         }
@@ -67,6 +67,8 @@ impl Graph {
         let mut garbage: HashMap<_, _> = self.nodes.iter().collect();
         let roots = self.nodes.iter().filter(|(digest, node)| claimed.contains(digest) || self.is_root(node));
         let mut reached: Vec<&Digest> = roots.map(|(digest, _)| digest).collect();
+        // A deleted image that is being pushed again is no node yet, and its pusher may rely on its signatures.
+        reached.extend(claimed.iter().filter_map(|digest| attached.get(digest)).flatten().copied());
         while let Some(digest) = reached.pop() {
             if let Some(node) = garbage.remove(digest) {
                 reached.extend(node.children.iter().chain(attached.get(digest).into_iter().flatten().copied()));
@@ -126,5 +128,6 @@ mod tests {
         assert!(graph.next_garbage(&HashSet::new()).is_empty());
         graph.deleted.insert(named("far"));
         assert_eq!(graph.next_garbage(&HashSet::new()), [named("signature")].into());
+        assert!(graph.next_garbage(&[named("far")].into()).is_empty(), "it is being pushed again");
     }
 }

@@ -25,7 +25,7 @@ pub struct Collected {
     pub manifests: Vec<String>,
     /// Files of content, manifests among them.
     pub blobs: usize,
-    pub bytes: u64,
+    pub freed_bytes: u64,
 }
 
 /// One collection, by a process that does not serve. It gives up early at `stop`.
@@ -38,27 +38,21 @@ pub async fn collect_garbage(
     // Opening it to write would make a registry out of a misspelt folder.
     let reader = Store::new(storage.open(true).await?, true);
     if dry_run {
-        return until(stop, sweep(&Collector::dry(&reader), &config.gc)).await;
+        let collector = Collector::dry(&reader);
+        return collector.during(stop, sweep(&collector, &config.gc)).await;
     }
     let store = Store::new(storage.open(false).await?, false);
     store.expire_uploads(config.upload_expiry.0).await?;
     collect(&store, &config.gc, stop).await?.ok_or_else(|| {
         Error::storage(format!("another collection is running on {storage}"))
-            .hint("wait for it to end; one that was killed is forgotten after a minute")
+            .hint("wait for it to end; one that was killed or failed is forgotten after a minute")
     })
-}
-
-async fn until<T>(stop: impl Future<Output = ()>, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::select! {
-        () = stop => Err(Error::cancelled()),
-        result = work => result,
-    }
 }
 
 /// `None` if another collection is running.
 pub async fn collect(store: &Store, config: &GcConfig, stop: impl Future<Output = ()>) -> Result<Option<Collected>> {
     let Some(collector) = Collector::start(store).await? else { return Ok(None) };
-    collector.during(until(stop, sweep(&collector, config))).await.map(Some)
+    collector.during(stop, sweep(&collector, config)).await.map(Some)
 }
 
 async fn sweep(collector: &Collector<'_>, config: &GcConfig) -> Result<Collected> {
@@ -81,6 +75,6 @@ async fn sweep(collector: &Collector<'_>, config: &GcConfig) -> Result<Collected
 async fn remove_content(collector: &Collector<'_>, unlinked: &HashMap<Digest, u64>) -> Result<Collected> {
     let keys = unlinked.keys().map(|digest| (digest.clone(), layout::data(digest))).collect();
     let removed = collector.remove_unclaimed(keys).await?;
-    let bytes = removed.iter().filter_map(|digest| unlinked.get(digest)).sum();
-    Ok(Collected { manifests: Vec::new(), blobs: removed.len(), bytes })
+    let freed_bytes = removed.iter().filter_map(|digest| unlinked.get(digest)).sum();
+    Ok(Collected { manifests: Vec::new(), blobs: removed.len(), freed_bytes })
 }

@@ -69,9 +69,7 @@ async fn aliased(repository: Repository<'_>, entries: &[(Entry, Object)]) -> Res
 
 async fn remove_manifest(repository: Repository<'_>, digest: &Digest, tags: &[String]) -> Result<()> {
     for tag in tags {
-        if repository.tag(tag).await?.as_ref() == Some(digest) {
-            repository.remove_tag(tag).await?;
-        }
+        repository.untag(tag, digest).await?;
     }
     repository.remove_revision(digest).await
 }
@@ -109,9 +107,7 @@ pub async fn collect(
         };
         removed.extend(each(doomed, remove).await?);
     }
-    if !removed.is_empty() {
-        collector.announce(HashSet::new()).await?;
-    }
+    collector.withdraw().await?;
 
     let aliased = aliased(repository, &entries).await?;
     let blobs: HashSet<&Digest> = graph.nodes.values().flat_map(|node| &node.blobs).chain(&aliased).collect();

@@ -15,6 +15,12 @@ use crate::signatures;
 /// Indexes that are followed upwards from one manifest.
 const MAX_PARENTS: usize = 64;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Wanted {
+    Content,
+    ContentOrSignature,
+}
+
 /// The first success of the checks so far, else the failure that says most: a refusal counts only if no check broke.
 struct Verdict(Result<()>);
 
@@ -34,15 +40,26 @@ impl Verdict {
 impl Mirrored {
     /// A refusal is an error of the kind `Denied`.
     pub async fn admit(&self, manifest: &Manifest) -> Result<()> {
+        self.admit_as(manifest, Wanted::ContentOrSignature).await
+    }
+
+    /// The same for what `tag` names. Whoever can push upstream can give anything the form of a signature, so that
+    /// form opens no tag that a client would take for an image's.
+    pub async fn admit_tagged(&self, manifest: &Manifest, tag: &str) -> Result<()> {
+        let wanted = signatures::subject_of_tag(tag).map_or(Wanted::Content, |_| Wanted::ContentOrSignature);
+        self.admit_as(manifest, wanted).await
+    }
+
+    async fn admit_as(&self, manifest: &Manifest, wanted: Wanted) -> Result<()> {
         let Some(trust) = &self.trust else { return Ok(()) };
         let check = || async {
-            let mut verdict = Verdict(self.covered_or_signature(trust, manifest).await);
+            let mut verdict = Verdict(self.fits(trust, manifest, wanted).await);
             if verdict.0.is_err() && manifest.config().is_none() && !manifest.manifests().is_empty() {
-                verdict.passes(self.all_listed(trust, manifest).await);
+                verdict.passes(self.all_listed(trust, manifest, wanted).await);
             }
             verdict.0
         };
-        self.mirror.admitted.get(self.key(manifest.digest()), check).await
+        self.mirror.admitted.get(format!("{} {wanted:?}", self.key(manifest.digest())), check).await
     }
 
     /// The blob's size in an admitted manifest, or `None` if there is no policy.
@@ -62,17 +79,17 @@ impl Mirrored {
         self.mirror.admitted_blobs.get(self.key(blob), check).await
     }
 
-    async fn all_listed(&self, trust: &Trust, index: &Manifest) -> Result<()> {
+    async fn all_listed(&self, trust: &Trust, index: &Manifest, wanted: Wanted) -> Result<()> {
         for listed in index.manifests() {
-            self.covered_or_signature(trust, &self.child(listed).await?).await?;
+            self.fits(trust, &self.child(listed).await?, wanted).await?;
         }
         Ok(())
     }
 
-    async fn covered_or_signature(&self, trust: &Trust, manifest: &Manifest) -> Result<()> {
+    async fn fits(&self, trust: &Trust, manifest: &Manifest, wanted: Wanted) -> Result<()> {
         let digest = manifest.digest();
         let mut verdict = Verdict::new(format!("{digest} is the signature of nothing that the mirror has admitted"));
-        if signatures::is_only_signature(manifest) {
+        if wanted == Wanted::ContentOrSignature && signatures::is_only_signature(manifest) {
             // The subject of a signature at a tag was noted when the tag was resolved.
             let mut subjects = self.local().referrers(digest).await?;
             subjects.extend(manifest.subject().into_iter().chain(manifest.manifests()).map(|one| one.digest.clone()));

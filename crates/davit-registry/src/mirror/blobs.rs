@@ -22,7 +22,7 @@ impl Mirrored {
         let open = |digest: Digest| async move { local.readable_manifest(&digest).await };
         let manifests = each(local.referrers(blob).await?, open).await?.into_iter().flatten();
         let size =
-            |manifest: &Manifest| manifest.blobs().find(|listed| listed.digest == *blob).map(|listed| listed.size);
+            |manifest: &Manifest| manifest.all_blobs().find(|listed| listed.digest == *blob).map(|listed| listed.size);
         Ok(manifests.filter_map(|manifest| size(&manifest).map(|size| (manifest, size))).collect())
     }
 

@@ -82,10 +82,13 @@ impl Mirrored {
         let digest = manifest.digest();
         let keep = async {
             self.keep(&manifest).await?;
+            // The note goes when its subject is evicted, while the tag may stay.
+            if let Some(subject) = &subject
+                && !local.store.exists(&local.keys.referrer(digest, subject)).await?
+            {
+                local.store.link(&local.keys.referrer(digest, subject), subject).await?;
+            }
             if known.as_ref() != Some(digest) {
-                if let Some(subject) = &subject {
-                    local.store.link(&local.keys.referrer(digest, subject), subject).await?;
-                }
                 local.store.claiming(vec![digest.clone()], local.set_tag(tag, digest, |_| true)).await?;
             }
             Ok(())

@@ -19,6 +19,7 @@ use davit_store::{Lock, files};
 use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
+use super::names::{Names, sync_folder};
 use super::{Object, PREFIX, SCRATCH, Storage, pieces::read_piece};
 
 /// How much of a stream is written before the kernel is asked to start writing it back.
@@ -37,13 +38,18 @@ pub struct Folder {
     writers: Arc<Semaphore>,
 }
 
-struct Root(PathBuf);
+struct Root {
+    path: PathBuf,
+    names: Names,
+}
 
 impl Folder {
     pub fn open(path: &Path, read_only: bool) -> Result<Self> {
-        let root = Root(path.join(PREFIX));
+        let top = path.join(PREFIX);
+        let root = Root { names: Names::new(&top), path: top };
         if read_only {
-            fs::read_dir(path).at("open the storage folder", path)?;
+            let hint = |error: Error| error.hint("give --storage the folder that holds docker/");
+            fs::read_dir(&root.path).at("open the storage folder", &root.path).map_err(hint)?;
         } else {
             durable::create_dir_all(&root.staging())?;
             durable::sweep(&root.staging())?;
@@ -64,7 +70,7 @@ impl Folder {
 
 impl Root {
     fn staging(&self) -> PathBuf {
-        self.0.join(SCRATCH).join("staging")
+        self.path.join(SCRATCH).join("staging")
     }
 
     fn write(&self, key: &str, content: &[u8]) -> Result<()> {
@@ -76,12 +82,10 @@ impl Root {
         self.place(staged.path(), key)
     }
 
-    /// Renames a file into place, then syncs its folder and every new one above. Syncing them all at the end lets a
-    /// journalling file system commit once.
+    /// Renames a file into place, and makes its name durable.
     fn place(&self, from: &Path, key: &str) -> Result<()> {
-        let to = self.0.join(key);
+        let to = self.path.join(key);
         let folder = durable::parent(&to);
-        let new_folders = folder.ancestors().take_while(|folder| !folder.is_dir()).count();
         let rename = || fault::step("rename to", &to).and_then(|()| fs::rename(from, &to));
         let mut attempts = 0..100;
         while let Err(cause) = fs::create_dir_all(folder).and_then(|()| rename()) {
@@ -90,29 +94,29 @@ impl Root {
                 return Err(Error::io("rename to", &to, cause));
             }
         }
-        folder.ancestors().take(new_folders + 1).try_for_each(|folder| sync_folder(key, folder))
+        if key.starts_with(SCRATCH) { Ok(()) } else { self.names.secure(&to) }
     }
 
     fn remove(&self, key: &str) -> Result<()> {
-        let path = self.0.join(key);
+        let path = self.path.join(key);
         files::optional(fault::step("remove", &path).and_then(|()| fs::remove_file(&path))).at("remove", &path)?;
         let prunable = key.matches('/').count().saturating_sub(KEPT_DEPTH);
         let pruned = path.ancestors().skip(1).take(prunable).take_while(|dir| fs::remove_dir(dir).is_ok()).count();
-        path.ancestors().nth(pruned + 1).map_or(Ok(()), |folder| sync_folder(key, folder))
+        path.ancestors().nth(pruned + 1).filter(|_| !key.starts_with(SCRATCH)).map_or(Ok(()), sync_folder)
     }
 
     /// Follows symbolic links: the collector must see a repository that an operator moved and linked.
     fn metadata(&self, key: &str) -> Result<Option<Metadata>> {
-        let path = self.0.join(key);
+        let path = self.path.join(key);
         files::optional(fs::metadata(&path)).at("inspect", &path)
     }
 
     fn object(&self, key: String, metadata: &Metadata) -> Result<Object> {
-        Ok(Object { key, size: metadata.len(), modified: metadata.modified().at("inspect", &self.0)? })
+        Ok(Object { key, size: metadata.len(), modified: metadata.modified().at("inspect", &self.path)? })
     }
 
     fn children(&self, folder: &str) -> Result<Vec<String>> {
-        let path = self.0.join(folder);
+        let path = self.path.join(folder);
         let paths = if path.is_file() { Vec::new() } else { files::list(&path)? };
         Ok(paths.iter().filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
     }
@@ -130,19 +134,10 @@ impl Root {
     }
 }
 
-/// Makes a change to `key` durable. If the folder is gone, whoever pruned it syncs the one above.
-fn sync_folder(key: &str, folder: &Path) -> Result<()> {
-    if key.starts_with(SCRATCH) {
-        return Ok(());
-    }
-    let synced = fault::step("sync the folder", folder).and_then(|()| File::open(folder)?.sync_all());
-    files::optional(synced).map(drop).at("sync the folder", folder)
-}
-
 #[async_trait]
 impl Storage for Folder {
     async fn read(&self, key: &str) -> Result<Option<Bytes>> {
-        self.run(&self.readers, key, |root, key| Ok(files::read_optional(&root.0.join(key))?.map(Bytes::from))).await
+        self.run(&self.readers, key, |root, key| Ok(files::read_optional(&root.path.join(key))?.map(Bytes::from))).await
     }
 
     async fn stat(&self, key: &str) -> Result<Option<Object>> {
@@ -151,9 +146,17 @@ impl Storage for Folder {
         self.run(&self.readers, key, stat).await
     }
 
+    async fn secure(&self, key: &str) -> Result<bool> {
+        let secure = |root: &Root, key: &str| match root.metadata(key)? {
+            Some(_) => root.names.secure(&root.path.join(key)).map(|()| true),
+            None => Ok(false),
+        };
+        self.run(&self.writers, key, secure).await
+    }
+
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream> {
         let open = |root: &Root, key: &str| {
-            let path = root.0.join(key);
+            let path = root.path.join(key);
             let file = files::optional(File::open(&path)).at("open", &path)?;
             Ok((Arc::new(file.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?), path))
         };
@@ -173,11 +176,11 @@ impl Storage for Folder {
     }
 
     async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
-        let lock = self.root.0.join(SCRATCH).join("locks").join(Digest::of(key.as_bytes()).hex());
+        let lock = self.root.path.join(SCRATCH).join("locks").join(Digest::of(key.as_bytes()).hex());
         let (lock, expected) = (Lock::exclusive(&lock).await?, expected.map(<[u8]>::to_vec));
         self.run(&self.writers, key, move |root, key| {
             let _lock = lock;
-            let unchanged = files::read_optional(&root.0.join(key))? == expected;
+            let unchanged = files::read_optional(&root.path.join(key))? == expected;
             if unchanged {
                 root.write(key, &content)?;
             }
@@ -214,7 +217,7 @@ impl Storage for Folder {
     }
 
     async fn promote(&self, from: &str, _size: u64, to: &str) -> Result<()> {
-        let from = self.root.0.join(from);
+        let from = self.root.path.join(from);
         self.run(&self.writers, to, move |root, to| root.place(&from, to)).await
     }
 

@@ -4,6 +4,7 @@
 //! process keeps state that another would need, so any number of them can share one.
 
 mod folder;
+mod names;
 pub mod pieces;
 mod s3;
 
@@ -48,6 +49,9 @@ pub trait Storage: Send + Sync {
     async fn read(&self, key: &str) -> Result<Option<Bytes>>;
 
     async fn stat(&self, key: &str) -> Result<Option<Object>>;
+
+    /// Says whether the object is there, and if so makes it durable: a write can be seen before it has returned.
+    async fn secure(&self, key: &str) -> Result<bool>;
 
     /// These bytes of an object. An absent one is an error of the kind `NotFound`.
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream>;

@@ -166,6 +166,10 @@ impl Storage for S3 {
         Ok(meta.map(|meta| self.object(&meta)))
     }
 
+    async fn secure(&self, key: &str) -> Result<bool> {
+        Ok(self.stat(key).await?.is_some())
+    }
+
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream> {
         if range.is_empty() {
             return Ok(stream::empty().boxed());

@@ -14,7 +14,7 @@
 //! repositories/<name>/_manifests/davit-v1/deleted/sha256/<hex>                  it was here, and was deleted
 //! repositories/<name>/_manifests/davit-v1/indexed                               whose referrer entries exist
 //! repositories/<name>/_manifests/davit-v1/mirrored                              it is a mirror's copy
-//! _davit/{uploads,chunks,claims}-v1/<id>, _davit/collector-v1                   work under way
+//! _davit/{uploads,chunks,claims,untagging}-v1/<id>, _davit/collector-v1         work under way
 //! ```
 //!
 //! A `link` holds a digest, with no line end.
@@ -28,6 +28,7 @@ pub const LAYERS: &str = "_layers";
 pub const UPLOADS: &str = "_davit/uploads-v1";
 pub const CHUNKS: &str = "_davit/chunks-v1";
 pub const CLAIMS: &str = "_davit/claims-v1";
+pub const UNTAGGING: &str = "_davit/untagging-v1";
 pub const COLLECTOR: &str = "_davit/collector-v1";
 
 fn split(digest: &Digest) -> String {

@@ -54,14 +54,22 @@ impl Repository<'_> {
         self.link_referrer(manifest).await
     }
 
+    /// The manifest's 201 vouches for all that it lists, also for what another request stored and never acknowledged.
+    /// A link is written after its content is durable, so the link is all that there is to secure.
     async fn check_complete(self, manifest: &Manifest) -> Result<()> {
+        let storage = &self.store.storage;
         let absent = |what: &str, digest| Error::not_found(format!("the {what} {digest} is not in {}", self.keys.0));
         // A foreign layer lives at its URLs.
-        let blobs = manifest.blobs().filter(|blob| blob.urls.is_empty()).map(|blob| blob.digest.clone()).collect();
-        each(blobs, |blob| async move { self.blob_size(&blob).await?.ok_or_else(|| absent("blob", blob)) }).await?;
-        let children = manifest.manifests().iter().map(|child| child.digest.clone()).collect();
-        each(children, |child| async move {
-            if self.has_manifest(&child).await? { Ok(()) } else { Err(absent("manifest", child)) }
+        let blobs = manifest.all_blobs().filter(|blob| blob.urls.is_empty()).map(|blob| blob.digest.clone());
+        each(blobs.collect(), |blob| async move {
+            let (link, data) = (self.keys.layer(&blob), layout::data(&blob));
+            let found = futures_util::try_join!(storage.secure(&link), self.store.exists(&data))?;
+            if found == (true, true) { Ok(()) } else { Err(absent("blob", blob)) }
+        })
+        .await?;
+        let children = manifest.manifests().iter().filter(|entry| entry.is_manifest());
+        each(children.map(|child| child.digest.clone()).collect(), |child| async move {
+            if storage.secure(&self.keys.revision(&child)).await? { Ok(()) } else { Err(absent("manifest", child)) }
         })
         .await?;
         Ok(())
@@ -73,7 +81,7 @@ impl Repository<'_> {
             return Ok(false);
         }
         for tag in self.tags_naming(digest).await? {
-            self.remove_tag(&tag).await?;
+            self.untag(&tag, digest).await?;
         }
         self.remove_revision(digest).await?;
         Ok(true)

@@ -114,7 +114,7 @@ impl Upload<'_> {
                     // An earlier try that failed at a later step has moved it already.
                     if repository.store.exists(&only.key()).await? {
                         storage.promote(&only.key(), only.size, &data).await
-                    } else if repository.store.exists(&data).await? {
+                    } else if storage.secure(&data).await? {
                         Ok(())
                     } else {
                         Err(Error::not_found("the upload's content has expired"))

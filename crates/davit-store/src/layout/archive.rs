@@ -26,10 +26,20 @@ pub struct Archive {
     _lock: Lock,
 }
 
+/// The file that opening `named` to write would reach. A link stays, also one to a file that does not exist yet.
+fn behind_links(named: &Path) -> Result<PathBuf> {
+    let mut path = named.to_owned();
+    // Links that form a circle are an error of `try_exists`.
+    while !path.try_exists().at("open", named)? && path.is_symlink() {
+        path = durable::parent(&path).join(fs::read_link(&path).at("read the link", &path)?);
+    }
+    Ok(fs::canonicalize(&path).unwrap_or(path))
+}
+
 impl Archive {
     /// Also gives the layout of old and new content together.
     pub async fn open(named: &Path, tmp: &Path) -> Result<(Self, Layout)> {
-        let path = fs::canonicalize(named).unwrap_or_else(|_| named.to_owned());
+        let path = behind_links(named)?;
         let name = path.file_name().filter(|_| path.is_file() || !path.exists());
         let unfit =
             || Error::usage(format!("{} is not a regular file", named.display())).hint("for a folder, write oci:DIR");

@@ -171,6 +171,25 @@ async fn an_archive_changes_only_at_the_finish_and_keeps_what_it_had() {
 }
 
 #[tokio::test]
+async fn an_archive_is_written_through_links_whether_or_not_it_exists() {
+    let dir = tempfile::tempdir().unwrap();
+    let at = |name: &str| dir.path().join(name);
+    std::fs::create_dir(at("disk")).unwrap();
+    for (link, to) in [("out.tar", "disk/current.tar"), ("disk/current.tar", "real.tar"), ("circle", "circle")] {
+        std::os::unix::fs::symlink(to, at(link)).unwrap();
+    }
+    for tag in ["a", "b"] {
+        let target = LayoutWriter::archive(&at("out.tar"), dir.path()).await.unwrap();
+        put(&target, tag, None, Some(tag)).await;
+        target.finish().await.unwrap();
+    }
+    assert!(LayoutWriter::archive(&at("circle"), dir.path()).await.is_err());
+    assert!(["out.tar", "disk/current.tar", "circle"].iter().all(|link| at(link).is_symlink()));
+    let source = Layout::open_archive(&at("disk/real.tar"), dir.path()).await.unwrap();
+    assert_eq!(source.tags().await.unwrap(), ["a", "b"]);
+}
+
+#[tokio::test]
 async fn a_file_of_another_kind_is_never_replaced() {
     let dir = tempfile::tempdir().unwrap();
     let whole = tar(&[file(INDEX_FILE, index::Index::default().bytes()), file("blobs/x", [7; 2000])]);

@@ -63,6 +63,7 @@ fn skips_what_is_there_and_mounts_within_a_registry() {
     let expected = json!({
         "reference": format!("{host}/a:v1@{}", index.digest), "digest": index.digest, "manifests": 4, "referrers": 0,
         "blobs_copied": 7, "blobs_mounted": 0, "blobs_present": 0, "blobs_foreign": 0, "bytes_copied": bytes,
+        "signers": [],
     });
     assert!(first == expected && bytes > 0, "{first}");
     assert_eq!(copy(format!("oci:src {host}/a:v2"))["blobs_present"], 7);

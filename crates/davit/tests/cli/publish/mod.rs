@@ -1,5 +1,6 @@
 //! `push`, `pull`, `resolve` and `tree`.
 
+mod faults;
 mod pull;
 mod push;
 mod tree;

@@ -86,7 +86,7 @@ fn a_hostile_artifact_changes_nothing() {
     ];
     for layers in cases {
         artifact(&sandbox, &layers);
-        sandbox.davit("pull oci:l -o out --max-unpacked 6KiB").exits(5);
+        sandbox.davit("pull oci:l -o out --max-unpacked-bytes 6KiB").exits(5);
         assert_eq!(sandbox.run("find . -path ./out*/*").ok().stdout, "", "{layers:?}");
     }
 }

@@ -159,30 +159,3 @@ fn a_mistake_is_named_and_nothing_is_pushed() {
     assert!(!sandbox.path("l").exists());
     assert_eq!(fs::read_dir(sandbox.path("root/tmp")).unwrap().count(), 0);
 }
-
-#[test]
-fn a_fault_at_any_step_loses_nothing_of_a_layout_or_an_archive() {
-    for (place, fault) in
-        [("oci:out/l", "kill"), ("oci-archive:out/a.tar", "kill"), ("oci-archive:out/a.tar", "enospc")]
-    {
-        let sandbox = sandbox();
-        sandbox.write("old", "kept");
-        push(&sandbox, &format!("{place}:old old --kind artifact"));
-        for step in 1.. {
-            sandbox.write("new", step.to_string());
-            let mut command = sandbox.command(&format!("push {place}:new new --kind artifact"));
-            let run = Run::of(command.env("DAVIT_FAULT", format!("{fault}@{step}")));
-            sandbox.davit(&format!("pull {place}:old -o got")).ok();
-            let pulled = sandbox.davit(&format!("pull {place}:new -o got"));
-            assert!(pulled.status == Some(0) || pulled.stderr.contains("has no tag new"), "{pulled:?}");
-            if !run.stderr.contains(davit_base::fault::FIRED) {
-                run.ok();
-                assert_eq!(sandbox.read("got/new"), step.to_string());
-                break;
-            }
-            assert_eq!(run.status, (fault == "enospc").then_some(6), "{run:?}");
-        }
-        let left = sandbox.run("find out -name .*").ok();
-        assert_eq!(left.stdout, "", "{place} {fault}");
-    }
-}

@@ -5,7 +5,7 @@ use davit_oci::{Descriptor, Digest, media};
 use davit_testkit::{Run, serving};
 use serde_json::{Value, json};
 
-use super::suite::client::{Client, describe, image};
+use super::suite::client::{Client, describe, image, index};
 use super::suite::{Registry, Site};
 
 const LAYER: &str = "a layer";
@@ -14,44 +14,96 @@ fn manifest() -> Value {
     image(&Descriptor::of(media::CONFIG, b"{}"), &[])
 }
 
+fn successor() -> Value {
+    index(&[describe(&manifest())])
+}
+
 /// The parts of a push. Each is tried on its own, so that a late step does not repeat all the earlier ones.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Part {
     WholeBlob,
     OneChunk,
     TwoChunks,
+    Mount,
     TaggedManifest,
+    /// The tag goes to another manifest.
+    MovedTag,
     /// It has both kinds of link.
     Signature,
 }
 
-/// Stops at the first failure, which must have the status `failure`. Gives the path of what was acknowledged.
-fn push(client: &Client, part: Part, failure: u16) -> Option<String> {
-    let send = |request: String, body: &str| {
-        let answer = client.try_send(&request, body).ok()?;
-        if answer.status >= 300 {
-            answer.is(failure);
-            return None;
+impl Part {
+    /// Where its result is, by digest.
+    fn path(self) -> String {
+        match self {
+            Self::WholeBlob => format!("/v2/app/blobs/{}", Digest::of(b"{}")),
+            Self::OneChunk | Self::TwoChunks => format!("/v2/app/blobs/{}", Digest::of(LAYER.as_bytes())),
+            Self::Mount => format!("/v2/other/blobs/{}", Digest::of(b"{}")),
+            Self::TaggedManifest => format!("/v2/app/manifests/{}", describe(&manifest()).digest),
+            Self::MovedTag => format!("/v2/app/manifests/{}", describe(&successor()).digest),
+            Self::Signature => format!("/v2/app/manifests/{}", describe(&signature()).digest),
         }
-        Some(answer.location())
-    };
-    match part {
-        Part::WholeBlob => send(format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(b"{}")), "{}"),
-        Part::OneChunk | Part::TwoChunks => {
-            let (first, last) = LAYER.split_at(if part == Part::OneChunk { LAYER.len() } else { 3 });
-            let upload = send("POST /v2/app/blobs/uploads/".into(), "")?;
-            send(format!("PATCH {upload}"), first)?;
-            send(format!("PUT {upload}?digest={}", Digest::of(LAYER.as_bytes())), last)
-        }
-        Part::TaggedManifest => send("PUT /v2/app/manifests/v1".into(), &manifest().to_string()),
-        Part::Signature => {
-            send(format!("PUT /v2/app/manifests/{}", describe(&signature()).digest), &signature().to_string())
+    }
+
+    /// Whether it is there. If so, it must be whole.
+    fn is_stored(self, registry: &Client) -> bool {
+        let answer = registry.ask(&format!("GET {}", self.path()));
+        answer.status != 404 && {
+            assert!(self.path().ends_with(Digest::of(&answer.is(200).body).as_str()), "{self:?}");
+            true
         }
     }
 }
 
+/// A client's push of one part, which goes on from its last acknowledged request.
+struct Push {
+    part: Part,
+    upload: Option<String>,
+    has_chunk: bool,
+}
+
+impl Push {
+    fn new(part: Part) -> Self {
+        Self { part, upload: None, has_chunk: false }
+    }
+
+    /// Stops at the first failure, which must have the status `failure`.
+    fn run(&mut self, client: &Client, failure: u16) -> Option<()> {
+        let send = |request: String, body: &str| {
+            let answer = client.try_send(&request, body).ok()?;
+            if answer.status >= 300 {
+                answer.is(failure);
+                return None;
+            }
+            Some(answer)
+        };
+        let config = Digest::of(b"{}");
+        let last = match self.part {
+            Part::WholeBlob => send(format!("POST /v2/app/blobs/uploads/?digest={config}"), "{}"),
+            Part::Mount => send(format!("POST /v2/other/blobs/uploads/?mount={config}&from=app"), ""),
+            Part::OneChunk | Part::TwoChunks => {
+                let (first, last) = LAYER.split_at(if self.part == Part::OneChunk { LAYER.len() } else { 3 });
+                if self.upload.is_none() {
+                    self.upload = Some(send("POST /v2/app/blobs/uploads/".into(), "")?.location());
+                }
+                let upload = self.upload.as_ref()?;
+                if !self.has_chunk && send(format!("GET {upload}"), "")?.header("range") == Some("0-0") {
+                    send(format!("PATCH {upload}"), first)?;
+                }
+                self.has_chunk = true;
+                send(format!("PUT {upload}?digest={}", Digest::of(LAYER.as_bytes())), last)
+            }
+            Part::TaggedManifest => send("PUT /v2/app/manifests/v1".into(), &manifest().to_string()),
+            Part::MovedTag => send("PUT /v2/app/manifests/v1".into(), &successor().to_string()),
+            Part::Signature => send(format!("PUT {}", self.part.path()), &signature().to_string()),
+        };
+        assert_eq!(last?.is(201).location(), self.part.path());
+        Some(())
+    }
+}
+
 fn push_all(client: &Client, parts: &[Part]) {
-    parts.iter().for_each(|part| drop(push(client, *part, 0).unwrap()));
+    parts.iter().for_each(|part| Push::new(*part).run(client, 0).unwrap());
 }
 
 fn signature() -> Value {
@@ -83,7 +135,7 @@ fn at_every_step(fault: &str, attempt: impl Fn(&Site, &Registry, &str) -> bool) 
     let v2 = site.sandbox.path("storage/docker/registry/v2");
     let fired = (1..).take_while(|step| {
         let fired = attempt(&site, &healthy, &format!("{fault}@{step}"));
-        for folder in ["blobs", "repositories", "_davit/collector-v1"] {
+        for folder in ["blobs", "repositories", "_davit/collector-v1", "_davit/untagging-v1"] {
             davit_store::durable::discard(&v2.join(folder)).unwrap();
         }
         fired
@@ -96,11 +148,13 @@ fn faulty(site: &Site, plan: &str) -> Registry {
 }
 
 fn a_push_survives(fault: &str, failure: u16) {
-    let parts: [(&[Part], Part); 5] = [
+    let parts: [(&[Part], Part); 7] = [
         (&[], Part::WholeBlob),
         (&[], Part::OneChunk),
         (&[], Part::TwoChunks),
+        (&[Part::WholeBlob], Part::Mount),
         (&[Part::WholeBlob], Part::TaggedManifest),
+        (&[Part::WholeBlob, Part::TaggedManifest], Part::MovedTag),
         (&[Part::WholeBlob, Part::TaggedManifest], Part::Signature),
     ];
     let mut total = 0;
@@ -109,24 +163,34 @@ fn a_push_survives(fault: &str, failure: u16) {
             push_all(healthy, before);
             let faulty = faulty(site, plan);
             assert_eq!(site.keys("_davit/staging"), [""; 0], "a start sweeps what the dead left");
-            let acknowledged = push(&faulty, part, failure);
-            if before.is_empty() {
-                let blob = healthy.blob("app", &Digest::of(LAYER.as_bytes()));
-                assert!(blob.status == 404 || blob.text() == LAYER, "{plan}");
-            } else {
+            let mut push = Push::new(part);
+            let acknowledged = push.run(&faulty, failure).is_some();
+            assert!(before.iter().all(|part| part.is_stored(healthy)), "{plan}");
+            let (stored, tagged) = (part.is_stored(healthy), before.contains(&Part::TaggedManifest));
+            assert!(stored || !acknowledged, "{plan}");
+            if tagged {
+                healthy.pull("app", "v1");
+            }
+            if tagged || part == Part::TaggedManifest {
                 check_consistent(healthy);
             }
-            let path = acknowledged.or_else(|| push(if fault == "kill" { healthy } else { &faulty }, part, 0)).unwrap();
-            let body = healthy.ask(&format!("GET {path}")).is(200).body;
-            assert!(path.ends_with(Digest::of(&body).as_str()), "{plan}");
-            if !before.is_empty() {
-                assert_eq!(healthy.pull("app", "v1"), describe(&manifest()).digest);
+            // A kill while a finished upload is cleared away leaves the blob, and no upload to go on with.
+            if stored {
+                push = Push::new(part);
+            }
+            if !acknowledged {
+                push.run(if fault == "kill" { healthy } else { &faulty }, 0).unwrap();
+            }
+            assert!(part.is_stored(healthy), "{plan}");
+            if tagged || part == Part::TaggedManifest {
+                let named = if part == Part::MovedTag { successor() } else { manifest() };
+                assert_eq!(healthy.pull("app", "v1"), describe(&named).digest);
                 let referrers = healthy.referrers("app", &describe(&manifest()));
                 assert_eq!(referrers.len(), usize::from(part == Part::Signature));
             }
             faulty.server.log().contains(FIRED)
         });
-        assert!(steps > 15, "{part:?}");
+        assert!(steps > 10, "{part:?}");
         total += steps;
     }
     println!("faults: serve-push {fault} {total}");

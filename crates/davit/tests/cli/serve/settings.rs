@@ -1,5 +1,8 @@
 //! Flags, the config file, TLS, and folders that davit did not write.
 
+use std::fs::File;
+use std::time::{Duration, SystemTime};
+
 use davit_oci::{Descriptor, Digest, media};
 use davit_testkit::{Run, eventually, serving};
 use serde_json::json;
@@ -18,10 +21,12 @@ fn a_wrong_setting_stops_the_start_and_says_why() {
         ("", "--htpasswd users", "users:2: the line is not NAME:BCRYPT-HASH"),
         ("", "--redirect", "a folder has no URLs"),
         ("", "--key ours.pub", "apply to a mirror alone"),
+        ("", "--ca users", "apply to a mirror alone"),
+        ("", "--read-only gc", "--dry-run"),
         ("", "--mirror 127.0.0.1:1 --read-only", "must write"),
         ("", "--mirror 127.0.0.1:1 --mirror 127.0.0.1:2", "two upstreams have no name"),
         ("[serve]\nidle_timeout = 0", "", "serve.idle_timeout must be above zero"),
-        ("[serve]\nmax_manifest_size = '5MiB'", "", "cannot be above 4 MiB"),
+        ("[serve]\nmax_manifest_bytes = '5MiB'", "", "cannot be above 4 MiB"),
         ("[serve]\nstorage = 'gs://bucket'", "", "davit.toml:2: serve.storage"),
         (
             "[[serve.access]]\nusers = ['a']\nrepositories = ['*']\nrights = ['pull']",
@@ -37,7 +42,10 @@ fn a_wrong_setting_stops_the_start_and_says_why() {
         let run = Run::of(&mut site.command(&format!("{listen} {args}"))).exits(2).says(says);
         assert!(!run.stderr.contains("plain-secret") && !site.sandbox.path("storage").exists());
     }
-    Run::of(&mut Site::new("").command("gc")).exits(6).says("cannot open the storage folder");
+    let site = Site::new("");
+    site.sandbox.write("storage/unrelated", "");
+    Run::of(&mut site.command("gc")).exits(6).says("cannot open the storage folder");
+    assert!(!site.sandbox.path("storage/docker").exists());
 }
 
 #[test]
@@ -140,12 +148,61 @@ fn work_that_another_process_began_is_honoured() {
     site.gc("");
 }
 
+/// The test plays a delete that has read the tag, and removes it after a push has moved it.
+#[test]
+fn a_tag_that_a_delete_takes_from_under_a_push_is_set_again() {
+    let (site, registry) = registry();
+    let (old, new) = (registry.push_image("app", "v1", "old"), registry.prepare("app", "new").to_string());
+    let (v2, tag) =
+        (site.sandbox.path("storage/docker/registry/v2"), "repositories/app/_manifests/tags/v1/current/link");
+    let mark = v2.join(format!("_davit/untagging-v1/{}.1", Digest::of(tag.as_bytes()).hex()));
+    let mark_of =
+        |time| File::open(site.sandbox.write(&mark, old.digest.as_str())).unwrap().set_modified(time).unwrap();
+    mark_of(SystemTime::now() + Duration::from_secs(3600));
+    let digest = Digest::of(new.as_bytes());
+    std::thread::scope(|scope| {
+        scope.spawn(|| registry.client.send("PUT /v2/app/manifests/v1", &new).is(201));
+        eventually("the tag's move", || (registry.pull("app", "v1") == digest).then_some(()));
+        std::fs::remove_file(v2.join(tag)).unwrap();
+        std::fs::remove_file(&mark).unwrap();
+    });
+    assert_eq!(registry.pull("app", "v1"), digest);
+    // A dead process's mark holds nobody up.
+    mark_of(SystemTime::UNIX_EPOCH);
+    registry.send("PUT /v2/app/manifests/v1", &new).is(201);
+    assert!(!mark.exists());
+}
+
+/// What a killed process left can be seen, and may still be lost in a power cut.
+#[test]
+fn a_push_syncs_the_names_that_it_finds_and_relies_on() {
+    let (site, earlier) = registry();
+    let manifest = earlier.prepare("app", "layer");
+    // The second plan counts the link's rename, and the syncs of `HEX`, `sha256` and `_layers`.
+    for (plan, request, body) in [
+        (
+            format!("eio@1:_layers/sha256/{}", Digest::of(b"layer").hex()),
+            "PUT /v2/app/manifests/v1".into(),
+            manifest.to_string(),
+        ),
+        (
+            "eio@4:app/_layers".into(),
+            format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(b"new")),
+            "new".into(),
+        ),
+    ] {
+        let server = serving(site.command("--listen 127.0.0.1:0").env("DAVIT_FAULT", &plan));
+        Client::new(&server.address).send(&request, body).is(500);
+        assert!(server.log().contains("eio at sync the folder"), "{plan}");
+    }
+}
+
 #[test]
 fn a_blob_that_a_pusher_has_just_found_gets_a_new_grace_period() {
     let (site, registry) = registry();
     let [found, ignored] = ["found", "ignored"].map(|text| registry.push_blob("app", media::LAYER_TAR, text).digest);
     for path in site.storage.objects() {
-        std::fs::File::open(path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+        File::open(path).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
     }
     registry.ask(&format!("HEAD /v2/app/blobs/{found}")).is(200);
     site.gc("");

@@ -2,7 +2,7 @@ use clap::builder::RangedU64ValueParser;
 use davit_base::{Error, Result};
 use davit_oci::copy::{self, DEFAULT_JOBS, Options, Summary};
 use davit_oci::{Digest, Platform, Reference};
-use davit_trust::{NoRule, Want};
+use davit_trust::{NoRule, Signer, Want};
 use serde::Serialize;
 
 use crate::{context::Context, trust_args::TrustArgs};
@@ -34,6 +34,7 @@ pub struct Args {
 struct Copied<'a> {
     reference: &'a str,
     digest: &'a Digest,
+    signers: &'a [Signer],
     #[serde(flatten)]
     summary: Summary,
 }
@@ -69,6 +70,8 @@ impl Args {
             tracing::warn!("the copy has no signature: any on the index that lists it stay behind");
         }
         let reference = Reference { digest: Some(digest.clone()), ..to }.to_string();
-        context.output.result(&Copied { reference: &reference, digest, summary }, [&reference])
+        context
+            .output
+            .result(&Copied { reference: &reference, digest, signers: admitted.signers(), summary }, [&reference])
     }
 }

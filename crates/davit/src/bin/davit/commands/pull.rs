@@ -15,14 +15,14 @@ pub struct Args {
     #[arg(value_name = "REF")]
     reference: Reference,
     /// The folder to put them in
-    #[arg(long, short, value_name = "DIR", default_value = ".")]
+    #[arg(long, short, alias = "out", value_name = "DIR", default_value = ".")]
     output: PathBuf,
-    /// Which entry of an index [default: this machine's]
+    /// The platform to pick from an index [default: this host's]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
     platform: Option<Platform>,
     /// The most that the artifact's packed folders may unpack to
     #[arg(long, value_name = "SIZE", default_value = "16GiB")]
-    max_unpacked: Size,
+    max_unpacked_bytes: Size,
     #[command(flatten)]
     trust: TrustArgs,
 }
@@ -33,7 +33,7 @@ impl Args {
         let (trust, source) = (host.trust(self.trust.into())?, host.source(&self.reference.place).await?);
         let want = Want::Platform(self.platform.unwrap_or_else(Platform::host));
         let artifact = trust.admit(&*source, &self.reference, &want, NoRule::Warn).await?;
-        let options = Options { folder: self.output, max_unpacked: self.max_unpacked.0, progress: host.progress };
+        let options = Options { folder: self.output, max_unpacked: self.max_unpacked_bytes.0, progress: host.progress };
         let files: Vec<_> =
             pull(&*source, &artifact, options).await?.iter().map(|path| path.display().to_string()).collect();
         let result = json!({

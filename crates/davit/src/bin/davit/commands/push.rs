@@ -6,7 +6,7 @@ use davit_publish::push::{Kind, PackageFormat, Request, RunConfig};
 use davit_publish::resolve::Resolved;
 use jiff::Timestamp;
 
-use crate::context::Context;
+use crate::{context::Context, trust_args::annotation};
 
 /// Pack files as a package, an agent type, an image or an artifact, push it, and print its reference with the digest
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(long = "platform", value_name = "OS/ARCH[/VARIANT]", value_delimiter = ',')]
     platforms: Vec<Platform>,
     /// An annotation of the manifest; repeatable
-    #[arg(long = "annotation", value_name = "KEY=VALUE", value_parser = pair)]
+    #[arg(long = "annotation", short = 'a', value_name = "KEY=VALUE", value_parser = annotation)]
     annotations: Vec<(String, String)>,
     /// The time to record, in RFC 3339 or as seconds since 1970 [default: $SOURCE_DATE_EPOCH, else none]
     #[arg(long, value_name = "TIME", value_parser = time)]
@@ -40,11 +40,11 @@ pub struct Args {
     /// One word of the entrypoint, or all of them as a JSON array; repeatable
     #[arg(long, value_name = "WORD", allow_hyphen_values = true, help_heading = "Image")]
     entrypoint: Vec<String>,
-    /// The same, for the command
+    /// One word of the command, or all of them as a JSON array; repeatable
     #[arg(long, visible_alias = "command", value_name = "WORD", allow_hyphen_values = true, help_heading = "Image")]
     cmd: Vec<String>,
     /// An environment variable; repeatable
-    #[arg(long, value_name = "NAME=VALUE", value_parser = pair, help_heading = "Image")]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = annotation, help_heading = "Image")]
     env: Vec<(String, String)>,
     /// Who runs the entrypoint
     #[arg(long, value_name = "USER[:GROUP]", help_heading = "Image")]
@@ -53,7 +53,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", value_parser = absolute, help_heading = "Image")]
     workdir: Option<String>,
     /// A label; repeatable
-    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = pair, help_heading = "Image")]
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = annotation, help_heading = "Image")]
     labels: Vec<(String, String)>,
 
     /// The type of the artifact
@@ -77,11 +77,6 @@ enum FormatArg {
     #[value(name = "tar.gz", alias = "tgz")]
     TarGzip,
     Zip,
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("write KEY=VALUE")?;
-    Ok((key.to_owned(), value.to_owned()))
 }
 
 fn time(text: &str) -> Result<Timestamp, &'static str> {

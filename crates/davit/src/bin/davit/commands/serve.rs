@@ -75,9 +75,11 @@ impl GcArgs {
         config.gc.grace = self.grace.unwrap_or(config.gc.grace);
         let collected = collect_garbage(&config, storage, self.dry_run, crate::stop_signal()?).await?;
         let verb = if self.dry_run { "would remove" } else { "removed" };
-        let total = format!("{verb} {} in {} blobs", Size(collected.bytes), collected.blobs);
+        let total = format!("{verb} {} in {} blobs", Size(collected.freed_bytes), collected.blobs);
         let manifests = collected.manifests.iter().map(|manifest| format!("{verb} {manifest}"));
-        context.output.result(&collected, manifests.chain([total]))
+        let mut result = json!(collected);
+        result["dry_run"] = self.dry_run.into();
+        context.output.result(&result, manifests.chain([total]))
     }
 }
 
@@ -88,6 +90,9 @@ impl Args {
         let storage = self.storage.or(config.storage.take());
         let storage = storage.unwrap_or_else(|| Location::Folder(host.root.path().join("registry")));
         if let Some(Action::Gc(gc)) = self.action {
+            if self.read_only {
+                return Err(Error::usage("a collection cannot be read-only").hint("use `serve gc --dry-run`"));
+            }
             return gc.run(context, config, &storage).await;
         }
         config.gc.interval = self.gc_interval.or(config.gc.interval);
@@ -103,7 +108,8 @@ impl Args {
 
         let trust = TrustOptions::from(self.trust);
         // Somebody who names a signer expects a check, and pushes are not checked.
-        let names_signers = trust.trust_policy.is_some() || !trust.keys.is_empty();
+        let names_signers =
+            trust.trust_policy.is_some() || !trust.keys.is_empty() || !trust.certificate_authorities.is_empty();
         let identity = trust.certificate_identity.as_ref().or(trust.certificate_identity_regexp.as_ref());
         if (names_signers || identity.is_some()) && config.mirror.upstreams.is_empty() {
             return Err(Error::usage("the trust flags apply to a mirror alone").hint("add --mirror, or leave them out"));

@@ -127,6 +127,19 @@ fn a_mount_links_and_a_delete_unlinks_one_repository() {
 }
 
 #[test]
+fn a_push_in_one_request_counts_as_an_open_upload() {
+    let site = Site::new("[serve]\nmax_uploads = 1");
+    let (registry, post) = (site.start(""), format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(b"abcd")));
+    let mut first = registry.open(&post, 4).unwrap();
+    first.write_all(b"ab").unwrap();
+    eventually("the first half", || (registry.metric("blob_received_bytes_total") == 2).then_some(()));
+    registry.send(&post, "abcd").fails(429, "TOOMANYREQUESTS");
+    first.write_all(b"cd").unwrap();
+    Response::read(first).unwrap().is(201);
+    registry.send(&post, "abcd").is(201);
+}
+
+#[test]
 fn open_uploads_are_limited_and_expire() {
     let site = Site::new("[serve]\nmax_uploads = 2");
     let registry = site.start("");

@@ -47,9 +47,11 @@ fn a_deleted_image_takes_its_signatures_and_layers_along() {
     registry.push_blob("app", media::LAYER_TAR, "never used");
     registry.delete("app", &doomed.digest).is(202);
 
-    assert_eq!(site.gc(""), json!({"manifests": [], "blobs": 0, "bytes": 0}));
-    let (all, planned) = (site.keys(""), site.gc("--grace 0 --dry-run"));
+    assert_eq!(site.gc(""), json!({"manifests": [], "blobs": 0, "freed_bytes": 0, "dry_run": false}));
+    let (all, mut planned) = (site.keys(""), site.gc("--grace 0 --dry-run"));
     assert_eq!((&planned["manifests"], site.keys("")), (&names(&orphans), all));
+    assert_eq!(planned["dry_run"].take(), true);
+    planned["dry_run"] = json!(false);
     assert_eq!(site.gc("--grace 0"), planned);
     let mut after = site.keys("");
     after.retain(|key| !key.ends_with("/indexed"));
@@ -74,6 +76,20 @@ fn untagged_manifests_go_only_when_asked_and_never_from_under_an_index() {
     registry.blob("app", &Digest::of(b"old")).is(404);
     registry.pull("app", "v1");
     signatures.iter().for_each(|signature| assert_eq!(registry.pull("app", &signature.digest), signature.digest));
+}
+
+/// BuildKit's cache is such an index.
+#[test]
+fn an_index_may_list_blobs_and_keeps_them() {
+    let (site, registry) = registry();
+    let layer = Descriptor::of(media::LAYER_TAR, b"cached");
+    let cache = index(std::slice::from_ref(&layer));
+    registry.put("app", "cache", &cache).fails(400, "MANIFEST_BLOB_UNKNOWN");
+    registry.push_blob("app", media::LAYER_TAR, "cached");
+    registry.push("app", "cache", &cache);
+    assert_eq!(site.gc("--grace 0 --delete-untagged")["blobs"], 0);
+    site.sandbox.davit(&format!("copy {0}/app:cache {0}/other", registry.address)).ok();
+    assert_eq!(registry.blob("other", &layer.digest).is(200).text(), "cached");
 }
 
 #[test]

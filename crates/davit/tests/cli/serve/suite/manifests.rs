@@ -34,7 +34,7 @@ fn a_manifest_comes_back_byte_for_byte_from_registry2s_layout() {
 
 #[test]
 fn each_mistake_has_the_standards_code() {
-    let site = Site::new("[serve]\nmax_manifest_size = '2KiB'");
+    let site = Site::new("[serve]\nmax_manifest_bytes = '2KiB'");
     let registry = site.start("");
     let good = registry.prepare("app", "layer");
     let (config, absent) = (Descriptor::of(media::CONFIG, b"{}"), Descriptor::of(media::MANIFEST, b"absent"));

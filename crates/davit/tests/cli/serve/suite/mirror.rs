@@ -221,6 +221,32 @@ fn a_policy_admits_signed_content_and_its_blobs_alone() {
 }
 
 #[test]
+fn the_form_of_a_signature_opens_no_ordinary_tag() {
+    let site = Site::new(EAGER);
+    let upstream: Registry = serve(&site.sandbox, "upstream", "").into();
+    let signed = upstream.push_image("app", "v1", "signed");
+    site.sandbox.davit("keygen --output-key-prefix ours").ok();
+    site.sandbox.davit(&format!("sign {}/app:v1 --key ours.key --format simple", upstream.address)).ok();
+    let mut disguised = upstream.prepare_referrer("app", &signed, "application/jose+json", "any bytes");
+    disguised["artifactType"] = json!(media::NOTATION_SIGNATURE);
+    let disguised = upstream.push("app", "v2", &disguised);
+    upstream.push("app", "v3", &index(std::slice::from_ref(&disguised)));
+    let mirror = site.start(&format!("--mirror up={} --key ours.pub", upstream.address));
+    for tag in ["v2", "v3"] {
+        mirror.manifest("up/app", tag).fails(403, "DENIED");
+    }
+    mirror.pull("up/app", &disguised.digest);
+
+    // With no manifest for its subject, a collection or an eviction takes the note that ties a `.sig` tag to it.
+    let signature_tag = format!("{}.sig", signed.digest.fallback_tag());
+    mirror.pull("up/app", &signature_tag);
+    let plain = site.start("");
+    plain.delete("up/app", &signed.digest).is(202);
+    site.gc("");
+    mirror.pull("up/app", &signature_tag);
+}
+
+#[test]
 fn davit_hosts_pull_and_verify_through_it() {
     let (site, upstream, mirror) = mirrored("", "");
     let (sandbox, reference) = (&site.sandbox, format!("{}/app:v1", upstream.address));

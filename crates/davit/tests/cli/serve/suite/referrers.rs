@@ -99,6 +99,7 @@ fn two_signers_sign_a_multi_arch_image_in_the_notary_v2_form() {
     let (of_all, of_windows, of_linux) = (sign(&all), sign(&platforms[0]), sign(&platforms[1]));
 
     assert_eq!(metadata(&registry, "v1", ""), answer(&all, listed(&of_all)));
+    assert_eq!(metadata(&registry, all.digest.hex(), ""), answer(&all, listed(&of_all)));
     assert_eq!(revision(&site, &all), links(&of_all));
     for (platform, signatures) in platforms.iter().zip([&of_windows, &of_linux]) {
         let with_index = [listed(signatures), vec![(all.clone(), media::INDEX)]].concat();

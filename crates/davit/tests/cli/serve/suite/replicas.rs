@@ -46,6 +46,25 @@ fn concurrent_writers_of_one_tag_lose_nothing() {
 }
 
 #[test]
+fn deleting_a_manifest_never_takes_a_tag_that_has_just_moved_on() {
+    let site = Site::new("");
+    let (pusher, janitor) = (site.start(""), site.start(""));
+    let version = |number: usize| {
+        let mut manifest = index(&[]);
+        manifest["annotations"] = json!({"number": number.to_string()});
+        manifest
+    };
+    pusher.push("app", "latest", &version(0));
+    for number in 1..=12 {
+        at_once(2, |side| match side {
+            0 => pusher.put("app", "latest", &version(number)).is(201),
+            _ => janitor.delete("app", describe(&version(number - 1)).digest).is(202),
+        });
+        assert_eq!(janitor.pull("app", "latest"), describe(&version(number)).digest);
+    }
+}
+
+#[test]
 fn a_replica_is_killed_in_mid_push_and_nothing_acknowledged_is_lost() {
     let site = Site::new("");
     let (doomed, survivor) = (site.start(""), site.start(""));
