@@ -2,7 +2,7 @@
 """`davit serve` under load, with wrk and curl on loopback.
 
 serve.py compare    beside registry:2, both on a folder
-serve.py replica    one replica in each of its roles, for docs/capacity.md
+serve.py replica    one replica in each of its roles, and what follows for a fleet: the tables of docs/capacity.md
 """
 
 import argparse
@@ -21,6 +21,7 @@ from functools import partial
 from pathlib import Path
 
 from harness import REPO, Timing, free_address, registry2, resident_mib, run, serving, table, workspace
+from rollout import Host, PerCore, needs
 
 MANIFEST = "application/vnd.oci.image.manifest.v1+json"
 MIB = 1 << 20
@@ -205,9 +206,22 @@ def compare(rounds: int, seconds: int) -> None:
     table([f"Median of {rounds}", "davit serve", "registry:2", "Times better"], rows)
 
 
-def upstream_bytes(server: Server) -> int:
+def sent_bytes(server: Server) -> int:
     with urllib.request.urlopen(f"http://{server.address}/metrics") as answer:
         return int(answer.read().decode().split("\ndavit_registry_blob_sent_bytes_total ")[1].split()[0])
+
+
+def one_host() -> Host:
+    """Reads off a registry's log what `davit disk --key` asks of it for the `build` image."""
+    address, log = free_address(), Path("requests.log")
+    with serving(f"exec davit serve -v --listen {address} --storage one-host 2>{log}", address) as process:
+        run(f"davit copy oci:{run([REPO / 'tools/bench-images'])}:build {address}/app:v1")
+        run(f"davit sign {address}/app:v1 --key signer.key")
+        before = len(log.read_text())
+        run(f"davit disk {address}/app:v1 --key signer.pub")
+        asked = re.findall(r"(?:GET|HEAD) (/v2/\S*) .*peer=(\S+)", log.read_text()[before:])
+        blobs, peers = sum("/blobs/" in path for path, _ in asked), {peer for _, peer in asked}
+        return Host(blobs, len(asked) - blobs, len(peers), sent_bytes(Server(address, process.pid)) / MIB)
 
 
 def replica(seconds: int) -> None:
@@ -219,30 +233,38 @@ def replica(seconds: int) -> None:
         "-out cert.pem && davit keygen --output-key-prefix signer"
     )
 
-    def measure(role: str, server: Server, path: str, what: str, *wrk: str) -> None:
+    def measure(role: str, server: Server, path: str, what: str, *wrk: str) -> float:
+        """Adds a row, and returns the rate per core."""
         found = load(server, path, seconds, *wrk)
-        rate, unit = (found.mib, "MiB/s") if what == "8 MiB blob" else (found.requests, "requests/s")
-        rows.append([role, what, f"{rate:,.0f} {unit}", f"{found.cores:.2f}", f"{resident_mib(server.pid):.0f}"])
+        rate, unit = (found.mib, " MiB/s") if what == "8 MiB blob" else (found.requests, "/s")
+        per_core, peak = rate / found.cores, resident_mib(server.pid)
+        rows.append([role, what, f"{rate:,.0f}{unit}", f"{found.cores:.2f}", f"{per_core:,.0f}{unit}", f"{peak:.0f}"])
+        return per_core
 
     with seaweedfs(), davit("--storage", "s3://bench/registry") as origin:
         push_image(origin, [layer])
         run(["davit", "sign", f"{origin.address}/app:v1", "--key", "signer.key"])
         with davit("--storage", "s3://bench/registry", *tls, scheme="https") as server:
-            measure("S3", server, manifest, "manifest by tag")
-            measure("S3", server, blob, "8 MiB blob")
+            s3_manifests = measure("Replica on S3", server, manifest, "Manifest by tag")
+            s3_mib = measure("Replica on S3", server, blob, "8 MiB blob")
         with davit("--storage", "s3://bench/registry", "--redirect", *tls, scheme="https") as server:
-            measure("S3, `--redirect`", server, blob, "blob redirect")
+            s3_redirects = measure("Replica on S3, `--redirect`", server, blob, "Blob redirect")
         cache = ["--storage", "cache", "--mirror", origin.address, "--key", "signer.pub", *tls]
         with davit(*cache, scheme="https") as server:
+            mirror = partial(measure, "Mirror with a policy", server)
             run(["curl", "-sSfk", "-o", "/dev/null", server.url(manifest)])
-            before = upstream_bytes(origin)
-            measure("Mirror with a policy", server, blob, "8 MiB blob")
-            copies = (upstream_bytes(origin) - before) / layer.size
+            before = sent_bytes(origin)
+            mib = mirror(blob, "8 MiB blob")
+            copies = (sent_bytes(origin) - before) / layer.size
             digest = run(["crane", "digest", f"{origin.address}/app:v1"])
-            measure("Mirror with a policy", server, manifest, "manifest by tag")
-            measure("Mirror with a policy", server, f"app/referrers/{digest}", "referrers")
-            measure("Mirror with a policy", server, manifest, "manifest on a new connection", "-H", "Connection: close")
-    table(["Role, over TLS", "Request", "100 clients get", "Cores used", "Peak MiB so far"], rows)
+            manifests, referrers = mirror(manifest, "Manifest by tag"), mirror(f"app/referrers/{digest}", "Referrers")
+            connections = mirror(manifest, "Manifest on a new connection", "-H", "Connection: close")
+    table(["Role, over TLS", "Request", "100 clients get", "Cores used", "Per core", "Peak MiB so far"], rows)
+    host = one_host()
+    asked = [host.blobs, host.other_requests, host.connections, f"{host.mib:.0f}"]
+    table(["Blobs", "Other requests", "Connections", "MiB"], [asked])
+    per_core = PerCore(s3_manifests, s3_redirects, s3_mib, manifests, referrers, mib, connections)
+    table(["A rollout", "Worked out as", "Needs"], needs(host, per_core))
     print(f"The blob was cold when the mirror's 100 clients started. The upstream sent it {copies:.2f} times.")
 
 
