@@ -131,7 +131,7 @@ impl Error {
     /// Says what the user can do about it.
     #[must_use]
     pub fn hint(mut self, hint: impl fmt::Display) -> Self {
-        self.hint = Some(hint.to_string());
+        self.hint = Some(printable(&hint.to_string()).into_owned());
         self
     }
 
@@ -208,6 +208,11 @@ mod tests {
     fn a_full_disk_keeps_its_reason() {
         let error = Error::io("write", Path::new("/x"), io::Error::from_raw_os_error(28)).or_reason("other");
         assert_eq!((error.reason(), error.kind().exit_status()), ("disk_full", 6));
+    }
+
+    #[test]
+    fn a_hint_is_one_printable_line() {
+        assert!(!Error::usage("").hint("a\n\x1b[2J").hint_text().unwrap().contains(char::is_control));
     }
 
     #[test]

@@ -97,7 +97,8 @@ impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.0.as_millis();
         let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
-        let (unit, name) = units.into_iter().find(|(unit, _)| millis.is_multiple_of(*unit)).unwrap_or((1, "ms"));
+        let fits = |unit: u128| millis.is_multiple_of(unit) && unit <= millis.max(1000);
+        let (unit, name) = units.into_iter().find(|(unit, _)| fits(*unit)).unwrap_or((1, "ms"));
         write!(f, "{}{name}", millis / unit)
     }
 }
@@ -164,6 +165,9 @@ mod tests {
         }
         for text in ["", "h", "1h30", "-1s", "1y"] {
             assert!(text.parse::<Span>().is_err(), "{text}");
+        }
+        for text in ["0s", "250ms", "90s", "2h", "365d"] {
+            assert_eq!(text.parse::<Span>().unwrap().to_string(), text);
         }
     }
 }

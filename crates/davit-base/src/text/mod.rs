@@ -3,10 +3,15 @@
 //! A byte-order mark, UTF-16, UTF-32 and any kind of line end read the same as a clean file. A mistake is
 //! reported as `FILE:LINE: KEY: cause`.
 
+mod seek;
+mod syntax;
+mod wording;
+
 use std::{fmt::Display, fs::File, io::Read, path::Path};
 
 use serde::de::DeserializeOwned;
 
+pub use self::syntax::Syntax;
 use crate::{Error, Result, units::Size};
 
 /// Far above any hand-written file or CA bundle, and low enough that a wrong path such as `/dev/zero` fails at once.
@@ -47,7 +52,9 @@ pub fn decode(bytes: &[u8], origin: impl Display) -> Result<String> {
     })?;
     // DOS editors end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    // Joining files, as for a certificate chain, leaves the later ones' marks at the start of a line.
+    Ok(text.replace("\n\u{feff}", "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
@@ -64,41 +71,17 @@ fn line_at(bytes: &[u8], offset: usize) -> u64 {
     1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count() as u64
 }
 
-fn mistake(origin: impl Display, line: Option<u64>, key: &str, cause: &str) -> Error {
-    let line = line.filter(|line| *line > 0).map(|line| format!(":{line}")).unwrap_or_default();
-    let key = if matches!(key, "" | "." | "?") { String::new() } else { format!("{key}: ") };
-    let cause = [" at line ", " (at line "].iter().fold(cause, |cause, at| cause.split(at).next().unwrap_or(cause));
-    let cause = if cause.starts_with("cannot deserialize null") { "it has no value" } else { cause };
-    Error::usage(format!("{origin}{line}: {key}{}", cause.trim().replace('\n', "; ")))
-}
-
 pub fn parse_json<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    let wrong =
-        |key: &str, cause: &serde_json::Error| mistake(&origin, Some(cause.line() as u64), key, &cause.to_string());
-    let mut from = serde_json::Deserializer::from_str(text);
-    let value = serde_path_to_error::deserialize(&mut from).map_err(|e| wrong(&e.path().to_string(), e.inner()))?;
-    from.end().map_err(|cause| wrong("", &cause))?;
-    Ok(value)
+    Syntax::Json.parse(text, origin)
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    let wrong = |key: &str, cause: &toml::de::Error| {
-        mistake(&origin, cause.span().map(|span| line_at(text.as_bytes(), span.start)), key, cause.message())
-    };
-    let from = toml::Deserializer::parse(text).map_err(|cause| wrong("", &cause))?;
-    serde_path_to_error::deserialize(from).map_err(|e| wrong(&e.path().to_string(), e.inner()))
+    Syntax::Toml.parse(text, origin)
 }
 
 /// YAML, which takes JSON too.
 pub fn parse_yaml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    let mut key = String::new();
-    serde_saphyr::with_deserializer_from_str(text, |from| {
-        serde_path_to_error::deserialize(from).map_err(|e| {
-            key = e.path().to_string();
-            e.into_inner()
-        })
-    })
-    .map_err(|cause| mistake(origin, cause.location().map(|at| at.line()), &key, &cause.without_snippet().to_string()))
+    Syntax::Yaml.parse(text, origin)
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
@@ -115,8 +98,6 @@ pub fn read_yaml<T: DeserializeOwned>(path: &Path) -> Result<T> {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
-
     use super::*;
 
     #[test]
@@ -124,6 +105,7 @@ mod tests {
         let wide = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
         for saved in [
             "\u{feff}a = é\r\nb\r\n".as_bytes().to_vec(),
+            "\u{feff}a = é\r\n\u{feff}b\r\n".as_bytes().to_vec(),
             "a = é\rb\r".as_bytes().to_vec(),
             wide("\u{feff}a = é\r\nb\r\n", u16::to_le_bytes),
             wide("\u{feff}a = é\nb\n", u16::to_be_bytes),
@@ -133,16 +115,5 @@ mod tests {
             assert_eq!(decode(&saved, "f").unwrap(), "a = é\nb\n");
         }
         assert_eq!(decode(b"a\n\xe9", "f").unwrap_err().to_string(), "f:2: the text is not UTF-8 or UTF-16");
-    }
-
-    #[test]
-    fn a_mistake_names_file_line_and_key() {
-        type Doc = BTreeMap<String, BTreeMap<String, Size>>;
-        let expected = "f:2: cache.max: `lots` is not a size such as 4GiB, 512M or 1048576";
-        assert_eq!(parse_toml::<Doc>("[cache]\nmax = 'lots'", "f").unwrap_err().to_string(), expected);
-        assert_eq!(parse_json::<Doc>("{\"cache\":\n{\"max\":\"lots\"}}", "f").unwrap_err().to_string(), expected);
-        assert_eq!(parse_yaml::<Doc>("cache:\n  max: lots", "f").unwrap_err().to_string(), expected);
-        let blank = parse_yaml::<BTreeMap<String, String>>("a: x\nb:\n", "f");
-        assert_eq!(blank.unwrap_err().to_string(), "f:2: b: it has no value");
     }
 }
