@@ -8,6 +8,7 @@ fn sandbox() -> davit_testkit::Sandbox {
 
 mod copy;
 mod disk;
+mod formats;
 mod instances;
 mod packages;
 mod publish;

@@ -3,12 +3,12 @@
 mod agent_types;
 mod config_file;
 mod faults;
-mod mock;
+pub mod mock;
 mod process_care;
 mod protocol;
 mod remote_config;
-mod rig;
-mod scenarios;
+pub mod rig;
+pub mod scenarios;
 mod upgrades;
 
 use mock::{Transport, on_both_transports};
