@@ -1,5 +1,6 @@
 //! Reads everything under the root that has a digest, a checksum or a second copy, and mends or removes what differs.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use davit_base::task::{self, Cancel};
@@ -171,11 +172,11 @@ impl Cache {
         pinned: &[(Item, String)],
         checked: &mut Checked,
     ) -> Result<Vec<(String, Error)>> {
-        let (instances, mut unmended) = (self.host.instances(), Vec::new());
+        let (instances, mut unmended, mut failed) = (self.host.instances(), Vec::new(), HashMap::new());
         let names: Vec<String> = pinned.iter().map(|(disk, _)| disk_name(&disk.path)).collect();
         for flawed in instances.flawed(names).await? {
             let repaired = match repair {
-                Some(trust) => Some(instances.mend(&flawed.id, trust).await.map(|()| Outcome::Mended)),
+                Some(trust) => Some(instances.mend(&flawed.id, trust, &mut failed).await.map(|()| Outcome::Mended)),
                 None => None,
             };
             if let (Some(Err(error)), Some(disk)) = (&repaired, flawed.rootdisk) {

@@ -127,14 +127,19 @@ impl Remover<'_> {
             self.is_settled = true;
         }
         self.open.extend((self.open.len() < CLOSED_LATER).then(|| File::open(&item.path).ok()).flatten());
-        match item.kind {
-            Kind::Temporary if item.digest.is_none() => {
+        match (item.kind, &item.digest) {
+            (Kind::Download, Some(digest)) => {
+                // Not every download has a lease, so one may have resumed since the survey.
+                let Some(_lock) = Lock::try_exclusive(&self.root.blob_lock(digest))? else { return Ok(false) };
+                discard(&item.path)?;
+            }
+            (Kind::Temporary, None) => {
                 // It may have been found in the moment between its creation and its lock.
                 let Some(_lock) = durable::abandoned(&item.path) else { return Ok(false) };
                 discard(&item.path)?;
             }
             // The disk first, since a disk that exists must be described.
-            Kind::Disk => durable::remove(&item.path).and_then(|_| discard(&item.meta_path()))?,
+            (Kind::Disk, _) => durable::remove(&item.path).and_then(|_| discard(&item.meta_path()))?,
             _ => discard(&item.path)?,
         }
         match (item.kind, &item.digest) {
@@ -178,4 +183,22 @@ fn sweep_locks(root: &Root) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_download_that_resumes_after_the_survey_stays() {
+        let dir = tempfile::tempdir().unwrap();
+        let (root, digest) = (Root::new(dir.path()).unwrap(), davit_oci::Digest::of(b""));
+        durable::write(&root.partial(&digest), b"part").unwrap();
+        let item = Survey::take(&root, &HashSet::new()).unwrap().items.remove(0);
+        let mut remover = Remover { root: &root, tally: Tally::default(), open: Vec::new(), is_settled: false };
+        let download = Lock::try_exclusive(&root.blob_lock(&digest)).unwrap();
+        assert!(!remover.remove(&item).unwrap() && item.path.exists());
+        drop(download);
+        assert!(remover.remove(&item).unwrap() && !item.path.exists());
+    }
 }

@@ -30,8 +30,10 @@ impl Instances {
     pub async fn prefetch(&self, image: &Image, trust: &Trust) -> Result<Fetched> {
         let counted = async {
             let tally = Tally::default();
-            let _lease = self.lease(image).await?;
-            let fetched = self.fetch(image, trust, &tally, &CancellationToken::new()).await;
+            let fetched = match self.lease(image).await {
+                Ok(_lease) => self.fetch(image, trust, &tally, &CancellationToken::new()).await,
+                Err(error) => Err(error),
+            };
             tally.save(&self.host.root).await;
             fetched
                 .inspect(|fetched| tracing::info!(cached = fetched.disk.cached, "prefetched"))

@@ -70,6 +70,10 @@ impl Firecracker {
         if machine.initrd.is_none() {
             tracing::warn!("with no initrd, nothing mounts the scratch disk or starts the image's entrypoint");
         }
+        // Only a warning: a jailed Firecracker has other paths than davit.
+        for path in machine.initrd.iter().chain([&machine.kernel]).filter(|path| !path.exists()) {
+            tracing::warn!("{} does not exist", path.display());
+        }
         Ok(machine)
     }
 }
@@ -91,7 +95,11 @@ impl Machine {
         };
         let mut drives =
             vec![drive("rootfs", &instance.rootdisk_path, true), drive("scratch", &instance.scratch_path, false)];
-        let mut script = script(&instance.record.process).into_bytes();
+        let process = &instance.record.process;
+        if process.entrypoint.is_empty() && process.cmd.is_empty() {
+            tracing::warn!("the image has no entrypoint and no command, so the guest has nothing to start");
+        }
+        let mut script = script(process).into_bytes();
         // Ours comes first: whatever follows a `--` is not the kernel's.
         let mut boot_args = format!("davit.process={} {}", BASE64_STANDARD.encode(&script), self.boot_args);
         if boot_args.len() > LONGEST_BOOT_ARGS {

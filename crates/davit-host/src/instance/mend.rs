@@ -1,6 +1,8 @@
 //! Finds the instances that lack something, and puts it back.
 
-use davit_base::{Result, task};
+use std::collections::HashMap;
+
+use davit_base::{Error, Result, task};
 use davit_trust::Trust;
 use tracing::Instrument;
 
@@ -39,15 +41,21 @@ impl Instances {
     }
 
     /// Puts back an instance's files, and builds its root disk again if that is gone or has lost its metadata.
-    pub(crate) async fn mend(&self, id: &Id, trust: &Trust) -> Result<()> {
+    /// `failed` has the images that could not be built, so that a thousand instances do not each try in vain.
+    pub(crate) async fn mend(&self, id: &Id, trust: &Trust, failed: &mut HashMap<String, Error>) -> Result<()> {
         let folder = self.folder(id);
         let lock = folder.turn().await?;
         let Some(record) = folder.record()? else { return Ok(()) };
         let image = record.image.clone();
         let _lock = task::blocking(move || folder.restore(&record).map(|()| lock)).await?;
-        if image.disk().find(&self.host.root)?.is_none() {
-            self.prefetch(&image, trust).instrument(span(id)).await?;
+        if image.disk().find(&self.host.root)?.is_some() {
+            return Ok(());
         }
-        Ok(())
+        let name = format!("{} {}", image.top(), image.resolved_digest);
+        if let Some(error) = failed.get(&name) {
+            return Err(error.clone());
+        }
+        let built = self.prefetch(&image, trust).instrument(span(id)).await;
+        built.map(drop).inspect_err(|error| drop(failed.insert(name, error.clone())))
     }
 }

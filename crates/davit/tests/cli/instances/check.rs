@@ -36,11 +36,12 @@ fn damaged_blobs_and_disks_are_removed_and_a_pinned_disk_is_built_again() {
 fn a_pinned_disk_that_cannot_be_built_again_stays_but_no_new_start_gets_it() {
     let node = node();
     let image = node.image("a", 8);
-    node.create("vm", "a").ok();
+    ["vm", "twin"].iter().for_each(|id| drop(node.create(id, "a").ok()));
     node.call("cache gc --max-bytes 0").ok();
     damage(node.disk(&image));
     std::fs::rename(node.path("images"), node.path("away")).unwrap();
     assert_eq!(findings(&node.call("cache check --repair").exits(6)), ["disk failed"]);
+    assert_eq!(node.metric("davit_rootdisk_cache_misses_total"), 2.0, "one try for both instances");
     node.call("cache gc --max-bytes 0").ok();
     assert!(node.disk(&image).exists());
     node.create("second", "a").exits(3);

@@ -178,7 +178,7 @@ fn the_firecracker_config_goes_through_a_link_or_to_stdout() {
     create("images").exits(2).says("is a folder");
     assert!(names(&node, "instances").is_empty());
     std::os::unix::fs::symlink(node.write("elsewhere/vm.json", "old"), node.path("link")).unwrap();
-    create("link").ok();
+    create("link").ok().says("/k does not exist");
     assert!(node.path("link").is_symlink());
     let printed = create("-").ok();
     assert_eq!(printed.stdout, node.read("elsewhere/vm.json"));
