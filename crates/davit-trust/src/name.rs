@@ -1,18 +1,42 @@
 //! The names by which a policy knows content. Another spelling of a place must not slip past its rule.
 
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
+use davit_base::{Error, Pattern, Result};
 use davit_oci::Place;
+use url::Host;
 
-/// `host/repository`, without a default port.
+const DOCKER_HUB: &str = "docker.io";
+const DOCKER_HUB_ALIASES: [&str; 3] = ["index.docker.io", "registry-1.docker.io", "registry.hub.docker.com"];
+const SCHEMES_ON_DISK: [&str; 4] = ["oci", "oci-archive", "docker-archive", "file"];
+
+/// As many as Linux follows in one path.
+const MAX_LINKS: usize = 40;
+
+/// An address is written as the HTTP client reads it, so `127.1` is `127.0.0.1`. A default port is left out, unless
+/// it is all that tells the host from a user of Docker Hub.
+fn host(spelled: &str) -> String {
+    let split = spelled.rsplit_once(':').and_then(|(name, port)| Some((name, Some(port.parse::<u16>().ok()?))));
+    let (name, port) = split.unwrap_or((spelled, None));
+    let name = Host::parse(name).map_or_else(|_| name.to_owned(), |parsed| parsed.to_string());
+    match port {
+        Some(port) if !(matches!(port, 443 | 80) && reads_as_host(&name)) => format!("{name}:{port}"),
+        _ if DOCKER_HUB_ALIASES.contains(&name.as_str()) => DOCKER_HUB.to_owned(),
+        _ => name,
+    }
+}
+
+fn reads_as_host(text: &str) -> bool {
+    text.contains(['.', ':', '*']) || text == "localhost"
+}
+
+/// `host/repository`, in the one spelling that rules know.
 pub fn repository(place: &Place) -> String {
-    let Place::Registry { host, repository } = place else { return place.to_string() };
-    let (name, port) = match host.rsplit_once(':').map(|(name, port)| (name, port.parse::<u16>())) {
-        Some((name, Ok(443 | 80))) => (name, String::new()),
-        Some((name, Ok(port))) => (name, format!(":{port}")),
-        _ => (host.as_str(), String::new()),
-    };
-    format!("{name}{port}/{repository}")
+    let Place::Registry { host: spelled, repository } = place else { return place.to_string() };
+    match host(spelled) {
+        hub if hub == DOCKER_HUB && !repository.contains('/') => format!("{hub}/library/{repository}"),
+        host => format!("{host}/{repository}"),
+    }
 }
 
 /// The name that rules are matched against. What is on disk goes by its real, absolute path.
@@ -26,23 +50,102 @@ pub fn of_place(place: &Place) -> String {
 }
 
 pub fn on_disk(scheme: &str, path: &Path) -> String {
-    format!("{scheme}:{}", path.canonicalize().as_deref().unwrap_or(path).display())
+    format!("{scheme}:{}", real(path).display())
+}
+
+/// Like `canonicalize`, but also for a path that is gone. The cache still serves its content by digest, and that must
+/// stay under the same rule.
+fn real(path: &Path) -> PathBuf {
+    fn walk(real: &mut PathBuf, path: &Path, links: &mut usize) {
+        for part in path.components().filter(|part| *part != Component::CurDir) {
+            if part == Component::ParentDir {
+                real.pop();
+            } else if let Some(target) = real.join(part).read_link().ok().filter(|_| *links < MAX_LINKS) {
+                *links += 1;
+                walk(real, &target, links);
+            } else {
+                real.push(part);
+            }
+        }
+    }
+    let mut real = PathBuf::new();
+    walk(&mut real, std::path::absolute(path).as_deref().unwrap_or(path), &mut 0);
+    real
+}
+
+/// A pattern that no name can match would leave its repositories to a later rule, unnoticed.
+pub fn check_pattern(pattern: &Pattern) -> Result<()> {
+    let text = pattern.as_str();
+    let never = |hint: &str| Err(Error::usage(format!("`{text}` can match no repository")).hint(hint));
+    if let Some((scheme, path)) = text.split_once(':').filter(|(scheme, _)| SCHEMES_ON_DISK.contains(scheme)) {
+        // The folders before the first star.
+        let fixed = path.split_once('*').map_or(path, |(start, _)| start.rsplit_once('/').map_or("", |dir| dir.0));
+        return match path.starts_with(['/', '*']) {
+            false => never("write an absolute path"),
+            true if fixed.is_empty() || real(fixed.as_ref()).as_os_str() == fixed => Ok(()),
+            true => never(&format!("write the real path, which starts with {}", on_disk(scheme, fixed.as_ref()))),
+        };
+    }
+    let (spelled, path) = text.split_once('/').unwrap_or((text, ""));
+    let lacks_library = spelled == DOCKER_HUB && !path.contains('/') && !path.contains("**");
+    let is_host = reads_as_host(spelled) && host(spelled) == spelled && !spelled.ends_with('.') && !lacks_library;
+    let is_path = if path.is_empty() { text == "*" || spelled.ends_with("**") } else { !path.contains([':', '@']) };
+    let is_clean = !text.contains(|c: char| c.is_uppercase() || c.is_whitespace()) && !text.contains("//");
+    match is_host && is_path && is_clean && !text.ends_with('/') {
+        true => Ok(()),
+        false => never(
+            "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**",
+        ),
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::symlink;
+
     use davit_oci::Reference;
 
     use super::*;
 
     #[test]
-    fn every_spelling_of_a_host_has_one_name() {
-        let name = |text: &str| of_place(&text.parse::<Reference>().unwrap().place);
-        for spelling in ["Example.COM/app:v1", "example.com:443/app", "example.com:0443/app", "example.com:80/app"] {
-            assert_eq!(name(spelling), "example.com/app");
+    fn every_spelling_of_a_host_has_one_name_and_a_pattern_must_use_it() {
+        let cases: [(&str, &[&str]); 6] = [
+            ("example.com/app", &["Example.COM/app", "example.com:443/app", "example.com:0443/app"]),
+            ("example.com:5000/app", &["example.com:05000/app"]),
+            ("intranet:443/app", &["intranet:0443/app"]),
+            ("127.0.0.1:5000/app", &["127.1:5000/app", "0x7f.0.0.1:5000/app", "2130706433:5000/app"]),
+            ("[::1]/app", &["[0:0:0:0:0:0:0:1]/app", "[::01]:80/app"]),
+            (
+                "docker.io/library/app",
+                &["app", "docker.io:443/app", "registry-1.docker.io:443/library/app", "registry.hub.docker.com/app"],
+            ),
+        ];
+        for (name, spellings) in cases {
+            for spelling in spellings.iter().chain([&name]) {
+                assert_eq!(of_place(&spelling.parse::<Reference>().unwrap().place), name);
+                assert_eq!(check_pattern(&Pattern::new(*spelling)).is_ok(), *spelling == name, "{spelling}");
+            }
         }
-        assert_eq!(name("example.com:05000/app"), "example.com:5000/app");
-        assert_eq!(name("[::1]/app"), "[::1]/app");
-        assert_eq!(name("alpine"), "docker.io/library/alpine");
+        for pattern in ["*", "**", "*.example.com/**", "localhost:*/a", "10.0.0.*/**", "oci:/**", "oci:/a*", "file:*"] {
+            check_pattern(&Pattern::new(pattern)).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_path_has_one_name_whether_or_not_it_exists() {
+        let dir = tempfile::tempdir().unwrap();
+        let base = dir.path().canonicalize().unwrap();
+        symlink("./mount/images", base.join("link")).unwrap();
+        symlink("loop/loop", base.join("loop")).unwrap();
+        let check = |path: &str| check_pattern(&Pattern::new(format!("oci:{}/{path}", base.display())));
+        for _ in 0..2 {
+            for spelling in ["mount/images/app", "link/app/", "link/../images/./app"] {
+                assert_eq!(real(&base.join(spelling)), base.join("mount/images/app"), "{spelling}");
+            }
+            assert!(check("mount/images/a*").is_ok() && check("mount/images/app/").is_err());
+            assert!(check("link/**").unwrap_err().hint_text().unwrap().ends_with("/mount/images"));
+            std::fs::create_dir_all(base.join("mount/images/app")).unwrap();
+        }
+        assert!(real(&base.join("loop")).starts_with(&base));
     }
 }

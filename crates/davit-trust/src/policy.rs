@@ -10,6 +10,7 @@ use serde::Deserialize;
 
 use crate::key::KeySet;
 use crate::keyless::{Identity, IdentityOptions, Sigstore};
+use crate::name;
 use crate::notary::{self, Action, Authority};
 use crate::options::anchored_key;
 use crate::rule::{Anchor, Conditions, Rule, SignedName, Trusted};
@@ -121,41 +122,12 @@ impl Policy {
     }
 }
 
-/// A pattern that no name can match would leave its repositories to a later rule, unnoticed.
-fn check_pattern(pattern: &Pattern) -> Result<()> {
-    let text = pattern.as_str();
-    if ["oci:", "oci-archive:", "docker-archive:", "file:"].iter().any(|scheme| text.starts_with(scheme)) {
-        let path = text.split_once(':').map_or("", |(_, path)| path);
-        return match path.starts_with(['/', '*']) {
-            true => Ok(()),
-            false => Err(Error::usage(format!("repositories: the path in `{text}` is not absolute"))),
-        };
-    }
-    let (host, path) = text.split_once('/').unwrap_or((text, ""));
-    let is_host = (host.contains(['.', ':', '*']) || host == "localhost") && !is_respelled(host, path);
-    let is_path = if path.is_empty() { text == "*" || host.ends_with("**") } else { !path.contains([':', '@']) };
-    let is_clean = !text.contains(|c: char| c.is_uppercase() || c.is_whitespace()) && !text.contains("//");
-    match is_host && is_path && is_clean && !text.ends_with('/') {
-        true => Ok(()),
-        false => Err(Error::usage(format!("repositories: `{text}` can match no repository")).hint(
-            "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**",
-        )),
-    }
-}
-
-/// Whether names that are written like this go by another spelling here.
-fn is_respelled(host: &str, path: &str) -> bool {
-    let lacks_library = host == "docker.io" && !path.contains('/') && !path.contains("**");
-    lacks_library
-        || [":443", ":80", ".", "index.docker.io", "registry-1.docker.io"].iter().any(|end| host.ends_with(end))
-}
-
 impl RuleTable {
     fn build(self, origin: String, base: &Path, sigstore: &Arc<Sigstore>) -> Result<(Vec<Pattern>, Rule)> {
         if self.repositories.is_empty() {
             return Err(Error::usage("repositories: the list is empty"));
         }
-        self.repositories.iter().try_for_each(check_pattern)?;
+        self.repositories.iter().try_for_each(name::check_pattern).map_err(|error| error.context("repositories"))?;
         let conditions = Conditions { max_age: self.max_age, annotations: self.annotations };
         let count = self.signers.len();
         let demands = count > 0 || self.require.is_some() || self.signed_name.is_some() || !conditions.is_empty();

@@ -185,3 +185,20 @@ fn a_mistake_in_a_policy_is_an_error_that_says_where() {
     rig.write("policy.toml", "version = 2\n");
     rig.verify("--trust-policy policy.toml").exits(2).says("reads version 1");
 }
+
+#[test]
+fn a_layout_that_is_gone_stays_under_its_rule_while_the_cache_serves_it() {
+    let rig = Rig::new();
+    rig.key("k");
+    rig.key("next");
+    rig.sign("--key k.key").ok();
+    let disk = |key: &str| {
+        let rule = format!("repositories = ['oci:/**/img']\nsigners = [{{ key = '{key}.pub' }}]");
+        rig.write("policy.toml", format!("unmatched = 'ignore'\n[[rule]]\n{rule}\n"));
+        rig.davit(&format!("disk oci:img@{} --trust-policy policy.toml --json", rig.image.digest))
+    };
+    disk("k").ok();
+    std::fs::remove_dir_all(rig.path("img")).unwrap();
+    assert_eq!(disk("k").ok().json()["signers"][0]["name"], "./k.pub");
+    disk("next").exits(1);
+}
