@@ -178,6 +178,13 @@ impl Cert {
         self.sealed()
     }
 
+    /// A certificate for the same name and key from another issuer, which needs no consent. With none, it signs itself.
+    #[must_use]
+    pub fn reissued(&self, issuer: Option<&Self>, extensions: Vec<Vec<u8>>) -> Self {
+        let issuer = issuer.unwrap_or(self);
+        Self { issuer: (issuer.name.clone(), issuer.key.clone()), extensions, ..self.clone() }.sealed()
+    }
+
     fn sealed(self) -> Self {
         Self { der: self.issuer.1.seal(self.content()), ..self }
     }
@@ -204,11 +211,13 @@ impl Cert {
         self.valid.end - now()
     }
 
-    /// A CRL of this CA that holds for `valid`, in seconds from now. Each entry has a reason: 1 is a compromised
-    /// key, 6 a hold, and 8 the end of a hold.
+    /// A CRL of this CA that holds for `valid`, in seconds from now. Each entry has a reason: 1 is a key that was
+    /// compromised a minute ago, 6 a hold, and 8 the end of a hold.
     pub fn crl(&self, number: u8, valid: Range<i64>, entries: &[(&Self, u8)], extensions: &[Vec<u8>]) -> Vec<u8> {
         let entry = |(revoked, reason): &(&Self, u8)| {
-            let reason = sequence(&[extension("2.5.29.21", false, der(0x0a, [*reason]))]);
+            let since = Timestamp::from_second(now() - 60).unwrap().strftime("%Y%m%d%H%M%SZ").to_string();
+            let since = if *reason == 1 { extension("2.5.29.24", false, der(0x18, since)) } else { Vec::new() };
+            let reason = sequence(&[extension("2.5.29.21", false, der(0x0a, [*reason])), since]);
             sequence(&[der(2, revoked.serial.to_be_bytes()), utc_time(now() - 60), reason])
         };
         let entries: Vec<_> = entries.iter().map(entry).collect();

@@ -89,8 +89,10 @@ impl Authority {
         let check = if matches!(signing_time, Ok(Some(_))) { "timestamp" } else { "certificate validity" };
         let witnessed_at = ledger.enter(check, self.actions.signing_time, signing_time)?.flatten();
         if self.actions.revocation != Action::Skip {
+            // Whoever took a signing service's key can state any time with it.
+            let stamped = witnessed_at.filter(|_| matches!(evidence.scheme, SigningScheme::X509 { .. }));
             let outcome = match &path {
-                Some(path) => revocation::check(client, path, witnessed_at).await,
+                Some(path) => revocation::check(client, path, stamped).await,
                 None => Err(Error::verification("the revocation status of an untrusted chain is not asked for")),
             };
             ledger.enter("revocation", self.actions.revocation, outcome)?;
@@ -102,10 +104,13 @@ impl Authority {
     /// The path from the leaf to what is trusted.
     fn authenticate(&self, evidence: &Evidence, now: Timestamp) -> Result<Vec<Certificate>> {
         let (leaf, chain) = (&evidence.chain[0], &evidence.chain);
-        // A notation chain is complete, and was verified link by link when it was read.
+        // A notation chain was verified link by link when it was read, but it lies outside the signature, so anyone can
+        // go on with it past the last trusted certificate. Of that rest only the next key is known to be genuine, and it
+        // serves to ask whether the trusted certificate is revoked.
         let up_to = |store: &[Certificate]| {
-            let trusted = chain.iter().any(|certificate| store.contains(certificate));
-            if trusted { Ok(chain.clone()) } else { Err(path::untrusted(leaf)) }
+            let last = chain.iter().rposition(|certificate| store.contains(certificate));
+            let (trusted, rest) = chain.split_at(last.ok_or_else(|| path::untrusted(leaf))? + 1);
+            Ok(path::along(trusted)?.into_iter().chain(rest.first().cloned()).collect())
         };
         let path = match evidence.scheme {
             SigningScheme::X509 { .. } => up_to(&self.roots),

@@ -135,8 +135,7 @@ pub fn check_chain(chain: &[Certificate]) -> Result<()> {
                 .hint("a CA needs critical basic constraints, and the critical key usage keyCertSign"));
         }
     }
-    let all_valid = chain.iter().map(Certificate::not_before).max().unwrap_or_default();
-    path::build(leaf, issuers, std::slice::from_ref(root), &path::CODE_SIGNING, all_valid).map(drop)
+    path::along(chain).map(drop)
 }
 
 /// Stores a JWS envelope as a referrer of `subject`.

@@ -47,6 +47,14 @@ pub fn build(
     Err(first_fault.unwrap_or_else(|| untrusted(leaf)))
 }
 
+/// The path for code signing from the first certificate of `chain` to its last, at a time when all have become valid.
+pub fn along(chain: &[Certificate]) -> Result<Vec<Certificate>> {
+    let ends = chain.first().zip(chain.last());
+    let (leaf, anchor) = ends.ok_or_else(|| Error::verification("there is no certificate"))?;
+    let all_valid = chain.iter().map(Certificate::not_before).max().unwrap_or_default();
+    build(leaf, &chain[1..], std::slice::from_ref(anchor), &CODE_SIGNING, all_valid)
+}
+
 pub fn untrusted(leaf: &Certificate) -> Error {
     Error::verification(format!("the certificate of {} does not lead to a trusted authority", leaf.subject()))
 }

@@ -74,6 +74,15 @@ fn under_notation(rig: &Rig, changes: &Value) -> Run {
     rig.verify("--trust-policy notation/trustpolicy.json")
 }
 
+/// The headers of a signing service that says it signed so many seconds ago.
+fn by_a_service(age: i64) -> Value {
+    json!({
+        "crit": ["io.cncf.notary.signingScheme", "io.cncf.notary.authenticSigningTime"],
+        "io.cncf.notary.signingScheme": "notary.x509.signingAuthority", "io.cncf.notary.signingTime": null,
+        "io.cncf.notary.authenticSigningTime": jiff::Timestamp::from_second(now() - age).unwrap(),
+    })
+}
+
 fn at_level(level: &str) -> Value {
     json!({"signatureVerification": {"level": level}})
 }
@@ -206,12 +215,7 @@ fn a_signing_service_needs_its_own_store_and_vouches_for_the_time() {
     for (age, status) in [(3 * HOUR / 2, 0), (0, 1)] {
         let rig = trusting(&root);
         rig.write("notation/truststore/x509/signingAuthority/acme/root.pem", root.pem());
-        let header = json!({
-            "crit": ["io.cncf.notary.signingScheme", "io.cncf.notary.authenticSigningTime"],
-            "io.cncf.notary.signingScheme": "notary.x509.signingAuthority", "io.cncf.notary.signingTime": null,
-            "io.cncf.notary.authenticSigningTime": jiff::Timestamp::from_second(now() - age).unwrap(),
-        });
-        forge_jws(&rig, &[&expired, &root], &header);
+        forge_jws(&rig, &[&expired, &root], &by_a_service(age));
         under_notation(&rig, &json!({})).exits(1).says("does not lead to a trusted authority");
         under_notation(&rig, &json!({"trustStores": ["signingAuthority:acme"]})).exits(status);
     }
@@ -287,4 +291,43 @@ fn revocation_lists_must_be_current_complete_and_the_issuers() {
     under_notation(&rig, &json!({"signatureVerification": {"level": "strict", "override": {"revocation": "skip"}}}))
         .ok();
     assert_eq!(server.requests().len(), requests);
+}
+
+#[test]
+fn what_a_stranger_adds_past_the_trusted_certificate_is_not_used() {
+    let server = Mock::new(|_| reply(404, ""));
+    let (root, stranger) = (Cert::root("Acme"), Cert::root("Stranger"));
+    let lure = pki::list_at("2.5.29.31", &format!("http://{}/lure", server.address));
+    let bridge = root.reissued(Some(&stranger), pki::authority()).with(lure);
+    let rig = trusting(&root);
+    forge_jws(&rig, &[&root.issue("Release", pki::signer(CODE_SIGNING)), &root, &bridge, &stranger], &json!({}));
+    rig.verify("--ca root.crt").ok();
+    assert_eq!(server.log(), [""; 0]);
+
+    // A CA for web servers cannot shed that limit by standing at the top of the chain once more, as a root.
+    let web = root.issue("Web", pki::authority()).with(pki::signer(SERVER_AUTH).remove(1));
+    let (bridge, top) = (root.reissued(Some(&web), pki::authority()), web.reissued(None, pki::authority()));
+    let rig = trusting(&root);
+    forge_jws(&rig, &[&web.issue("Release", pki::signer(CODE_SIGNING)), &web, &root, &bridge, &top], &json!({}));
+    rig.verify("--ca root.crt").exits(1).says("the chain of");
+}
+
+#[test]
+fn a_revocation_holds_for_a_pinned_certificate_and_against_a_services_own_date() {
+    let list = Arc::new(Mutex::new(Vec::new()));
+    let served = Arc::clone(&list);
+    let server = Mock::new(move |_| reply(200, &*served.lock().unwrap()));
+    let root = Cert::root("Acme");
+    let leaf = root.issue("Service", pki::signer(CODE_SIGNING));
+    let leaf = leaf.with(pki::list_at("2.5.29.31", &format!("http://{}/list", server.address)));
+    let rig = trusting(&leaf);
+    rig.write("notation/truststore/x509/signingAuthority/acme/root.pem", root.pem());
+    forge_jws(&rig, &[&leaf, &root], &json!({}));
+    forge_jws(&rig, &[&leaf, &root], &by_a_service(HOUR / 2));
+    for (revoked, status) in [(&[][..], 0), (&[(&leaf, 1)], 1)] {
+        *list.lock().unwrap() = root.crl(1, -HOUR..HOUR, revoked, &[]);
+        let why = if status == 0 { "" } else { "is revoked" };
+        rig.verify("--ca root.crt").exits(status).says(why);
+        under_notation(&rig, &json!({"trustStores": ["signingAuthority:acme"]})).exits(status).says(why);
+    }
 }
