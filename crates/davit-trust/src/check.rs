@@ -115,7 +115,7 @@ impl<'a> Check<'a> {
                 };
                 let mut proof = Proof { key: key.fingerprint(), identity: None, witnessed_at: None, checks: vec![] };
                 if let (Some(sigstore), Message::File { .. }) = (log, &evidence.artifact) {
-                    proof.witnessed_at = sigstore.verify_logged(evidence, &key).await?;
+                    sigstore.verify_logged(evidence, &key).await?;
                     proof.checks.push("transparency log");
                 }
                 Ok(Some(proof))
@@ -134,7 +134,8 @@ impl<'a> Check<'a> {
     /// Holds a proven signature to the conditions of its rule, and to those that hold for every rule.
     fn accept(&self, seat: &Seat, signature: &Signature, proof: Proof, at: &Rejected) -> Result<(Proof, Signer)> {
         let claims = &signature.claims;
-        let signed_at = proof.witnessed_at.or(claims.signed_at);
+        // A witness proves only that the signature existed by then: anyone can have an old one stamped anew.
+        let signed_at = proof.witnessed_at.into_iter().chain(claims.signed_at).min();
         let all = || self.book.conditions.iter().chain([&self.rules[seat.rule].conditions]);
         all().try_for_each(|conditions| conditions.check(claims, signed_at, self.now))?;
         seat.trusted.signed_name.check(&claims.names, self.asked)?;

@@ -28,7 +28,7 @@ pub struct Signer {
     /// The subject of its certificate.
     pub identity: Option<String>,
     pub issuer: Option<String>,
-    /// By a log or a timestamp authority if one saw it, else by the signer's own signed word.
+    /// The earlier of the signer's own signed word, and the time at which a log or a timestamp authority saw it.
     pub signed_at: Option<Timestamp>,
     pub signed_names: Vec<String>,
     /// Only those under the signature.

@@ -21,7 +21,7 @@ pub struct IdentityOptions {
     pub identity_regexp: Option<String>,
     pub issuer: Option<String>,
     pub issuer_regexp: Option<String>,
-    /// `owner/name`. None or empty is not checked.
+    /// `owner/name`.
     pub github_workflow_repository: Option<String>,
 }
 
@@ -78,10 +78,16 @@ pub struct Identity {
 
 impl Identity {
     pub fn new(options: &IdentityOptions) -> Result<Self> {
+        // Most likely a variable that was not set, and that must not switch the check off.
+        if options.github_workflow_repository.as_deref() == Some("") {
+            return Err(
+                Error::usage("a keyless signer's GitHub repository is empty").hint("write OWNER/NAME, or leave it out")
+            );
+        }
         Ok(Self {
             subject: Matcher::new("identity", options.identity.as_deref(), options.identity_regexp.as_deref())?,
             issuer: Matcher::new("issuer", options.issuer.as_deref(), options.issuer_regexp.as_deref())?,
-            repository: options.github_workflow_repository.clone().filter(|name| !name.is_empty()).map(Matcher::Exact),
+            repository: options.github_workflow_repository.clone().map(Matcher::Exact),
         })
     }
 

@@ -55,9 +55,10 @@ impl Sigstore {
         Ok(Proof { key, identity: Some(names), witnessed_at, checks })
     }
 
-    /// Proves that a log holds this signature by `key`, and says since when, if that is known.
-    pub async fn verify_logged(&self, evidence: &Evidence, key: &PublicKey) -> Result<Option<Timestamp>> {
-        self.logged(evidence, Signed::Key(key.clone())).await
+    /// Proves that a log holds this signature by `key`. That does not date it: with no certificate to bound the time,
+    /// anyone can enter an old signature again.
+    pub async fn verify_logged(&self, evidence: &Evidence, key: &PublicKey) -> Result<()> {
+        self.logged(evidence, Signed::Key(key.clone())).await.map(drop)
     }
 
     async fn logged(&self, evidence: &Evidence, signed: Signed) -> Result<Option<Timestamp>> {

@@ -13,7 +13,10 @@ fn trusting(sigstore: &Sigstore) -> Rig {
 }
 
 fn simple_layer(rig: &Rig, sigstore: &Sigstore, who: &Who) -> Descriptor {
-    let payload = simple_payload(&rig.image.digest);
+    layer_of(rig, sigstore, who, simple_payload(&rig.image.digest))
+}
+
+fn layer_of(rig: &Rig, sigstore: &Sigstore, who: &Who, payload: String) -> Descriptor {
     let signed = sigstore.sign_blob(payload.as_bytes(), who);
     let mut layer = rig.simple_layer(&payload, &unbase64(&signed.signature));
     layer.annotations.insert("dev.sigstore.cosign/certificate".into(), signed.certificate);
@@ -48,6 +51,7 @@ fn both_formats_verify_with_no_network_against_exact_and_pattern_identities() {
     verify(&exact.replace("/v1", "/v")).exits(1).says(&format!("its identity is {workflow}, not"));
     verify(&exact.replace("id.example", "example")).exits(1).says("its issuer is https://id.example.com, not");
     verify(&format!("--certificate-identity {workflow}")).exits(2).says("has no issuer");
+    verify(&format!("{exact} --certificate-github-workflow-repository=")).exits(2).says("repository is empty");
     rig.key("k");
     verify("--key k.pub").exits(1).says("it is keyless, and no identity is trusted");
     assert_eq!(sigstore.rekor.server.log(), [""; 0]);
@@ -120,4 +124,16 @@ fn one_identity_is_one_signer_and_its_attestation_is_none() {
     verify().exits(1).says("it has 1 of the 2 distinct signers").says("it is an attestation");
     rig.attach_bundle(&rig.image, sigstore.sign_statement(&rig.image.digest, SIGN, &reviewer));
     verify().ok();
+}
+
+#[test]
+fn a_signature_is_as_old_as_the_earlier_of_its_own_date_and_its_witness() {
+    let sigstore = Sigstore::start();
+    let rig = trusting(&sigstore);
+    for (stated, max_age, status) in [("2020", "2h", 1), ("2999", "2h", 0), ("2999", "30m", 1)] {
+        let dated = format!(r#"{{"autonomy.signed-at": "{stated}-01-01T00:00:00Z"}}"#);
+        let payload = simple_payload(&rig.image.digest).replace("null", &dated);
+        rig.set_simple(&rig.image, &[layer_of(&rig, &sigstore, &developer(), payload)]);
+        rig.verify(&format!("--offline --trusted-root root.json {IDENTITY} --max-age {max_age}")).exits(status);
+    }
 }
