@@ -3,15 +3,18 @@
 //! Anyone who can push to a repository can attach anything, so the work is bounded. Whatever was left unexamined,
 //! by a limit or by a route that failed, is recorded as a gap, and a refusal names its gaps.
 
-use davit_base::{Error, Result};
-use davit_oci::{Descriptor, Manifest, Selector, Source, media, read_blob};
-use futures_util::{StreamExt, future::join3, stream};
+use std::collections::HashSet;
 
-use crate::Format;
+use davit_base::{Error, Result};
+use davit_oci::{Descriptor, Digest, Manifest, Reference, Selector, Source, media, read_blob};
+use futures_util::future::{join_all, join3};
+use futures_util::{StreamExt, stream};
+
 use crate::check::{Check, Findings};
 use crate::cosign::{bundle, simple};
 use crate::notary::{notation, nv2};
 use crate::signature::{Found, Signature};
+use crate::{Format, parents};
 
 /// For each route and manifest, so that junk on one route cannot crowd out another. Signing daily takes years to
 /// get here.
@@ -21,9 +24,54 @@ const MAX_SIGNATURES: usize = 1000;
 const MAX_SIGNATURE: u64 = 1 << 20;
 
 /// Requests under way, and so signatures in memory, for each route.
-pub const AT_ONCE: usize = 8;
+const AT_ONCE: usize = 8;
 
-pub async fn search(check: &Check<'_>, source: &dyn Source, subjects: Vec<Manifest>) -> Findings {
+/// The signatures on `path`. While they fall short and the reference is a digest, also those on indexes above it.
+pub async fn gather(check: &Check<'_>, source: &dyn Source, reference: &Reference, path: Vec<Manifest>) -> Findings {
+    let mut seen = HashSet::new();
+    let mut findings = search(check, source, path, &mut seen).await;
+    let Some(digest) = reference.digest.as_ref().filter(|_| !check.is_met(&findings)) else { return findings };
+    let own_tag = Vec::from_iter(reference.tag.clone().map(Selector::Tag));
+    findings.add(above(check, source, &own_tag, digest, &mut seen).await);
+    if check.is_met(&findings) {
+        return findings;
+    }
+    let (guesses, gap) = parents::guesses(source, digest).await;
+    findings.gaps.extend(gap);
+    for some in guesses.chunks(AT_ONCE) {
+        findings.add(above(check, source, some, digest, &mut seen).await);
+        if check.is_met(&findings) {
+            break;
+        }
+    }
+    findings
+}
+
+/// The signatures on the indexes that lead from `selectors` to `digest`.
+async fn above(
+    check: &Check<'_>,
+    source: &dyn Source,
+    selectors: &[Selector],
+    digest: &Digest,
+    seen: &mut HashSet<Digest>,
+) -> Findings {
+    let jobs: Vec<_> = selectors.iter().map(|selector| parents::leading_to(source, selector, digest)).collect();
+    let paths = join_all(jobs).await;
+    let gap = paths.iter().find_map(|path| path.as_ref().err().cloned());
+    let indexes = paths.into_iter().flatten().flatten().collect();
+    let mut findings = search(check, source, indexes, seen).await;
+    findings.gaps.extend(gap);
+    findings
+}
+
+/// The signatures on those of `subjects` that were not `seen` before.
+async fn search(
+    check: &Check<'_>,
+    source: &dyn Source,
+    mut subjects: Vec<Manifest>,
+    seen: &mut HashSet<Digest>,
+) -> Findings {
+    subjects.retain(|subject| seen.insert(subject.digest().clone()));
     let mut jobs = Vec::new();
     for subject in &subjects {
         jobs.push(async move {

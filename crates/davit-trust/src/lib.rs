@@ -23,7 +23,6 @@ mod sign;
 mod signature;
 mod x509;
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use davit_base::Result;
@@ -32,7 +31,7 @@ use davit_remote::Client;
 use davit_store::Root;
 
 pub use crate::blob::{AdmittedBlob, Blob, BlobSignature};
-use crate::check::{Check, Findings};
+use crate::check::Check;
 pub use crate::key::{KeyType, PrivateKey, PublicKey};
 pub use crate::keyless::IdentityOptions;
 pub use crate::options::TrustOptions;
@@ -141,29 +140,9 @@ impl Trust {
             Report { verdict: Ok(Vec::new()), rejected: Vec::new() }
         } else {
             let check = Check::begin(&self.book, rules, Some(reference)).await;
-            check.conclude(gather(&check, source, reference, path).await, reference)
+            check.conclude(discover::gather(&check, source, reference, path).await, reference)
         };
         let verdict = verdict.map(|signers| Admitted { reference: reference.clone(), top, manifest, signers });
         Ok(Report { verdict, rejected })
     }
-}
-
-/// The signatures on `path`. While they fall short and the reference is a digest, also those on indexes above it.
-async fn gather(check: &Check<'_>, source: &dyn Source, reference: &Reference, path: Vec<Manifest>) -> Findings {
-    let mut seen = HashSet::new();
-    let mut search = |mut manifests: Vec<Manifest>| {
-        manifests.retain(|manifest| seen.insert(manifest.digest().clone()));
-        discover::search(check, source, manifests)
-    };
-    let mut findings = search(path).await;
-    let Some(digest) = &reference.digest else { return findings };
-    if !check.is_met(&findings) {
-        findings.add(search(parents::by_own_tag(source, reference, digest).await).await);
-    }
-    if !check.is_met(&findings) {
-        let (indexes, gap) = parents::by_any_tag(source, digest).await;
-        findings.add(search(indexes).await);
-        findings.gaps.extend(gap);
-    }
-    findings
 }

@@ -143,3 +143,35 @@ fn with_no_rule_verify_refuses_and_copy_warns() {
     assert_eq!(rig.verify("--allow-unsigned --json").ok().json()["verified"], false);
     rig.davit("copy oci:img:v1 oci:out:v1").ok().says("no signature was checked");
 }
+
+#[test]
+fn an_index_that_cannot_be_fetched_is_a_fault_of_the_network_and_no_verdict() {
+    let rig = Rig::new();
+    rig.key("k");
+    rig.write("davit.toml", "[network]\nretries = 0");
+    for failing in ["/tags/list", "/manifests/multi"] {
+        let registry = registry(&rig, move |target| match target {
+            _ if target.contains(failing) => Some(reply(503, "")),
+            _ => target.contains("/tags/list").then(|| reply(200, r#"{"tags": ["multi"]}"#)),
+        });
+        let verify = format!("verify {}/app@{} --key k.pub --config davit.toml", registry.address, rig.image.digest);
+        rig.davit(&verify).exits(4).says("cannot look for a signed index");
+    }
+}
+
+#[test]
+fn a_flood_of_junk_does_not_replace_the_kept_signatures() {
+    let rig = Rig::new();
+    let (key, payload) = (rig.key("k"), simple_payload(&rig.image.digest));
+    let mut layers = vec![rig.simple_layer(&payload, &key.sign(&payload))];
+    rig.set_simple(&rig.image, &layers);
+    let disk = |name: &str| rig.davit(&format!("disk oci:img{name} --key k.pub --platform linux/amd64")).ok();
+    disk(":v1");
+    // The last layer is read first, and these sizes leave no room to remember another.
+    let sizes = (6..20).map(|power| 1 << power).chain([1 << 20; 16]);
+    layers.extend(sizes.map(|size| rig.simple_layer(&"x".repeat(size), b"junk")));
+    rig.set_simple(&rig.image, &layers);
+    disk(":v1").says("the signatures are not kept");
+    std::fs::remove_dir_all(rig.path("img")).unwrap();
+    disk(&format!("@{}", rig.image.digest));
+}
