@@ -129,7 +129,7 @@ impl BlobSignature {
     }
 
     fn read_bare(&self, text: Option<&str>, message: Message) -> Result<Signature> {
-        let pair = text.and_then(|text| text.split_once(' '));
+        let pair = text.filter(|text| !text.contains('\n')).and_then(|text| text.split_once(' '));
         let (certificate, signature) = match (pair, text) {
             (Some((first, second)), _) => (Some(first.as_bytes()), unbase64(second, "the signature")?),
             (None, Some("")) => return Err(Error::verification("the signature is empty")),
@@ -143,7 +143,7 @@ impl BlobSignature {
 
 fn detached(message: Message, signature: Vec<u8>, certificate: Option<Vec<u8>>, log: Log) -> Signature {
     let evidence = cosign::Evidence::detached(message, signature, certificate, log);
-    Signature { claims: Claims::default(), evidence: Evidence::Cosign(evidence) }
+    Signature { claims: Claims::default(), evidence: Evidence::Cosign(Box::new(evidence)) }
 }
 
 fn certificate_in(bytes: &[u8]) -> Result<Vec<u8>> {
@@ -187,7 +187,8 @@ impl Trust {
     pub async fn examine_blob(&self, blob: &Blob, signature: &BlobSignature) -> Result<Report<AdmittedBlob>> {
         let (message, digest) = (blob.message()?, blob.digest.clone());
         let what = blob.path.as_ref().map_or_else(|| digest.to_string(), |path| path.display().to_string());
-        let rules = self.book.rules_for(&name::on_disk("file", what.as_ref()), &what, NoRule::Refuse)?;
+        let name = blob.path.as_ref().map_or_else(|| format!("file:{digest}"), |path| name::on_disk("file", path));
+        let rules = self.book.rules_for(&name, &what, NoRule::Refuse)?;
         if rules.is_empty() {
             tracing::warn!("no signature was checked for {what}");
             return Ok(Report { verdict: Ok(AdmittedBlob { digest, signers: Vec::new() }), rejected: Vec::new() });

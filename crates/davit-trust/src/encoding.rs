@@ -46,7 +46,8 @@ pub fn pem_blocks(text: &str) -> Result<Vec<PemBlock>> {
         let (content, _) = ended.ok_or_else(|| Error::verification("a PEM block has no END line"))?;
         Ok(PemBlock { label: label.to_owned(), content: unbase64(content, "a PEM block")? })
     };
-    text.split("-----BEGIN ").skip(1).map(block).collect()
+    // A web page may show every space as a no-break one.
+    text.replace('\u{a0}', " ").split("-----BEGIN ").skip(1).map(block).collect()
 }
 
 /// Says that a part of a signature cannot be read. The cause may quote that part, so it is cut short.

@@ -68,6 +68,12 @@ impl TrustOptions {
         Self { configured: Some(Box::new(beneath)), ..self }
     }
 
+    /// Whether these options, leaving aside those beneath them, name a signer or a policy.
+    pub fn names_a_signer(&self) -> bool {
+        let lists = [self.keys.len(), self.all_identities().len(), self.certificate_authorities.len()];
+        self.trust_policy.is_some() || lists != [0; 3]
+    }
+
     /// These options, then those beneath them.
     pub(crate) fn layers(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |layer| layer.configured.as_deref())

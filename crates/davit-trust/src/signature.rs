@@ -63,7 +63,7 @@ impl Claims {
 }
 
 pub enum Evidence {
-    Cosign(cosign::Evidence),
+    Cosign(Box<cosign::Evidence>),
     Notary(notary::Evidence),
 }
 

@@ -1,7 +1,7 @@
 //! Finds an image's sidecar, however it was attached, and reads it.
 
 use bytes::Bytes;
-use davit_base::{Error, ErrorKind, Result};
+use davit_base::{Error, ErrorKind, Result, units::Size};
 use davit_oci::media::{self, annotation::CREATED, annotation::SIDECAR_SUBJECT};
 use davit_oci::{Descriptor, Digest, Manifest, Reference, Source, read_blob};
 use davit_trust::{Admitted, NoRule, Trust, Want};
@@ -12,6 +12,9 @@ use super::{Image, Mode, Sidecar, lock::Lock};
 
 /// Each is a request. An image that got a new policy every day would reach this after years.
 const MAX_CANDIDATES: usize = 2000;
+
+/// Their manifests are in memory together, and each has under 1 KiB.
+const MAX_CANDIDATE_BYTES: u64 = 16 << 20;
 
 /// A sidecar's manifest.
 #[derive(Clone, Debug)]
@@ -85,12 +88,11 @@ impl Image {
         sidecar: Sidecar,
     ) -> Result<Vec<Attached>> {
         entries.retain(|entry| may_be(entry, sidecar));
-        if entries.len() > MAX_CANDIDATES {
-            return Err(Error::invalid(format!(
-                "{} has more than the limit of {MAX_CANDIDATES} sidecars",
-                self.reference
-            ))
-            .hint("delete the old ones"));
+        let bytes = entries.iter().fold(0, |sum, entry| entry.size.saturating_add(sum));
+        if entries.len() > MAX_CANDIDATES || bytes > MAX_CANDIDATE_BYTES {
+            let limit = format!("{MAX_CANDIDATES} sidecars, or {} of their manifests", Size(MAX_CANDIDATE_BYTES));
+            let error = Error::invalid(format!("{} has more than the limit of {limit}", self.reference));
+            return Err(error.hint("delete the old ones"));
         }
         let open = |entry: Descriptor| async move {
             match source.child(&entry).await {

@@ -73,7 +73,7 @@ pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signat
     let signature = signature.as_bytes().to_vec();
     let certificate = bundle.signing_certificate().map(|certificate| certificate.as_bytes().to_vec());
     let evidence = Evidence { signed, signature, artifact, certificate, log: Log::Bundled(Box::new(bundle)) };
-    Ok(Signature { claims, evidence: signature::Evidence::Cosign(evidence) })
+    Ok(Signature { claims, evidence: signature::Evidence::Cosign(Box::new(evidence)) })
 }
 
 fn statement_claims(envelope: &DsseEnvelope, digest: &Digest) -> Result<Claims> {

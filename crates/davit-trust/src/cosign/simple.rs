@@ -88,7 +88,7 @@ pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Sign
     };
     let (signature, certificate) = (unbase64(signature, "the signature")?, certificate.map(|block| block.content));
     let evidence = Evidence::detached(Message::of(payload), signature, certificate, log);
-    Ok(Signature { claims, evidence: signature::Evidence::Cosign(evidence) })
+    Ok(Signature { claims, evidence: signature::Evidence::Cosign(Box::new(evidence)) })
 }
 
 /// Adds a layer to the subject's tag. The layers that are there stay as they are, unknown fields included.

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use davit_base::{Error, ErrorKind, Result, task, text};
 use davit_oci::Digest;
 use davit_remote::Client;
-use davit_store::{Root, durable};
+use davit_store::{Root, durable, files};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use sigstore_tuf::transport::FetchFuture;
@@ -98,7 +98,8 @@ impl Tuf {
     pub fn new(client: Client, root: &Root, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
         let public = SigstoreInstance::PublicGood;
         let url = secure_url(url.unwrap_or(public.tuf_url()))?;
-        let first_root = first_root.map(text::read_bytes).transpose()?.unwrap_or_else(|| public.tuf_root().to_vec());
+        let first_root = first_root.map(text::read).transpose()?;
+        let first_root = first_root.map_or_else(|| public.tuf_root().to_vec(), String::into_bytes);
         let name = Digest::of(url.as_str().as_bytes());
         let cache = root.path().join("sigstore").join(format!("{:.16}.json", name.hex()));
         Ok(Self { client, url, first_root, cache, last: tokio::sync::Mutex::default() })
@@ -116,7 +117,8 @@ impl Tuf {
     }
 
     async fn load(&self, insist: bool) -> Outcome {
-        let stored = std::fs::read(&self.cache).ok().and_then(|bytes| serde_json::from_slice::<Cache>(&bytes).ok());
+        let stored = files::read_optional(&self.cache).ok().flatten();
+        let stored = stored.and_then(|bytes| serde_json::from_slice::<Cache>(&bytes).ok());
         let cache = Arc::new(stored.filter(|cache| cache.version == CACHE_VERSION).unwrap_or_default());
         let age = Timestamp::now().duration_since(cache.refreshed_at);
         let cached = || self.update(StoreRepository::new(cache.clone()), &cache);

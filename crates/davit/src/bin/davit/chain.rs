@@ -35,7 +35,7 @@ impl SignSidecars {
 
 #[derive(clap::Args)]
 pub struct RequireSidecars {
-    /// Require a signed lock file that pins this image; --max-age is then 8760h unless given
+    /// Require a signed lock file that pins this image; --max-age is then 365d unless given
     #[arg(long)]
     require_lock: bool,
     /// Require a signed policy bundle that the lock pins; --max-age likewise

@@ -1,3 +1,5 @@
+use davit_oci::media;
+use davit_testkit::image::Layout;
 use davit_testkit::sidecars::{attach, prepare, pull_back};
 use serde_json::json;
 
@@ -48,8 +50,7 @@ fn the_newer_one_wins_whichever_strategy_attached_it() {
 fn the_newer_one_wins_over_one_from_a_clock_that_was_ahead() {
     let (sandbox, _registry, image) = prepared();
     sandbox.write("early.json", "{}");
-    let early =
-        format!("early.json --kind artifact --media-type {} --created 2999-01-01T00:00:00Z", davit_oci::media::LOCK);
+    let early = format!("early.json --kind artifact --media-type {} --created 2999-01-01T00:00:00Z", media::LOCK);
     sandbox.davit(&format!("push {image}-lock {early}")).ok();
     attach(&sandbox, &image, "referrers");
     pull_back(&sandbox, &image);
@@ -128,4 +129,17 @@ fn a_mistake_is_named_and_nothing_is_lost() {
     prepare(&sandbox, &longest);
     attach(&sandbox, &longest, "sidecar");
     pull_back(&sandbox, &longest);
+}
+
+#[test]
+fn referrers_that_would_fill_the_memory_are_not_opened() {
+    let sandbox = sandbox();
+    let layout = Layout::new(sandbox.path("l"));
+    let (image, config) = (layout.image("v1", &[]), layout.blob(media::EMPTY, "{}"));
+    for number in 0..5 {
+        let annotations = json!({"padding": number.to_string().repeat(7 << 19)});
+        let manifest = json!({"schemaVersion": 2, "config": config, "subject": image, "annotations": annotations});
+        layout.tag(&format!("junk{number}"), layout.blob(media::MANIFEST, manifest.to_string()));
+    }
+    sandbox.davit("oci pull-lock --image oci:l:v1 --out pulled").exits(5).says("limit");
 }

@@ -1,3 +1,4 @@
+use davit_testkit::pki::{self, CODE_SIGNING, Cert};
 use davit_testkit::sidecars::{attach, bundle};
 use davit_testkit::{Run, Sandbox, Server};
 use serde_json::{Value, json};
@@ -168,4 +169,26 @@ fn signatures_must_be_dated_and_recent_unless_time_is_not_trusted() {
         publisher.verify(BOTH).exits(1).says("the lock sidecar").says("more than");
         publisher.verify(&format!("{BOTH} --max-age 9000h")).ok();
     });
+}
+
+#[test]
+fn the_chain_holds_with_notary_signatures_too() {
+    let root = Cert::root("Acme");
+    let leaf = root.issue("Release", pki::signer(CODE_SIGNING));
+    for (strategy, format) in ["referrers", "sidecar"].into_iter().flat_map(|one| [(one, "notation"), (one, "nv2")]) {
+        let (sandbox, _registry, image) = prepared();
+        sandbox.write("k.key", leaf.key.private_pem());
+        sandbox.write("k.crt", leaf.pem() + &root.pem());
+        sandbox.write("root.crt", root.pem());
+        attach(&sandbox, &image, strategy);
+        let sign = format!("sign {image} --key k.key --certificate k.crt --format {format}");
+        let verify = |image: &str| sandbox.davit(&format!("verify {image} --ca root.crt --json {BOTH}"));
+        sandbox.davit(&format!("{sign} --lock")).ok();
+        verify(&image).exits(1).says("the policy sidecar");
+        sandbox.davit(&format!("{sign} --policy")).ok();
+        sandbox.davit(&format!("copy {image} oci-archive:site.tar")).ok();
+        for name in [&image, "oci-archive:site.tar"] {
+            assert_eq!(verify(name).ok().json()["chain"]["sidecars"][1]["signers"][0]["format"], format);
+        }
+    }
 }

@@ -97,3 +97,18 @@ fn a_keyless_signature_verifies_in_every_form_and_a_pair_is_looked_up() {
     let mislabelling = Mock::new(move |_| reply(200, &mislabelled));
     with_log(format!("http://{}", mislabelling.address)).exits(1).says("does not match its UUID");
 }
+
+#[test]
+fn a_bundle_is_written_through_a_link_or_to_stdout_and_a_wrapped_signature_reads() {
+    let rig = Rig::new();
+    rig.key("k");
+    rig.write("file", "content");
+    std::os::unix::fs::symlink(rig.write("target.json", ""), rig.path("link.json")).unwrap();
+    let bare = rig.davit("sign-blob file --key k.key --bundle link.json").ok().stdout;
+    assert!(rig.path("link.json").is_symlink());
+    rig.write("printed.json", rig.davit("sign-blob file --key k.key --bundle -").ok().stdout);
+    rig.write("wrapped", format!("{} \r\n{}", &bare[..76], &bare[76..]));
+    for form in ["--bundle target.json", "--bundle printed.json", "--signature wrapped"] {
+        rig.davit(&format!("verify-blob file {form} --key k.pub")).ok();
+    }
+}

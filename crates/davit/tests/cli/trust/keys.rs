@@ -7,6 +7,10 @@ use davit_testkit::pki::base64;
 
 use super::rig::Rig;
 
+fn utf16(text: &str) -> Vec<u8> {
+    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
 #[test]
 fn every_kind_of_key_signs_both_formats_and_keeps_the_other_signatures() {
     let rig = Rig::new();
@@ -36,8 +40,10 @@ fn a_key_file_is_private_is_never_replaced_by_accident_and_needs_its_password() 
     let sign = || rig.command("sign --image oci:img:v1 --key cosign.key");
     Run::of(sign().env("COSIGN_PASSWORD", "wrong")).exits(2).says("cosign.key: the password is wrong");
     Run::of(sign().env_remove("COSIGN_PASSWORD")).exits(2).says("set COSIGN_PASSWORD");
-    let piped = std::fs::File::open(rig.write("password", "test\r\n")).unwrap();
-    Run::of(sign().env_remove("COSIGN_PASSWORD").stdin(piped)).ok();
+    for saved in ["test\r\n".into(), "\u{feff}test".into(), utf16("test\r\nmore")] {
+        let piped = std::fs::File::open(rig.write("password", saved)).unwrap();
+        Run::of(sign().env_remove("COSIGN_PASSWORD").stdin(piped)).ok();
+    }
 
     rig.sign("--key cosign.pub").exits(2).says("holds no private key");
     rig.verify("--key cosign.key").exits(2).says("holds a private key");
@@ -48,12 +54,11 @@ fn a_key_file_is_private_is_never_replaced_by_accident_and_needs_its_password() 
 fn key_files_read_as_people_save_them() {
     let rig = Rig::new();
     let key = rig.key("k");
-    let utf16 = |text: &str| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
     rig.write("k.key", utf16(&key.private_pem().replace('\n', "\r\n")));
     rig.sign("--key k.key").ok();
     let public = key.public_pem();
     let spaced = format!("Release key\n\n  {}", public.replace('\n', " \n\n  "));
-    for saved in [utf16(&public), spaced.into(), public.replace('\n', " ").into(), key.spki()] {
+    for saved in [utf16(&public), spaced.into(), public.replace(['\n', ' '], "\u{a0}").into(), key.spki()] {
         rig.write("saved.pub", saved);
         rig.verify("--key saved.pub").ok();
     }

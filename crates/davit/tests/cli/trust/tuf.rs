@@ -13,7 +13,7 @@ const WEEK: i64 = 168 * HOUR;
 /// A rig whose config names the repository, with the file `file` signed by `sigstore`.
 fn rig(tuf: &Tuf, sigstore: &Sigstore) -> Rig {
     let rig = Rig::new();
-    rig.write("first-root.json", tuf.first_root());
+    rig.write("first-root.json", format!("\u{feff}{}", tuf.first_root()));
     rig.write("davit.toml", format!("[trust]\ntuf_url = '{}'\ntuf_root = 'first-root.json'\n", tuf.url()));
     rig.write("file", "content");
     sign(&rig, sigstore);

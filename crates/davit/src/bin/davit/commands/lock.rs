@@ -39,7 +39,7 @@ struct CreateArgs {
     #[arg(long, value_name = "FILE")]
     bundle: PathBuf,
     /// The file to write, or - for stdout
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, alias = "output", value_name = "FILE")]
     out: PathBuf,
     /// Where the bundle is published; the tag must have its major and minor version [default: policy:v<version>]
     #[arg(long, value_name = "REF")]
@@ -81,7 +81,7 @@ impl CreateArgs {
         let extras = Extras { policy_ref: self.policy_ref, prompt_hash, tool_inputs_hash };
         let lock = Lock::create(image.manifest.digest(), &bundle, extras)?;
         let fingerprint = lock.fingerprint()?;
-        let result = json!({"fingerprint": fingerprint, "image": image.manifest.digest(), "bundle": bundle.digest});
+        let result = json!({"fingerprint": fingerprint, "image_digest": image.manifest.digest(), "bundle_digest": bundle.digest});
         context.output.file_then(&self.out, lock.text().as_bytes(), || context.output.result(&result, [&fingerprint]))
     }
 }

@@ -60,15 +60,18 @@ struct ImageArg {
 struct AttachArgs {
     #[command(flatten)]
     image: ImageArg,
-    /// As a referrer, at a tag, or as the probe says
+    /// How to tie it to the image
     #[arg(long, value_enum, default_value_t = Strategy::Auto)]
     strategy: Strategy,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Strategy {
+    /// As the probe says
     Auto,
+    /// As a manifest whose subject is the image
     Referrers,
+    /// At a tag made from the image's
     Sidecar,
 }
 
@@ -77,7 +80,7 @@ struct PullArgs {
     #[command(flatten)]
     image: ImageArg,
     /// The file to write, or - for stdout
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, alias = "output", value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
     trust: TrustArgs,
@@ -100,7 +103,7 @@ async fn probe(context: &Context, image: &Reference, invalidate: bool) -> Result
     let host = context.host()?;
     let Probe { referrers, basis } =
         Probe::run(&*host.target(&image.place).await?, image, &host.root, invalidate).await;
-    let result = json!({"referrers": referrers, "image": image.to_string(), "basis": basis});
+    let result = json!({"referrers": referrers, "reference": image.to_string(), "basis": basis});
     context.output.result(&result, [format!("referrers={referrers:<5}  image={image}")])
 }
 
@@ -110,14 +113,15 @@ async fn push_test_artifact(context: &Context, image: &Reference) -> Result<()> 
     let packed = Packed::test_image(&format!("{repository}:{}", image.tag.as_deref().unwrap_or("latest")))?;
     packed.push(&*context.host()?.target(&image.place).await?, image).await?;
     let digest = packed.top().digest();
-    context
-        .output
-        .result(&json!({"ref": image.to_string(), "digest": digest}), [format!("pushed  ref={image}  digest={digest}")])
+    context.output.result(
+        &json!({"reference": image.to_string(), "digest": digest}),
+        [format!("pushed  ref={image}  digest={digest}")],
+    )
 }
 
 fn report(context: &Context, verb: &str, image: &Image, attached: &Attached) -> Result<()> {
     let (mode, name, digest) = (attached.mode(), attached.reference(image).to_string(), attached.manifest.digest());
-    let result = json!({"mode": mode, "ref": name, "digest": digest, "subject": image.manifest.digest()});
+    let result = json!({"mode": mode, "reference": name, "digest": digest, "subject": image.manifest.digest()});
     context.output.result(&result, [format!("{verb}  mode={mode}  ref={name}  digest={digest}")])
 }
 

@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use davit_base::Result;
-use davit_store::durable;
 use davit_trust::Blob;
 use serde_json::json;
 
@@ -17,7 +16,7 @@ pub struct Args {
     /// The private key: cosign's encrypted file, or PKCS #8
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
-    /// Also write the signature there, as a Sigstore bundle
+    /// Also write the signature there, as a Sigstore bundle; - prints the bundle alone
     #[arg(long, value_name = "FILE")]
     bundle: Option<PathBuf>,
 }
@@ -28,9 +27,8 @@ impl Args {
         let key = password::read_key(&self.key).await?;
         let fingerprint = key.public().fingerprint();
         let (bundle, signature) = blob.sign(key).await?;
-        if let Some(path) = &self.bundle {
-            durable::write(path, &bundle)?;
-        }
-        context.output.result(&json!({"digest": blob.digest, "key": fingerprint, "signature": signature}), [&signature])
+        let result = json!({"digest": blob.digest, "key": fingerprint, "signature": signature});
+        let report = || context.output.result(&result, [&signature]);
+        self.bundle.map_or_else(report, |path| context.output.file_then(&path, &bundle, report))
     }
 }
