@@ -11,9 +11,10 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use uuid::Uuid;
 
+use super::decode::decode;
 use super::endpoint::{Endpoint, Fault};
 use super::exchange::{Inbox, Report, Reporter};
-use super::messages::{AgentToServer, ServerToAgent, agent_can};
+use super::messages::{AgentToServer, agent_can};
 use super::polling::{self, Answer};
 use super::{session::Session, websocket::Socket};
 use crate::Config;
@@ -142,11 +143,6 @@ impl Speaker {
         self.session.delivered(report);
     }
 
-    fn receive(&mut self, bytes: &[u8]) -> Result<(), Fault> {
-        let message = ServerToAgent::decode(bytes);
-        self.session.receive(message.map_err(|cause| Fault::new(format!("the answer is not OpAMP: {cause}")))?)
-    }
-
     fn goodbye(&self) -> Vec<u8> {
         AgentToServer { disconnect: Some(()), ..self.session.message(&self.reporter.latest()) }.encode_to_vec()
     }
@@ -159,7 +155,7 @@ impl Speaker {
             self.delivered(report);
             match answer {
                 Answer::Message(bytes) => {
-                    self.receive(&bytes)?;
+                    self.session.receive(decode(&bytes)?)?;
                     self.backoff.reset();
                     if !std::mem::replace(&mut connected, true) {
                         tracing::info!("connected to {}", endpoint.name);
@@ -204,7 +200,7 @@ impl Speaker {
                 }
                 received = socket.receive() => {
                     pinged = None;
-                    received.and_then(|message| message.map_or(Ok(()), |bytes| self.receive(&bytes)))
+                    received.and_then(|message| message.map_or(Ok(()), |bytes| self.session.receive(decode(&bytes)?)))
                 }
                 () = sleep_until(pinged.unwrap_or(opened) + PATIENCE), if pinged.is_some() => Err(silence()),
             };

@@ -2,6 +2,7 @@
 //! supervisor publishes what is true now to a [`Reporter`], and takes what the server wants from an [`Inbox`].
 
 mod client;
+mod decode;
 mod endpoint;
 mod exchange;
 pub mod messages;

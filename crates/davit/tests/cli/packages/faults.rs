@@ -40,7 +40,7 @@ fn survives_every_fault(rig: &Rig, name: &str, args: &str) {
     rig.davit(args).ok();
     let (after, tidy) = (picture(rig), paths(rig));
     assert!(before != after && after.ends_with("[]"), "{after}");
-    for fault in ["kill", "enospc", "eio"] {
+    for &fault in super::FAULTS {
         let (mut steps, mut done) = (0, 0);
         loop {
             Run::of(rig.sandbox.program("sh").args(["-c", "rm -r root; cp -a saved root"])).ok();

@@ -12,6 +12,7 @@ mod upkeep;
 
 /// Whom davit runs as, if not the caller.
 const USER: Option<u32> = None;
+const FAULTS: &[&str] = &["kill", "enospc", "eio"];
 
 #[test]
 fn the_example_agent_type_runs() {

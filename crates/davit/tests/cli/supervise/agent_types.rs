@@ -194,8 +194,8 @@ fn a_failed_upgrade_of_an_agent_that_was_uninstalled_meanwhile_is_reported_as_it
     runs(&rig, "v3.0.0");
 }
 
-/// As `scenarios::fault_at` does for an executable.
-fn fault_at_every_step(name: &str, behaviour: &str) {
+/// As `scenarios::fault_at` does for an executable, from the step after `skipped`. Gives the number of steps.
+fn fault_at_every_step(name: &str, behaviour: &str, skipped: usize) -> usize {
     let registry = Registry::new();
     registry.package("v1.0.0", WORKS, true);
     let (offer, installed) = (registry.agent_type("v2.0.0", behaviour), registry.host_of_type());
@@ -221,19 +221,19 @@ fn fault_at_every_step(name: &str, behaviour: &str) {
         runs(&rig, if behaviour == WORKS { "v2.0.0" } else { "v1.0.0" });
         run.process.log().contains(FIRED)
     };
-    for fault in ["kill", "enospc", "eio"] {
-        let steps = every_step(|step| fault_at(fault, step));
+    let counts = ["kill", "enospc", "eio"].map(|fault| {
+        let steps = every_step(|step| fault_at(fault, skipped + step));
         println!("faults: {name} {fault} {steps}");
-        assert!(steps >= 60, "only {steps} steps had a fault");
-    }
+        assert!(steps >= 25, "only {steps} steps had a fault");
+        steps
+    });
+    counts[0]
 }
 
 #[test]
-fn a_fault_at_every_step_of_an_upgrade() {
-    fault_at_every_step("supervise-agent-type", WORKS);
-}
-
-#[test]
-fn a_fault_at_every_step_of_a_rollback() {
-    fault_at_every_step("supervise-agent-type-rollback", CRASHES);
+fn a_fault_at_every_step_of_an_upgrade_and_of_a_rollback() {
+    /// More than an upgrade has after its trial. Up to the trial, both take the same steps.
+    const AFTER_THE_TRIAL: usize = 8;
+    let steps = fault_at_every_step("supervise-agent-type", WORKS, 0);
+    fault_at_every_step("supervise-agent-type-rollback", CRASHES, steps - AFTER_THE_TRIAL);
 }

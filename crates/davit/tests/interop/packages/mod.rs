@@ -16,3 +16,5 @@ mod signed;
 
 /// `nobody`.
 const USER: Option<u32> = Some(65_534);
+/// An I/O error takes the same way as a full disk, whoever runs it.
+const FAULTS: &[&str] = &["kill", "enospc"];

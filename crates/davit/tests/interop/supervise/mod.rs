@@ -1,5 +1,5 @@
 //! `davit supervise` against a server on the official Python message classes. It goes through the same scenarios as
-//! the mock does, and adds TLS and the signatures of real tools.
+//! the mock does, and adds TLS, a full disk and the signatures of real tools.
 
 mod durability;
 // These two hold more than is needed here.
@@ -66,6 +66,34 @@ fn installs_what_cosign_signed() {
         package.file.as_mut().unwrap().signature = rig.sandbox.read("signature").into();
         run.installs(package);
     }
+}
+
+/// Unmounts the sandbox's `storage`.
+struct Mounted<'a>(&'a Rig);
+
+impl Drop for Mounted<'_> {
+    fn drop(&mut self) {
+        self.0.sandbox.run("umount storage");
+    }
+}
+
+/// Unlike an injected fault, a full disk fails every write that follows.
+#[test]
+fn a_version_that_fills_the_disk_is_rolled_back_with_no_write() {
+    let (rig, server) = (Rig::new(), peer(Transport::WebSocket));
+    rig.sandbox.run("mount --mkdir -t tmpfs -o size=1m tmpfs storage").ok();
+    let _mounted = Mounted(&rig);
+    let mut run = rig.start_healthy(server.line());
+    run.refuses(rig.release("v2.0.0", "cat /dev/zero > storage/filler"), "the agent ended", "v1.0.0");
+    rig.settles_on("v1.0.0");
+    run.stop();
+
+    let mut run = rig.start_healthy(server.line());
+    run.refuses(rig.release("v3.0.0", WORKS), "the download failed", "v1.0.0");
+    rig.settles_on("v1.0.0");
+    std::fs::remove_file(rig.sandbox.path("storage/filler")).unwrap();
+    run.installs(rig.release("v4.0.0", WORKS));
+    rig.settles_on("v4.0.0");
 }
 
 /// The file at hand is a release's checksum, so it passes the signature check and fails the next one.
