@@ -30,8 +30,7 @@ pub struct Scope {
 }
 
 impl Template {
-    /// An error comes with the placeholder that caused it.
-    pub fn parse<'a>(mut text: &'a str, scope: &Scope) -> Result<Self, (&'a str, String)> {
+    pub fn parse(mut text: &str, scope: &Scope) -> Result<Self, String> {
         let (mut parts, mut plain) = (Vec::new(), String::new());
         while let Some(at) = text.find(OPENING) {
             let (before, rest) = text.split_at(at);
@@ -41,9 +40,9 @@ impl Template {
                 continue;
             }
             plain.push_str(before);
-            let end = rest.find('}').ok_or_else(|| (rest, format!("`{rest:.80}` has no closing brace")))?;
+            let end = rest.find('}').ok_or_else(|| format!("`{rest:.80}` has no closing brace"))?;
             let (placeholder, inner) = (&rest[..=end], &rest[OPENING.len()..end]);
-            let wrong = |cause| (placeholder, format!("`{placeholder:.200}` {cause}"));
+            let wrong = |cause| format!("`{placeholder:.200}` {cause}");
             if let Some(name) = inner.strip_prefix("var:") {
                 let value = name.parse().ok().and_then(|name| scope.variables.get(&name));
                 plain.push_str(value.ok_or_else(|| wrong("names no variable of this agent type"))?);
@@ -180,7 +179,7 @@ mod tests {
             ("x${nr-var:v", "`${nr-var:v` has no closing brace"),
         ] {
             let parsed = Template::parse(text, &scope);
-            assert_eq!(parsed.map_or_else(|(_, cause)| cause, |parsed| parsed.render(&dirs).unwrap()), expected);
+            assert_eq!(parsed.map_or_else(|cause| cause, |parsed| parsed.render(&dirs).unwrap()), expected);
         }
     }
 }

@@ -10,8 +10,9 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use davit_base::text::{self, Syntax::Yaml};
 use davit_base::units::{Size, Span};
-use davit_base::{Error, IoContext, Result, text};
+use davit_base::{Error, IoContext, Result};
 use davit_host::packages::Id;
 use davit_oci::Digest;
 use davit_remote::TlsFiles;
@@ -231,38 +232,65 @@ impl<'de> Deserialize<'de> for Noting {
     }
 }
 
+/// The file as it was written, for messages that name a line. A key has dots between its parts.
+struct Written<'a> {
+    path: &'a Path,
+    text: &'a str,
+}
+
+impl Written<'_> {
+    fn place(&self, key: &str) -> String {
+        Yaml.place(self.text, self.path.display(), &Vec::from_iter(key.split('.')))
+    }
+
+    fn mistake(&self, key: &str, cause: impl std::fmt::Display) -> Error {
+        Error::usage(cause).context(self.place(key))
+    }
+
+    fn idle(&self, key: &str, what: &str) {
+        tracing::warn!("{}: davit does not act on {what}", self.place(key));
+    }
+}
+
 impl Config {
     /// Relative paths in the file start at its folder.
     pub fn read(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let Noting(mut config, mut unread) = text::parse_yaml(&text, path.display())?;
+        let Noting(mut config, unread) = text::parse_yaml(&text, path.display())?;
         config.digest = Digest::of(text.as_bytes());
-        config.settle(&mut unread).map_err(|error| error.context(path.display()))?;
+        let file = Written { path, text: &text };
+        config.settle(&file)?;
+        unread.iter().for_each(|key| file.idle(key, "this key"));
         config.anchor(durable::parent(&std::path::absolute(path).at("find", path)?));
-        for key in unread {
-            tracing::warn!("{}: davit does not act on {key}", path.display());
-        }
         Ok(config)
     }
 
     /// Checks the keys against each other.
-    fn settle(&mut self, unread: &mut Vec<String>) -> Result<()> {
+    fn settle(&mut self, file: &Written<'_>) -> Result<()> {
         let agent = &mut self.agent;
-        match (&agent.executable, &agent.agent_type) {
-            (None, None) => return Err(Error::usage("agent.executable is missing").hint("set it, or agent.type")),
-            (Some(_), Some(_)) => return Err(Error::usage("agent.executable and agent.type are both set")),
-            (Some(_), None) => {
-                unread.extend((!agent.variables.is_empty()).then(|| "agent.variables".into()));
-                unread.extend(agent.id.as_ref().map(|_| "agent.id".into()));
+        let is_typed = match (&agent.executable, &agent.agent_type) {
+            (None, None) => {
+                return Err(file.mistake("agent.executable", "it is missing").hint("set it, or agent.type"));
             }
-            (None, Some(_)) => unread.extend((!agent.version_args.is_empty()).then(|| "agent.version_args".into())),
+            (Some(_), Some(_)) => return Err(file.mistake("agent.type", "agent.executable is set too")),
+            (_, agent_type) => agent_type.is_some(),
+        };
+        for (is_idle, key, what) in [
+            (!is_typed && !agent.variables.is_empty(), "agent.variables", "it without agent.type"),
+            (!is_typed && agent.id.is_some(), "agent.id", "it without agent.type"),
+            (is_typed && !agent.version_args.is_empty(), "agent.version_args", "it beside agent.type"),
+            (!agent.passthrough_logs, "agent.passthrough_logs", "`false`"),
+        ] {
+            if is_idle {
+                file.idle(key, what);
+            }
         }
-        unread.extend((!agent.passthrough_logs).then(|| "agent.passthrough_logs: false".into()));
         for made_by_peer in ["$OPAMP_EXTENSION_CONFIG", "$OWN_TELEMETRY_CONFIG"] {
-            let taken = agent.config_files.extract_if(.., |file| file.0 == Path::new(made_by_peer)).count();
-            unread.extend((taken > 0).then(|| format!("{made_by_peer} in agent.config_files")));
+            if agent.config_files.extract_if(.., |place| place.0 == Path::new(made_by_peer)).count() > 0 {
+                file.idle("agent.config_files", made_by_peer);
+            }
         }
-        agent.package.settle(agent.signature.take())
+        agent.package.settle(agent.signature.take(), file)
     }
 
     fn anchor(&mut self, base: &Path) {

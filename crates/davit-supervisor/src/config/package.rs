@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use davit_base::{Error, Result, units::Size};
+use davit_base::{Result, units::Size};
 use serde::Deserialize;
 
+use super::Written;
 use super::values::{Address, Place, Text, or_default};
 
 #[derive(Deserialize)]
@@ -67,27 +68,27 @@ impl Package {
     }
 
     /// `older` is `agent.signature`.
-    pub(super) fn settle(&mut self, older: Option<Cosign>) -> Result<()> {
+    pub(super) fn settle(&mut self, older: Option<Cosign>, file: &Written<'_>) -> Result<()> {
         let Verifier { kind, cosign } = &mut self.verifier;
+        let key = if older.is_some() { "agent.signature" } else { "agent.package.verifier.cosign" };
         if older.is_some() && cosign.is_some() {
-            return Err(Error::usage("agent.signature and agent.package.verifier.cosign are both set"));
+            return Err(file.mistake(key, "agent.package.verifier.cosign is set too"));
         }
         *cosign = cosign.take().or(older);
         if let Some(kind) = kind.as_deref().filter(|kind| *kind != "cosign") {
-            return Err(Error::usage(format!(
-                "agent.package.verifier.type is `{kind}`, and davit installs nothing unsigned"
-            ))
-            .hint("set it to `cosign`, with `keys` or `identities`"));
+            let cause = format!("it is `{kind}`, and davit installs nothing unsigned");
+            let error = file.mistake("agent.package.verifier.type", cause);
+            return Err(error.hint("set it to `cosign`, with `keys` or `identities`"));
         }
         if !matches!(&*self.archive, "tar.gz" | "") {
-            return Err(Error::usage("agent.package.archive must be `tar.gz`"));
+            return Err(file.mistake("agent.package.archive", "it must be `tar.gz`"));
         }
         if self.agent_binary.split('/').any(|part| matches!(part, "" | "..")) {
-            return Err(Error::usage(
-                "agent.package.agent_binary must be a name or a relative path inside the package",
-            ));
+            return Err(
+                file.mistake("agent.package.agent_binary", "it must be a name or a relative path in the package")
+            );
         }
-        cosign.as_ref().map_or(Ok(()), Cosign::check).map_err(|error| error.context("agent.package.verifier.cosign"))
+        cosign.as_ref().map_or(Ok(()), |cosign| cosign.check(key, file))
     }
 
     pub(super) fn anchor(&mut self, base: &Path) {
@@ -98,12 +99,15 @@ impl Package {
 }
 
 impl Cosign {
-    fn check(&self) -> Result<()> {
+    fn check(&self, key: &str, file: &Written<'_>) -> Result<()> {
         let (keys, identities) = (self.keys.as_ref().map(Vec::len), self.identities.as_ref().map(Vec::len));
         match (keys.unwrap_or(0), identities.unwrap_or(0)) {
-            (1.., 1..) => return Err(Error::usage("`keys` and `identities` are both set").hint("keep one of them")),
+            (1.., 1..) => {
+                return Err(file.mistake(key, "`keys` and `identities` are both set").hint("keep one of them"));
+            }
             (0, 0) if keys.or(identities).is_some() => {
-                return Err(Error::usage("no signer is trusted")
+                return Err(file
+                    .mistake(key, "no signer is trusted")
                     .hint("list a key or an identity, or leave both out to trust the collector's releases"));
             }
             _ => {}
@@ -112,7 +116,8 @@ impl Cosign {
             let Identity { issuer, issuer_regex, subject, subject_regex } = identity;
             for (name, exact, pattern) in [("issuer", issuer, issuer_regex), ("subject", subject, subject_regex)] {
                 if exact.is_empty() == pattern.is_empty() {
-                    return Err(Error::usage(format!("identities[{index}] needs one of `{name}` and `{name}_regex`")));
+                    let cause = format!("it needs one of `{name}` and `{name}_regex`");
+                    return Err(file.mistake(&format!("{key}.identities.{index}"), cause));
                 }
             }
         }

@@ -6,7 +6,8 @@ mod resolve;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Error, IoContext, Result, text, units::Span};
+use davit_base::text::{self, Syntax::Yaml};
+use davit_base::{Error, IoContext, Result, units::Span};
 use davit_store::durable;
 use serde::Deserialize;
 
@@ -98,7 +99,8 @@ impl AgentType {
         }
         // First alone: a later schema's keys are not mistakes.
         if let Some(schema) = text::parse_yaml::<Head>(&text, &source)?.schema.filter(|schema| schema != SCHEMA) {
-            return Err(Error::usage(format!("{source}: schema: this davit reads schema {SCHEMA}, not {schema}")));
+            let error = Error::usage(format!("this davit reads schema {SCHEMA}, not {schema}"));
+            return Err(error.context(Yaml.place(&text, &source, &["schema"])));
         }
         Ok(Self { document: text::parse_yaml(&text, &source)?, text, source, folder })
     }
@@ -108,13 +110,7 @@ impl AgentType {
         TypeName { name, version, source: self.source.clone() }
     }
 
-    /// `FILE:LINE: KEY: cause`. The line is found by following the parts of the key down the text, then `near`.
-    fn mistake(&self, key: &[&str], near: &str, cause: impl std::fmt::Display) -> Error {
-        let mut at = 0;
-        for wanted in key.iter().map(|part| format!("{part}:")).chain([near.to_owned()]) {
-            at += self.text[at..].find(&wanted).unwrap_or(0);
-        }
-        let line = 1 + self.text[..at].matches('\n').count();
-        Error::usage(format!("{}:{line}: {}: {cause}", self.source, key.join(".")))
+    fn mistake(&self, key: &[&str], cause: impl std::fmt::Display) -> Error {
+        Error::usage(cause).context(Yaml.place(&self.text, &self.source, key))
     }
 }

@@ -44,7 +44,7 @@ struct Resolver<'a> {
 impl AgentType {
     pub(in crate::packages) fn resolve(&self, given: &BTreeMap<String, String>) -> Result<Resolved> {
         if self.document.packages.is_empty() {
-            return Err(self.mistake(&["packages"], "", "an agent type needs at least one package"));
+            return Err(self.mistake(&["packages"], "an agent type needs at least one package"));
         }
         let scope =
             Scope { variables: self.values(given)?, packages: self.document.packages.keys().cloned().collect() };
@@ -54,7 +54,7 @@ impl AgentType {
         for (name, step) in &self.document.commands {
             if step.timeout.is_some() {
                 let key = ["commands", name.as_str(), "timeout"];
-                return Err(self.mistake(&key, "", "only a post-install command has a time limit"));
+                return Err(self.mistake(&key, "only a post-install command has a time limit"));
             }
             resolved.commands.insert(name.to_string(), resolver.command(&["commands", name.as_str()], step)?);
         }
@@ -79,10 +79,10 @@ impl AgentType {
             let (variable, key) = (variable.clone().unwrap_or_default(), ["variables", name.as_str()]);
             let value = given.get(name.as_str()).cloned().or(variable.default).ok_or_else(|| {
                 let about = variable.description.map(|about| format!(" ({})", about.trim())).unwrap_or_default();
-                self.mistake(&key, "", "it needs a value").hint(format!("pass --var {name}=VALUE{about}"))
+                self.mistake(&key, "it needs a value").hint(format!("pass --var {name}=VALUE{about}"))
             })?;
             if !variable.choices.is_empty() && !variable.choices.contains(&value) {
-                return Err(self.mistake(&key, "", format!("`{value}` is not one of {}", variable.choices.join(", "))));
+                return Err(self.mistake(&key, format!("`{value}` is not one of {}", variable.choices.join(", "))));
             }
             Ok((name.clone(), value))
         });
@@ -93,32 +93,33 @@ impl AgentType {
 impl Resolver<'_> {
     fn template(&self, parent: &[&str], field: &str, text: &str) -> Result<Template> {
         let parsed = Template::parse(text, &self.scope);
-        parsed.map_err(|(near, cause)| self.of.mistake(&[parent, &[field]].concat(), near, cause))
+        parsed.map_err(|cause| self.of.mistake(&[parent, &[field]].concat(), cause))
     }
 
     /// A field that can hold variables, but no package's folder.
     fn plain(&self, parent: &[&str], field: &str, text: &str) -> Result<String> {
-        let wrong = || self.of.mistake(&[parent, &[field]].concat(), "", "a package's folder cannot be used here");
+        let wrong = || self.of.mistake(&[parent, &[field]].concat(), "a package's folder cannot be used here");
         self.template(parent, field, text)?.plain().map(|plain| plain.trim().to_owned()).ok_or_else(wrong)
     }
 
     fn command(&self, key: &[&str], step: &Step) -> Result<Command<Template>> {
         let path = self.template(key, "path", &step.path)?;
         if path.plain() == Some("") {
-            return Err(self.of.mistake(&[key, &["path"]].concat(), "", "it is empty"));
+            return Err(self.of.mistake(&[key, &["path"]].concat(), "it is empty"));
         }
         let env = step.env.iter().map(|(name, value)| {
             let is_name = name.starts_with(|first: char| !first.is_ascii_digit())
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
             if !is_name {
-                let cause = format!("`{name}` is not a name of letters, digits and underscores");
-                return Err(self.of.mistake(&[key, &["env"]].concat(), name, cause));
+                let cause = "it is not a name of letters, digits and underscores";
+                return Err(self.of.mistake(&[key, &["env", name.as_str()]].concat(), cause));
             }
-            Ok((name.clone(), self.template(key, "env", value)?))
+            Ok((name.clone(), self.template(&[key, &["env"]].concat(), name, value)?))
         });
+        let arg = |(at, arg): (usize, &String)| self.template(&[key, &["args"]].concat(), &at.to_string(), arg);
         Ok(Command {
             path,
-            args: step.args.iter().map(|arg| self.template(key, "args", arg)).collect::<Result<_>>()?,
+            args: step.args.iter().enumerate().map(arg).collect::<Result<_>>()?,
             env: env.collect::<Result<_>>()?,
             workdir: step.workdir.as_ref().map(|workdir| self.template(key, "workdir", workdir)).transpose()?,
         })
@@ -129,7 +130,7 @@ impl Resolver<'_> {
         let key_url = package.key_url.as_ref().map(|url| self.plain(&key, "key_url", url)).transpose()?;
         let key_url = key_url.filter(|url| !url.is_empty());
         if key_url.as_ref().is_some_and(|url| !url.starts_with("https://") && !url.starts_with("http://")) {
-            let error = self.of.mistake(&[key[0], key[1], "key_url"], "", "it is not an https:// URL");
+            let error = self.of.mistake(&[key[0], key[1], "key_url"], "it is not an https:// URL");
             return Err(error.hint("give a key that is in a file with --key"));
         }
         let declared = package.executables.iter().map(|path| self.plain(&key, "executables", path));
@@ -147,7 +148,7 @@ impl Resolver<'_> {
 
     fn reference(&self, key: &[&str], package: &Package) -> Result<Reference> {
         let field = |name, text: &Option<String>| text.as_ref().map(|text| self.plain(key, name, text)).transpose();
-        let wrong = |name, cause: &dyn std::fmt::Display| self.of.mistake(&[key, &[name]].concat(), "", cause);
+        let wrong = |name, cause: &dyn std::fmt::Display| self.of.mistake(&[key, &[name]].concat(), cause);
         let (registry, repository) = (field("registry", &package.registry)?, field("repository", &package.repository)?);
         match (registry, repository, field("version", &package.version)?, field("reference", &package.reference)?) {
             (Some(registry), Some(repository), version, None) => {
@@ -179,7 +180,7 @@ impl Resolver<'_> {
                 }
                 Ok(reference)
             }
-            _ => Err(self.of.mistake(key, "", "give `registry` and `repository`, or else `reference` alone")),
+            _ => Err(self.of.mistake(key, "give `registry` and `repository`, or else `reference` alone")),
         }
     }
 }
@@ -221,15 +222,15 @@ mod tests {
             ("reference: oci:/etc", "", "t.yaml:4: packages.p.reference: an agent type that was fetched cannot"),
             ("reference: r.example/a; key_url: /k.pub", "", "t.yaml:5: packages.p.key_url: it is not an https"),
             ("reference: r.example/a; keyurl: x", "", "t.yaml:5: packages.p.keyurl: unknown field"),
-            (good, "schema: 2\nnew: 1", "t.yaml: schema: this davit reads schema 1, not 2"),
+            (good, "schema: 2\nnew: 1", "t.yaml:5: schema: this davit reads schema 1, not 2"),
             (good, "variables:\n  v:\ncommands:\nschema: '1'", "t.yaml:6: variables.v: it needs a value"),
             (good, "variables:\n  v: {default: c, choices: [a, b]}", "t.yaml:6: variables.v: `c` is not one of a, b"),
             (
                 good,
                 "commands:\n  c:\n    path: x\n    args:\n    - a\n    - ${nr-var:v}",
-                "t.yaml:10: commands.c.args: `$",
+                "t.yaml:10: commands.c.args[1]: `$",
             ),
-            (good, "commands:\n  c: {path: x, env: {A B: c}}", "t.yaml:6: commands.c.env: `A B` is not a name"),
+            (good, "commands:\n  c: {path: x, env: {A B: c}}", "t.yaml:6: commands.c.env.A B: it is not a name"),
         ] {
             let error = resolve(package, rest).err().unwrap().to_string();
             assert!(error.starts_with(expected), "{error}");

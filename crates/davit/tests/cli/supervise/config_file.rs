@@ -39,7 +39,11 @@ fn a_mistake_is_named() {
         ("type: cosign", "type: ''", "davit installs nothing unsigned"),
         (keys, "cosign: {keys: []}", "no signer is trusted"),
         (keys, "cosign: {keys: [release.pub], identities: [{issuer: a, subject: b}]}", "are both set"),
-        (keys, "cosign: {identities: [{issuer: a}]}", "identities[0] needs one of `subject` and `subject_regex`"),
+        (
+            keys,
+            "cosign: {identities: [{issuer: a}]}",
+            "yaml:14: agent.package.verifier.cosign.identities[0]: it needs one of `subject` and `subject_regex`",
+        ),
         (keys, "cosign: {identities: [{issuer: a, subject_regex: '('}]}", "("),
         (
             "verifier:\n      type: cosign\n      cosign: {keys: [release.pub]}",
@@ -47,10 +51,10 @@ fn a_mistake_is_named() {
             "no trust rule names a signer for `edge`",
         ),
         ("release.pub", "missing.pub", "missing.pub"),
-        ("  executable: bin/otelcol-contrib\n", "", "agent.executable is missing"),
+        ("  executable: bin/otelcol-contrib\n", "", "supervisor.yaml:7: agent.executable: it is missing"),
         ("bin/otelcol-contrib", "bin/missing", "bin/missing: No such file"),
         ("bin/otelcol-contrib", "release.pub", "it is not an executable file"),
-        ("version: v1.0.0", "type: agent.yaml", "agent.executable and agent.type are both set"),
+        ("version: v1.0.0", "type: agent.yaml", "supervisor.yaml:9: agent.type: agent.executable is set too"),
     ] {
         refused(Rig::new().edit(from, to), &[]).exits(2).says(said);
     }
@@ -73,15 +77,14 @@ fn a_file_of_the_collectors_supervisor_works_with_a_warning_for_each_idle_key() 
     rig.sandbox.write("storage/persistent_state.yaml", "instance_id: 0193d6f0-0000-7000-8000-000000000002\n");
     let mut run = rig.start_healthy(Transport::Http.line());
     let log = run.process.log();
-    let mut idle: Vec<&str> =
-        log.lines().filter_map(|line| Some(line.split_once("davit does not act on ")?.1)).collect();
-    idle.sort_unstable();
+    let idle: Vec<&str> =
+        log.lines().filter_map(|line| Some(line.split_once("warning: supervisor.yaml:")?.1)).collect();
     let expected = [
-        "$OWN_TELEMETRY_CONFIG in agent.config_files",
-        "agent.bootstrap_timeout",
-        "capabilities.reports_own_metrics",
-        "server.tls.insecure_skip_verify",
-        "telemetry",
+        "10: agent.config_files: davit does not act on $OWN_TELEMETRY_CONFIG",
+        "2: server.tls.insecure_skip_verify: davit does not act on this key",
+        "6: capabilities.reports_own_metrics: davit does not act on this key",
+        "7: telemetry: davit does not act on this key",
+        "11: agent.bootstrap_timeout: davit does not act on this key",
     ];
     assert_eq!(idle, expected);
     assert_eq!(hex::encode(run.first_message().instance_uid), "0193d6f0000070008000000000000002");
