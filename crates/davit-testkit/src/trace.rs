@@ -15,7 +15,7 @@ const STRACE: &str = "-f -y -s 64 -o trace -e status=successful -e signal=none -
     trace=fsync,fdatasync,syncfs,/^rename,/^mkdir,/^symlink,/^link,/^open,/write,ftruncate,fallocate,copy_file_range";
 
 /// Parts of paths that need not survive: work in progress and locks. SQLite answers for the database's own files.
-const SCRATCH: [&str; 6] = [".davit-staged-", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
+const SCRATCH: [&str; 8] = [".davit-staged-", "/__temp_packages/", ".partial/", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
 
 /// What a trace holds, so that a test can tell that it was not empty.
 #[derive(Debug, Default)]
@@ -38,7 +38,7 @@ impl Verdict {
 /// Runs a program to its end. What it prints on stdout acknowledges its work, and so does its end.
 pub fn of_run(sandbox: &Sandbox, line: &str, watched: &[&str]) -> Verdict {
     Run::of(sandbox.program("strace").args(STRACE.split_whitespace()).args(line.split_whitespace())).ok();
-    replay(sandbox, watched, "write(1<")
+    replay(sandbox, watched, "write(1<pipe:")
 }
 
 /// Traces a server during `work`. A system call that holds the text `acknowledgement` is one, and so is the end.
