@@ -11,8 +11,8 @@ use crate::output::Output;
 #[derive(Args)]
 #[command(next_help_heading = "Global options")]
 pub struct GlobalArgs {
-    /// Where davit keeps its state [default: /var/lib/davit for root, else ~/.local/share/davit]
-    #[arg(long, global = true, env = "DAVIT_ROOT", hide_env_values = true, value_name = "DIR")]
+    /// Where davit keeps its state [default: $DAVIT_ROOT, /var/lib/davit for root, else ~/.local/share/davit]
+    #[arg(long, global = true, value_name = "DIR")]
     pub root: Option<PathBuf>,
     /// The config file [default: $DAVIT_CONFIG, ~/.config/davit/davit.toml, /etc/davit/davit.toml]
     #[arg(long, global = true, value_name = "FILE")]
@@ -46,11 +46,16 @@ impl Context {
 
     /// For a command whose `--config` is not `davit.toml`.
     pub fn host_with(&self, config_file: Option<PathBuf>) -> Result<Host> {
-        let named = config_file.or(std::env::var_os("DAVIT_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from));
+        let named = config_file.or(path_in("DAVIT_CONFIG"));
         let mut config = named.map_or_else(Config::find, |path| Config::read(&path))?;
-        config.root = self.global.root.clone().or(config.root);
+        config.root = self.global.root.clone().or(path_in("DAVIT_ROOT")).or(config.root);
         config.network.offline = self.global.offline;
         config.network.allow_insecure_registry = self.global.allow_insecure_registry;
         Host::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
     }
+}
+
+/// An empty variable, as unit files and compose files leave them, counts as unset.
+fn path_in(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from)
 }

@@ -29,6 +29,9 @@ fn a_disk_and_its_metadata_lie_under_the_image_s_digest() {
     assert_eq!(meta["checksum"], davit_host::disk::checksum::of_file(&path).unwrap());
     assert!(sandbox.path("root/oci/manifests/sha256").join(digest.hex()).exists());
 
+    let mut unset = sandbox.command("disk oci:images --root root");
+    assert_eq!(Run::of(unset.env("DAVIT_ROOT", "")).ok().line(), path.to_str().unwrap());
+
     let sized = sandbox.davit("disk oci:images --size 1GiB").ok();
     assert!(sized.line().ends_with(&format!("{}-1073741824.ext4", digest.hex())));
     assert_eq!(sandbox.davit("disk oci:images --json").ok().json()["cached"], true);

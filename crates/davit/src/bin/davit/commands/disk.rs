@@ -14,7 +14,7 @@ pub struct Args {
     #[arg(value_name = "REF")]
     reference: Reference,
     /// Write a file of your own, in place of a read-only one in the cache
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, alias = "out", value_name = "FILE")]
     output: Option<PathBuf>,
     /// The platform to pick from an index [default: Linux on this host's architecture]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
@@ -28,6 +28,7 @@ pub struct Args {
 
 #[derive(Serialize)]
 struct Printed<'a> {
+    reference: String,
     #[serde(flatten)]
     disk: &'a disk::Disk,
     index_digest: Option<&'a davit_oci::Digest>,
@@ -41,8 +42,8 @@ impl Args {
         let trust = host.trust(self.trust.into())?;
         let (disk, admitted) = disk::get(&host, &trust, &self.reference, &request, self.output.as_deref()).await?;
         let index_digest = admitted.top().is_index().then(|| admitted.top().digest());
-        context
-            .output
-            .result(&Printed { disk: &disk, index_digest, signers: admitted.signers() }, [disk.path.display()])
+        let reference = self.reference.to_string();
+        let printed = Printed { reference, disk: &disk, index_digest, signers: admitted.signers() };
+        context.output.result(&printed, [disk.path.display()])
     }
 }
