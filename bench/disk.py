@@ -57,7 +57,7 @@ def beside_the_floor(name: str, image: str, rounds: int, with_peers: bool) -> No
         **(peers(image) if with_peers else {}),
         FLOOR: each_layer(image, "> out/$0; sync out/$0"),
         DAVIT: davit_disk(image),
-        "The same, with `keep_layers = false`": davit_disk(image, "--config", "lean.toml"),
+        "davit disk --key, with `keep_layers = false`": davit_disk(image, "--config", "lean.toml"),
     }
     timings = side_by_side(commands, rounds, reset)
     table(
