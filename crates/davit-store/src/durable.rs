@@ -174,14 +174,6 @@ impl Staged {
         self.committed = true;
         Ok(())
     }
-
-    /// The same within a staged folder, whose own commit makes the name durable.
-    pub fn commit_unseen(mut self, to: &Path) -> Result<()> {
-        sync_file(&self.file, to)?;
-        step("rename to", to, || fs::rename(&self.path, to))?;
-        self.committed = true;
-        Ok(())
-    }
 }
 
 impl Drop for Staged {

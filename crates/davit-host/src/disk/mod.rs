@@ -44,7 +44,7 @@ pub struct DiskConfig {
     pub max_size: Size,
     /// Of all the layers together, after decompression.
     pub max_unpacked_bytes: Size,
-    /// In all the layers together. Each costs about 300 bytes of memory.
+    /// In all the layers together. Each costs up to 450 bytes of memory.
     pub max_entries: u64,
     /// Whether the layers stay in the blob cache, for other images that share them. Syncing them takes time.
     pub keep_layers: bool,
