@@ -18,3 +18,4 @@ mod sidecars;
 mod supervise;
 mod trust;
 mod usage;
+mod user_files;
