@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
+use davit_base::text::{self, Syntax};
 use davit_base::units::Size;
-use davit_base::{Error, Result, text};
+use davit_base::{Error, Result};
 use davit_oci::{Digest, Place, Platform, Reference};
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -113,10 +114,10 @@ impl Spec {
     pub fn parse(bytes: &[u8], origin: impl Display) -> Result<Self> {
         let text = text::decode(bytes, &origin)?;
         // YAML takes nearly all of JSON, and JSON's own parser takes the rest, such as tabs for indentation.
-        let as_json = text.trim_start().starts_with('{').then(|| text::parse_json(&text, &origin));
-        let written: Written = match as_json {
-            Some(json) => json.or_else(|mistake| text::parse_yaml(&text, &origin).map_err(|_| mistake))?,
-            None => text::parse_yaml(&text, &origin)?,
+        let read = |syntax: Syntax| syntax.parse::<Written>(&text, &origin).map(|written| (written, syntax));
+        let (written, syntax) = match text.trim_start().starts_with('{') {
+            true => read(Syntax::Json).or_else(|mistake| read(Syntax::Yaml).map_err(|_| mistake))?,
+            false => read(Syntax::Yaml)?,
         };
         let in_image = written.image.unknown.keys().map(|key| format!("image.{key}"));
         let unknown: Vec<String> = written.unknown.into_keys().chain(in_image).collect();
@@ -124,34 +125,34 @@ impl Spec {
             tracing::warn!("{origin}: ignoring {:.400}", unknown.join(", "));
         }
         Ok(Self {
-            image: written.image.check().map_err(|error| error.context(&origin))?,
+            image: written.image.check(|key| syntax.place(&text, &origin, &["image", key]))?,
             ephemeral_disk_bytes: written.ephemeral_disk_bytes.unwrap_or(DEFAULT_SCRATCH),
         })
     }
 }
 
 impl WrittenImage {
-    fn check(self) -> Result<Image> {
+    /// `place` gives the file and line of one of its keys.
+    fn check(self, place: impl Fn(&str) -> String) -> Result<Image> {
+        let wrong = |key: &str, cause: &str| Error::usage(cause).context(place(key));
         let resolved_digest = self.resolved_digest.ok_or_else(|| {
-            Error::usage("image.resolved_digest is missing, and an instance never starts from a tag")
+            wrong("resolved_digest", "it is missing, and an instance never starts from a tag")
                 .hint("`davit resolve REF --platform OS/ARCH` prints the digest")
         })?;
-        let reference =
-            self.reference.ok_or_else(|| Error::usage("image.ref is missing: it says where to pull from"))?;
+        let reference = self.reference.ok_or_else(|| wrong("ref", "it is missing, and says where to pull from"))?;
         let named = reference.digest.clone().filter(|named| *named != resolved_digest);
         if named.as_ref().zip(self.index_digest.as_ref()).is_some_and(|(named, index)| named != index) {
-            return Err(Error::usage("image.ref has a digest that is neither resolved_digest nor index_digest"));
+            return Err(wrong("ref", "its digest is neither resolved_digest nor index_digest"));
         }
         let host = Platform { os: "linux".into(), ..Platform::host() };
         let given = |part: Option<String>| part.map(|part| part.trim().to_owned()).filter(|part| !part.is_empty());
         let parts = [given(self.os).or(Some(host.os.clone())), given(self.arch).or(Some(host.architecture.clone()))];
         let parts: Vec<String> = parts.into_iter().chain([given(self.variant)]).flatten().collect();
-        let wanted: Platform = parts.join("/").parse().map_err(|error: Error| error.context("image.os, image.arch"))?;
+        let wanted: Platform = parts.join("/").parse().map_err(|error: Error| error.context(place("arch")))?;
         if (&wanted.os, &wanted.architecture) != (&host.os, &host.architecture) {
-            return Err(Error::usage(format!(
-                "image.os and image.arch say {wanted}, and this host runs {host} guests"
-            ))
-            .hint(format!("resolve the image for {host}")));
+            let key = if wanted.os == host.os { "arch" } else { "os" };
+            let cause = format!("the spec is for {wanted}, and this host runs {host} guests");
+            return Err(wrong(key, &cause).hint(format!("resolve the image for {host}")));
         }
         let Platform { os, architecture: arch, variant } = wanted;
         Ok(Image { reference, resolved_digest, index_digest: self.index_digest.or(named), os, arch, variant })

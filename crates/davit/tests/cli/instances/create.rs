@@ -62,12 +62,15 @@ fn a_bad_spec_or_id_is_explained_and_leaves_nothing() {
     let image = format!("image:\n  ref: oci:images:a\n  resolved_digest: {digest}\n");
     let foreign = foreign_platform().replace("linux/", "");
     for (spec, complaint) in [
-        ("image: {ref: 'oci:images:a'}".to_owned(), "image.resolved_digest is missing"),
-        ("image: {ref: 'oci:images:a', resolved_digest: ''}".to_owned(), "image.resolved_digest is missing"),
+        ("image: {ref: 'oci:images:a'}".to_owned(), "spec:1: image.resolved_digest: it is missing"),
+        (
+            "image: {ref: 'oci:images:a', resolved_digest: ''}".to_owned(),
+            "spec:1: image.resolved_digest: it is missing",
+        ),
         ("image:\n  ref: oci:images\n  resolved_digest: latest".to_owned(), "image.resolved_digest: "),
-        (format!("image: {{resolved_digest: '{digest}'}}"), "image.ref is missing"),
-        (format!("{image}  os: windows"), "say windows/"),
-        (format!("{image}  arch: {foreign}"), "this host runs"),
+        (format!("image: {{resolved_digest: '{digest}'}}"), "spec:1: image.ref: it is missing"),
+        (format!("{image}  os: windows"), "spec:4: image.os: the spec is for windows/"),
+        (format!("{image}  arch: {foreign}"), "spec:4: image.arch: "),
         (format!("{image}ephemeral_disk_bytes: lots"), "spec:4: ephemeral_disk_bytes: "),
         (format!("{image}ephemeral_disk_bytes: 4"), "at least 1 MiB"),
         ("{\"image\": {\n\"os\": [}".to_owned(), "spec:2: image.os"),
