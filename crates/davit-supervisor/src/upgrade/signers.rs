@@ -23,7 +23,8 @@ pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(Trust
     }
     let agent = &config.agent;
     // An agent type names its own keys, and has nothing to do with the collector.
-    let named_elsewhere = agent.agent_type.is_some() || [&flags, &host.config.trust].into_iter().any(names_a_signer);
+    let named_elsewhere =
+        agent.agent_type.is_some() || [&flags, &host.config.trust].into_iter().any(TrustOptions::names_a_signer);
     let (cosign, binary) = (agent.package.cosign(), &*agent.package.agent_binary);
     if config.capabilities.accepts_packages && !named_elsewhere && cosign.is_none() && !binary.starts_with("otelcol") {
         return Err(
@@ -52,13 +53,6 @@ pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(Trust
     // Each offer reads the key files anew. A mistake in them should not wait for one.
     host.trust(options.clone())?;
     Ok((options, Digest::of(&settings)))
-}
-
-fn names_a_signer(options: &TrustOptions) -> bool {
-    let TrustOptions { keys, identities, certificate_identity, certificate_identity_regexp, trust_policy, .. } =
-        options;
-    let singles = [certificate_identity.is_some(), certificate_identity_regexp.is_some(), trust_policy.is_some()];
-    !options.certificate_authorities.is_empty() || !keys.is_empty() || !identities.is_empty() || singles.contains(&true)
 }
 
 fn options(cosign: &Cosign, named_elsewhere: bool) -> TrustOptions {

@@ -208,7 +208,8 @@ fn existence_is_not_validity() {
     let (dir, blob) =
         (rig.install("1").ok().line().to_owned(), format!("root/oci/blobs/sha256/{}", layer.digest.hex()));
     for rotten in [vec![], vec![0; usize::try_from(layer.size).unwrap()]] {
-        rig.sandbox.write(&blob, rotten);
+        let blob = rig.sandbox.write(&blob, rotten);
+        std::os::unix::fs::chown(blob.parent().unwrap(), super::USER, super::USER).unwrap();
         rig.sandbox.write(format!("{dir}/version"), "X");
         assert_eq!(rig.install("1 --json").ok().says("version was changed").json()["changed"], true);
         assert_eq!(rig.active("p"), "1");

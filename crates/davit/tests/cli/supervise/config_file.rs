@@ -92,6 +92,15 @@ fn a_file_of_the_collectors_supervisor_works_with_a_warning_for_each_idle_key() 
 }
 
 #[test]
+fn a_certificate_authority_counts_as_a_signer() {
+    let rig = Rig::new();
+    let authority = rcgen::generate_simple_self_signed(["ca".to_owned()]).unwrap();
+    rig.sandbox.write("ca.crt", authority.cert.pem());
+    rig.edit("verifier:\n      type: cosign\n      cosign: {keys: [release.pub]}", "agent_binary: edge");
+    rig.start_with(Transport::Http.line(), |command| command.args(["--ca", "ca.crt"])).until_healthy();
+}
+
+#[test]
 fn a_key_with_nothing_under_it_counts_as_absent() {
     let rig = Rig::new();
     rig.add("server", "headers:").add("server", "tls: # none yet");
