@@ -132,12 +132,16 @@ fn unless_denied<T: Default>(result: Result<T>) -> Result<T> {
 }
 
 impl Walk<'_> {
+    fn too_large(&self) -> Error {
+        Error::invalid(format!("{} has more than the limit of {MAX_NODES} nodes", self.reference))
+    }
+
     /// Counts a node, and says whether its manifest is new.
     fn count(&self, digest: &Digest) -> Result<bool> {
         let (seen, count) = &mut *self.seen.lock().unwrap_or_else(PoisonError::into_inner);
         *count += 1;
         if *count > MAX_NODES {
-            return Err(Error::invalid(format!("{} has more than the limit of {MAX_NODES} nodes", self.reference)));
+            return Err(self.too_large());
         }
         Ok(seen.insert(digest.clone()))
     }
@@ -165,6 +169,10 @@ impl Walk<'_> {
         depth: usize,
         belongs: impl Fn(&Manifest) -> bool + Sync,
     ) -> Result<Vec<Node>> {
+        // Each entry counts as a node, so none needs opening to tell.
+        if entries.len() > MAX_NODES {
+            return Err(self.too_large());
+        }
         let belongs = &belongs;
         let open = |entry: Descriptor| async move {
             let platform = entry.platform.as_ref().map(Platform::to_string);

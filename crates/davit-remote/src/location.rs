@@ -16,8 +16,10 @@ use crate::endpoint::{Access, Endpoint};
 use crate::failure::Attempt;
 use crate::transport::Request;
 
-/// Bounds on one listing, over all its pages: enough for a million tags.
+/// Bounds on one listing, over all its pages. A tiny JSON value takes many times its bytes once it is parsed, so values
+/// are counted too, by their commas.
 const MAX_LISTING: u64 = 64 << 20;
+const MAX_VALUES: usize = 1_000_000;
 const MAX_PAGES: usize = 10_000;
 
 static MANIFEST_TYPES: LazyLock<String> =
@@ -114,12 +116,17 @@ impl Location {
         parse: fn(Bytes) -> serde_json::Result<Vec<T>>,
     ) -> Attempt<Vec<T>> {
         let (mut items, mut seen, mut room) = (Vec::new(), HashSet::from([answer.url().clone()]), MAX_LISTING);
+        let mut values = 0;
         loop {
             let page = answer.read(MAX_LISTING).await?;
             let wrong = |cause: String| Error::invalid(format!("{}: {cause}", answer.what));
             room = room.checked_sub(page.len() as u64).filter(|_| seen.len() <= MAX_PAGES).ok_or_else(|| {
                 wrong(format!("the list passes the limit of {} or {MAX_PAGES} pages", Size(MAX_LISTING)))
             })?;
+            values += page.split(|byte| *byte == b',').count();
+            if values > MAX_VALUES {
+                return Err(wrong(format!("the list passes the limit of {MAX_VALUES} values")).into());
+            }
             items.extend(parse(page).map_err(|cause| wrong(format!("{:.300}", cause.to_string())))?);
             let links = answer.headers().get_all(LINK).iter().filter_map(|value| value.to_str().ok());
             let next = links.filter_map(next_link).next().map(|link| self.endpoint.transport.link(answer.url(), link));

@@ -25,6 +25,14 @@ async fn follows_pages_and_stops_at_a_loop() {
 }
 
 #[tokio::test]
+async fn a_list_of_tiny_values_is_refused_by_their_number() {
+    let tags = format!(r#"{{"tags":[{}"a"]}}"#, r#""a","#.repeat(1_000_000));
+    let registry = Mock::new(move |_| reply(200, &tags));
+    let error = source(&registry, "").tags().await.unwrap_err();
+    assert!(error.kind() == ErrorKind::InvalidContent && error.to_string().contains("1000000 values"), "{error}");
+}
+
+#[tokio::test]
 async fn a_failed_page_fails_the_list() {
     for status in [404, 403, 500, 200] {
         let first = || page(&["a"]).header("Link", r#"<?2>; rel="next""#);

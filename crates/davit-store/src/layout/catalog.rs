@@ -23,24 +23,27 @@ const SHOWN: usize = 20;
 pub struct Catalog {
     pub place: Place,
     pub shelf: Shelf,
-    memo: Mutex<Memo>,
+    /// Indexes made here for a name that several platforms share. No file holds them.
+    joined: Mutex<Manifests>,
+    /// The last search, which holds for as long as `index.json` stays the same. It is locked during a search, so that
+    /// callers at the same moment share one, and its memory.
+    searched: Mutex<Option<Search>>,
 }
 
-#[derive(Default)]
-struct Memo {
-    /// Indexes made here for a name that several platforms share. No file holds them.
-    joined: HashMap<Digest, Manifest>,
-    /// The last search, which holds for as long as `index.json` stays the same.
-    searched: Option<(Index, Arc<HashMap<Digest, Manifest>>)>,
+type Manifests = HashMap<Digest, Manifest>;
+
+struct Search {
+    index: Index,
+    found: Result<Arc<Manifests>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Catalog {
     pub fn new(place: Place, shelf: Shelf) -> Self {
-        Self { place, shelf, memo: Mutex::default() }
-    }
-
-    fn memo(&self) -> MutexGuard<'_, Memo> {
-        self.memo.lock().unwrap_or_else(PoisonError::into_inner)
+        Self { place, shelf, joined: Mutex::default(), searched: Mutex::default() }
     }
 
     pub fn stored_index(&self) -> Result<Option<Index>> {
@@ -76,7 +79,7 @@ impl Catalog {
     fn by_digest(&self, digest: &Digest) -> Result<Manifest> {
         match self.shelf.read(&blob_name(digest), MAX_MANIFEST)? {
             Some(bytes) => Manifest::parse_expecting(bytes, digest).map_err(|error| error.context(&self.place)),
-            None => (self.memo().joined.get(digest).cloned())
+            None => (lock(&self.joined).get(digest).cloned())
                 .ok_or_else(|| absent(&self.place, format_args!("manifest {digest}"))),
         }
     }
@@ -85,7 +88,7 @@ impl Catalog {
         let unnamed = |entry: Entry| Descriptor { annotations: Default::default(), ..entry.descriptor };
         let listed: Vec<Descriptor> = entries.into_iter().map(unnamed).collect();
         let index = Manifest::from_json(&json!({"schemaVersion": 2, "mediaType": media::INDEX, "manifests": listed}))?;
-        self.memo().joined.insert(index.digest().clone(), index.clone());
+        lock(&self.joined).insert(index.digest().clone(), index.clone());
         Ok(index)
     }
 
@@ -131,12 +134,18 @@ impl Catalog {
 
     /// Every manifest that `index.json` leads to. That takes in the entries with no name that oras writes, and the
     /// indexes of fallback tags. One that is absent or damaged is left out, and so hides no other.
-    fn all(&self) -> Result<Arc<HashMap<Digest, Manifest>>> {
+    fn all(&self) -> Result<Arc<Manifests>> {
+        let mut searched = lock(&self.searched);
         let index = self.index()?;
-        let known = match self.memo().searched.clone() {
-            Some((searched, all)) if searched == index => return Ok(all),
-            other => other.map(|(_, all)| all).unwrap_or_default(),
-        };
+        if let Some(last) = searched.as_ref().filter(|last| last.index == index) {
+            return last.found.clone();
+        }
+        let known = searched.take().and_then(|last| last.found.ok()).unwrap_or_default();
+        let found = self.read_all(&index, &known).map(Arc::new);
+        searched.insert(Search { index, found }).found.clone()
+    }
+
+    fn read_all(&self, index: &Index, known: &Manifests) -> Result<Manifests> {
         let mut pending: Vec<Digest> = index.entries().into_iter().map(|entry| entry.descriptor.digest).collect();
         if index.is_from_cosign() {
             pending.extend(self.unlisted()?);
@@ -165,8 +174,6 @@ impl Catalog {
             pending.extend(manifest.manifests().iter().map(|child| child.digest.clone()));
             all.insert(digest, manifest);
         }
-        let all = Arc::new(all);
-        self.memo().searched = Some((index, Arc::clone(&all)));
         Ok(all)
     }
 

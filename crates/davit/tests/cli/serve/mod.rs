@@ -5,6 +5,7 @@ mod settings;
 mod suite;
 
 use std::path::Path;
+use std::time::Duration;
 
 use davit_testkit::Sandbox;
 
@@ -15,6 +16,9 @@ struct Storage {
 }
 
 impl Storage {
+    /// Two writes this far apart have different times.
+    const TICK: Duration = Duration::from_millis(50);
+
     fn new(sandbox: &Sandbox) -> Self {
         Self { location: sandbox.path("storage").display().to_string(), env: Vec::new() }
     }

@@ -3,6 +3,7 @@
 use std::process::{Child, Stdio};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use davit_testkit::{Sandbox, eventually, free_address, serving};
 use serde_json::json;
@@ -70,6 +71,9 @@ pub struct Storage {
 }
 
 impl Storage {
+    /// A bucket keeps times in whole seconds.
+    pub const TICK: Duration = Duration::from_millis(1100);
+
     pub fn new(_sandbox: &Sandbox) -> Self {
         static NEXT: AtomicU32 = AtomicU32::new(0);
         let location = format!("s3://{BUCKET}/sites/{}", NEXT.fetch_add(1, Ordering::Relaxed));

@@ -7,7 +7,7 @@ use davit_testkit::{Run, eventually, serve};
 use serde_json::json;
 
 use super::client::{Response, describe, index, sorted};
-use super::{Registry, Site, at_once, content};
+use super::{Registry, Site, Storage, at_once, content};
 
 /// The upstream is asked again each time, and a dead one is given up at once.
 const EAGER: &str = "[network]\nretries = 0\n[serve.mirror]\nttl = 0";
@@ -157,8 +157,8 @@ fn the_cap_evicts_what_was_used_longest_ago_and_nothing_that_was_pushed() {
     let stored = |tag: usize| site.keys("blobs/").iter().any(|key| key.contains(Digest::of(&layers[tag]).hex()));
     for tag in [0, 1, 0, 2] {
         mirror.pull("up/app", tag);
-        // Not a wait for anything: a bucket keeps times in whole seconds, and these must differ.
-        std::thread::sleep(std::time::Duration::from_millis(1100));
+        // Not a wait for anything: the times of these uses must differ.
+        std::thread::sleep(Storage::TICK);
     }
     eventually("an eviction", || (!stored(1)).then_some(()));
     assert!(stored(0) && stored(2));
