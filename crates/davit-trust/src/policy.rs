@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use davit_base::{Error, Pattern, Result, text, units::Span};
+use davit_base::text::{self, Syntax};
+use davit_base::{Error, Pattern, Result, units::Span};
 use davit_oci::Annotations;
 use davit_store::durable;
 use serde::Deserialize;
@@ -98,14 +99,15 @@ impl Policy {
             return notary::policy::parse(&content, path);
         }
         let file: File = text::parse_toml(&content, path.display())?;
+        let place = |key: &[&str]| Syntax::Toml.place(&content, path.display(), key);
         if let Some(version) = file.version.filter(|version| *version != VERSION) {
-            let message = format!("{}: version: this davit reads version {VERSION}, not {version}", path.display());
-            return Err(Error::usage(message));
+            let message = format!("this davit reads version {VERSION}, not {version}");
+            return Err(Error::usage(message).context(place(&["version"])));
         }
         let sigstore = sigstore(file.trusted_root.map(|root| base.join(root)).as_deref())?;
-        let rules = (1..).zip(file.rule).map(|(number, table)| {
-            let origin = format!("rule {number} of {}", path.display());
-            table.build(origin.clone(), base, &sigstore).map_err(|error| error.context(origin))
+        let rules = file.rule.into_iter().enumerate().map(|(at, table)| {
+            let origin = format!("rule {} of {}", at + 1, path.display());
+            table.build(origin, base, &sigstore, |key| place(&[&["rule", at.to_string().as_str()], key].concat()))
         });
         Ok(Self { path: path.to_owned(), rules: rules.collect::<Result<_>>()?, unmatched: file.unmatched })
     }
@@ -123,30 +125,38 @@ impl Policy {
 }
 
 impl RuleTable {
-    fn build(self, origin: String, base: &Path, sigstore: &Arc<Sigstore>) -> Result<(Vec<Pattern>, Rule)> {
+    /// `place` says where in the file a key of this rule stands.
+    fn build(
+        self,
+        origin: String,
+        base: &Path,
+        sigstore: &Arc<Sigstore>,
+        place: impl Fn(&[&str]) -> String,
+    ) -> Result<(Vec<Pattern>, Rule)> {
+        let mistake = |key: &str, message: &str| Err(Error::usage(message).context(place(&[key])));
         if self.repositories.is_empty() {
-            return Err(Error::usage("repositories: the list is empty"));
+            return mistake("repositories", "the list is empty");
         }
-        self.repositories.iter().try_for_each(name::check_pattern).map_err(|error| error.context("repositories"))?;
+        for (at, pattern) in self.repositories.iter().enumerate() {
+            name::check_pattern(pattern).map_err(|error| error.context(place(&["repositories", &at.to_string()])))?;
+        }
         let conditions = Conditions { max_age: self.max_age, annotations: self.annotations };
         let count = self.signers.len();
         let demands = count > 0 || self.require.is_some() || self.signed_name.is_some() || !conditions.is_empty();
         let needed = match (self.allow_unsigned, self.require) {
-            (true, _) if demands => {
-                return Err(Error::usage("allow_unsigned cannot stand beside signers or conditions"));
-            }
+            (true, _) if demands => return mistake("allow_unsigned", "it cannot stand beside signers or conditions"),
             (true, _) => 0,
-            _ if count == 0 => return Err(Error::usage("signers: name at least one, or set allow_unsigned = true")),
+            _ if count == 0 => return mistake("signers", "name at least one, or set allow_unsigned = true"),
             (_, None | Some(Require::Word(Word::Any))) => 1,
             (_, Some(Require::Word(Word::All))) => count,
             (_, Some(Require::Count(needed))) if (1..=count).contains(&needed) => needed,
-            _ => {
-                return Err(Error::usage(format!("require: the number must be from 1 to {count}, the signers listed")));
-            }
+            _ => return mistake("require", &format!("the number must be from 1 to {count}, the signers listed")),
         };
         let signed_name = self.signed_name.unwrap_or(SignedName::Required(false));
-        let signers = (1..).zip(self.signers).map(|(number, signer)| {
-            signer.build(&signed_name, base, sigstore).map_err(|error| error.context(format_args!("signer {number}")))
+        let signers = self.signers.into_iter().enumerate().map(|(at, signer)| {
+            signer
+                .build(&signed_name, base, sigstore)
+                .map_err(|error| error.context(place(&["signers", &at.to_string()])))
         });
         Ok((self.repositories, Rule { origin, signers: signers.collect::<Result<_>>()?, needed, conditions }))
     }

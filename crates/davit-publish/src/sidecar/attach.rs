@@ -17,8 +17,12 @@ impl Sidecar {
     /// The bytes of the user's file, which are attached as they are.
     pub fn read_file(self, path: &Path) -> Result<Bytes> {
         let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(self.limit() + 1).read_to_end(&mut bytes));
-        match read.map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))? as u64 {
+        let read = File::open(path).and_then(|file| match file.metadata()?.len() {
+            size if size > self.limit() => Ok(size),
+            // A pipe states no size.
+            _ => file.take(self.limit() + 1).read_to_end(&mut bytes).map(|size| size as u64),
+        });
+        match read.map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))? {
             0 => Err(Error::invalid(format!("{} is empty", path.display()))),
             size if size > self.limit() => {
                 Err(Error::invalid(format!("{} is larger than the limit of {}", path.display(), Size(self.limit()))))

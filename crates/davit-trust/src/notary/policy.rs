@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use davit_base::{Error, ErrorKind, Pattern, Result, text};
+use davit_base::text::{self, Syntax};
+use davit_base::{Error, ErrorKind, Pattern, Result};
 use davit_oci::{Place, Reference};
 use davit_store::{durable, files};
 use serde::Deserialize;
@@ -67,17 +68,19 @@ enum VerifyTimestamp {
 
 pub fn parse(content: &str, path: &Path) -> Result<Policy> {
     let document: Document = text::parse_json(content, path.display())?;
+    let place = |key: &[&str]| Syntax::Json.place(content, path.display(), key);
     if document.version != "1.0" {
-        return Err(Error::usage(format!("{}: version: davit reads 1.0, not {}", path.display(), document.version)));
+        return Err(Error::usage(format!("davit reads 1.0, not {}", document.version)).context(place(&["version"])));
     }
     let (mut rules, mut scopes) = (Vec::new(), HashSet::new());
-    for statement in document.trust_policies {
+    for (at, statement) in document.trust_policies.into_iter().enumerate() {
         let origin = format!("the policy `{}` of {}", statement.name, path.display());
-        let patterns = statement.patterns().map_err(|error| error.context(&origin))?;
+        let placed = |error: Error| error.context(place(&["trustPolicies", &at.to_string()]));
+        let patterns = statement.patterns().map_err(placed)?;
         if let Some(twice) = patterns.iter().find(|pattern| !scopes.insert(pattern.to_string())) {
-            return Err(Error::usage(format!("{origin}: registryScopes: {twice} has a policy already")));
+            return Err(placed(Error::usage(format!("registryScopes: {twice} has a policy already"))));
         }
-        let authority = statement.authority(durable::parent(path)).map_err(|error| error.context(&origin))?;
+        let authority = statement.authority(durable::parent(path)).map_err(placed)?;
         let signers: Vec<_> = authority.map(|authority| Anchor::Authority(authority).into()).into_iter().collect();
         rules.push((patterns, Rule { origin, needed: signers.len(), signers, conditions: Conditions::default() }));
     }

@@ -112,11 +112,13 @@ fn a_mistake_is_named_and_nothing_is_lost() {
     prepare(&sandbox, "oci:l:v1");
     let taken = sandbox.davit("push oci:l:v1-policy lock.json --kind image").ok();
     sandbox.write("empty", "");
+    std::fs::File::create(sandbox.path("huge")).unwrap().set_len(1 << 30).unwrap();
     for (args, status, text) in [
         ("attach-lock --image oci:l:v2 --lock lock.json", 3, "no tag v2"),
         ("attach-lock --image oci:l:v1 --lock missing", 2, "cannot read missing"),
         ("attach-lock --image oci:l:v1 --lock bundle.tar.gz", 5, "bundle.tar.gz:1"),
         ("attach-policy --image oci:l:v1 --bundle empty", 5, "is empty"),
+        ("attach-policy --image oci:l:v1 --bundle huge", 5, "limit of 256 MiB"),
         ("attach-policy --image oci:l:v1 --bundle bundle.tar.gz --strategy sidecar", 2, "is no policy sidecar"),
         ("pull-policy --image oci:l:v1 --out x", 3, "attach-policy"),
         ("attach-policy --image oci:l:v1 --bundle lock.json", 0, "will not pass"),

@@ -232,7 +232,7 @@ fn notations_policy_names_subjects_and_refuses_what_davit_cannot_check() {
     let cases = [
         (identity(r"x509.subject: C=US, ST=WA, O=Acme\, Inc."), 0, ""),
         (identity("x509.subject: C=US, ST=WA, O=Acme"), 1, "is not a trusted one"),
-        (identity(r"x509.subject: C=US, O=Acme\, Inc."), 2, "lacks ST"),
+        (identity(r"x509.subject: C=US, O=Acme\, Inc."), 2, "json:1: trustPolicies[0]: trustedIdentities"),
         (identity("arn:aws:signer:profile"), 2, "davit cannot check"),
         (json!({"trustStores": ["ca:acme", "tsa:clock"]}), 1, "it has no timestamp"),
         (json!({"trustStores": ["ca:absent"]}), 2, "is missing or empty"),
