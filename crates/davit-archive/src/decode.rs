@@ -67,11 +67,20 @@ pub(crate) fn unreadable(cause: io::Error) -> Error {
     })
 }
 
+/// The library refuses a window above its default of 128 MiB, in words that would pass for damage.
+fn explain_window(cause: io::Error) -> io::Error {
+    if !cause.to_string().contains("too much memory") {
+        return cause;
+    }
+    let error = Error::invalid("its zstd window is larger than the limit of 128 MiB");
+    error.hint("compress it again without --long, or with --long=27 at most").into()
+}
+
 impl<R: Read> Read for Stream<R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::Plain(input) => input.read(into),
-            Self::Zstd(frames) => frames.read(into),
+            Self::Zstd(frames) => frames.read(into).map_err(explain_window),
             Self::Gzip(members) => loop {
                 let count = members.as_mut().map_or(Ok(0), |member| member.read(into))?;
                 let Some(ended) = members.take_if(|_| count == 0 && !into.is_empty()) else { return Ok(count) };

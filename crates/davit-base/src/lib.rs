@@ -12,4 +12,4 @@ pub mod units;
 
 pub use error::{Error, ErrorKind, IoContext, Result};
 pub use pattern::Pattern;
-pub use printable::printable;
+pub use printable::{printable, printable_json};

@@ -95,23 +95,31 @@ fn registry_place(name: &str) -> Result<Place, &'static str> {
     if !is_host(&host) {
         return Err("the registry is not a host name with an optional port");
     }
-    if !is_repository(repository) {
-        return Err("a repository has lower-case letters and digits, joined by . _ - or /");
-    }
-    Ok(match host.as_str() {
+    let (host, repository) = match host.as_str() {
         "docker.io" | "index.docker.io" | "registry-1.docker.io" => {
             let prefix = if repository.contains('/') { "" } else { "library/" };
-            Place::Registry { host: "docker.io".to_owned(), repository: format!("{prefix}{repository}") }
+            ("docker.io".to_owned(), format!("{prefix}{repository}"))
         }
-        _ => Place::Registry { host, repository: repository.to_owned() },
-    })
+        _ => (host, repository.to_owned()),
+    };
+    match is_repository(&repository) {
+        true => Ok(Place::Registry { host, repository }),
+        false => Err("a repository has up to 255 lower-case letters and digits, joined by . _ - or /"),
+    }
+}
+
+type Local = fn(PathBuf) -> Place;
+
+const SCHEMES: [(&str, Local); 3] =
+    [("oci:", Place::Layout), ("oci-archive:", Place::OciArchive), ("docker-archive:", Place::DockerArchive)];
+
+/// Splits off what stands where a tag would.
+fn split_tag(text: &str) -> Option<(&str, &str)> {
+    text.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'))
 }
 
 fn parse(text: &str) -> Result<Reference, &'static str> {
-    type Local = fn(PathBuf) -> Place;
-    let schemes: [(&str, Local); 3] =
-        [("oci:", Place::Layout), ("oci-archive:", Place::OciArchive), ("docker-archive:", Place::DockerArchive)];
-    let local = schemes.into_iter().find_map(|(scheme, place)| Some((place, text.strip_prefix(scheme)?)));
+    let local = SCHEMES.into_iter().find_map(|(scheme, place)| Some((place, text.strip_prefix(scheme)?)));
     let rest = match local {
         Some((_, rest)) => rest,
         None => text.strip_prefix("docker://").or(text.strip_prefix("oci://")).unwrap_or(text),
@@ -136,11 +144,16 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
     };
     // A `docker save` file names its images in full, as in `docker-archive:FILE:repo/name:tag`.
     if let Some((path, name)) = rest.split_once(':').filter(|_| text.starts_with("docker-archive:")) {
+        if path.is_empty() || name.is_empty() {
+            return Err("the path or the image's name is empty");
+        }
         return Ok(Reference { place: Place::DockerArchive(path.into()), tag: Some(name.to_owned()), digest });
     }
-    let (name, tag) = match rest.rsplit_once(':') {
-        Some((name, tag)) if !tag.contains('/') => (name, Some(tag.to_owned())),
-        _ => (rest, None),
+    let (name, tag) = match split_tag(rest) {
+        // `oci-archive:app:1.tar:` is the file `app:1.tar`, with no tag.
+        Some((path, "")) if local.is_some() && split_tag(path).is_some() => (path, None),
+        Some((name, tag)) => (name, Some(tag.to_owned())),
+        None => (rest, None),
     };
     if tag.as_deref().is_some_and(|tag| !is_tag(tag)) {
         return Err("a tag has up to 128 letters, digits, dots, dashes and underscores");
@@ -181,9 +194,20 @@ impl fmt::Display for Place {
     }
 }
 
+/// Text that reads back as the same reference, also where a host looks like a scheme or a file's name like a tag.
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.place)?;
+        match &self.place {
+            Place::Registry { host, .. } if SCHEMES.iter().any(|(scheme, _)| host.starts_with(scheme)) => {
+                write!(f, "docker://{}", self.place)
+            }
+            Place::Layout(path) | Place::OciArchive(path)
+                if self.tag.is_none() && split_tag(&path.to_string_lossy()).is_some() =>
+            {
+                write!(f, "{}:", self.place)
+            }
+            place => write!(f, "{place}"),
+        }?;
         self.tag.iter().try_for_each(|tag| write!(f, ":{tag}"))?;
         self.digest.iter().try_for_each(|digest| write!(f, "@{digest}"))
     }
@@ -221,6 +245,19 @@ mod tests {
         }
         let both: Reference = format!("oci:dir:t@{digest}").parse().unwrap();
         assert_eq!((both.selector(), both.place), (Selector::Digest(digest), Place::Layout("dir".into())));
+    }
+
+    #[test]
+    fn reads_back_from_its_own_text() {
+        for text in ["oci-archive:app:1.tar:t", "oci:a::t", "oci:a:b:", "oci://oci:5000/a", "Docker-Archive:1/a:t"] {
+            let given: Reference = text.parse().unwrap();
+            for reference in [given.at_digest(&Digest::of(b"")), given] {
+                assert_eq!(reference.to_string().parse::<Reference>().unwrap(), reference);
+            }
+        }
+        for text in ["oci:dir:", "docker-archive::a", "docker-archive:f:", &"a".repeat(248)] {
+            assert!(text.parse::<Reference>().is_err(), "{text}");
+        }
     }
 
     #[test]

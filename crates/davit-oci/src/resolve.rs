@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use davit_base::{Error, Result};
+use davit_base::{Error, Result, units::Size};
 
 use crate::{Descriptor, Digest, Manifest, Platform, Source, media};
 
@@ -14,6 +14,9 @@ pub const MAX_INDEXES: usize = 256;
 
 /// The entries of all those indexes together, which are kept in memory.
 pub const MAX_ENTRIES: usize = 65_536;
+
+/// Their bytes together. An index can be large with one entry.
+pub const MAX_BYTES: u64 = 16 << 20;
 
 /// An image manifest that an index lists, at any depth.
 #[derive(Clone, Debug)]
@@ -34,7 +37,7 @@ pub async fn leaves(source: &dyn Source, index: &Manifest, enter: impl Fn(&Descr
             .collect()
     };
     let (mut pending, mut found, mut opened) = (children(vec![index.clone()]), Vec::new(), HashSet::new());
-    let mut listed = pending.len();
+    let (mut listed, mut bytes) = (pending.len(), index.size());
     while let Some(mut leaf) = pending.pop() {
         if !media::is_index(&leaf.descriptor.media_type) {
             found.push(leaf);
@@ -45,16 +48,19 @@ pub async fn leaves(source: &dyn Source, index: &Manifest, enter: impl Fn(&Descr
                     index.digest()
                 )));
             }
-            let before = pending.len();
-            leaf.indexes.push(source.child(&leaf.descriptor).await?);
-            pending.extend(children(leaf.indexes));
-            listed += pending.len() - before;
-            if listed > MAX_ENTRIES {
-                return Err(Error::invalid(format!(
-                    "index {} lists more than the limit of {MAX_ENTRIES} entries",
-                    index.digest()
-                )));
+            let too_much =
+                |limit| Error::invalid(format!("index {} lists more than the limit of {limit}", index.digest()));
+            bytes = bytes.saturating_add(leaf.descriptor.size);
+            if bytes > MAX_BYTES {
+                return Err(too_much(format!("{} of indexes", Size(MAX_BYTES))));
             }
+            let nested = source.child(&leaf.descriptor).await?;
+            listed += nested.manifests().len();
+            if listed > MAX_ENTRIES {
+                return Err(too_much(format!("{MAX_ENTRIES} entries")));
+            }
+            leaf.indexes.push(nested);
+            pending.extend(children(leaf.indexes));
         }
     }
     Ok(found)

@@ -54,7 +54,7 @@ pub fn sequence(parts: &[Vec<u8>]) -> Vec<u8> {
     der(0x30, parts.concat())
 }
 
-fn oid(dotted: &str) -> Vec<u8> {
+pub fn oid(dotted: &str) -> Vec<u8> {
     let arcs: Vec<u32> = dotted.split('.').map(|arc| arc.parse().unwrap()).collect();
     let digits = |arc: u32| {
         let places = (0..5).rev().filter(move |place| *place == 0 || arc >> (7 * place) > 0);

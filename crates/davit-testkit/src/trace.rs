@@ -15,7 +15,8 @@ const STRACE: &str = "-f -y -s 64 -o trace -e status=successful -e signal=none -
     trace=fsync,fdatasync,syncfs,/^rename,/^mkdir,/^symlink,/^link,/^open,/write,ftruncate,fallocate,copy_file_range";
 
 /// Parts of paths that need not survive: work in progress and locks. SQLite answers for the database's own files.
-const SCRATCH: [&str; 8] = [".davit-staged-", "/__temp_packages/", ".partial/", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
+const SCRATCH: [&str; 8] =
+    [".davit-staged-", "/__temp_packages/", ".partial/", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
 
 /// What a trace holds, so that a test can tell that it was not empty.
 #[derive(Debug, Default)]

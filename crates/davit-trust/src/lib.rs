@@ -8,6 +8,8 @@ mod check;
 mod cosign;
 mod discover;
 mod encoding;
+#[doc(hidden)]
+pub mod fuzzing;
 mod key;
 mod keyless;
 mod name;

@@ -3,6 +3,9 @@
 use std::io::{self, Read, Write};
 use std::ops::Range;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+
 use super::header::{self, BLOCK};
 use crate::{Entry, Kind};
 
@@ -40,7 +43,7 @@ impl<W: Write> Writer<W> {
             header.number(header::MINOR, "SCHILY.devminor", minor.into());
         }
         for (name, value) in &entry.xattrs {
-            header.record(&[b"SCHILY.xattr.", &name[..]].concat(), value);
+            header.xattr(name, value);
         }
         if !header.records.is_empty() {
             let (mut pax, length) = (Header::new(b'x'), header.records.len() as u64);
@@ -99,6 +102,15 @@ impl Header {
         if !fits {
             self.record(key.as_bytes(), value.to_string().as_bytes());
         }
+    }
+
+    /// A key ends at the first `=`, so a name that has one takes bsdtar's form, with its escapes.
+    fn xattr(&mut self, name: &[u8], value: &[u8]) {
+        if !name.contains(&b'=') {
+            return self.record(&[b"SCHILY.xattr.", name].concat(), value);
+        }
+        let escaped: String = name.iter().map(|byte| format!("%{byte:02X}")).collect();
+        self.record(format!("LIBARCHIVE.xattr.{escaped}").as_bytes(), STANDARD_NO_PAD.encode(value).as_bytes());
     }
 
     /// `LENGTH KEY=VALUE\n`, where the length counts its own digits too.

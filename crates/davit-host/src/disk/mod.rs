@@ -12,6 +12,8 @@ mod device;
 mod doomed;
 mod export;
 mod flatten;
+#[doc(hidden)]
+pub mod fuzzing;
 mod image;
 mod layer;
 mod meta;

@@ -5,6 +5,8 @@ mod client;
 mod decode;
 mod endpoint;
 mod exchange;
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod messages;
 mod polling;
 mod session;

@@ -4,6 +4,7 @@
 mod artifact;
 mod executable;
 mod fetch;
+pub mod fuzzing;
 mod offer;
 mod signers;
 mod startup;

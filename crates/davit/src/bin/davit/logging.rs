@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use davit_base::printable;
+use davit_base::{printable, printable_json};
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber, level_filters::LevelFilter};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Writer};
@@ -21,9 +21,25 @@ pub fn start(global: &GlobalArgs, service: bool) {
     let logs = tracing_subscriber::registry().with(Targets::new().with_target("davit", level));
     let layer = tracing_subscriber::fmt::layer().with_writer(|| crate::progress::Stderr).log_internal_errors(false);
     if global.json {
-        logs.with(layer.json().flatten_event(true).with_target(false).with_current_span(false)).init();
+        let layer = layer.json().flatten_event(true).with_target(false).with_current_span(false);
+        logs.with(layer.map_event_format(PrintableJson)).init();
     } else {
         logs.with(layer.event_format(Plain { service })).init();
+    }
+}
+
+struct PrintableJson<F>(F);
+
+impl<S, N, F> FormatEvent<S, N> for PrintableJson<F>
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+    F: FormatEvent<S, N>,
+{
+    fn format_event(&self, context: &FmtContext<'_, S, N>, mut to: Writer<'_>, event: &Event<'_>) -> fmt::Result {
+        let mut line = String::new();
+        self.0.format_event(context, Writer::new(&mut line), event)?;
+        writeln!(to, "{}", printable_json(line.trim_end()))
     }
 }
 

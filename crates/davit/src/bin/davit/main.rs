@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-use davit_base::{Error, Result};
+use davit_base::{Error, Result, printable};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::commands::Command;
@@ -35,13 +35,16 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
+    let json = std::env::args_os().any(|arg| arg == "--json");
+    // clap repeats an argument as it is, and a script may have taken that from a registry.
+    let is_tame = std::env::args_os().map(|arg| arg.to_string_lossy().into_owned()).all(|arg| printable(&arg) == arg);
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(mistake) if mistake.use_stderr() && std::env::args_os().any(|arg| arg == "--json") => {
+        Err(mistake) if mistake.use_stderr() && (json || !is_tame) => {
             let text = mistake.to_string();
             let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
             let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
-            return Output { json: true }.fail(&Error::usage(cause).hint("see `davit --help`"));
+            return Output { json }.fail(&Error::usage(cause).hint("see `davit --help`"));
         }
         Err(mistake) => mistake.exit(),
     };

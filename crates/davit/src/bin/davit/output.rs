@@ -1,11 +1,12 @@
-//! Results on stdout and errors on stderr, as text or as JSON.
+//! Results on stdout and errors on stderr, as text or as JSON. Nothing leaves here that could steer a terminal.
 
 use std::fmt::Display;
-use std::io::{ErrorKind, Write};
-use std::path::Path;
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use davit_base::{Error, IoContext, Result, printable};
+use davit_base::{Error, IoContext, Result, printable, printable_json};
 use davit_store::durable;
 use serde::Serialize;
 use serde_json::json;
@@ -20,7 +21,8 @@ impl Output {
     pub fn result(self, value: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
         let text = match self.json {
             true => {
-                serde_json::to_string(value).map_err(|cause| Error::usage(format!("cannot print JSON: {cause}")))?
+                let line = serde_json::to_string(value);
+                printable_json(&line.map_err(|cause| Error::usage(format!("cannot print JSON: {cause}")))?).into_owned()
                     + "\n"
             }
             false => lines.into_iter().map(|line| format!("{}\n", printable(&line.to_string()))).collect(),
@@ -28,11 +30,10 @@ impl Output {
         self.raw(text.as_bytes())
     }
 
-    /// Prints bytes as they are. A reader that went away, such as `head`, is no error.
+    /// Prints bytes as they are, except to a terminal. A reader that went away, such as `head`, is no error.
     pub fn raw(self, bytes: &[u8]) -> Result<()> {
         crate::progress::clear();
-        let mut stdout = std::io::stdout().lock();
-        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        match send(io::stdout().lock(), bytes) {
             Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
             _ => Ok(()),
         }
@@ -46,8 +47,8 @@ impl Output {
         }
         // A link stays a link, and a device or a pipe stays what it is.
         match path.metadata() {
-            Ok(found) if !found.is_file() => std::fs::write(path, bytes).at("write", path)?,
-            _ => durable::write(&path.canonicalize().unwrap_or_else(|_| path.to_owned()), bytes)?,
+            Ok(found) if !found.is_file() => File::create(path).and_then(|file| send(file, bytes)).at("write", path)?,
+            _ => durable::write(&link_end(path)?, bytes)?,
         }
         report()
     }
@@ -61,13 +62,33 @@ impl Output {
             false => format!("error: {error}{}", hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default()),
         };
         // With stderr gone too, the exit status is all that is left to say it with.
-        let _ = writeln!(std::io::stderr(), "{text}");
+        let _ = writeln!(io::stderr(), "{text}");
         ExitCode::from(status)
     }
 }
 
+/// Where the links at the end of `path` lead, whether or not a file is there yet.
+fn link_end(path: &Path) -> Result<PathBuf> {
+    /// As in Linux.
+    const MOST_LINKS: usize = 40;
+    let next = |link: &PathBuf| Some(durable::parent(link).join(link.read_link().ok()?));
+    let end = std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS + 1).find(|end| !end.is_symlink());
+    end.ok_or_else(|| Error::storage(format!("cannot write {}: too many symbolic links", path.display())))
+}
+
+/// A terminal gets text, with no control character but line ends and tabs. Anything else gets every byte.
+fn send(mut to: impl Write + IsTerminal, bytes: &[u8]) -> io::Result<()> {
+    if !to.is_terminal() {
+        return to.write_all(bytes).and_then(|()| to.flush());
+    }
+    let line = |line: &str| line.split('\t').map(printable).collect::<Vec<_>>().join("\t") + "\n";
+    let text: String = String::from_utf8_lossy(bytes).lines().map(line).collect();
+    to.write_all(text.as_bytes()).and_then(|()| to.flush())
+}
+
 /// Lines of a table, with each column as wide as its widest cell. The first row is the heading.
 pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
+    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned()));
     let rows: Vec<[String; N]> = std::iter::once(heading.map(String::from)).chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0));
     let line =

@@ -1,0 +1,32 @@
+//! The way in for `davit-fuzz`: a build on one thread, with no download and no file.
+
+use std::collections::BTreeMap;
+
+use davit_archive::{Budget, Limits};
+use davit_base::{Result, task::Cancel};
+use davit_ext4::{Device, Image, Node, NodeId, Options, Sizing, Stripes};
+
+use super::{device::explain, flatten::Flattener, layer};
+
+/// Writes the image of `layers` to `disk`, and gives the nodes of the tree that it should hold.
+pub fn build(
+    layers: &[Vec<u8>],
+    limits: Limits,
+    sizing: Sizing,
+    disk: &dyn Device,
+    spool: &dyn Device,
+) -> Result<BTreeMap<NodeId, Node>> {
+    let weights: Vec<u64> = layers.iter().map(|layer| layer.len() as u64).collect();
+    let (image, budget, cancel) =
+        (Image::new(disk, spool, Stripes::new(&weights)), Budget::new(limits), Cancel::default());
+    let (mut flattener, mut written) = (Flattener::new(budget.clone()), Vec::new());
+    for (index, blob) in layers.iter().enumerate() {
+        let (changes, lane) = layer::read(&blob[..], image.lane(index), budget.clone(), |_| false, &cancel)?;
+        flattener.apply(changes, &cancel)?;
+        written.push(lane);
+    }
+    let tree = flattener.finish(&image)?;
+    let nodes = tree.reachable().into_iter().map(|id| (id, tree[id].clone())).collect();
+    image.finish(tree, written, &Options { sizing, identity: [7; 32], label: "rootfs" }).map_err(explain)?;
+    Ok(nodes)
+}

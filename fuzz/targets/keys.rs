@@ -1,0 +1,2 @@
+#![no_main]
+davit_fuzz::fuzz!(Keys);
