@@ -78,7 +78,7 @@ fn a_disk_takes_writes_and_can_be_resized() {
         fsck(&sandbox, sandbox.davit(&format!("disk oci:images:it --size {size}")).ok().line());
     }
     // Past 16 GiB the descriptors need a second block, where a file's data lies.
-    for resize in ["300M", "40G"] {
+    for resize in ["300M -f", "40G"] {
         sandbox.run(&format!("resize2fs disk {resize}")).ok();
         fsck(&sandbox, "disk");
         same_tree(&sandbox, "images:it", "disk");

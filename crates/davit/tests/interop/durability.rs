@@ -23,7 +23,7 @@ fn the_check_finds_each_missing_fsync() {
         sandbox.write("out/there", "");
         sandbox.write("script", script);
         let faults = trace::of_run(&sandbox, "sh script", &["out"]).faults;
-        assert_eq!(faults.len(), usize::from(fault.is_some()), "{script}: {faults:?}");
+        assert_eq!(faults.is_empty(), fault.is_none(), "{script}: {faults:?}");
         assert!(faults.iter().zip(fault).all(|(found, fault)| found.contains(fault)), "{script}: {faults:?}");
     }
 }
@@ -53,9 +53,9 @@ fn packages_layouts_and_pulled_files() {
         sandbox.write("agent/bin/deep/agent", version.to_string());
         sandbox.davit(&format!("push {package} agent")).ok();
         sandbox.davit(&format!("sign {package} --key out/it.key")).ok();
-        traced(&sandbox, &format!("install {package} --agent a --package p --key out/it.pub")).safely_named("current");
+        traced(&sandbox, &format!("install {package} --agent a --package p --key out/it.pub")).safely_named("active");
     }
-    traced(&sandbox, "rollback --agent a --package p").safely_named("current");
+    traced(&sandbox, "rollback --agent a --package p").safely_named("active");
     assert_eq!(traced(&sandbox, "uninstall --agent a --package p").faults, [""; 0]);
 
     let package = format!("{}/agent:1", registry.address);

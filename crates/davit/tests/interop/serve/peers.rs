@@ -147,7 +147,11 @@ fn a_registry2_folder_is_served_in_place_and_can_go_back() {
 
     let old = registry2(&sandbox, "storage");
     let after = Client::new(&old.address);
-    assert_eq!(run(format!("crane ls {}/team/app", old.address)).line(), format!("{}\nv1\nv2", digest.fallback_tag()));
+    // registry:2 lists tags in the order of its folder.
+    let listed = run(format!("crane ls {}/team/app", old.address)).stdout;
+    let mut tags: Vec<&str> = listed.lines().collect();
+    tags.sort_unstable();
+    assert_eq!(tags, [&digest.fallback_tag(), "v1", "v2"]);
     assert_eq!(run(format!("crane catalog {}", old.address)).line(), "team/app");
     run(format!("crane validate --remote {}/team/app:v1", old.address));
     assert_eq!(after.pull("team/app", "v2"), added.digest);
