@@ -7,12 +7,18 @@ use crate::{BLOCK, BLOCK_BYTES};
 /// A sparse file that starts empty. Offsets and lengths are whole blocks, and what was never written reads as zeros.
 pub trait Device: Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    /// The same, for bytes that will probably be erased.
-    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
     /// Makes a written range read as zeros again.
     fn erase(&self, offset: u64, length: u64) -> io::Result<()>;
     fn set_len(&self, length: u64) -> io::Result<()>;
+
+    /// A hint that this range is about to be written. After `true`, what stays unwritten of it is erased.
+    fn reserve(&self, _offset: u64, _length: u64) -> bool {
+        false
+    }
+
+    /// A hint that this written range will probably stay as it is.
+    fn write_back(&self, _offset: u64, _length: u64) {}
 }
 
 /// The size of one write: few system calls, and still within a core's second-level cache.
@@ -44,6 +50,7 @@ impl<'a> Batch<'a> {
     pub fn flush(&mut self) -> io::Result<()> {
         if !self.bytes.is_empty() {
             self.device.write(self.start, &self.bytes)?;
+            self.device.write_back(self.start, self.bytes.len() as u64);
         }
         self.bytes.clear();
         Ok(())

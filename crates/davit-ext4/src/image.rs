@@ -110,21 +110,30 @@ impl<'a> Image<'a> {
         let inodes = Inodes::of(&tree, hash_seed)?;
         let live: Ranges = inodes.list.iter().flat_map(Listed::data).map(Extent::blocks).collect();
         let plan = Plan::new(&inodes, &live, options.sizing)?;
-        self.settle_data(&plan, &live, &written.into_iter().flat_map(|lane| lane.0).collect())?;
-
-        let seed = Checksum::START.over(&uuid);
-        let mut metadata = Metadata { inodes: &inodes, plan: &plan, seed, blocks: Batch::new(self.disk) };
-        let journal_map = metadata.write_inodes(Batch::new(self.disk), uuid)?;
+        let stale = self.settle_data(&plan, &live, &written.into_iter().flat_map(|lane| lane.0).collect())?;
         let used: u64 = plan.used.iter().map(|range| length(&range)).sum();
-        metadata.write_groups(&Superblock {
-            geometry: &plan.geometry,
-            uuid,
-            hash_seed,
-            label: options.label,
-            free_blocks: plan.geometry.blocks - used,
-            free_inodes: plan.geometry.groups * plan.geometry.inodes_per_group - inodes.count(),
-            has_value_inodes: inodes.list.iter().any(|listed| matches!(listed.subject, Subject::Value(_))),
-            journal_map,
+        let write_metadata = || {
+            let seed = Checksum::START.over(&uuid);
+            let mut metadata = Metadata { inodes: &inodes, plan: &plan, seed, blocks: Batch::new(self.disk) };
+            let journal_map = metadata.write_inodes(Batch::new(self.disk), uuid)?;
+            metadata.write_groups(&Superblock {
+                geometry: &plan.geometry,
+                uuid,
+                hash_seed,
+                label: options.label,
+                free_blocks: plan.geometry.blocks - used,
+                free_inodes: plan.geometry.groups * plan.geometry.inodes_per_group - inodes.count(),
+                has_value_inodes: inodes.list.iter().any(|listed| matches!(listed.subject, Subject::Value(_))),
+                journal_map,
+            })
+        };
+        // Erasing mostly waits for the storage, so all that is not in the metadata's way goes on beside it.
+        self.erase(stale.iter().flat_map(|range| plan.used.within(range)), plan.size)?;
+        let free: Vec<_> = stale.iter().flat_map(|range| plan.used.gaps(range)).collect();
+        std::thread::scope(|scope| {
+            let erasing = (!free.is_empty()).then(|| scope.spawn(|| self.erase(free.into_iter(), plan.size)));
+            write_metadata()?;
+            erasing.map_or(Ok(()), |thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
         let moved: u64 = plan.moves.iter().map(|(from, _)| length(from)).sum();
         Ok(Summary {
@@ -135,8 +144,8 @@ impl<'a> Image<'a> {
         })
     }
 
-    /// Afterwards every block of the disk is either a live file's data, in its final place, or zeros.
-    fn settle_data(&self, plan: &Plan<'_>, live: &Ranges, written: &Ranges) -> Result<()> {
+    /// Puts all live data in its final place. Of the disk's other blocks, it gives those that are not zeros.
+    fn settle_data(&self, plan: &Plan<'_>, live: &Ranges, written: &Ranges) -> Result<Ranges> {
         let mut buffer = Vec::new();
         let mut moved = Batch::new(self.disk);
         for (from, to) in &plan.moves {
@@ -153,9 +162,13 @@ impl<'a> Image<'a> {
         let vacated: Ranges = plan.moves.iter().map(|(from, _)| from.clone()).collect();
         let filled = plan.moves.iter().map(|(from, to)| *to..to + length(from));
         let kept: Ranges = live.iter().flat_map(|range| vacated.gaps(range)).chain(filled).collect();
-        for stale in written.within(0..plan.size.div_ceil(BLOCK_BYTES)).flat_map(|range| kept.gaps(range)) {
-            let offset = stale.start * BLOCK_BYTES;
-            self.disk.erase(offset, (stale.end * BLOCK_BYTES).min(plan.size) - offset)?;
+        Ok(written.within(0..plan.size.div_ceil(BLOCK_BYTES)).flat_map(|range| kept.gaps(range)).collect())
+    }
+
+    fn erase(&self, ranges: impl Iterator<Item = Range<u64>>, size: u64) -> Result<()> {
+        for blocks in ranges {
+            let offset = blocks.start * BLOCK_BYTES;
+            self.disk.erase(offset, (blocks.end * BLOCK_BYTES).min(size) - offset)?;
         }
         Ok(())
     }

@@ -11,6 +11,10 @@ use crate::{BLOCK, BLOCK_BYTES, FileData, Image};
 /// Block numbers within a file have 32 bits, and the last one is reserved.
 const MAX_FILE: u64 = (u32::MAX as u64) * BLOCK_BYTES;
 
+/// The blocks that are reserved, and then written back, in one go. Beside a call for each write, that saves a third
+/// of the kernel's time on ext4. A lane reserves only once it has written this many.
+const SPAN: u64 = 1024;
+
 /// The blocks that a lane wrote.
 #[derive(Debug, Default)]
 pub struct Written(pub(crate) Vec<Range<u64>>);
@@ -26,6 +30,11 @@ pub struct Lane<'a> {
     buffer: Vec<u8>,
     doomed: bool,
     written: Written,
+    stored: u64,
+    /// Where the reserved blocks end, if that is within `run`.
+    reserved: u64,
+    /// Written, and not yet sent on to the storage.
+    unsent: Range<u64>,
 }
 
 impl<'a> Lane<'a> {
@@ -38,6 +47,9 @@ impl<'a> Lane<'a> {
             buffer: Vec::with_capacity(BATCH),
             doomed: false,
             written: Written::default(),
+            stored: 0,
+            reserved: 0,
+            unsent: 0..0,
         }
     }
 
@@ -55,6 +67,11 @@ impl<'a> Lane<'a> {
 
     pub fn finish(mut self) -> Result<Written> {
         self.flush()?;
+        self.send();
+        if self.reserved > self.run.start {
+            let (device, offset) = self.image.address(self.run.start);
+            device.erase(offset, (self.reserved - self.run.start) * BLOCK_BYTES)?;
+        }
         Ok(self.written)
     }
 
@@ -70,7 +87,8 @@ impl<'a> Lane<'a> {
             self.taken += length(&self.run);
         }
         let place = self.run.start + (before / BLOCK) as u64;
-        if place + 1 == self.run.end || self.buffer.len() == BATCH {
+        // Aligned writes let the page cache use its largest pages.
+        if place + 1 == self.run.end || (place + 1).is_multiple_of((BATCH / BLOCK) as u64) {
             self.flush()?;
         }
         Ok(Some(place))
@@ -80,13 +98,29 @@ impl<'a> Lane<'a> {
         if self.buffer.is_empty() {
             return Ok(());
         }
-        let (device, offset) = self.image.address(self.run.start);
-        if self.doomed { device.write_lazily(offset, &self.buffer) } else { device.write(offset, &self.buffer) }?;
-        let end = self.run.start + (self.buffer.len() / BLOCK) as u64;
-        self.written.0.push(self.run.start..end);
-        self.run.start = end;
+        let blocks = self.run.start..self.run.start + (self.buffer.len() / BLOCK) as u64;
+        let (device, offset) = self.image.address(blocks.start);
+        if blocks.end > self.reserved && self.stored >= SPAN && !self.doomed {
+            let end = blocks.end.next_multiple_of(SPAN).min(self.run.end);
+            self.reserved = if device.reserve(offset, (end - blocks.start) * BLOCK_BYTES) { end } else { 0 };
+        }
+        device.write(offset, &self.buffer)?;
         self.buffer.clear();
+        (self.run.start, self.stored) = (blocks.end, self.stored + length(&blocks));
+        if !self.doomed {
+            self.unsent = if self.unsent.is_empty() { blocks.start } else { self.unsent.start }..blocks.end;
+        }
+        if self.doomed || self.run.is_empty() || blocks.end.is_multiple_of(SPAN) {
+            self.send();
+        }
+        self.written.0.push(blocks);
         Ok(())
+    }
+
+    fn send(&mut self) {
+        let blocks = std::mem::take(&mut self.unsent);
+        let (device, offset) = self.image.address(blocks.start);
+        device.write_back(offset, length(&blocks) * BLOCK_BYTES);
     }
 }
 

@@ -135,7 +135,9 @@ impl Comparison<'_> {
 
 /// The blocks that were written, by offset, and the length.
 #[derive(Clone, Default)]
-struct Sparse(Arc<(Mutex<BTreeMap<u64, Vec<u8>>>, AtomicU64)>);
+struct Sparse(Arc<(Mutex<Blocks>, AtomicU64)>);
+
+type Blocks = BTreeMap<u64, Vec<u8>>;
 
 impl Sparse {
     fn blocks(&self) -> std::sync::MutexGuard<'_, BTreeMap<u64, Vec<u8>>> {
@@ -160,10 +162,6 @@ impl Device for Sparse {
         self.blocks().extend((offset..).step_by(BLOCK).zip(bytes.chunks(BLOCK).map(Vec::from)));
         self.0.1.fetch_max(offset + bytes.len() as u64, Ordering::Relaxed);
         Ok(())
-    }
-
-    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write(offset, bytes)
     }
 
     fn read(&self, mut offset: u64, mut into: &mut [u8]) -> io::Result<()> {

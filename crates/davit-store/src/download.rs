@@ -10,6 +10,7 @@ use davit_base::progress::{Event, Progress};
 use davit_base::{Error, ErrorKind, IoContext, Result, fault, task, units::Size};
 use davit_oci::{ByteStream, Digest, Verifier};
 use futures_util::TryStreamExt;
+use rustix::fs::FallocateFlags;
 use tokio::sync::mpsc;
 
 use crate::{Lock, durable, files, follow::Feed};
@@ -160,6 +161,10 @@ impl Writer {
             let end = done & !0xf_ffff;
             files::start_writeback(&self.file, self.written_back, end - self.written_back);
             self.written_back = end;
+            if let Some(size) = size {
+                // The length is what the next process resumes from.
+                files::reserve(&self.file, done, WRITEBACK.min(size.saturating_sub(done)), FallocateFlags::KEEP_SIZE);
+            }
         }
         progress.send(Event::Transfer { id: digest.as_str(), done, total: *size, fresh: piece.len() as u64 });
         Ok(())

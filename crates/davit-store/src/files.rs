@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use davit_base::{IoContext, Result, task};
 use davit_oci::ByteStream;
+use rustix::fs::FallocateFlags;
 
 /// Large enough that the hop to a blocking thread costs little, small enough for a hundred streams at once.
 const PIECE: u64 = 256 << 10;
@@ -59,6 +60,17 @@ pub fn stream_from(from: impl Read + Send + 'static, path: &Path, length: u64) -
             Ok((!piece.is_empty()).then(|| (Bytes::from(piece), (rest, path))))
         })
     }))
+}
+
+/// Allocates a range that is about to be written, and says whether it tried. This is for ext4 alone, which otherwise
+/// keeps account of each block; on btrfs it would turn compression off.
+pub fn reserve(file: &File, offset: u64, length: u64, flags: FallocateFlags) -> bool {
+    let on_ext4 = rustix::fs::fstatfs(file).is_ok_and(|stats| stats.f_type == 0xef53);
+    if on_ext4 {
+        // If there is no room, the write says so.
+        let _ = rustix::fs::fallocate(file, flags, offset, length);
+    }
+    on_ext4
 }
 
 /// Asks the kernel to start writing a range back now, so that the last fsync is short. Unlike an fsync, it does not

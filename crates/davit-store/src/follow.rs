@@ -78,6 +78,12 @@ impl BlobReader {
         }
     }
 
+    /// Whether the next read has to wait for the download.
+    pub fn would_block(&self) -> bool {
+        let state = self.feed.0.0.lock().unwrap_or_else(PoisonError::into_inner);
+        state.end.is_none() && state.available == self.position
+    }
+
     /// Reads what is left, and gives the verdict on the whole blob.
     pub fn finish(&mut self) -> Result<()> {
         let mut rest = vec![0; 64 << 10];
@@ -103,9 +109,10 @@ impl BlobReader {
             let verdict = if count == 0 { recheck.finish() } else { recheck.update(&into[..count]) };
             if verdict.is_err() {
                 crate::durable::remove(&path)?;
-                let damaged =
-                    Error::storage(format!("the cached blob {} was damaged, and is now removed", path.display()));
-                return Err(damaged.hint("run the command again to download it"));
+                return Err(Error::storage(format!(
+                    "the cached blob {} was damaged, and is now removed",
+                    path.display()
+                )));
             }
         }
         Ok(count)

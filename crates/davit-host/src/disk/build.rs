@@ -23,6 +23,7 @@ use super::device::{FileDevice, explain};
 use super::doomed::Doomed;
 use super::flatten::Flattener;
 use super::layer::{self, Changes};
+use super::turns::Turns;
 use super::{DiskKey, FORMAT_VERSION, Meta, Request, image, pull_failed};
 use crate::Host;
 
@@ -72,6 +73,7 @@ pub async fn build(
         ),
         identity: identity(&key.hex()),
         doomed: Doomed::default(),
+        turns: Turns::new(manifest.layers().len(), std::thread::available_parallelism().map_or(PARALLEL, usize::from)),
     };
     host.progress.send(Event::Stage(super::BUILDING));
     let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
@@ -137,6 +139,7 @@ struct Job {
     sizing: Sizing,
     identity: [u8; 32],
     doomed: Doomed,
+    turns: Turns,
 }
 
 struct Built {
@@ -180,6 +183,7 @@ impl Job {
             });
             flattened.inspect_err(|_: &Error| stoppers.iter().for_each(|stop| stop()))
         })?;
+        tracing::debug!("unpacked every layer");
         let options = Options { sizing: self.sizing, identity: self.identity, label: "rootfs" };
         let summary = image.finish(flattener.finish(&image)?, written, &options).map_err(explain)?;
         Ok(Built { summary, checksum: disk.checksum(summary.size), dropped })
@@ -193,7 +197,8 @@ impl Job {
         cancel: &Cancel,
     ) -> Result<(Changes, Written)> {
         let doomed = |path: &[u8]| self.doomed.covers(index, path);
-        let read = layer::read(&mut blob, image.lane(index), self.budget.clone(), doomed, cancel);
+        let paced = self.turns.pace(index, self.layers[index].size, &mut blob);
+        let read = layer::read(paced, image.lane(index), self.budget.clone(), doomed, cancel);
         read.inspect(|(changes, _)| self.doomed.learn(index, &changes.whiteouts)).map_err(|error| match error.kind() {
             // Bytes that were altered on the way look like a damaged archive long before the digest tells.
             ErrorKind::InvalidContent if !self.budget.is_exceeded() => blob.finish().err().unwrap_or(error),

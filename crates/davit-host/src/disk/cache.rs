@@ -209,12 +209,28 @@ impl<'a> Wish<'a> {
     pub(super) async fn build_into(&self, staged: Staged, _: &Lease) -> Result<(Staged, Meta, Meter)> {
         let (host, meter) = Meter::start(self.host, &self.tally);
         let limit = host.config.cache.pull_timeout;
-        let built = build::build(&host, Arc::clone(&self.source), self.admitted, self.request, staged);
+        let built = self.build_past_rot(&host, staged);
         let (staged, meta) = tokio::time::timeout(limit.0, built).await.map_err(|_| {
             let late = Error::network(format!("{} was not pulled within {limit}", self.admitted.reference()));
             pull_failed(late.hint("the next try resumes; `pull_timeout` under [cache] in davit.toml allows more time"))
         })??;
         Ok((staged, meta, meter))
+    }
+
+    /// A cached layer that turns out damaged is removed, and the build starts over and downloads it.
+    async fn build_past_rot(&self, host: &Host, mut staged: Staged) -> Result<(Staged, Meta)> {
+        let folder = durable::parent(staged.path()).to_owned();
+        loop {
+            let layers = self.admitted.manifest().layers().iter().map(|layer| host.root.blob(&layer.digest));
+            let cached: Vec<PathBuf> = layers.filter(|blob| blob.exists()).collect();
+            match build::build(host, Arc::clone(&self.source), self.admitted, self.request, staged).await {
+                Err(error) if error.kind() == ErrorKind::Storage && !cached.iter().all(|blob| blob.exists()) => {
+                    tracing::warn!("{error}");
+                }
+                built => return built,
+            }
+            staged = stage_in(folder.clone()).await?;
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::checksum::BlockSums;
 
 /// A shorter write is left to the final fsync: starting each by itself would cost more than it saves.
-const WRITEBACK_FROM: usize = 16 * BLOCK;
+const WRITEBACK_FROM: u64 = 64 << 10;
 
 pub struct FileDevice<'a> {
     staged: &'a Staged,
@@ -45,7 +45,7 @@ impl<'a> FileDevice<'a> {
 }
 
 impl Device for FileDevice<'_> {
-    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         if !self.begun.swap(true, Ordering::Relaxed) {
             self.named("write", fault::step("write", self.staged.path()))?;
         }
@@ -53,12 +53,15 @@ impl Device for FileDevice<'_> {
         self.named("write", self.staged.file().write_all_at(bytes, offset))
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_lazily(offset, bytes)?;
-        if self.write_back && bytes.len() >= WRITEBACK_FROM {
-            files::start_writeback(self.staged.file(), offset, bytes.len() as u64);
+    fn reserve(&self, offset: u64, length: u64) -> bool {
+        // The file grows with it, since ext4 erases nothing beyond the end.
+        self.write_back && files::reserve(self.staged.file(), offset, length, FallocateFlags::empty())
+    }
+
+    fn write_back(&self, offset: u64, length: u64) {
+        if self.write_back && length >= WRITEBACK_FROM {
+            files::start_writeback(self.staged.file(), offset, length);
         }
-        Ok(())
     }
 
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {

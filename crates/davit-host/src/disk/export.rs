@@ -71,7 +71,7 @@ fn copy(from: &File, disk: Disk, to: Staged, cancel: &Cancel) -> Result<(Staged,
     let device = FileDevice::new(&to);
     checksum::for_each_stored(from, &disk.path, |offset, bytes| {
         cancel.check()?;
-        device.write(offset, bytes).at("write", to.path())
+        device.write(offset, bytes).map(|()| device.write_back(offset, bytes.len() as u64)).at("write", to.path())
     })?;
     device.set_len(disk.meta.size_bytes).at("write", to.path())?;
     if device.checksum(disk.meta.size_bytes) != disk.meta.checksum {

@@ -18,6 +18,7 @@ mod image;
 mod layer;
 mod meta;
 mod scratch;
+mod turns;
 
 use std::path::Path;
 

@@ -34,10 +34,6 @@ impl Device for Plain<'_> {
         self.0.write_all_at(bytes, offset)
     }
 
-    fn write_lazily(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write(offset, bytes)
-    }
-
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.0.read_exact_at(into, offset)
     }

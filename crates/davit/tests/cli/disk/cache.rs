@@ -84,6 +84,21 @@ fn the_platform_is_picked_or_checked() {
 }
 
 #[test]
+fn damaged_layers_in_the_cache_are_fetched_again() {
+    let (sandbox, first) = run(&[vec![file("a", "x")], vec![file("b", "y")]], "-o first");
+    first.ok();
+    for flags in ["-o second", ""] {
+        for blob in files_in(sandbox.path("root/oci/blobs")) {
+            let length = std::fs::read(&blob).unwrap().len();
+            std::fs::write(blob, vec![0x55; length]).unwrap();
+        }
+        let again = sandbox.davit(&format!("disk oci:images:it {flags}")).ok().says("was damaged");
+        assert_eq!(digest_of(sandbox.path(again.line())), digest_of(sandbox.path("first")));
+    }
+    sandbox.davit("cache check").ok();
+}
+
+#[test]
 fn layers_can_stay_out_of_the_cache() {
     let (sandbox, kept) = run(&[vec![file("f", "x")]], "--size 8Mi");
     sandbox.write("davit.toml", "[disk]\nkeep_layers = false");

@@ -99,6 +99,20 @@ fn the_size_follows_the_blocks_and_inodes_in_use() {
     assert_eq!(listing(&open(sandbox.davit(&format!("disk oci:images:small --size {enough}")))).len(), 1000);
 }
 
+#[test]
+fn large_layers_take_turns_and_no_more_room_than_their_content() {
+    let sandbox = sandbox();
+    let (layout, sizes) = (Layout::new(sandbox.path("images")), [13 << 20, 9 << 20, 17 << 20, 5 << 20]);
+    let layers = sizes.map(|size| tar(&[file(size.to_string(), noise(size))]));
+    let layers = layers.map(|raw| (layout.blob(media::LAYER_TAR, &raw), Digest::of(&raw)));
+    layout.tag("it", layout.image_of_blobs(&davit_testkit::image::host_platform(), &layers));
+    let run = sandbox.davit("disk oci:images:it").ok();
+    let allocated = std::fs::metadata(run.line()).unwrap().blocks() * 512;
+    assert!(allocated < 45 << 20, "{allocated} bytes for 44 MiB");
+    let disk = open(run);
+    assert!(sizes.iter().all(|size| disk.read(&format!("/{size}")).unwrap() == noise(*size)));
+}
+
 /// One layer that hardly compresses and two that do so enormously: their blocks pass their stripes and the disk's
 /// end, go through the spool, and must be moved. The last layer deletes some of each.
 fn lopsided(sandbox: &Sandbox) {

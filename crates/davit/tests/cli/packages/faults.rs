@@ -116,7 +116,7 @@ fn an_install_over_an_altered_version() {
 fn an_upgrade_of_an_agent_type() {
     let (rig, setup) = (upgraded_pair(), file("setup", "#!/bin/sh\nmkdir made\n"));
     rig.package("3", &[files("3"), vec![setup]].concat());
-    let registry = registry(&rig, |request, content| ranged(request, content));
+    let registry = registry(&rig, ranged);
     let yaml = PAIR.replace("oci:repo", &format!("{}/r", registry.address));
     let yaml = yaml.replace("${nr-var:p}\n", "3\n    post_install: {path: ./setup}\n");
     let layer = rig.repo.blob(media::AGENT_TYPE_TAR_GZIP, gzip(&tar(&[file("agent.yaml", yaml)])));
