@@ -68,7 +68,7 @@ def beside_the_floor(name: str, image: str, rounds: int, with_peers: bool) -> No
     peak = peak_mib(commands[DAVIT])
     meta, layers = json.loads(run(davit_disk(image, "--json"))), images.layers_of(image)
     print(
-        f"{len(layers)} layers of {sum(size for _, size in layers) / 1e6:.0f} MB give {meta['inodes']} inodes and "
+        f"Layers: {len(layers)}, of {sum(size for _, size in layers) / 1e6:.0f} MB. On the disk: {meta['inodes']} inodes, "
         f"{meta['used_bytes'] / 1e6:.0f} MB. davit's peak resident memory: {peak:.0f} MiB.\n"
     )
 

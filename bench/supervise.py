@@ -19,6 +19,7 @@ from harness import REPO, Timing, resident_mib, run, table, workspace
 
 SIZES_MIB = [1, 100, 400]
 ROUNDS = 4
+IDLE_SECONDS = 9
 
 # The agent is a copy of bash, padded to size. It notes the time as its first act, and as its last.
 CONFIG = """
@@ -73,13 +74,13 @@ def measure(server: subprocess.Popen[str], endpoint: str, line: str, url: str) -
     command = ["davit", "supervise", "--quiet", "--config", "supervisor.yaml"]
     with subprocess.Popen(command, env={**os.environ, "ENDPOINT": f"{endpoint}/v1/opamp/{line}"}) as supervisor:
         try:
-            time.sleep(2)
+            time.sleep(IDLE_SECONDS)
             row = [f"{resident_mib(supervisor.pid, 'VmRSS'):.1f}"]
             for size in SIZES_MIB:
                 offers = [package(size, turn % 2, url) for turn in range(ROUNDS)]
                 os.sync()
                 row.append(str(Timing([1000 * upgrade(server, line, offered) for offered in offers])))
-            time.sleep(2)
+            time.sleep(IDLE_SECONDS)
             return [*row, *(f"{resident_mib(supervisor.pid, field):.1f}" for field in ("VmRSS", "VmHWM"))]
         finally:
             supervisor.terminate()
@@ -100,8 +101,8 @@ def main() -> None:
         Path("supervisor.yaml").write_text(CONFIG)
         rows = [[scheme, *measure(server, f"{scheme}://127.0.0.1:{port}", scheme, url)] for scheme in ("ws", "http")]
         server.terminate()
-    gaps = [f"gap, {size} MiB (ms)" for size in SIZES_MIB]
-    table(["transport", "idle (MiB)", *gaps, "idle afterwards (MiB)", "peak (MiB)"], rows)
+    gaps = [f"Gap in ms, {size} MiB" for size in SIZES_MIB]
+    table(["Transport", "Idle, MiB", *gaps, "Idle afterwards, MiB", "Peak, MiB"], rows)
 
 
 if __name__ == "__main__":

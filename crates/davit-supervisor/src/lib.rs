@@ -9,6 +9,7 @@ mod config;
 mod description;
 pub mod opamp;
 mod remote_config;
+mod resident;
 mod state;
 mod supervisor;
 mod upgrade;

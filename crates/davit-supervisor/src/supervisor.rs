@@ -1,6 +1,7 @@
 //! The loop that owns the agent and the state. It runs on the main thread and does its small file operations in
 //! place, which holds up nothing: the client and the downloads are tasks on other threads.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use davit_base::Result;
@@ -13,7 +14,7 @@ use crate::agent::{Agent, Launch};
 use crate::opamp::{Conversation, Inbox, Orders, Reporter};
 use crate::state::{AppliedConfig, Storage};
 use crate::upgrade::Upgrades;
-use crate::{Config, Stop, description};
+use crate::{Config, Stop, description, resident};
 
 /// Tells an agent that takes no config flag where the server's files are.
 const CONFIG_FOLDER_VARIABLE: &str = "DAVIT_REMOTE_CONFIG_DIR";
@@ -66,6 +67,7 @@ pub async fn supervise(
 
 impl Supervisor {
     async fn serve(&mut self, inbox: &Inbox) -> Result<()> {
+        let mut tidying = pin!(resident::keep_small());
         loop {
             tokio::select! {
                 biased;
@@ -73,6 +75,7 @@ impl Supervisor {
                 event = self.agent.event() => self.agent.handle(event).await,
                 step = self.upgrades.next_step() => self.advance_upgrade(step).await?,
                 orders = inbox.next() => self.obey(orders).await,
+                () = &mut tidying => {}
             }
         }
     }
