@@ -14,7 +14,7 @@ use davit_ext4::{Attributes, Content, Image, Node, NodeId, Time, Tree};
 use super::acl::Acl;
 use super::attributes::{TextAcl, set_acl};
 use super::device::explain;
-use super::layer::{Addition, Changes, Path, Whiteout, ancestors, split};
+use super::layer::{Addition, Changes, Path, WHITEOUT, Whiteout, ancestors, split};
 
 /// The names that links may add to one path. It ends a loop, and bounds the work for each entry.
 const MAX_DETOUR: usize = 255;
@@ -158,6 +158,9 @@ impl Flattener {
         }
         let Walk { mut directory, missing, links } = walk(&self.tree, path)?;
         for name in missing {
+            if name.starts_with(WHITEOUT) {
+                return Err(Error::invalid("a link on its path leads to the name of a whiteout"));
+            }
             self.budget.spend_entry()?;
             directory = self.insert(directory, &name, Node::directory(Attributes::plain(0o755, time)))?;
         }

@@ -13,7 +13,7 @@ use super::device::explain;
 /// Linux's `PATH_MAX`.
 const MAX_PATH: usize = 4096;
 
-const WHITEOUT: &[u8] = b".wh.";
+pub const WHITEOUT: &[u8] = b".wh.";
 const OPAQUE: &[u8] = b".wh..wh..opq";
 
 /// A path from the root with single slashes and no `.` or `..`. The root's is empty.

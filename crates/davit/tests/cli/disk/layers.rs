@@ -97,6 +97,7 @@ fn what_cannot_be_a_file_system_is_refused_by_name() {
         (vec![hardlink("b", "../../etc/passwd")], "entry `b`: it is a hard link to `etc/passwd`, which is missing"),
         (vec![folder("d"), hardlink("b", "d")], "or is a directory"),
         (vec![symlink("l", "l"), file("l/f", "")], "too many symbolic links"),
+        (vec![symlink("l", ".wh.d"), file("l/f", "")], "leads to the name of a whiteout"),
         (vec![file(".", "x")], "the root must be a directory"),
         (vec![wh("d/.wh...")], "a whiteout that names nothing"),
         (vec![file("n".repeat(256), "")], "longer than 255 bytes"),
