@@ -97,7 +97,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.images) - set(images.NAMES):
         parser.error(f"there is no image {unknown.pop()}")
-    run([REPO / "tools/apt-install", "curl", "libarchive-tools", "openssl", "pigz", "time", "zstd"])
+    run([REPO / "tools/apt-install", "curl", "openssl", "pigz", "time", "zstd"])
     with workspace() as folder, registry2(folder / "registry") as (address, _):
         run(["davit", "keygen"])
         Path("lean.toml").write_text("[disk]\nkeep_layers = false\n")

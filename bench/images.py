@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import tarfile
 from pathlib import Path
 
 from harness import REPO, run
@@ -33,12 +35,32 @@ def push(name: str, address: str) -> str:
         run(f"crane export {push('build', address)} - | pigz >layer.tgz")
         assemble(image, ["layer.tgz"])
     else:
-        blobs = [layout / "blobs" / digest.replace(":", "/") for digest, _ in layers_of(push("build", address))]
-        moved = [(folder, blob) for folder in range(10 if name == "tenfold" else 1) for blob in blobs]
-        for number, (folder, blob) in enumerate(moved):
-            run(f"igzip -dc <{blob} | bsdtar -c --format pax -f - -s ',^,{folder}/,S' @- | igzip -3 >{number}.tgz")
-        assemble(image, [f"{number}.tgz" for number in range(len(moved))])
+        folders, layers = range(10 if name == "tenfold" else 1), layers_of(push("build", address))
+        for number, (digest, _) in enumerate(layers):
+            run(f"igzip -dc <{layout}/blobs/{digest.replace(':', '/')} >plain.tar")
+            below(Path("plain.tar"), {f"{folder}/": f"{folder}-{number}.tgz" for folder in folders})
+        Path("plain.tar").unlink()
+        assemble(image, [f"{folder}-{number}.tgz" for folder in folders for number in range(len(layers))])
     return image
+
+
+def below(layer: Path, files: dict[str, str]) -> None:
+    """For each folder, writes the layer with all its entries moved there into a gzip file."""
+    content = memoryview(layer.read_bytes())
+    with tarfile.open(layer) as archive:
+        entries = [(entry, entry.name, entry.linkname) for entry in archive]
+    for folder, file in files.items():
+        with open(file, "wb") as out, subprocess.Popen(["igzip", "-3c"], stdin=subprocess.PIPE, stdout=out) as igzip:
+            assert igzip.stdin
+            for entry, name, link in entries:
+                entry.name, entry.linkname = folder + name, folder + link if entry.islnk() else link
+                entry.pax_headers = {key: text for key, text in entry.pax_headers.items() if "path" not in key}
+                igzip.stdin.write(entry.tobuf())
+                igzip.stdin.write(content[entry.offset_data :][: entry.size])
+                igzip.stdin.write(bytes(-entry.size % tarfile.BLOCKSIZE))
+            igzip.stdin.write(bytes(2 * tarfile.BLOCKSIZE))
+        if igzip.returncode:
+            raise SystemExit(f"igzip failed on {file}")
 
 
 def digest_of(command: str) -> str:
