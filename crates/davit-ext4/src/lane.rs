@@ -30,7 +30,6 @@ pub struct Lane<'a> {
     buffer: Vec<u8>,
     doomed: bool,
     written: Written,
-    stored: u64,
     /// Where the reserved blocks end, if that is within `run`.
     reserved: u64,
     /// Written, and not yet sent on to the storage.
@@ -47,7 +46,6 @@ impl<'a> Lane<'a> {
             buffer: Vec::with_capacity(BATCH),
             doomed: false,
             written: Written::default(),
-            stored: 0,
             reserved: 0,
             unsent: 0..0,
         }
@@ -100,13 +98,14 @@ impl<'a> Lane<'a> {
         }
         let blocks = self.run.start..self.run.start + (self.buffer.len() / BLOCK) as u64;
         let (device, offset) = self.image.address(blocks.start);
-        if blocks.end > self.reserved && self.stored >= SPAN && !self.doomed {
+        let stored = self.taken - length(&self.run);
+        if blocks.end > self.reserved && stored >= SPAN && !self.doomed {
             let end = blocks.end.next_multiple_of(SPAN).min(self.run.end);
             self.reserved = if device.reserve(offset, (end - blocks.start) * BLOCK_BYTES) { end } else { 0 };
         }
         device.write(offset, &self.buffer)?;
         self.buffer.clear();
-        (self.run.start, self.stored) = (blocks.end, self.stored + length(&blocks));
+        self.run.start = blocks.end;
         if !self.doomed {
             self.unsent = if self.unsent.is_empty() { blocks.start } else { self.unsent.start }..blocks.end;
         }

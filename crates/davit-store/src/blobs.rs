@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use davit_base::{Error, Result, progress::Progress, task};
+use davit_base::{Error, ErrorKind, Result, progress::Progress, task};
 use davit_oci::{Descriptor, Digest, Manifest, Source};
 
 use crate::download::Download;
@@ -16,6 +16,20 @@ pub struct Blobs {
     root: Root,
     progress: Progress,
     keep: bool,
+}
+
+/// The blobs that the cache had when some work on them began.
+pub struct Cached(Vec<PathBuf>);
+
+impl Cached {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether the work failed because a reader found one of them damaged and removed it. A second try downloads it.
+    pub fn was_rotten(&self, error: &Error) -> bool {
+        error.kind() == ErrorKind::Storage && !self.0.iter().all(|blob| blob.exists())
+    }
 }
 
 /// Wakes the reader if the download is dropped before its end.
@@ -36,6 +50,11 @@ impl Blobs {
     #[must_use]
     pub fn keeping(self, keep: bool) -> Self {
         Self { keep, ..self }
+    }
+
+    /// Those of `blobs` that are here now.
+    pub fn cached<'a>(&self, blobs: impl IntoIterator<Item = &'a Descriptor>) -> Cached {
+        Cached(blobs.into_iter().map(|blob| self.root.blob(&blob.digest)).filter(|path| path.exists()).collect())
     }
 
     fn download(&self, blob: &Descriptor) -> Download {
@@ -104,7 +123,6 @@ impl Blobs {
 mod tests {
     use std::io::Read;
 
-    use davit_base::ErrorKind;
     use davit_oci::Memory;
 
     use super::*;

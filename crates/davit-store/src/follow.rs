@@ -18,6 +18,12 @@ struct State {
     end: Option<Result<()>>,
 }
 
+impl State {
+    fn blocks_at(&self, position: u64) -> bool {
+        self.end.is_none() && self.available == position
+    }
+}
+
 /// The download's side.
 #[derive(Clone, Default)]
 pub(crate) struct Feed(Arc<(Mutex<State>, Condvar)>);
@@ -80,8 +86,7 @@ impl BlobReader {
 
     /// Whether the next read has to wait for the download.
     pub fn would_block(&self) -> bool {
-        let state = self.feed.0.0.lock().unwrap_or_else(PoisonError::into_inner);
-        state.end.is_none() && state.available == self.position
+        self.feed.0.0.lock().unwrap_or_else(PoisonError::into_inner).blocks_at(self.position)
     }
 
     /// Reads what is left, and gives the verdict on the whole blob.
@@ -94,7 +99,7 @@ impl BlobReader {
     fn next(&mut self, into: &mut [u8]) -> Result<usize> {
         let (lock, changed) = &*self.feed.0;
         let state = lock.lock().unwrap_or_else(PoisonError::into_inner);
-        let waiting = |state: &mut State| state.end.is_none() && state.available == self.position;
+        let waiting = |state: &mut State| state.blocks_at(self.position);
         let mut state = changed.wait_while(state, waiting).unwrap_or_else(PoisonError::into_inner);
         state.end.clone().transpose()?;
         if let Some(recheck) = state.recheck.take() {

@@ -12,7 +12,7 @@ mod lease;
 mod lock;
 mod root;
 
-pub use blobs::Blobs;
+pub use blobs::{Blobs, Cached};
 pub use follow::BlobReader;
 pub use layout::{Layout, LayoutWriter};
 pub use lease::Lease;

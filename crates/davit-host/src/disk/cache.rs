@@ -221,12 +221,9 @@ impl<'a> Wish<'a> {
     async fn build_past_rot(&self, host: &Host, mut staged: Staged) -> Result<(Staged, Meta)> {
         let folder = durable::parent(staged.path()).to_owned();
         loop {
-            let layers = self.admitted.manifest().layers().iter().map(|layer| host.root.blob(&layer.digest));
-            let cached: Vec<PathBuf> = layers.filter(|blob| blob.exists()).collect();
+            let cached = host.blobs().cached(self.admitted.manifest().layers());
             match build::build(host, Arc::clone(&self.source), self.admitted, self.request, staged).await {
-                Err(error) if error.kind() == ErrorKind::Storage && !cached.iter().all(|blob| blob.exists()) => {
-                    tracing::warn!("{error}");
-                }
+                Err(error) if cached.was_rotten(&error) => tracing::warn!("{error}"),
                 built => return built,
             }
             staged = stage_in(folder.clone()).await?;

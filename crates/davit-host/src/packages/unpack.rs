@@ -85,11 +85,9 @@ impl Packages {
         }
         let _lease = davit_store::Lease::take(&self.host.root, [&origin.layer.digest]).await?;
         // Another command may have left the layer in the cache.
-        let blob = self.host.root.blob(&origin.layer.digest);
-        let was_cached = blob.exists();
-        match self.attempt(&job, source, was_cached).await {
-            // The cached layer was rotten and is now removed.
-            Err(error) if error.kind() == ErrorKind::Storage && was_cached && !blob.exists() => {
+        let cached = self.host.blobs().cached([&origin.layer]);
+        match self.attempt(&job, source, !cached.is_empty()).await {
+            Err(error) if cached.was_rotten(&error) => {
                 tracing::warn!("{error}");
                 self.attempt(&job, source, false).await
             }
