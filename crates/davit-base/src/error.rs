@@ -1,6 +1,13 @@
-//! The one error type. Its kind decides the exit status; its message names the thing and the cause on one line.
+//! The error that every crate returns.
+//!
+//! Its kind decides the exit status, and its message names the thing and the cause on one line. Both are for users.
+//! Code that must decide what to do next (retry, repair, fall back, blocklist) looks at the typed cause instead, with
+//! [`Error::find`], [`Error::errno`] or [`Error::is_local`].
 
-use std::{fmt, io, path::Path};
+use std::error::Error as StdError;
+use std::{fmt, io, iter, path::Path, sync::Arc};
+
+use rustix::io::Errno;
 
 use crate::printable;
 
@@ -70,11 +77,13 @@ pub struct Error {
     message: String,
     hint: Option<String>,
     reason: Option<&'static str>,
+    /// Shared, because several waiters can receive the same failure.
+    source: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), hint: None, reason: None }
+        Self { kind, message: message.to_string(), hint: None, reason: None, source: None }
     }
 
     pub fn verification(message: impl fmt::Display) -> Self {
@@ -114,12 +123,13 @@ impl Error {
     pub fn io(action: &str, path: &Path, cause: io::Error) -> Self {
         Self::unwrap_io(cause, |cause| {
             let message = format!("cannot {action} {}: {cause}", path.display());
-            match cause.kind() {
+            let error = match cause.kind() {
                 io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                     Self::new(ErrorKind::DiskFull, message).hint("free some space, for example with `davit cache gc`")
                 }
                 _ => Self::storage(message),
-            }
+            };
+            error.with_source(cause)
         })
     }
 
@@ -157,6 +167,41 @@ impl Error {
         self
     }
 
+    /// Keeps the typed cause. The message does not change, so it should already say what the cause says.
+    #[must_use]
+    pub fn with_source(mut self, source: impl StdError + Send + Sync + 'static) -> Self {
+        self.source = Some(Arc::new(source));
+        self
+    }
+
+    /// The outermost cause of type `T`.
+    pub fn find<T: StdError + 'static>(&self) -> Option<&T> {
+        self.causes().find_map(<dyn StdError>::downcast_ref)
+    }
+
+    /// The error number of the system call that failed, if one did.
+    pub fn errno(&self) -> Option<Errno> {
+        self.causes().find_map(|cause| match cause.downcast_ref::<io::Error>() {
+            Some(cause) => Errno::from_io_error(cause),
+            None => cause.downcast_ref::<Errno>().copied(),
+        })
+    }
+
+    /// Whether this host failed: its storage, or a limit on descriptors, memory or threads. Such an error is no verdict
+    /// on a signature, a package or a server.
+    pub fn is_local(&self) -> bool {
+        matches!(self.kind, ErrorKind::Storage | ErrorKind::DiskFull)
+            || matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN))
+    }
+
+    fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {
+        iter::successors(self.source(), |cause| match cause.downcast_ref::<io::Error>() {
+            // `io::Error::source` skips the error that it wraps.
+            Some(wrapper) => wrapper.get_ref().map(|inner| inner as &(dyn StdError + 'static)),
+            None => (*cause).source(),
+        })
+    }
+
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
@@ -181,7 +226,11 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.source.as_deref().map(|source| source as &(dyn StdError + 'static))
+    }
+}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -208,6 +257,28 @@ mod tests {
     fn a_full_disk_keeps_its_reason() {
         let error = Error::io("write", Path::new("/x"), io::Error::from_raw_os_error(28)).or_reason("other");
         assert_eq!((error.reason(), error.kind().exit_status()), ("disk_full", 6));
+    }
+
+    #[test]
+    fn a_file_error_keeps_its_errno() {
+        let error = Error::io("open", Path::new("/x"), Errno::MFILE.into()).context("package a");
+        assert_eq!(error.errno(), Some(Errno::MFILE));
+        assert_eq!(error.source().unwrap().to_string(), io::Error::from(Errno::MFILE).to_string());
+    }
+
+    #[test]
+    fn a_cause_is_found_through_wrappers() {
+        let inner = Error::invalid("no number").with_source("x".parse::<u8>().unwrap_err());
+        let outer = Error::network("no answer").with_source(io::Error::other(inner));
+        assert!(outer.find::<std::num::ParseIntError>().is_some());
+        assert!(outer.find::<fmt::Error>().is_none());
+    }
+
+    #[test]
+    fn running_out_of_descriptors_is_local_whatever_the_kind() {
+        let connect = |errno: Errno| Error::network("cannot connect").with_source(io::Error::from(errno));
+        assert!(connect(Errno::MFILE).is_local());
+        assert!(!connect(Errno::CONNREFUSED).is_local());
     }
 
     #[test]

@@ -2,8 +2,10 @@
 
 mod error;
 pub mod fault;
+mod id;
 mod pattern;
 mod printable;
+mod process_group;
 pub mod progress;
 pub mod retry;
 pub mod task;
@@ -11,5 +13,7 @@ pub mod text;
 pub mod units;
 
 pub use error::{Error, ErrorKind, IoContext, Result};
+pub use id::Id;
 pub use pattern::Pattern;
 pub use printable::{printable, printable_json};
+pub use process_group::ProcessGroupGuard;

@@ -13,7 +13,7 @@ pub struct Size(pub u64);
 
 /// A length of time: `250ms`, `30s`, `1h30m`, `365d`. A bare number is seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(pub Duration);
+pub struct HumanDuration(pub Duration);
 
 /// Splits `1.5h30m` into `1.5`, `h` and `30m`.
 fn term(text: &str) -> (&str, &str, &str) {
@@ -66,7 +66,7 @@ impl fmt::Display for Size {
     }
 }
 
-impl FromStr for Span {
+impl FromStr for HumanDuration {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -86,14 +86,14 @@ impl FromStr for Span {
             };
             total = scale(number, nanos).and_then(|part| total.checked_add(part)).ok_or_else(wrong)?;
             if after.is_empty() {
-                return Ok(Span(Duration::from_nanos(total)));
+                return Ok(HumanDuration(Duration::from_nanos(total)));
             }
             rest = after;
         }
     }
 }
 
-impl fmt::Display for Span {
+impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let millis = self.0.as_millis();
         let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
@@ -136,7 +136,7 @@ impl<'de> Deserialize<'de> for Size {
     }
 }
 
-impl<'de> Deserialize<'de> for Span {
+impl<'de> Deserialize<'de> for HumanDuration {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         from.deserialize_any(NumberOrText("a duration such as \"30s\"", PhantomData))
     }
@@ -161,13 +161,13 @@ mod tests {
     #[test]
     fn durations() {
         for (text, millis) in [("250ms", 250), ("30", 30_000), ("1h30m", 5_400_000), ("1.5h", 5_400_000)] {
-            assert_eq!(text.parse::<Span>().unwrap().0.as_millis(), millis, "{text}");
+            assert_eq!(text.parse::<HumanDuration>().unwrap().0.as_millis(), millis, "{text}");
         }
         for text in ["", "h", "1h30", "-1s", "1y"] {
-            assert!(text.parse::<Span>().is_err(), "{text}");
+            assert!(text.parse::<HumanDuration>().is_err(), "{text}");
         }
         for text in ["0s", "250ms", "90s", "2h", "365d"] {
-            assert_eq!(text.parse::<Span>().unwrap().to_string(), text);
+            assert_eq!(text.parse::<HumanDuration>().unwrap().to_string(), text);
         }
     }
 }

@@ -53,7 +53,7 @@ impl Target for Layers {
             size => Sizing::Exactly(size << 20),
         };
         let (disk, spool) = (Sparse::default(), Sparse::default());
-        let built = davit_host::disk::fuzzing::build(&layers, LIMITS, sizing, &disk, &spool);
+        let built = davit_disk::fuzzing::build(&layers, LIMITS, sizing, &disk, &spool);
         let Some(nodes) = accepted(built, ErrorKind::InvalidContent) else { return false };
 
         if let Some(fsck) = std::env::var_os("DAVIT_FUZZ_FSCK") {

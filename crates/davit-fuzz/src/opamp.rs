@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use davit_oci::{Place, Reference};
+use davit_oci::{Location, Reference};
 use davit_supervisor::opamp::fuzzing::{Orders, accepts_version, decode, hear, read_offer};
 use davit_supervisor::opamp::messages::*;
 use prost::Message;
@@ -88,7 +88,7 @@ fn check_offer(available: &PackagesAvailable) {
     if source.starts_with("https://") || source.starts_with("http://") {
         assert!(digest.is_some() && !file.signature.is_empty());
     } else {
-        assert!(matches!(source.parse::<Reference>().unwrap().place, Place::Registry { .. }), "{source}");
+        assert!(matches!(source.parse::<Reference>().unwrap().location, Location::Registry { .. }), "{source}");
     }
 
     // A failed offer is remembered by its fingerprint, so a mended one must have another.

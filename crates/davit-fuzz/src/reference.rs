@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use davit_base::ErrorKind;
-use davit_oci::{Algorithm, Digest, Place, Platform, Reference, is_tag};
+use davit_oci::{Algorithm, Digest, Location, Platform, Reference, is_tag};
 use url::Url;
 
 use crate::{Target, accepted};
@@ -47,7 +47,7 @@ fn check_reference(reference: &Reference) {
     assert_eq!(pinned.to_string().parse::<Reference>().ok().as_ref(), Some(&pinned), "{pinned}");
 
     // No part can spill into another part of the URL.
-    let Place::Registry { host, repository } = &reference.place else { return };
+    let Location::Registry { host, repository } = &reference.location else { return };
     let path = format!("/v2/{repository}/manifests/{}", reference.selector());
     if let Ok(url) = Url::parse(&format!("https://{host}{path}")) {
         assert_eq!((url.username(), url.path(), url.query(), url.fragment()), ("", &*path, None, None));

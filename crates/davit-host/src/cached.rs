@@ -5,31 +5,31 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use davit_base::Result;
-use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 use tokio::sync::OnceCell;
 
 use crate::Host;
 
 pub(crate) struct Cached {
     host: Host,
-    place: Place,
+    location: Location,
     source: OnceCell<Arc<dyn Source>>,
 }
 
 impl Cached {
-    pub fn new(host: Host, place: Place) -> Self {
-        Self { host, place, source: OnceCell::new() }
+    pub fn new(host: Host, location: Location) -> Self {
+        Self { host, location, source: OnceCell::new() }
     }
 
     async fn source(&self) -> Result<&Arc<dyn Source>> {
-        self.source.get_or_try_init(|| self.host.source(&self.place)).await
+        self.source.get_or_try_init(|| self.host.source(&self.location)).await
     }
 }
 
 #[async_trait]
 impl Source for Cached {
-    fn place(&self) -> &Place {
-        &self.place
+    fn location(&self) -> &Location {
+        &self.location
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {

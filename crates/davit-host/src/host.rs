@@ -1,63 +1,60 @@
-//! What every operation works with: the root, the config, the network and the way to report progress.
+//! What every operation works with: the state folder, the network, the trust rules and the way to report progress.
 
 use std::sync::Arc;
 
 use davit_base::{Error, Result, progress::Progress};
-use davit_oci::{Place, Source, Target};
+use davit_oci::{Location, Source, Target};
 use davit_remote::Client;
-use davit_store::{Blobs, Layout, LayoutWriter, Root};
+use davit_store::{Blobs, Layout, LayoutWriter, StateDir};
 use davit_trust::{Trust, TrustOptions};
 
-use crate::{Config, cached::Cached};
+use crate::cached::Cached;
 
-/// Making one does no I/O, and cloning is cheap.
+/// Cloning is cheap.
 #[derive(Clone)]
 pub struct Host {
-    pub root: Root,
-    pub config: Arc<Config>,
+    pub state_dir: StateDir,
     pub client: Client,
+    /// The `[trust]` table of `davit.toml`.
+    pub trust_options: Arc<TrustOptions>,
     pub progress: Progress,
 }
 
 impl Host {
-    pub fn new(config: Config, progress: Progress) -> Result<Self> {
-        let root = Root::new(&config.root.clone().map_or_else(Root::default_path, Ok)?)?;
-        let client = Client::new(config.network.clone(), config.registries.clone());
-        Ok(Self { root, config: Arc::new(config), client, progress })
-    }
-
     pub fn blobs(&self) -> Blobs {
-        Blobs::new(self.root.clone(), self.progress.clone())
+        Blobs::new(self.state_dir.clone(), self.progress.clone())
     }
 
     /// The trust check for these flags, on top of the config file's.
     pub fn trust(&self, flags: TrustOptions) -> Result<Trust> {
-        Trust::new(flags.over(&self.config.trust), self.client.clone(), &self.root)
+        Trust::new(flags.over(&self.trust_options), self.client.clone(), &self.state_dir)
     }
 
     /// Opens a place to read from.
-    pub async fn source(&self, place: &Place) -> Result<Arc<dyn Source>> {
-        match place {
-            Place::Registry { host, repository } => Ok(self.client.source(host, repository)),
-            Place::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
-            Place::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.root.tmp()).await?)),
-            Place::DockerArchive(file) => Ok(Arc::new(Layout::open_docker_archive(file, &self.root.tmp()).await?)),
+    pub async fn source(&self, location: &Location) -> Result<Arc<dyn Source>> {
+        match location {
+            Location::Registry { host, repository } => Ok(self.client.source(host, repository)),
+            Location::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
+            Location::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.state_dir.tmp()).await?)),
+            Location::DockerArchive(file) => {
+                Ok(Arc::new(Layout::open_docker_archive(file, &self.state_dir.tmp()).await?))
+            }
         }
     }
 
     /// The same, but a manifest that is asked for by digest comes from the cache if it is there.
-    pub fn cached_source(&self, place: &Place) -> Arc<dyn Source> {
-        Arc::new(Cached::new(self.clone(), place.clone()))
+    pub fn cached_source(&self, location: &Location) -> Arc<dyn Source> {
+        Arc::new(Cached::new(self.clone(), location.clone()))
     }
 
     /// Opens a place to write to.
-    pub async fn target(&self, place: &Place) -> Result<Arc<dyn Target>> {
-        match place {
-            Place::Registry { host, repository } => Ok(self.client.target(host, repository)),
-            Place::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
-            Place::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.root.tmp()).await?)),
-            Place::DockerArchive(_) => {
-                Err(Error::usage(format!("cannot write to {place}: that form keeps no digests"))
+    pub async fn target(&self, location: &Location) -> Result<Arc<dyn Target>> {
+        match location {
+            Location::Registry { host, repository } => Ok(self.client.target(host, repository)),
+            Location::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
+            Location::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.state_dir.tmp()).await?)),
+            Location::DockerArchive(_) => {
+                Err(Error::usage(format!("cannot write to {location}: that form keeps no digests"))
                     .hint("write oci-archive:FILE"))
             }
         }

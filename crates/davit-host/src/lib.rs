@@ -1,17 +1,6 @@
-//! Internal to davit, with no stable API: root disks, instances and packages, the pipeline from a reference to the host.
+//! Internal to davit, with no stable API: the handles that every operation on a host shares.
 
-pub mod cache;
 mod cached;
-mod config;
-pub mod daemon;
-pub mod disk;
 mod host;
-pub mod instance;
-pub mod metrics;
-pub mod packages;
-mod signatures;
-mod tether;
 
-pub use config::Config;
 pub use host::Host;
-pub use tether::Tether;

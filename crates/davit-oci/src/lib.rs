@@ -16,5 +16,5 @@ pub use digest::{Algorithm, Digest, Hasher, Verifier};
 pub use manifest::{Annotations, Descriptor, MAX_MANIFEST, Manifest};
 pub use memory::Memory;
 pub use platform::Platform;
-pub use reference::{Place, Reference, Selector, is_repository, is_tag};
+pub use reference::{Location, Reference, Selector, is_repository, is_tag};
 pub use source::{ByteStream, Source, Target, read_blob, verified};

@@ -7,10 +7,10 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use davit_base::{Error, Result};
 
-use crate::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source, Target, read_blob};
+use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source, Target, read_blob};
 
 pub struct Memory {
-    place: Place,
+    location: Location,
     content: Mutex<Content>,
 }
 
@@ -30,12 +30,12 @@ impl Content {
 
 impl Memory {
     pub fn new() -> Self {
-        Self::at(Place::Layout("(memory)".into()))
+        Self::at(Location::Layout("(memory)".into()))
     }
 
-    /// One that goes by the name of `place`.
-    pub fn at(place: Place) -> Self {
-        Self { place, content: Mutex::default() }
+    /// One that goes by the name of `location`.
+    pub fn at(location: Location) -> Self {
+        Self { location, content: Mutex::default() }
     }
 
     pub fn add_blob(&self, media_type: &str, bytes: impl Into<Bytes>) -> Descriptor {
@@ -66,8 +66,8 @@ impl Default for Memory {
 
 #[async_trait]
 impl Source for Memory {
-    fn place(&self) -> &Place {
-        &self.place
+    fn location(&self) -> &Location {
+        &self.location
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
@@ -76,12 +76,12 @@ impl Source for Memory {
             Selector::Digest(digest) => content.manifests.get(digest),
             tag => content.tags.get(&tag.to_string()),
         };
-        found.cloned().ok_or_else(|| Error::not_found(format!("{} has no manifest {selector}", self.place)))
+        found.cloned().ok_or_else(|| Error::not_found(format!("{} has no manifest {selector}", self.location)))
     }
 
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         let found = self.content().blobs.get(&blob.digest).cloned();
-        let bytes = found.ok_or_else(|| Error::not_found(format!("{} has no blob {}", self.place, blob.digest)))?;
+        let bytes = found.ok_or_else(|| Error::not_found(format!("{} has no blob {}", self.location, blob.digest)))?;
         let start = usize::try_from(offset).unwrap_or(usize::MAX).min(bytes.len());
         Ok(Box::pin(futures_util::stream::iter([Ok(bytes.slice(start..))])))
     }

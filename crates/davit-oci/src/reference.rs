@@ -8,7 +8,7 @@ use crate::Digest;
 
 /// A repository, or something on disk that stands for one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Place {
+pub enum Location {
     /// `host` may carry a port. Docker Hub is always `docker.io`.
     Registry {
         host: String,
@@ -30,7 +30,7 @@ pub enum Selector {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reference {
-    pub place: Place,
+    pub location: Location,
     pub tag: Option<String>,
     pub digest: Option<Digest>,
 }
@@ -47,12 +47,12 @@ impl Reference {
 
     /// The same place, by this digest alone.
     pub fn at_digest(&self, digest: &Digest) -> Self {
-        Self { place: self.place.clone(), tag: None, digest: Some(digest.clone()) }
+        Self { location: self.location.clone(), tag: None, digest: Some(digest.clone()) }
     }
 
     /// The same place, by this tag alone.
     pub fn at_tag(&self, tag: &str) -> Self {
-        Self { place: self.place.clone(), tag: Some(tag.to_owned()), digest: None }
+        Self { location: self.location.clone(), tag: Some(tag.to_owned()), digest: None }
     }
 }
 
@@ -87,7 +87,7 @@ fn is_host(text: &str) -> bool {
     name_fits && port.is_none_or(|port| !port.starts_with('+') && port.parse::<u16>().is_ok())
 }
 
-fn registry_place(name: &str) -> Result<Place, &'static str> {
+fn registry_place(name: &str) -> Result<Location, &'static str> {
     let (host, repository) = match name.split_once('/') {
         Some((host, rest)) if host.contains(['.', ':']) || host == "localhost" => (host.to_ascii_lowercase(), rest),
         _ => ("docker.io".to_owned(), name),
@@ -103,15 +103,15 @@ fn registry_place(name: &str) -> Result<Place, &'static str> {
         _ => (host, repository.to_owned()),
     };
     match is_repository(&repository) {
-        true => Ok(Place::Registry { host, repository }),
+        true => Ok(Location::Registry { host, repository }),
         false => Err("a repository has up to 255 lower-case letters and digits, joined by . _ - or /"),
     }
 }
 
-type Local = fn(PathBuf) -> Place;
+type Local = fn(PathBuf) -> Location;
 
 const SCHEMES: [(&str, Local); 3] =
-    [("oci:", Place::Layout), ("oci-archive:", Place::OciArchive), ("docker-archive:", Place::DockerArchive)];
+    [("oci:", Location::Layout), ("oci-archive:", Location::OciArchive), ("docker-archive:", Location::DockerArchive)];
 
 /// Splits off what stands where a tag would.
 fn split_tag(text: &str) -> Option<(&str, &str)> {
@@ -119,7 +119,7 @@ fn split_tag(text: &str) -> Option<(&str, &str)> {
 }
 
 fn parse(text: &str) -> Result<Reference, &'static str> {
-    let local = SCHEMES.into_iter().find_map(|(scheme, place)| Some((place, text.strip_prefix(scheme)?)));
+    let local = SCHEMES.into_iter().find_map(|(scheme, location)| Some((location, text.strip_prefix(scheme)?)));
     let rest = match local {
         Some((_, rest)) => rest,
         None => text.strip_prefix("docker://").or(text.strip_prefix("oci://")).unwrap_or(text),
@@ -127,7 +127,7 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
     // `oci://host/repo` names a registry, as it does in Helm and Flux.
     let (local, rest) = match text.strip_prefix("oci://").filter(|rest| !rest.starts_with('/')) {
         Some(rest) => (None, rest),
-        None => (local.map(|(place, _)| place), rest),
+        None => (local.map(|(location, _)| location), rest),
     };
     if local.is_none() && rest.contains("://") {
         return Err("leave out the URL scheme");
@@ -147,7 +147,7 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
         if path.is_empty() || name.is_empty() {
             return Err("the path or the image's name is empty");
         }
-        return Ok(Reference { place: Place::DockerArchive(path.into()), tag: Some(name.to_owned()), digest });
+        return Ok(Reference { location: Location::DockerArchive(path.into()), tag: Some(name.to_owned()), digest });
     }
     let (name, tag) = match split_tag(rest) {
         // `oci-archive:app:1.tar:` is the file `app:1.tar`, with no tag.
@@ -158,12 +158,12 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
     if tag.as_deref().is_some_and(|tag| !is_tag(tag)) {
         return Err("a tag has up to 128 letters, digits, dots, dashes and underscores");
     }
-    let place = match local {
+    let location = match local {
         Some(_) if name.is_empty() => return Err("the path is empty"),
-        Some(place) => place(name.into()),
+        Some(location) => location(name.into()),
         None => registry_place(name)?,
     };
-    Ok(Reference { place, tag, digest })
+    Ok(Reference { location, tag, digest })
 }
 
 impl FromStr for Reference {
@@ -183,7 +183,7 @@ impl FromStr for Reference {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Registry { host, repository } => write!(f, "{host}/{repository}"),
@@ -197,16 +197,16 @@ impl fmt::Display for Place {
 /// Text that reads back as the same reference, also where a host looks like a scheme or a file's name like a tag.
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.place {
-            Place::Registry { host, .. } if SCHEMES.iter().any(|(scheme, _)| host.starts_with(scheme)) => {
-                write!(f, "docker://{}", self.place)
+        match &self.location {
+            Location::Registry { host, .. } if SCHEMES.iter().any(|(scheme, _)| host.starts_with(scheme)) => {
+                write!(f, "docker://{}", self.location)
             }
-            Place::Layout(path) | Place::OciArchive(path)
+            Location::Layout(path) | Location::OciArchive(path)
                 if self.tag.is_none() && split_tag(&path.to_string_lossy()).is_some() =>
             {
-                write!(f, "{}:", self.place)
+                write!(f, "{}:", self.location)
             }
-            place => write!(f, "{place}"),
+            location => write!(f, "{location}"),
         }?;
         self.tag.iter().try_for_each(|tag| write!(f, ":{tag}"))?;
         self.digest.iter().try_for_each(|digest| write!(f, "@{digest}"))
@@ -244,7 +244,7 @@ mod tests {
             assert_eq!(text.parse::<Reference>().unwrap().to_string(), full);
         }
         let both: Reference = format!("oci:dir:t@{digest}").parse().unwrap();
-        assert_eq!((both.selector(), both.place), (Selector::Digest(digest), Place::Layout("dir".into())));
+        assert_eq!((both.selector(), both.location), (Selector::Digest(digest), Location::Layout("dir".into())));
     }
 
     #[test]

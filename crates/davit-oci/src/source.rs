@@ -5,14 +5,14 @@ use bytes::{Bytes, BytesMut};
 use davit_base::{Error, Result, units::Size};
 use futures_util::{TryStreamExt, stream};
 
-use crate::{Descriptor, Digest, Manifest, Memory, Place, Selector, Verifier};
+use crate::{Descriptor, Digest, Location, Manifest, Memory, Selector, Verifier};
 
 pub type ByteStream = stream::BoxStream<'static, Result<Bytes>>;
 
 /// Somewhere to read from. What is absent is an error of the kind `NotFound`.
 #[async_trait]
 pub trait Source: Send + Sync {
-    fn place(&self) -> &Place;
+    fn location(&self) -> &Location;
 
     /// A manifest that is asked for by digest matches that digest.
     async fn manifest(&self, selector: &Selector) -> Result<Manifest>;

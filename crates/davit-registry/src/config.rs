@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use serde::Deserialize;
 
-use crate::{access::Rule, mirror::MirrorConfig, storage::Location};
+use crate::{access::Rule, mirror::MirrorConfig, storage::StorageLocation};
 
 const HOUR: u64 = 3600;
 
@@ -15,7 +15,7 @@ const HOUR: u64 = 3600;
 pub struct ServeConfig {
     pub listen: String,
     /// `None` is `registry/` under davit's root.
-    pub storage: Option<Location>,
+    pub storage: Option<StorageLocation>,
     pub read_only: bool,
     /// Send blob pulls to presigned URLs of the bucket.
     pub redirect: bool,
@@ -26,9 +26,9 @@ pub struct ServeConfig {
     pub allow_unauthenticated: bool,
     pub max_manifest_bytes: Size,
     pub max_uploads: usize,
-    pub upload_expiry: Span,
-    pub idle_timeout: Span,
-    pub shutdown_timeout: Span,
+    pub upload_expiry: HumanDuration,
+    pub idle_timeout: HumanDuration,
+    pub shutdown_timeout: HumanDuration,
     pub gc: GcConfig,
     pub mirror: MirrorConfig,
 }
@@ -38,14 +38,14 @@ pub struct ServeConfig {
 #[serde(deny_unknown_fields, default)]
 pub struct GcConfig {
     /// `None`: the server never collects by itself.
-    pub interval: Option<Span>,
+    pub interval: Option<HumanDuration>,
     /// Nothing younger is collected. A push has this long from its first blob to its manifest.
-    pub grace: Span,
+    pub grace: HumanDuration,
     pub delete_untagged: bool,
 }
 
-fn seconds(seconds: u64) -> Span {
-    Span(Duration::from_secs(seconds))
+fn seconds(seconds: u64) -> HumanDuration {
+    HumanDuration(Duration::from_secs(seconds))
 }
 
 impl Default for ServeConfig {

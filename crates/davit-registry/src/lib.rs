@@ -27,7 +27,7 @@ pub use config::{GcConfig, ServeConfig};
 pub use gc::{Collected, collect_garbage};
 pub use mirror::{MirrorConfig, Upstream, Upstreams};
 pub use server::Server;
-pub use storage::Location;
+pub use storage::StorageLocation;
 
 /// What every request works with.
 struct Registry {

@@ -15,7 +15,9 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Location, Registry, ServeConfig, access::Access, api, metrics::Metrics, patient::Patient, store::Store};
+use crate::{
+    Registry, ServeConfig, StorageLocation, access::Access, api, metrics::Metrics, patient::Patient, store::Store,
+};
 use crate::{Upstreams, mirror::Mirror, tls, upkeep};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
@@ -34,13 +36,13 @@ pub struct Server {
     registry: Arc<Registry>,
 }
 
-fn check(config: &ServeConfig, storage: &Location) -> Result<()> {
+fn check(config: &ServeConfig, storage: &StorageLocation) -> Result<()> {
     config.mirror.check()?;
     let largest = Size(davit_oci::MAX_MANIFEST);
     if config.max_manifest_bytes > largest {
         return Err(Error::usage(format!("serve.max_manifest_bytes cannot be above {largest}, which clients refuse")));
     }
-    if config.redirect && matches!(storage, Location::Folder(_)) {
+    if config.redirect && matches!(storage, StorageLocation::Folder(_)) {
         return Err(Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…"));
     }
     if config.read_only && config.gc.interval.is_some() {
@@ -92,7 +94,7 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
 
 impl Server {
     /// Checks the settings, opens the storage and takes the port.
-    pub async fn bind(config: ServeConfig, storage: &Location, upstreams: Upstreams) -> Result<Self> {
+    pub async fn bind(config: ServeConfig, storage: &StorageLocation, upstreams: Upstreams) -> Result<Self> {
         check(&config, storage)?;
         let (tls, access) = (tls::configured(&config)?, Access::new(&config)?);
         let (listener, address) = listen(&config).await?;

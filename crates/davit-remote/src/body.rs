@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use davit_base::{Error, Result};
 use davit_oci::ByteStream;
 use futures_util::stream;
@@ -85,7 +85,8 @@ impl Answer {
         let start = Instant::now();
         let Ok(piece) = tokio::time::timeout(self.window.saturating_sub(self.waited), self.response.chunk()).await
         else {
-            let message = format!("{}: stalled, with {} in {}", self.what, Size(self.received), Span(self.window));
+            let message =
+                format!("{}: stalled, with {} in {}", self.what, Size(self.received), HumanDuration(self.window));
             let hint = "on a very slow link, raise idle_timeout or lower min_speed under [network] in the config file";
             return Err(Failure::transient(message).map(|error| error.hint(hint)));
         };

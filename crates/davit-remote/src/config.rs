@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, time::Duration};
 
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use serde::{Deserialize, Deserializer, de::Error as _};
 use url::Url;
 
@@ -26,11 +26,11 @@ pub struct NetworkConfig {
     /// Attempts after the first.
     pub retries: u32,
     /// The longest first wait; later ones double.
-    pub retry_delay: Span,
+    pub retry_delay: HumanDuration,
     #[serde(deserialize_with = "not_zero")]
-    pub connect_timeout: Span,
+    pub connect_timeout: HumanDuration,
     #[serde(deserialize_with = "not_zero")]
-    pub idle_timeout: Span,
+    pub idle_timeout: HumanDuration,
     /// Bytes a second, averaged over `idle_timeout`, below which a download counts as stalled.
     pub min_speed: Size,
 }
@@ -46,18 +46,20 @@ impl Default for NetworkConfig {
             no_proxy: Vec::new(),
             // Rides out a restarting load balancer, and still reports a dead registry within three seconds.
             retries: 4,
-            retry_delay: Span(Duration::from_millis(200)),
-            connect_timeout: Span(Duration::from_secs(10)),
+            retry_delay: HumanDuration(Duration::from_millis(200)),
+            connect_timeout: HumanDuration(Duration::from_secs(10)),
             // A pull-through cache may be silent for a while as it fetches from its own upstream.
-            idle_timeout: Span(Duration::from_secs(30)),
+            idle_timeout: HumanDuration(Duration::from_secs(30)),
             // Far below any link on which a pull would end, even shared among parallel layers.
             min_speed: Size(1 << 10),
         }
     }
 }
 
-fn not_zero<'de, D: Deserializer<'de>>(from: D) -> Result<Span, D::Error> {
-    Some(Span::deserialize(from)?).filter(|span| !span.0.is_zero()).ok_or_else(|| D::Error::custom("cannot be zero"))
+fn not_zero<'de, D: Deserializer<'de>>(from: D) -> Result<HumanDuration, D::Error> {
+    Some(HumanDuration::deserialize(from)?)
+        .filter(|span| !span.0.is_zero())
+        .ok_or_else(|| D::Error::custom("cannot be zero"))
 }
 
 /// One `[registries."HOST"]` table of `davit.toml`.

@@ -2,7 +2,7 @@
 
 use std::{error::Error as StdError, fmt::Display, io, time::Duration};
 
-use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::Span};
+use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::HumanDuration};
 use reqwest::{StatusCode, header::HeaderMap, header::RETRY_AFTER};
 use serde_json::Value;
 use url::Url;
@@ -106,7 +106,8 @@ impl Failure {
         let mut transient = matches!(status.as_u16(), 408 | 425 | 429 | 500 | 502..=504 | 520..=529);
         let retry_after = retry_after(headers).filter(|_| transient);
         if let Some(wait) = retry_after.filter(|wait| *wait > LONGEST_RETRY_AFTER) {
-            error = error.hint(format!("the server asks for a pause of {}", Span(Duration::from_secs(wait.as_secs()))));
+            error = error
+                .hint(format!("the server asks for a pause of {}", HumanDuration(Duration::from_secs(wait.as_secs()))));
             transient = false;
         }
         Self { error, transient, handshake: false, status: Some(status), code: code.map(Box::from), retry_after }

@@ -25,11 +25,13 @@ mod verifier;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use davit_oci::{Place, Source, Target};
+use davit_oci::{Location, Source, Target};
 
 pub use crate::config::{Mirror, NetworkConfig, RegistryConfig};
 pub use crate::tls::TlsFiles;
-use crate::{config::Scheme, endpoint::Endpoint, location::Location, repository::Repository, transport::Transport};
+use crate::{
+    config::Scheme, endpoint::Endpoint, location::RepositoryEndpoint, repository::Repository, transport::Transport,
+};
 
 /// All of davit's outgoing HTTP. Making one does no I/O, and cloning is cheap.
 #[derive(Clone)]
@@ -80,12 +82,12 @@ impl Client {
     fn repository(&self, host: &str, name: &str, mirrors: &[Mirror]) -> Repository {
         let mirrors_only = !mirrors.is_empty() && self.registries.get(host).is_some_and(|config| config.mirrors_only);
         let at_mirror = |mirror: &Mirror| {
-            Location::new(self.endpoint(&mirror.host, mirror.scheme), format!("{}{name}", mirror.prefix))
+            RepositoryEndpoint::new(self.endpoint(&mirror.host, mirror.scheme), format!("{}{name}", mirror.prefix))
         };
-        let mut locations: Vec<Location> = mirrors.iter().map(at_mirror).collect();
+        let mut locations: Vec<RepositoryEndpoint> = mirrors.iter().map(at_mirror).collect();
         let last = locations.pop_if(|_| mirrors_only);
-        let origin = last.unwrap_or_else(|| Location::new(self.endpoint(host, None), name.to_owned()));
-        Repository::new(Place::Registry { host: host.to_owned(), repository: name.to_owned() }, locations, origin)
+        let origin = last.unwrap_or_else(|| RepositoryEndpoint::new(self.endpoint(host, None), name.to_owned()));
+        Repository::new(Location::Registry { host: host.to_owned(), repository: name.to_owned() }, locations, origin)
     }
 
     fn endpoint(&self, host: &str, scheme: Option<Scheme>) -> Arc<Endpoint> {

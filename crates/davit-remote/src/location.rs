@@ -25,7 +25,7 @@ const MAX_PAGES: usize = 10_000;
 static MANIFEST_TYPES: LazyLock<String> =
     LazyLock::new(|| [media::INDEX_TYPES, media::MANIFEST_TYPES].concat().join(", "));
 
-pub(crate) struct Location {
+pub(crate) struct RepositoryEndpoint {
     pub endpoint: Arc<Endpoint>,
     pub name: String,
     /// Routes that this host turned out not to have, and that are not asked for again.
@@ -35,7 +35,7 @@ pub(crate) struct Location {
     pub carried: Mutex<HashMap<Digest, u64>>,
 }
 
-impl Location {
+impl RepositoryEndpoint {
     pub fn new(endpoint: Arc<Endpoint>, name: String) -> Self {
         let (lacks_referrers, lacks_referrer_metadata, carried) = Default::default();
         Self { endpoint, name, lacks_referrers, lacks_referrer_metadata, carried }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use davit_base::{Error, ErrorKind, Result, retry::Backoff};
-use davit_oci::{Descriptor, Digest, Manifest, Place, Selector, Source, Target, media};
+use davit_oci::{Descriptor, Digest, Location, Manifest, Selector, Source, Target, media};
 use reqwest::header::{HeaderName, HeaderValue, IF_MATCH, IF_NONE_MATCH};
 use reqwest::{Method, StatusCode};
 
@@ -84,8 +84,8 @@ impl Target for Repository {
 
     async fn put_blob(&self, blob: &Descriptor, from: &dyn Source) -> Result<()> {
         let origin = self.origin();
-        let sibling = match from.place() {
-            Place::Registry { host, repository } if *host == origin.endpoint.host => Some(repository.as_str()),
+        let sibling = match from.location() {
+            Location::Registry { host, repository } if *host == origin.endpoint.host => Some(repository.as_str()),
             _ => None,
         };
         Ok(self.retry(|| origin.upload(blob, from, sibling)).await?)
@@ -133,7 +133,7 @@ impl Target for Repository {
                 Err(failure) => return Err(failure.error),
             }
         }
-        Err(Error::network(format!("{}:{tag} changed under each of {MAX_TAG_WRITES} updates", self.place()))
+        Err(Error::network(format!("{}:{tag} changed under each of {MAX_TAG_WRITES} updates", self.location()))
             .hint("try again when fewer others are writing to it"))
     }
 

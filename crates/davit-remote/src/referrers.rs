@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use crate::body::Answer;
 use crate::failure::{Attempt, Failure, is_rejection};
-use crate::{carrier, location::Location, lock};
+use crate::{carrier, location::RepositoryEndpoint, lock};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
@@ -45,7 +45,7 @@ impl Kind {
     }
 }
 
-impl Location {
+impl RepositoryEndpoint {
     pub async fn referrers(&self, kind: Kind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
         let mut listed = match self.ask_route(kind, subject).await {
             Ok(Some(first)) => match kind {

@@ -1,4 +1,4 @@
-//! A repository to read from: mirrors, failover and retries around the single attempts of a [`Location`].
+//! A repository to read from: mirrors, failover and retries around the single attempts of a [`RepositoryEndpoint`].
 //!
 //! One round asks each mirror and then the origin, once each; the retries repeat whole rounds. So a dead mirror costs
 //! no backoff while another host is well, and a download that breaks on one host goes on from another.
@@ -9,38 +9,41 @@ use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{ByteStream, Descriptor, Digest, MAX_MANIFEST, Manifest, Place, Selector, Source, read_blob};
+use davit_oci::{ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, read_blob};
 
 use crate::endpoint::{Endpoint, Health};
 use crate::failure::{Attempt, Failure, Retries};
-use crate::location::Location;
+use crate::location::RepositoryEndpoint;
 use crate::referrers::Kind;
 use crate::{NetworkConfig, body, carrier, lock};
 
 pub(crate) struct Repository {
-    place: Place,
+    location: Location,
     hosts: Arc<Hosts>,
     /// By tag: keeps this process's own updates of one tag from racing each other.
     pub updating: Mutex<HashMap<String, Arc<tokio::sync::Mutex<()>>>>,
 }
 
 struct Hosts {
-    mirrors: Vec<Location>,
+    mirrors: Vec<RepositoryEndpoint>,
     /// Has the last word on what does not exist: the registry itself, or under `mirrors_only` the last mirror.
-    origin: Location,
+    origin: RepositoryEndpoint,
     /// The first failure of a mirror is a warning; the rest would only repeat it.
     warned: AtomicBool,
 }
 
 impl Hosts {
-    fn all(&self) -> impl Iterator<Item = &Location> {
+    fn all(&self) -> impl Iterator<Item = &RepositoryEndpoint> {
         self.mirrors.iter().chain([&self.origin])
     }
 
     /// One round. It ends at once on content that fails its digest, which no other host is asked to make good, and
     /// on a mistake in the configuration.
-    async fn ask<'a, T, F: Future<Output = Attempt<T>>>(&'a self, attempt: impl Fn(&'a Location) -> F) -> Attempt<T> {
-        let mut order: Vec<&Location> = self.all().collect();
+    async fn ask<'a, T, F: Future<Output = Attempt<T>>>(
+        &'a self,
+        attempt: impl Fn(&'a RepositoryEndpoint) -> F,
+    ) -> Attempt<T> {
+        let mut order: Vec<&RepositoryEndpoint> = self.all().collect();
         order.sort_by_cached_key(|location| location.endpoint.health());
         let (mut verdict, mut transient) = (None::<Failure>, false);
         for location in order {
@@ -78,11 +81,11 @@ impl Hosts {
 }
 
 impl Repository {
-    pub fn new(place: Place, mirrors: Vec<Location>, origin: Location) -> Self {
-        Self { place, hosts: Arc::new(Hosts { mirrors, origin, warned: false.into() }), updating: Mutex::default() }
+    pub fn new(location: Location, mirrors: Vec<RepositoryEndpoint>, origin: RepositoryEndpoint) -> Self {
+        Self { location, hosts: Arc::new(Hosts { mirrors, origin, warned: false.into() }), updating: Mutex::default() }
     }
 
-    pub fn origin(&self) -> &Location {
+    pub fn origin(&self) -> &RepositoryEndpoint {
         &self.hosts.origin
     }
 
@@ -113,8 +116,8 @@ impl Repository {
 
 #[async_trait]
 impl Source for Repository {
-    fn place(&self) -> &Place {
-        &self.place
+    fn location(&self) -> &Location {
+        &self.location
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
@@ -153,6 +156,6 @@ impl Source for Repository {
     }
 
     async fn tags(&self) -> Result<Vec<String>> {
-        Ok(self.retry(|| self.hosts.ask(Location::tags)).await?)
+        Ok(self.retry(|| self.hosts.ask(RepositoryEndpoint::tags)).await?)
     }
 }

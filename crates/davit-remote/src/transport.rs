@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use davit_base::{Error, Result, task, units::Span};
+use davit_base::{Error, Result, task, units::HumanDuration};
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
 use reqwest::{Body, Method, NoProxy, Proxy, StatusCode, redirect};
 use tokio::sync::OnceCell;
@@ -186,7 +186,7 @@ impl Transport {
 }
 
 pub(crate) fn silent(request: &Request, waited: Duration) -> Failure {
-    Failure::transient(format!("{}: no answer within {}", request.describe(), Span(waited)))
+    Failure::transient(format!("{}: no answer within {}", request.describe(), HumanDuration(waited)))
 }
 
 /// Goes by the name alone. No other name is looked up, since whoever runs its DNS decides where it leads.

@@ -14,7 +14,7 @@ use url::Url;
 
 use crate::endpoint::Access;
 use crate::failure::{Attempt, Failure};
-use crate::location::Location;
+use crate::location::RepositoryEndpoint;
 use crate::transport::{Request, silent};
 
 /// The registry must take this much within each idle timeout.
@@ -29,7 +29,7 @@ const COMMIT_PATIENCE: u32 = 10;
 /// How long to try to close a failed upload, which the registry would otherwise keep until it expires.
 const CANCEL_PATIENCE: Duration = Duration::from_secs(2);
 
-impl Location {
+impl RepositoryEndpoint {
     /// `sibling` is another repository on this host that has the blob.
     pub async fn upload(&self, blob: &Descriptor, from: &dyn Source, sibling: Option<&str>) -> Attempt<()> {
         let started = match self.start(blob, sibling).await {

@@ -9,11 +9,11 @@ use davit_oci::{Descriptor, Digest, Manifest, Source};
 
 use crate::download::Download;
 use crate::follow::{BlobReader, Feed};
-use crate::{Root, durable, files};
+use crate::{StateDir, durable, files};
 
 #[derive(Clone, Debug)]
 pub struct Blobs {
-    root: Root,
+    root: StateDir,
     progress: Progress,
     keep: bool,
 }
@@ -42,7 +42,7 @@ impl Drop for Abandoned {
 }
 
 impl Blobs {
-    pub fn new(root: Root, progress: Progress) -> Self {
+    pub fn new(root: StateDir, progress: Progress) -> Self {
         Self { root, progress, keep: true }
     }
 
@@ -129,7 +129,7 @@ mod tests {
 
     fn setup() -> (tempfile::TempDir, Blobs, Arc<Memory>, Descriptor) {
         let dir = tempfile::tempdir().unwrap();
-        let blobs = Blobs::new(Root::new(dir.path()).unwrap(), Progress::default());
+        let blobs = Blobs::new(StateDir::new(dir.path()).unwrap(), Progress::default());
         let source = Arc::new(Memory::new());
         let blob = source.add_blob("", "0123456789");
         (dir, blobs, source, blob)

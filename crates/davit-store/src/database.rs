@@ -13,7 +13,7 @@ use davit_base::{Error, ErrorKind, IoContext, Result, fault};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, Params, TransactionBehavior};
 
-use crate::{Root, durable};
+use crate::{StateDir, durable};
 
 /// SQLite's `user_version`.
 const SCHEMA_VERSION: i32 = 1;
@@ -70,7 +70,7 @@ impl Database {
     pub const DAMAGED: &str = "database_damaged";
 
     /// Creates it if it is not there.
-    pub fn open(root: &Root) -> Result<Self> {
+    pub fn open(root: &StateDir) -> Result<Self> {
         let (folder, path) = (lock_folder(root)?, root.database());
         let (connection, version) = connect(&path).map_err(|cause| explain(&path, &cause))?;
         if version != SCHEMA_VERSION {
@@ -81,7 +81,7 @@ impl Database {
     }
 
     /// Removes it, once nobody has it open.
-    pub fn discard(root: &Root) -> Result<()> {
+    pub fn discard(root: &StateDir) -> Result<()> {
         let _folder = lock_folder(root)?;
         ["db-wal", "db"].iter().try_for_each(|end| durable::remove(&root.database().with_extension(end)).map(drop))
     }
@@ -160,7 +160,7 @@ fn instance_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<InstanceRow> {
     Ok(InstanceRow { id: row.get(0)?, rootdisk: row.get(1)?, record: row.get(2)? })
 }
 
-fn lock_folder(root: &Root) -> Result<File> {
+fn lock_folder(root: &StateDir) -> Result<File> {
     durable::create_dir_all(root.path())?;
     let (folder, start) = (File::open(root.path()).at("open", root.path())?, Instant::now());
     let mut backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(20));
@@ -211,7 +211,7 @@ mod tests {
     #[test]
     fn racing_connections_create_it_once_lose_no_count_and_keep_the_log_short() {
         let dir = tempfile::tempdir().unwrap();
-        let root = Root::new(&dir.path().join("root")).unwrap();
+        let root = StateDir::new(&dir.path().join("root")).unwrap();
         let count = |times| (0..times).for_each(|_| Database::open(&root).unwrap().apply(&[one()]).unwrap());
         std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| count(10)))));
         count(120);
@@ -223,7 +223,7 @@ mod tests {
     #[test]
     fn a_later_schema_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        let root = Root::new(dir.path()).unwrap();
+        let root = StateDir::new(dir.path()).unwrap();
         Database::open(&root).unwrap().connection.execute_batch("PRAGMA user_version = 2").unwrap();
         assert_eq!(Database::open(&root).err().unwrap().reason(), Database::TOO_NEW);
     }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use davit_base::{IoContext, Result, retry::Backoff};
 
 use crate::durable::{self, Staged};
-use crate::{Root, files};
+use crate::{StateDir, files};
 
 #[derive(Debug)]
 pub struct Lease {
@@ -23,7 +23,7 @@ pub struct Lease {
 struct Gate(File);
 
 impl Gate {
-    async fn pass(root: &Root, lock: fn(&File) -> Result<(), TryLockError>) -> Result<Self> {
+    async fn pass(root: &StateDir, lock: fn(&File) -> Result<(), TryLockError>) -> Result<Self> {
         let folder = folder(root);
         durable::create_dir_all(&folder)?;
         let file = File::open(&folder).at("open", &folder)?;
@@ -45,13 +45,13 @@ impl Drop for Gate {
     }
 }
 
-fn folder(root: &Root) -> PathBuf {
+fn folder(root: &StateDir) -> PathBuf {
     durable::parent(&root.lock("any")).to_owned()
 }
 
 impl Lease {
     /// A name is a digest, or a root disk's name. What it names may be gone already: look for it afterwards.
-    pub async fn take(root: &Root, names: impl IntoIterator<Item: Display>) -> Result<Self> {
+    pub async fn take(root: &StateDir, names: impl IntoIterator<Item: Display>) -> Result<Self> {
         let text: String = names.into_iter().map(|name| format!("{name}\n")).collect();
         let _no_eviction = Gate::pass(root, File::try_lock_shared).await?;
         let file = Staged::file_in(&folder(root))?;
@@ -60,12 +60,12 @@ impl Lease {
     }
 
     /// Keeps new leases, and other evictors, waiting.
-    pub async fn hold_off(root: &Root) -> Result<impl Send + use<>> {
+    pub async fn hold_off(root: &StateDir) -> Result<impl Send + use<>> {
         Gate::pass(root, File::try_lock).await
     }
 
     /// The names that live processes have leased.
-    pub fn names(root: &Root) -> Result<HashSet<String>> {
+    pub fn names(root: &StateDir) -> Result<HashSet<String>> {
         let folder = folder(root);
         let dead: HashSet<PathBuf> = durable::leftovers(&folder)?.map(|(path, _)| path).collect();
         let mut names = HashSet::new();
@@ -84,7 +84,7 @@ mod tests {
     #[tokio::test]
     async fn none_is_taken_during_an_eviction_and_each_ends_with_its_holder() {
         let dir = tempfile::tempdir().unwrap();
-        let root = Root::new(dir.path()).unwrap();
+        let root = StateDir::new(dir.path()).unwrap();
         let lease = Lease::take(&root, ["a", "b"]).await.unwrap();
         std::fs::write(root.lock(&format!("{}dead", durable::STAGED_PREFIX)), "c\n").unwrap();
         let eviction = Lease::hold_off(&root).await.unwrap();

@@ -17,4 +17,4 @@ pub use follow::BlobReader;
 pub use layout::{Layout, LayoutWriter};
 pub use lease::Lease;
 pub use lock::Lock;
-pub use root::Root;
+pub use root::StateDir;

@@ -6,9 +6,9 @@ use davit_base::{Error, IoContext, Result};
 use davit_oci::Digest;
 
 #[derive(Clone, Debug)]
-pub struct Root(PathBuf);
+pub struct StateDir(PathBuf);
 
-impl Root {
+impl StateDir {
     /// The paths that davit prints are absolute, so the root is made so.
     pub fn new(path: &Path) -> Result<Self> {
         std::path::absolute(path).map(Self).at("use the root", path)
@@ -41,7 +41,7 @@ impl Root {
         self.by_digest("oci/manifests", digest)
     }
 
-    /// A download that can be resumed. Its writer holds [`Root::blob_lock`].
+    /// A download that can be resumed. Its writer holds [`StateDir::blob_lock`].
     pub fn partial(&self, digest: &Digest) -> PathBuf {
         self.by_digest("tmp/downloads", digest)
     }

@@ -10,8 +10,8 @@
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, Result, text};
-use davit_host::packages::{self, Id};
 use davit_oci::Digest;
+use davit_packages::{self as packages, Id};
 use davit_store::{Lock, durable, files};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use davit_base::Result;
 use davit_host::Host;
 use davit_oci::Digest;
+use davit_packages::PackagesConfig;
 use davit_trust::TrustOptions;
 use futures_util::FutureExt;
 
@@ -36,6 +37,7 @@ pub(crate) struct Supervisor {
 pub async fn supervise(
     config: Config,
     host: Host,
+    packages: PackagesConfig,
     flags: TrustOptions,
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> Result<()> {
@@ -45,7 +47,7 @@ pub async fn supervise(
     let conversation = Conversation::new(&config, &host, uid, reporter.clone(), inbox.clone()).await?;
     let mut supervisor = Supervisor {
         agent: Agent::new(&config.agent, &host.client, reporter.clone()).await?,
-        upgrades: Upgrades::new(&config, host, flags, &storage)?,
+        upgrades: Upgrades::new(&config, host, packages, flags, &storage)?,
         stop: stop.boxed().shared(),
         commands: Vec::new(),
         config_was_tried: false,

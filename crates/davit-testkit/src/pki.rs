@@ -57,8 +57,8 @@ pub fn sequence(parts: &[Vec<u8>]) -> Vec<u8> {
 pub fn oid(dotted: &str) -> Vec<u8> {
     let arcs: Vec<u32> = dotted.split('.').map(|arc| arc.parse().unwrap()).collect();
     let digits = |arc: u32| {
-        let places = (0..5).rev().filter(move |place| *place == 0 || arc >> (7 * place) > 0);
-        places.map(move |place| u8::try_from(arc >> (7 * place) & 0x7f).unwrap() | u8::from(place > 0) << 7)
+        let places = (0..5).rev().filter(move |location| *location == 0 || arc >> (7 * location) > 0);
+        places.map(move |location| u8::try_from(arc >> (7 * location) & 0x7f).unwrap() | u8::from(location > 0) << 7)
     };
     let arcs = std::iter::once(40 * arcs[0] + arcs[1]).chain(arcs[2..].iter().copied());
     der(6, arcs.flat_map(digits).collect::<Vec<u8>>())

@@ -41,10 +41,10 @@ pub fn zip(entries: &[Entry]) -> Vec<u8> {
         let start = [20, entry.flags, entry.method, 0, DOS_DATE].map(u16::to_le_bytes).concat();
         let sizes = [entry.crc.to_le_bytes(), long(entry.stored.len()), entry.size.to_le_bytes()].concat();
         let shared = [&start[..], &sizes, &short(entry.name.len()), &[0; 2]].concat();
-        let place = [entry.attributes.to_le_bytes(), long(bodies.len())].concat();
-        directory.extend([&b"PK\x01\x02"[..], &[20, entry.system], &shared, &[0; 6], &place, &entry.name].concat());
+        let location = [entry.attributes.to_le_bytes(), long(bodies.len())].concat();
+        directory.extend([&b"PK\x01\x02"[..], &[20, entry.system], &shared, &[0; 6], &location, &entry.name].concat());
         bodies.extend([&b"PK\x03\x04"[..], &shared, &entry.name, &entry.stored].concat());
     }
-    let (count, place) = (short(entries.len()), [long(directory.len()), long(bodies.len())].concat());
-    [&bodies[..], &directory, b"PK\x05\x06\0\0\0\0", &count, &count, &place, &[0; 2]].concat()
+    let (count, location) = (short(entries.len()), [long(directory.len()), long(bodies.len())].concat());
+    [&bodies[..], &directory, b"PK\x05\x06\0\0\0\0", &count, &count, &location, &[0; 2]].concat()
 }

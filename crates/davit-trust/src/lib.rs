@@ -30,7 +30,7 @@ use std::sync::Arc;
 use davit_base::Result;
 use davit_oci::{Digest, Manifest, Platform, Reference, Source, resolve};
 use davit_remote::Client;
-use davit_store::Root;
+use davit_store::StateDir;
 
 pub use crate::blob::{AdmittedBlob, Blob, BlobSignature};
 use crate::check::Check;
@@ -100,13 +100,13 @@ pub struct Trust {
 
 impl Trust {
     /// Reads the policy and local key files. Key URLs and Sigstore's roots are fetched when a check needs them.
-    pub fn new(options: TrustOptions, client: Client, root: &Root) -> Result<Self> {
+    pub fn new(options: TrustOptions, client: Client, root: &StateDir) -> Result<Self> {
         Ok(Self { book: Arc::new(Rulebook::new(&options, client, root)?) })
     }
 
     /// Whether a flag, the config file or a policy has anything to say about `reference`, a refusal included.
     pub fn has_rule(&self, reference: &Reference) -> bool {
-        self.book.covers(&name::of_place(&reference.place))
+        self.book.covers(&name::of_place(&reference.location))
     }
 
     /// Resolves `reference` once, and checks the signatures on the wanted manifest and on the indexes that list it.
@@ -129,7 +129,7 @@ impl Trust {
         want: &Want,
         no_rule: NoRule,
     ) -> Result<Report<Admitted>> {
-        let rules = self.book.rules_for(&name::of_place(&reference.place), reference, no_rule)?;
+        let rules = self.book.rules_for(&name::of_place(&reference.location), reference, no_rule)?;
         let top = source.manifest(&reference.selector()).await?;
         let path = match want {
             Want::Top => vec![top.clone()],

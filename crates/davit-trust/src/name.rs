@@ -3,7 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 
 use davit_base::{Error, Pattern, Result};
-use davit_oci::Place;
+use davit_oci::Location;
 use url::Host;
 
 const DOCKER_HUB: &str = "docker.io";
@@ -31,8 +31,8 @@ fn reads_as_host(text: &str) -> bool {
 }
 
 /// `host/repository`, in the one spelling that rules know.
-pub fn repository(place: &Place) -> String {
-    let Place::Registry { host: spelled, repository } = place else { return place.to_string() };
+pub fn repository(location: &Location) -> String {
+    let Location::Registry { host: spelled, repository } = location else { return location.to_string() };
     match host(spelled) {
         hub if hub == DOCKER_HUB && !repository.contains('/') => format!("{hub}/library/{repository}"),
         host => format!("{host}/{repository}"),
@@ -40,12 +40,12 @@ pub fn repository(place: &Place) -> String {
 }
 
 /// The name that rules are matched against. What is on disk goes by its real, absolute path.
-pub fn of_place(place: &Place) -> String {
-    match place {
-        Place::Registry { .. } => repository(place),
-        Place::Layout(path) => on_disk("oci", path),
-        Place::OciArchive(path) => on_disk("oci-archive", path),
-        Place::DockerArchive(path) => on_disk("docker-archive", path),
+pub fn of_place(location: &Location) -> String {
+    match location {
+        Location::Registry { .. } => repository(location),
+        Location::Layout(path) => on_disk("oci", path),
+        Location::OciArchive(path) => on_disk("oci-archive", path),
+        Location::DockerArchive(path) => on_disk("docker-archive", path),
     }
 }
 
@@ -122,7 +122,7 @@ mod tests {
         ];
         for (name, spellings) in cases {
             for spelling in spellings.iter().chain([&name]) {
-                assert_eq!(of_place(&spelling.parse::<Reference>().unwrap().place), name);
+                assert_eq!(of_place(&spelling.parse::<Reference>().unwrap().location), name);
                 assert_eq!(check_pattern(&Pattern::new(*spelling)).is_ok(), *spelling == name, "{spelling}");
             }
         }

@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use davit_base::units::Span;
+use davit_base::units::HumanDuration;
 use davit_oci::Annotations;
 use serde::Deserialize;
 
@@ -36,7 +36,7 @@ pub struct TrustOptions {
     pub tuf_root: Option<PathBuf>,
     pub trust_policy: Option<PathBuf>,
     /// Only signatures that are dated, and no older than this, count.
-    pub max_age: Option<Span>,
+    pub max_age: Option<HumanDuration>,
     /// Only signatures that carry these signed annotations count.
     pub annotations: Annotations,
     pub allow_unsigned: bool,

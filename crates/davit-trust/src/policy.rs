@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use davit_base::text::{self, Syntax};
-use davit_base::{Error, Pattern, Result, units::Span};
+use davit_base::{Error, Pattern, Result, units::HumanDuration};
 use davit_oci::Annotations;
 use davit_store::durable;
 use serde::Deserialize;
@@ -52,7 +52,7 @@ struct RuleTable {
     #[serde(default)]
     signers: Vec<SignerTable>,
     require: Option<Require>,
-    max_age: Option<Span>,
+    max_age: Option<HumanDuration>,
     signed_name: Option<SignedName>,
     #[serde(default)]
     annotations: Annotations,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use davit_base::{Error, Pattern, Result, units::Span};
+use davit_base::{Error, Pattern, Result, units::HumanDuration};
 use davit_oci::{Annotations, Reference};
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
@@ -58,7 +58,7 @@ pub struct Rule {
 /// What a signature must say in order to count.
 #[derive(Default)]
 pub struct Conditions {
-    pub max_age: Option<Span>,
+    pub max_age: Option<HumanDuration>,
     pub annotations: Annotations,
 }
 
@@ -106,12 +106,13 @@ impl SignedName {
         let (matches, wanted) = match (self, asked) {
             (Self::Required(false), _) => return Ok(()),
             (Self::Matching(pattern), _) => {
-                (signed.any(|signed| pattern.matches(&repository(&signed.place))), pattern.to_string())
+                (signed.any(|signed| pattern.matches(&repository(&signed.location))), pattern.to_string())
             }
             (Self::Required(true), Some(asked)) => {
                 let same_tag = |signed: &Reference| signed.tag.iter().zip(&asked.tag).all(|(one, other)| one == other);
-                let same =
-                    |signed: Reference| repository(&signed.place) == repository(&asked.place) && same_tag(&signed);
+                let same = |signed: Reference| {
+                    repository(&signed.location) == repository(&asked.location) && same_tag(&signed)
+                };
                 (signed.any(same), asked.to_string())
             }
             (Self::Required(true), None) => (false, "a repository".to_owned()),

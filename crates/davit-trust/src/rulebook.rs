@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use davit_base::{Error, Result};
 use davit_remote::Client;
-use davit_store::Root;
+use davit_store::StateDir;
 
 use crate::encoding::secure_url;
 use crate::key::KeySet;
@@ -30,7 +30,7 @@ pub struct Rulebook {
 }
 
 impl Rulebook {
-    pub fn new(options: &TrustOptions, client: Client, root: &Root) -> Result<Self> {
+    pub fn new(options: &TrustOptions, client: Client, root: &StateDir) -> Result<Self> {
         let tuf_url = options.layers().find_map(|layer| layer.tuf_url.as_deref());
         let tuf_root = options.layers().find_map(|layer| layer.tuf_root.as_deref());
         let tuf = Arc::new(Tuf::new(client.clone(), root, tuf_url, tuf_root)?);

@@ -3,8 +3,8 @@
 //!
 //! Before it is stored, every signature is read back as a verifier would read it.
 
-use davit_base::{Error, ErrorKind, Result, text, units::Span};
-use davit_oci::{Annotations, Digest, Manifest, Place, Reference, Target};
+use davit_base::{Error, ErrorKind, Result, text, units::HumanDuration};
+use davit_oci::{Annotations, Digest, Location, Manifest, Reference, Target};
 use jiff::Timestamp;
 use serde::Serialize;
 
@@ -36,7 +36,7 @@ pub struct Signing {
     /// For Notary's formats, leaf first.
     pub chain: Vec<Certificate>,
     /// For Notary's formats: how long the signature holds.
-    pub expiry: Option<Span>,
+    pub expiry: Option<HumanDuration>,
 }
 
 /// A signature that was stored.
@@ -84,8 +84,8 @@ impl Signing {
     /// The bytes to sign for `subject`, which `reference` led to.
     pub fn payload(&self, reference: &Reference, subject: &Manifest) -> Result<Vec<u8>> {
         self.check()?;
-        let in_registry = matches!(reference.place, Place::Registry { .. });
-        let name = self.name.as_ref().map(Reference::to_string).or(in_registry.then(|| reference.place.to_string()));
+        let in_registry = matches!(reference.location, Location::Registry { .. });
+        let name = self.name.as_ref().map(Reference::to_string).or(in_registry.then(|| reference.location.to_string()));
         let mut dated = self.annotations.clone();
         if self.dated {
             dated.entry(SIGNED_AT.to_owned()).or_insert_with(|| format!("{:.0}", Timestamp::now()));
@@ -106,7 +106,7 @@ impl Signing {
         if nv2::may_name(&self.chain[0], name) {
             return Ok(Some(Reference { digest: None, ..name.clone() }.to_string()));
         }
-        let message = format!("the certificate does not name the host of {}", name.place);
+        let message = format!("the certificate does not name the host of {}", name.location);
         if self.name.is_some() {
             return Err(Error::usage(message).hint("nv2 wants that host among the certificate's alternative names"));
         }

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use davit_base::progress::Progress;
-use davit_host::{Config, Host};
 use davit_trust::TrustOptions;
 
+use crate::config::Config;
+use crate::services::Services;
 use crate::threads::Threads;
 use crate::{Event, Result};
 
@@ -79,14 +80,14 @@ impl Builder {
     pub async fn build(self) -> Result<Client> {
         let Self { root, config_file, offline, allow_insecure_registry, trust } = self;
         let threads = Arc::new(Threads::start()?);
-        let host = threads.run(async move {
+        let services = threads.run(async move {
             let mut config = config_file.map_or_else(|| Ok(Config::default()), |path| Config::read(&path))?;
             config.root = root.or(config.root);
             config.network.offline = offline;
             config.network.allow_insecure_registry = allow_insecure_registry;
-            Host::new(config, Progress::default())
+            Services::new(config, Progress::default())
         });
-        Ok(Client { host: host.await?, trust, threads })
+        Ok(Client { services: services.await?, trust, threads })
     }
 }
 
@@ -103,7 +104,7 @@ impl fmt::Debug for Builder {
 /// A davit root, the network and the rules of trust. Clones share threads and connections.
 #[derive(Clone)]
 pub struct Client {
-    host: Host,
+    services: Services,
     pub(crate) trust: TrustOptions,
     threads: Arc<Threads>,
 }
@@ -119,22 +120,22 @@ impl Client {
     #[must_use]
     pub fn with_events(&self, listener: impl Fn(Event) + Send + Sync + 'static) -> Self {
         let mut client = self.clone();
-        client.host.progress = Progress::new(move |event| Event::of(&event).into_iter().for_each(&listener));
+        client.services.host.progress = Progress::new(move |event| Event::of(&event).into_iter().for_each(&listener));
         client
     }
 
     /// Runs an operation on the client's threads.
-    pub(crate) async fn run<T, F>(&self, operation: impl FnOnce(Host) -> F) -> Result<T>
+    pub(crate) async fn run<T, F>(&self, operation: impl FnOnce(Services) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = davit_base::Result<T>> + Send + 'static,
     {
-        self.threads.run(operation(self.host.clone())).await
+        self.threads.run(operation(self.services.clone())).await
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("root", &self.host.root.path()).finish_non_exhaustive()
+        f.debug_struct("Client").field("root", &self.services.host.state_dir.path()).finish_non_exhaustive()
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use davit_base::units::Size;
-use davit_host::disk;
+use davit_node::disk;
 
 use crate::{Client, Result};
 
@@ -68,11 +68,17 @@ impl Client {
     /// alone**, and [`Disk::signed`] is false.
     pub async fn disk(&self, request: DiskRequest) -> Result<Disk> {
         let (DiskRequest { reference, platform, size, output }, trust) = (request, self.trust.clone());
-        self.run(|host| async move {
+        self.run(|services| async move {
             let request =
                 disk::Request { size: size.map(Size), platform: platform.map(|name| name.parse()).transpose()? };
-            let (made, admitted) =
-                disk::get(&host, &host.trust(trust)?, &reference.parse()?, &request, output.as_deref()).await?;
+            let (made, admitted) = disk::get(
+                &services.node(),
+                &services.host.trust(trust)?,
+                &reference.parse()?,
+                &request,
+                output.as_deref(),
+            )
+            .await?;
             let disk::Process { entrypoint, cmd, env, user, working_dir } = made.meta.process;
             let (digest, signed) = (made.meta.resolved_digest.to_string(), !admitted.signers().is_empty());
             Ok(Disk {

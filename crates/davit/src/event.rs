@@ -1,7 +1,7 @@
 //! Progress, as the library reports it.
 
 use davit_base::progress;
-use davit_host::packages::step;
+use davit_packages::step;
 
 /// How far an operation has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ impl Event {
             progress::Event::Stage(step::UNPACKING) => Self::Unpacking,
             progress::Event::Stage(step::POST_INSTALL) => Self::PostInstall,
             progress::Event::Stage(step::SWITCHING) => Self::Switching,
-            progress::Event::Stage(davit_host::disk::BUILDING) => Self::BuildingDisk,
+            progress::Event::Stage(davit_disk::BUILDING) => Self::BuildingDisk,
             progress::Event::Stage(_) => return None,
             progress::Event::Transfer { id, done, total, .. } => {
                 Self::Downloaded { digest: id.into(), bytes: done, total }

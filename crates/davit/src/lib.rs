@@ -11,10 +11,14 @@
 #![warn(missing_docs)]
 
 mod client;
+#[allow(missing_docs, reason = "public only through `internal`")]
+mod config;
 mod disks;
 mod error;
 mod event;
 mod packages;
+#[allow(missing_docs, reason = "public only through `internal`")]
+mod services;
 mod threads;
 
 pub use client::{Builder, Client};
@@ -22,3 +26,10 @@ pub use disks::{Disk, DiskRequest};
 pub use error::{Error, ErrorKind, Result};
 pub use event::Event;
 pub use packages::{Command, Deployment, Install, Package, Staged};
+
+/// What the `davit` binary shares with the library. It is no part of the stable API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::config::Config;
+    pub use crate::services::Services;
+}

@@ -5,11 +5,11 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use davit_host::Host;
-use davit_host::packages::{self as inner, AgentType, Id, Request, TypeRequest};
 use davit_oci::Platform;
+use davit_packages::{self as inner, AgentType, Id, Request, TypeRequest};
 use davit_trust::TrustOptions;
 
+use crate::services::Services;
 use crate::{Client, Result};
 
 /// What to install. A mistake in it is an error of the operation that it is given to.
@@ -72,9 +72,9 @@ impl Install {
         self
     }
 
-    async fn stage(self, host: Host, trust: TrustOptions) -> davit_base::Result<inner::Staged> {
+    async fn stage(self, services: Services, trust: TrustOptions) -> davit_base::Result<inner::Staged> {
         let Self { what, agent, platform, executables, variables } = self;
-        let packages = host.packages();
+        let packages = services.packages();
         let platform = platform.map_or_else(|| Ok(Platform::host()), |platform| platform.parse())?;
         let misplaced = |cause| Err(davit_base::Error::usage(cause));
         let agent_type = match what {
@@ -218,7 +218,7 @@ impl Client {
 
     /// All of [`Client::install`] but the switch, for a caller that chooses its moment.
     pub async fn stage(&self, install: Install) -> Result<Staged> {
-        let staged = self.run(|host| install.stage(host, self.trust.clone())).await?;
+        let staged = self.run(|services| install.stage(services, self.trust.clone())).await?;
         Ok(Staged { client: self.clone(), deployment: Deployment::of(staged.deployment().clone(), false), staged })
     }
 
@@ -226,8 +226,8 @@ impl Client {
     /// matched their record. Packages that switched together go back together. It uses no network.
     pub async fn rollback(&self, agent: &str, package: Option<&str>) -> Result<Deployment> {
         let (agent, package) = (agent.to_owned(), package.map(str::to_owned));
-        let operation = |host: Host| async move {
-            host.packages().rollback(&agent.parse()?, optional_id(package)?.as_ref(), false).await
+        let operation = |services: Services| async move {
+            services.packages().rollback(&agent.parse()?, optional_id(package)?.as_ref(), false).await
         };
         self.run(operation).await.map(Deployment::after)
     }
@@ -235,8 +235,8 @@ impl Client {
     /// Removes every version of a package, or with `None` of all the agent's packages.
     pub async fn uninstall(&self, agent: &str, package: Option<&str>) -> Result<()> {
         let (agent, package) = (agent.to_owned(), package.map(str::to_owned));
-        let operation = |host: Host| async move {
-            host.packages().uninstall(&agent.parse()?, optional_id(package)?.as_ref()).await
+        let operation = |services: Services| async move {
+            services.packages().uninstall(&agent.parse()?, optional_id(package)?.as_ref()).await
         };
         self.run(operation).await.map(drop)
     }
@@ -244,13 +244,13 @@ impl Client {
     /// What is active now. An agent that was never installed has no packages.
     pub async fn deployment(&self, agent: &str) -> Result<Deployment> {
         let agent = agent.to_owned();
-        let active = self.run(|host| async move { host.packages().active(&agent.parse()?).await }).await?;
+        let active = self.run(|services| async move { services.packages().active(&agent.parse()?).await }).await?;
         Ok(Deployment::of(active, false))
     }
 
     /// Every kept version of every package: by agent and package, the active version first.
     pub async fn packages(&self) -> Result<Vec<Package>> {
-        let all = self.run(|host| async move { host.packages().list(None).await }).await?;
+        let all = self.run(|services| async move { services.packages().list(None).await }).await?;
         Ok(all.into_iter().map(Package::of).collect())
     }
 }

@@ -11,7 +11,7 @@ use std::{fmt::Display, fs::File, io::Read, path::Path};
 
 use serde::de::DeserializeOwned;
 
-pub use self::syntax::Syntax;
+pub use self::syntax::{Syntax, parse_json, parse_toml, parse_yaml};
 use crate::{Error, Result, units::Size};
 
 /// Far above any hand-written file or CA bundle, and low enough that a wrong path such as `/dev/zero` fails at once.
@@ -22,7 +22,7 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
+        .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
     if bytes.len() as u64 > MAX_FILE {
         return Err(Error::usage(format!("{} is larger than {}", path.display(), Size(MAX_FILE))));
     }
@@ -69,19 +69,6 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
 
 fn line_at(bytes: &[u8], offset: usize) -> u64 {
     1 + bytes.iter().take(offset).filter(|byte| **byte == b'\n').count() as u64
-}
-
-pub fn parse_json<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    Syntax::Json.parse(text, origin)
-}
-
-pub fn parse_toml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    Syntax::Toml.parse(text, origin)
-}
-
-/// YAML, which takes JSON too.
-pub fn parse_yaml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
-    Syntax::Yaml.parse(text, origin)
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {

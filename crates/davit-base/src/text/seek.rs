@@ -33,9 +33,10 @@ impl<'de> Visitor<'de> for Seek<'_> {
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
         let [position, rest @ ..] = self.0 else { return Err(A::Error::custom("here")) };
         for at in 0_usize.. {
-            let element = match position.parse() == Ok(at) {
-                true => list.next_element_seed(Seek(rest))?,
-                false => list.next_element::<IgnoredAny>()?.map(drop),
+            let element = if position.parse() == Ok(at) {
+                list.next_element_seed(Seek(rest))?
+            } else {
+                list.next_element::<IgnoredAny>()?.map(drop)
             };
             if element.is_none() {
                 break;

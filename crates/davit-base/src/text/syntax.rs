@@ -21,55 +21,96 @@ struct Mistake {
     cause: String,
 }
 
+impl Mistake {
+    fn new(track: Track, line: Option<u64>, cause: String) -> Self {
+        // `?` stands for a key that could not be read.
+        let key = track.path().to_string().trim_end_matches(['.', '?']).to_owned();
+        Self { line: line.filter(|line| *line > 0), key, cause }
+    }
+}
+
 impl Syntax {
+    /// Parses in a syntax that is only known at run time. It compiles `T`'s parser for all three, so prefer
+    /// [`parse_json`], [`parse_toml`] or [`parse_yaml`].
     pub fn parse<T: DeserializeOwned>(self, text: &str, origin: impl Display) -> Result<T> {
-        self.run(text, PhantomData).map_err(|Mistake { line, mut key, cause }| {
-            if text.trim().is_empty() {
-                return Error::usage(format!("{origin} is empty"));
-            }
-            let above: Vec<&str> = text.lines().take(line.and_then(|line| line.try_into().ok()).unwrap_or(0)).collect();
-            if key.is_empty() && self == Self::Toml {
-                key = toml_key(&above).unwrap_or_default();
-            }
-            let error = Error::usage(wording::cause(&cause)).context(label(origin, line, &key));
-            match above.last().and_then(|line| wording::hint(self, line)) {
-                Some(hint) => error.hint(hint),
-                None => error,
-            }
-        })
+        self.run(text, PhantomData).map_err(|mistake| self.explain(text, &origin, mistake))
     }
 
     /// `FILE:LINE: KEY`, as the context of a mistake that shows only after parsing. A position in a list is a part of
     /// `key`, counted from `"0"`. For a key that is absent, the line is that of its nearest parent.
     pub fn place(self, text: &str, origin: impl Display, key: &[&str]) -> String {
-        let line = (1..=key.len()).rev().find_map(|parts| self.run(text, Seek(&key[..parts])).err()?.line);
-        let part = |part: &&str| if part.parse::<usize>().is_ok() { format!("[{part}]") } else { format!(".{part}") };
-        label(origin, line, key.iter().map(part).collect::<String>().trim_start_matches('.'))
+        let path: String = key
+            .iter()
+            .map(|part| if part.parse::<usize>().is_ok() { format!("[{part}]") } else { format!(".{part}") })
+            .collect();
+        label(origin, self.line_of(text, key), path.trim_start_matches('.'))
+    }
+
+    fn line_of(self, text: &str, key: &[&str]) -> Option<u64> {
+        (1..=key.len()).rev().find_map(|parts| self.run(text, Seek(&key[..parts])).err()?.line)
     }
 
     fn run<T>(self, text: &str, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<T, Mistake> {
-        let mut track = Track::new();
-        let result = match self {
-            Self::Json => {
-                let mut from = serde_json::Deserializer::from_str(text);
-                seed.deserialize(Tracked::new(&mut from, &mut track))
-                    .and_then(|value| from.end().map(|()| value))
-                    .map_err(|cause| (Some(cause.line() as u64), cause.to_string()))
-            }
-            Self::Toml => toml::Deserializer::parse(text)
-                .and_then(|from| seed.deserialize(Tracked::new(from, &mut track)))
-                .map_err(|cause| (cause.span().map(|at| line_at(text.as_bytes(), at.start)), cause.message().into())),
-            Self::Yaml => {
-                serde_saphyr::with_deserializer_from_str(text, |from| seed.deserialize(Tracked::new(from, &mut track)))
-                    .map_err(|cause| (cause.location().map(|at| at.line()), cause.without_snippet().to_string()))
-            }
-        };
-        result.map_err(|(line, cause)| {
-            // `?` stands for a key that could not be read.
-            let key = track.path().to_string().trim_end_matches(['.', '?']).to_owned();
-            Mistake { line: line.filter(|line| *line > 0), key, cause }
-        })
+        match self {
+            Self::Json => run_json(text, seed),
+            Self::Toml => run_toml(text, seed),
+            Self::Yaml => run_yaml(text, seed),
+        }
     }
+
+    fn explain(self, text: &str, origin: &dyn Display, mistake: Mistake) -> Error {
+        if text.trim().is_empty() {
+            return Error::usage(format!("{origin} is empty"));
+        }
+        let Mistake { line, mut key, cause } = mistake;
+        let line_count = line.and_then(|line| line.try_into().ok()).unwrap_or(0);
+        let lines_so_far: Vec<&str> = text.lines().take(line_count).collect();
+        if key.is_empty() && self == Self::Toml {
+            key = toml_key(&lines_so_far).unwrap_or_default();
+        }
+        let error = Error::usage(wording::cause(&cause)).context(label(origin, line, &key));
+        match lines_so_far.last().and_then(|line| wording::hint(self, line)) {
+            Some(hint) => error.hint(hint),
+            None => error,
+        }
+    }
+}
+
+pub fn parse_json<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    run_json(text, PhantomData).map_err(|mistake| Syntax::Json.explain(text, &origin, mistake))
+}
+
+pub fn parse_toml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    run_toml(text, PhantomData).map_err(|mistake| Syntax::Toml.explain(text, &origin, mistake))
+}
+
+/// YAML, which takes JSON too.
+pub fn parse_yaml<T: DeserializeOwned>(text: &str, origin: impl Display) -> Result<T> {
+    run_yaml(text, PhantomData).map_err(|mistake| Syntax::Yaml.explain(text, &origin, mistake))
+}
+
+fn run_json<T>(text: &str, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<T, Mistake> {
+    let mut track = Track::new();
+    let mut parser = serde_json::Deserializer::from_str(text);
+    let parsed = seed.deserialize(Tracked::new(&mut parser, &mut track)).and_then(|value| parser.end().map(|()| value));
+    parsed.map_err(|cause| Mistake::new(track, Some(cause.line() as u64), cause.to_string()))
+}
+
+fn run_toml<T>(text: &str, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<T, Mistake> {
+    let mut track = Track::new();
+    let parsed = toml::Deserializer::parse(text).and_then(|parser| seed.deserialize(Tracked::new(parser, &mut track)));
+    parsed.map_err(|cause| {
+        let line = cause.span().map(|span| line_at(text.as_bytes(), span.start));
+        Mistake::new(track, line, cause.message().to_owned())
+    })
+}
+
+fn run_yaml<T>(text: &str, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<T, Mistake> {
+    let mut track = Track::new();
+    let parsed =
+        serde_saphyr::with_deserializer_from_str(text, |parser| seed.deserialize(Tracked::new(parser, &mut track)));
+    parsed
+        .map_err(|cause| Mistake::new(track, cause.location().map(|at| at.line()), cause.without_snippet().to_string()))
 }
 
 fn label(origin: impl Display, line: Option<u64>, key: &str) -> String {

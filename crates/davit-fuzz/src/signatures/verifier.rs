@@ -5,7 +5,7 @@ use std::path::Path;
 use davit_base::ErrorKind;
 use davit_oci::{Descriptor, Digest, Manifest, Memory, Reference, media};
 use davit_remote::{Client, NetworkConfig};
-use davit_store::Root;
+use davit_store::StateDir;
 use davit_testkit::sigstore::BUNDLE;
 use davit_trust::{Blob, BlobSignature, Certificate, NoRule, Signer, Trust, TrustOptions, Want, fuzzing};
 use serde_json::{Value, json};
@@ -42,7 +42,7 @@ impl Verifier {
         };
         let client = Client::new(NetworkConfig { offline: true, ..NetworkConfig::default() }, Default::default());
         let [trust, keys_only] =
-            [all, keys].map(|options| Trust::new(options, client.clone(), &Root::new(folder).unwrap()).unwrap());
+            [all, keys].map(|options| Trust::new(options, client.clone(), &StateDir::new(folder).unwrap()).unwrap());
         let runtime = Builder::new_current_thread().enable_time().build().unwrap();
         Self { runtime, trust, keys_only, roots: Certificate::read_all(&folder.join("ca.pem")).unwrap() }
     }
@@ -74,7 +74,7 @@ impl Verifier {
 
     fn image(&self, form: Form, envelope: &[u8], subject: &Manifest) -> Option<Vec<Signer>> {
         let reference: Reference = "example.test/app:v1".parse().unwrap();
-        let source = Memory::at(reference.place.clone());
+        let source = Memory::at(reference.location.clone());
         let blob = |media_type, bytes: &[u8]| source.add_blob(media_type, bytes.to_vec());
         let referrer = |artifact_type: &str, layer: Descriptor| {
             json!({"schemaVersion": 2, "artifactType": artifact_type, "config": blob(media::EMPTY, b"{}"),

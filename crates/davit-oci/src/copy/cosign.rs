@@ -41,7 +41,7 @@ pub(super) async fn merge(target: &dyn Target, tag: &str, incoming: &Manifest) -
         let Some(config) = wanted.into_inner().unwrap_or_else(PoisonError::into_inner) else { return Ok(()) };
         stored = Some(target.put_bytes(media::CONFIG, config.into()).await?);
     }
-    Err(Error::network(format!("{}:{tag} changed under each of {MAX_ROUNDS} merges", target.place())))
+    Err(Error::network(format!("{}:{tag} changed under each of {MAX_ROUNDS} merges", target.location())))
 }
 
 /// The layers of `from` that `within` lacks. Two signatures of one payload differ only in their annotations.

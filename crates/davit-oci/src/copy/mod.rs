@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use self::plan::{Plan, Tagged};
 use self::watched::Watched;
-use crate::{Descriptor, Digest, Manifest, Place, Reference, Selector, Source, Target, is_tag};
+use crate::{Descriptor, Digest, Location, Manifest, Reference, Selector, Source, Target, is_tag};
 
 /// Enough transfers to fill a link with a long round trip, and few enough for a registry's rate limit.
 pub const DEFAULT_JOBS: usize = 6;
@@ -94,7 +94,7 @@ pub async fn tag_of(source: &dyn Source, reference: &Reference, top: &Manifest) 
     if reference.selector() != Selector::Default {
         return Ok(reference.tag.clone());
     }
-    if !matches!(reference.place, Place::Registry { .. }) {
+    if !matches!(reference.location, Location::Registry { .. }) {
         for tag in source.tags().await? {
             if source.manifest(&Selector::Tag(tag.clone())).await.is_ok_and(|found| found.digest() == top.digest()) {
                 return Ok(Some(tag));

@@ -8,7 +8,7 @@ use davit_base::Result;
 use davit_base::progress::{Event, Progress};
 use futures_util::TryStreamExt;
 
-use crate::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
 pub(super) struct Watched<'a> {
     source: &'a dyn Source,
@@ -37,8 +37,8 @@ impl Source for Watched<'_> {
         })))
     }
 
-    fn place(&self) -> &Place {
-        self.source.place()
+    fn location(&self) -> &Location {
+        self.source.location()
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {

@@ -10,7 +10,7 @@ use davit_archive::pack::{Fidelity, Tree, write_tar, write_zip};
 use davit_archive::{Compression, Encoder, decode, encode};
 use davit_base::progress::{Event, Progress};
 use davit_base::{IoContext, Result, fault, task::Cancel};
-use davit_oci::{ByteStream, Descriptor, Digest, Hasher, Manifest, Memory, Place, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, Hasher, Location, Manifest, Memory, Selector, Source};
 use davit_store::durable::{self, Staged};
 use davit_store::files;
 use futures_util::TryStreamExt;
@@ -152,8 +152,8 @@ impl Packer {
 
 #[async_trait]
 impl Source for Blobs {
-    fn place(&self) -> &Place {
-        self.small.place()
+    fn location(&self) -> &Location {
+        self.small.location()
     }
 
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {

@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use davit_base::{Error, ErrorKind, Result, units::Span};
+use davit_base::{Error, ErrorKind, Result, units::HumanDuration};
 use davit_oci::{Digest, Source};
 use davit_trust::{Admitted, NoRule, Rejected, Report, Signer, Trust, Want};
 use serde::Serialize;
@@ -18,7 +18,7 @@ use serde::Serialize;
 use super::{Attached, Image, Mode, Sidecar, bundle::Bundle, lock::Lock};
 
 /// How old the signatures of a chain may be, unless the user says otherwise: a year.
-pub const MAX_AGE: Span = Span(Duration::from_hours(8760));
+pub const MAX_AGE: HumanDuration = HumanDuration(Duration::from_hours(8760));
 
 /// Each step's name, and the `reason` of its failure.
 const STEPS: [(&str, &str); 4] = [

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use davit_base::{Result, task};
-use davit_oci::{Digest, Place, Reference, Target};
-use davit_store::{Lock, Root, durable, files};
+use davit_oci::{Digest, Location, Reference, Target};
+use davit_store::{Lock, StateDir, durable, files};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -43,8 +43,10 @@ pub struct Probe {
 
 impl Probe {
     /// Never fails: neither a registry nor a cache that is out of order may stop an attach.
-    pub async fn run(target: &dyn Target, image: &Reference, root: &Root, invalidate: bool) -> Self {
-        let Place::Registry { host, .. } = target.place() else { return Self { referrers: true, basis: Basis::Probe } };
+    pub async fn run(target: &dyn Target, image: &Reference, root: &StateDir, invalidate: bool) -> Self {
+        let Location::Registry { host, .. } = target.location() else {
+            return Self { referrers: true, basis: Basis::Probe };
+        };
         let cached = fresh_answers(root).remove(host);
         if let Some(answer) = cached.filter(|_| !invalidate) {
             return Self { referrers: answer.referrers, basis: Basis::Cache };
@@ -81,7 +83,7 @@ async fn ask(target: &dyn Target, image: &Reference) -> Result<(bool, bool)> {
 }
 
 /// A file that is damaged, or of another version, holds none. Nor does an answer from the future count.
-fn fresh_answers(root: &Root) -> BTreeMap<String, Answer> {
+fn fresh_answers(root: &StateDir) -> BTreeMap<String, Answer> {
     let bytes = files::read_optional(&root.registry_caps()).ok().flatten().unwrap_or_default();
     let cache = serde_json::from_slice::<Cache>(&bytes).ok().filter(|cache| cache.version == VERSION);
     let (mut answers, now) = (cache.map(|cache| cache.registries).unwrap_or_default(), Timestamp::now());
@@ -89,7 +91,7 @@ fn fresh_answers(root: &Root) -> BTreeMap<String, Answer> {
     answers
 }
 
-async fn remember(root: &Root, host: &str, answer: Option<Answer>) -> Result<()> {
+async fn remember(root: &StateDir, host: &str, answer: Option<Answer>) -> Result<()> {
     let (lock, root, host) = (Lock::exclusive(&root.lock("registry-caps")).await?, root.clone(), host.to_owned());
     task::blocking(move || {
         let (_lock, mut registries) = (lock, fresh_answers(&root));

@@ -191,10 +191,10 @@ mod tests {
     use std::future::pending;
 
     use super::*;
-    use crate::Location;
+    use crate::StorageLocation;
 
     async fn store(folder: &tempfile::TempDir) -> Store {
-        Store::new(Location::Folder(folder.path().to_owned()).open(false).await.unwrap(), false)
+        Store::new(StorageLocation::Folder(folder.path().to_owned()).open(false).await.unwrap(), false)
     }
 
     #[tokio::test]

@@ -14,7 +14,7 @@ use davit_oci::Digest;
 use serde::Serialize;
 
 use crate::store::{Store, layout};
-use crate::{GcConfig, Location, ServeConfig};
+use crate::{GcConfig, ServeConfig, StorageLocation};
 use collector::Collector;
 pub use evict::{evict, measure};
 
@@ -31,7 +31,7 @@ pub struct Collected {
 /// One collection, by a process that does not serve. It gives up early at `stop`.
 pub async fn collect_garbage(
     config: &ServeConfig,
-    storage: &Location,
+    storage: &StorageLocation,
     dry_run: bool,
     stop: impl Future<Output = ()>,
 ) -> Result<Collected> {

@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex, atomic::AtomicU64};
 use std::time::{Duration, Instant};
 
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{Digest, Manifest, Place, Reference, Source};
+use davit_oci::{Digest, Location, Manifest, Reference, Source};
 use davit_remote::Client;
 use davit_trust::Trust;
 use tokio::sync::Notify;
@@ -136,7 +136,7 @@ impl Mirror {
     /// `None` for a repository of the registry's own.
     pub fn repository(self: &Arc<Self>, name: &str) -> Option<Mirrored> {
         let origin = self.config.origin(name)?;
-        let Place::Registry { host, repository } = origin.place.clone() else { return None };
+        let Location::Registry { host, repository } = origin.location.clone() else { return None };
         let upstream = self.sources.get_or_insert(name.to_owned(), 1, || self.from.client.source(&host, &repository));
         let trust = self.from.trust.has_rule(&origin).then(|| self.from.trust.clone());
         Some(Mirrored { mirror: Arc::clone(self), name: name.into(), origin, host, upstream, trust })

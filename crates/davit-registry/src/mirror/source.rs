@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use async_trait::async_trait;
 use davit_base::{Error, Result};
-use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
 use super::{Mirrored, Spare};
 use crate::signatures;
@@ -141,8 +141,8 @@ impl Mirrored {
 
 #[async_trait]
 impl Source for Mirrored {
-    fn place(&self) -> &Place {
-        &self.origin.place
+    fn location(&self) -> &Location {
+        &self.origin.location
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {

@@ -3,9 +3,9 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use davit_base::{Error, Result};
-use davit_oci::{Place, Reference, is_repository};
+use davit_oci::{Location, Reference, is_repository};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -14,12 +14,12 @@ pub struct MirrorConfig {
     pub upstreams: Vec<Upstream>,
     pub max_bytes: Option<Size>,
     /// How long an upstream's word on a tag or on referrers counts, and so a verdict of the trust policy.
-    pub ttl: Span,
+    pub ttl: HumanDuration,
 }
 
 impl Default for MirrorConfig {
     fn default() -> Self {
-        Self { upstreams: Vec::new(), max_bytes: None, ttl: Span(Duration::from_secs(30)) }
+        Self { upstreams: Vec::new(), max_bytes: None, ttl: HumanDuration(Duration::from_secs(30)) }
     }
 }
 
@@ -38,8 +38,8 @@ impl FromStr for Upstream {
         let (name, host) = text.split_once('=').map_or((None, text), |(name, host)| (Some(name.trim()), host));
         let host = host.trim().trim_start_matches("https://").trim_end_matches('/');
         // The text stays out of the message, as it may hold a password.
-        match format!("{host}/a/b").parse::<Reference>().map(|reference| reference.place) {
-            Ok(Place::Registry { host, repository }) if repository == "a/b" && name.is_none_or(is_repository) => {
+        match format!("{host}/a/b").parse::<Reference>().map(|reference| reference.location) {
+            Ok(Location::Registry { host, repository }) if repository == "a/b" && name.is_none_or(is_repository) => {
                 Ok(Self { name: name.map(str::to_owned), host })
             }
             _ => Err(Error::usage("an upstream is HOST or NAME=HOST, such as docker.io or quay=quay.io")),
@@ -74,8 +74,8 @@ impl MirrorConfig {
         });
         let (host, rest) = behind.min_by_key(|(_, rest)| rest.len())?;
         let library = if host == "docker.io" && !rest.contains('/') { "library/" } else { "" };
-        let place = Place::Registry { host: host.clone(), repository: format!("{library}{rest}") };
-        Some(Reference { place, tag: None, digest: None })
+        let location = Location::Registry { host: host.clone(), repository: format!("{library}{rest}") };
+        Some(Reference { location, tag: None, digest: None })
     }
 
     /// The repository that stands for `repository` of `host`, which containerd names in the parameter `ns`. `None` if
@@ -85,7 +85,8 @@ impl MirrorConfig {
             Some(Upstream { name: Some(name), .. }) => format!("{name}/{repository}"),
             _ => repository.to_owned(),
         };
-        let is_of_host = |origin: Reference| matches!(origin.place, Place::Registry { host: of, .. } if of == host);
+        let is_of_host =
+            |origin: Reference| matches!(origin.location, Location::Registry { host: of, .. } if of == host);
         (is_repository(&name) && self.origin(&name).is_none_or(is_of_host)).then_some(name)
     }
 }

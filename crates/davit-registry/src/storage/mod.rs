@@ -85,12 +85,12 @@ pub trait Storage: Send + Sync {
 
 /// `DIR` or `s3://BUCKET/PREFIX`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Location {
+pub enum StorageLocation {
     Folder(PathBuf),
     S3 { bucket: String, prefix: String },
 }
 
-impl Location {
+impl StorageLocation {
     pub(crate) fn anchor(&mut self, base: &Path) {
         if let Self::Folder(path) = self {
             *path = base.join(&path);
@@ -106,7 +106,7 @@ impl Location {
     }
 }
 
-impl FromStr for Location {
+impl FromStr for StorageLocation {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -125,13 +125,13 @@ impl FromStr for Location {
     }
 }
 
-impl<'de> Deserialize<'de> for Location {
+impl<'de> Deserialize<'de> for StorageLocation {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
     }
 }
 
-impl fmt::Display for Location {
+impl fmt::Display for StorageLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Folder(path) => path.display().fmt(f),

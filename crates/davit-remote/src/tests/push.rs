@@ -1,6 +1,6 @@
 use std::sync::Mutex;
 
-use davit_oci::{Memory, Place, Target};
+use davit_oci::{Location, Memory, Target};
 
 use super::*;
 
@@ -8,14 +8,14 @@ fn target(registry: &Mock) -> Arc<dyn Target> {
     client("").target(&registry.address, "team/app")
 }
 
-fn holding_the_blob(place: Place) -> Memory {
-    let from = Memory::at(place);
+fn holding_the_blob(location: Location) -> Memory {
+    let from = Memory::at(location);
     from.add_blob(media::LAYER_TAR, CONTENT.clone());
     from
 }
 
 fn local() -> Memory {
-    holding_the_blob(Place::Layout("dir".into()))
+    holding_the_blob(Location::Layout("dir".into()))
 }
 
 fn uploads(request: &Request) -> Reply {
@@ -67,7 +67,7 @@ async fn mounts_from_the_same_host_and_uploads_where_that_fails() {
         let mount = move || reply(status, "").header("Location", "/upload");
         let registry = Mock::new(move |r| if r.target.contains("mount=") { mount() } else { uploads(r) });
         let sibling =
-            holding_the_blob(Place::Registry { host: registry.address.clone(), repository: "base/os".into() });
+            holding_the_blob(Location::Registry { host: registry.address.clone(), repository: "base/os".into() });
         target(&registry).put_blob(&blob(), &sibling).await.unwrap();
         assert_eq!(methods(&registry), expected);
         assert!(registry.log()[0].ends_with("&from=base%2Fos"));
@@ -83,7 +83,7 @@ async fn a_mount_asks_for_both_scopes_and_an_upload_elsewhere_gets_no_token() {
         None => reply(401, "").header("WWW-Authenticate", &realm),
         Some(_) => reply(202, "").header("Location", &session),
     });
-    let sibling = holding_the_blob(Place::Registry { host: registry.address.clone(), repository: "base".into() });
+    let sibling = holding_the_blob(Location::Registry { host: registry.address.clone(), repository: "base".into() });
     target(&registry).put_blob(&blob(), &sibling).await.unwrap();
     assert_eq!(tokens.log()[0], "GET /?scope=repository%3Ateam%2Fapp%3Apull%2Cpush&scope=repository%3Abase%3Apull");
     assert_eq!(storage.requests()[0].header("authorization"), None);

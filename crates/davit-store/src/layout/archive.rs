@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use davit_archive::{Compression, Entry, Kind, encode, tar};
 use davit_base::{Error, IoContext, Result, fault, task};
-use davit_oci::Place;
+use davit_oci::Location;
 
 use super::{INDEX_FILE, Layout, MARKER_FILE, packed::Packed, shelf::Shelf};
 use crate::durable::{self, Staged};
@@ -45,7 +45,7 @@ impl Archive {
             || Error::usage(format!("{} is not a regular file", named.display())).hint("for a folder, write oci:DIR");
         let lock = durable::parent(&path).join(format!(".{}.davit-lock", name.ok_or_else(unfit)?.display()));
         let lock = Lock::exclusive(&lock).await?;
-        let (place, tmp) = (Place::OciArchive(named.to_owned()), tmp.to_owned());
+        let (location, tmp) = (Location::OciArchive(named.to_owned()), tmp.to_owned());
         task::cancellable(move |cancel| {
             let metadata = files::optional(fs::metadata(&path)).at("inspect", &path)?;
             let filled = metadata.as_ref().filter(|metadata| metadata.len() > 0);
@@ -62,7 +62,7 @@ impl Archive {
             let compression = packed.as_ref().map_or(by_name, |packed| packed.compression);
             durable::sweep(durable::parent(&path))?;
             let gathered = Staged::dir_in(durable::parent(&path))?;
-            let layout = Layout::new(place, Shelf::new(Some(gathered.path()), packed));
+            let layout = Layout::new(location, Shelf::new(Some(gathered.path()), packed));
             let mode = metadata.map(|metadata| metadata.mode() & 0o777);
             Ok((Self { path, compression, mode, gathered, _lock: lock }, layout))
         })

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use davit_base::{Error, ErrorKind, Result, units::Size};
-use davit_oci::{Descriptor, Digest, MAX_MANIFEST, Manifest, Place, Selector, media};
+use davit_oci::{Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, media};
 use serde_json::json;
 
 use super::index::{Entry, FULL_NAME, Index};
@@ -21,7 +21,7 @@ const MAX_SEARCHED: u64 = 128 << 20;
 const SHOWN: usize = 20;
 
 pub struct Catalog {
-    pub place: Place,
+    pub location: Location,
     pub shelf: Shelf,
     /// Indexes made here for a name that several platforms share. No file holds them.
     joined: Mutex<Manifests>,
@@ -42,8 +42,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Catalog {
-    pub fn new(place: Place, shelf: Shelf) -> Self {
-        Self { place, shelf, joined: Mutex::default(), searched: Mutex::default() }
+    pub fn new(location: Location, shelf: Shelf) -> Self {
+        Self { location, shelf, joined: Mutex::default(), searched: Mutex::default() }
     }
 
     pub fn stored_index(&self) -> Result<Option<Index>> {
@@ -57,7 +57,7 @@ impl Catalog {
     }
 
     pub fn require_index(&self) -> Result<()> {
-        let missing = || absent(&self.place, INDEX_FILE).hint("check the path; `davit copy` makes a layout");
+        let missing = || absent(&self.location, INDEX_FILE).hint("check the path; `davit copy` makes a layout");
         self.stored_index()?.map(drop).ok_or_else(missing)
     }
 
@@ -69,18 +69,18 @@ impl Catalog {
         };
         let digests: BTreeSet<&Digest> = entries.iter().map(|entry| &entry.descriptor.digest).collect();
         match (digests.first(), digests.len()) {
-            (None, _) => Err(self.with_names(absent(&self.place, format_args!("tag {selector}")))),
+            (None, _) => Err(self.with_names(absent(&self.location, format_args!("tag {selector}")))),
             (Some(digest), 1) => self.by_digest(digest),
             _ if is_one_image(&entries) => self.join(entries),
-            _ => Err(self.with_names(Error::usage(format!("{} holds more than one such image", self.place)))),
+            _ => Err(self.with_names(Error::usage(format!("{} holds more than one such image", self.location)))),
         }
     }
 
     fn by_digest(&self, digest: &Digest) -> Result<Manifest> {
         match self.shelf.read(&blob_name(digest), MAX_MANIFEST)? {
-            Some(bytes) => Manifest::parse_expecting(bytes, digest).map_err(|error| error.context(&self.place)),
+            Some(bytes) => Manifest::parse_expecting(bytes, digest).map_err(|error| error.context(&self.location)),
             None => (lock(&self.joined).get(digest).cloned())
-                .ok_or_else(|| absent(&self.place, format_args!("manifest {digest}"))),
+                .ok_or_else(|| absent(&self.location, format_args!("manifest {digest}"))),
         }
     }
 
@@ -167,7 +167,7 @@ impl Catalog {
             if bytes > MAX_SEARCHED {
                 return Err(Error::invalid(format!(
                     "{} has more than {} of manifests",
-                    self.place,
+                    self.location,
                     Size(MAX_SEARCHED)
                 )));
             }

@@ -16,7 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use davit_base::{Error, Result, task};
-use davit_oci::{Digest, Place};
+use davit_oci::{Digest, Location};
 
 use self::{catalog::Catalog, packed::Packed, shelf::Shelf};
 
@@ -37,38 +37,38 @@ pub use write::LayoutWriter;
 impl Layout {
     /// The layout in the folder `dir`.
     pub async fn open(dir: &Path) -> Result<Self> {
-        let layout = Self::new(Place::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
+        let layout = Self::new(Location::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
         layout.with(|catalog| catalog.require_index()).await?;
         Ok(layout)
     }
 
     /// The layout in a tar file. One that is compressed takes its unpacked size in `tmp` while it is open.
     pub async fn open_archive(file: &Path, tmp: &Path) -> Result<Self> {
-        Self::open_packed(Place::OciArchive(file.to_owned()), file, tmp).await
+        Self::open_packed(Location::OciArchive(file.to_owned()), file, tmp).await
     }
 
     /// The same, for a file from `docker save`.
     pub async fn open_docker_archive(file: &Path, tmp: &Path) -> Result<Self> {
-        Self::open_packed(Place::DockerArchive(file.to_owned()), file, tmp).await
+        Self::open_packed(Location::DockerArchive(file.to_owned()), file, tmp).await
     }
 
-    async fn open_packed(place: Place, file: &Path, tmp: &Path) -> Result<Self> {
+    async fn open_packed(location: Location, file: &Path, tmp: &Path) -> Result<Self> {
         let (file, tmp) = (file.to_owned(), tmp.to_owned());
         task::cancellable(move |cancel| {
             let mut shelf = Shelf::new(None, Some(Packed::open(&file, &tmp, &cancel)?));
-            if matches!(place, Place::DockerArchive(_)) {
-                docker::adapt(&mut shelf, &cancel).map_err(|error| error.context(&place))?;
+            if matches!(location, Location::DockerArchive(_)) {
+                docker::adapt(&mut shelf, &cancel).map_err(|error| error.context(&location))?;
             } else if shelf.open(INDEX_FILE)?.is_none() {
-                return Err(Error::invalid(format!("{place} has no {INDEX_FILE}"))
+                return Err(Error::invalid(format!("{location} has no {INDEX_FILE}"))
                     .hint("for a file from `docker save`, write docker-archive:FILE"));
             }
-            Ok(Self::new(place, shelf))
+            Ok(Self::new(location, shelf))
         })
         .await
     }
 
-    fn new(place: Place, shelf: Shelf) -> Self {
-        Self(Arc::new(Catalog::new(place, shelf)))
+    fn new(location: Location, shelf: Shelf) -> Self {
+        Self(Arc::new(Catalog::new(location, shelf)))
     }
 
     /// Runs file work off the async threads.
@@ -78,8 +78,8 @@ impl Layout {
     }
 }
 
-fn absent(place: &Place, what: impl std::fmt::Display) -> Error {
-    Error::not_found(format!("{place} has no {what}"))
+fn absent(location: &Location, what: impl std::fmt::Display) -> Error {
+    Error::not_found(format!("{location} has no {what}"))
 }
 
 #[cfg(test)]

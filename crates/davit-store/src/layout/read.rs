@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use async_trait::async_trait;
 use davit_base::Result;
-use davit_oci::{ByteStream, Descriptor, Digest, Manifest, Place, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
 use super::{Layout, absent, blob_name, catalog::Catalog};
 use crate::files;
@@ -14,8 +14,8 @@ macro_rules! source {
     ($type:ty) => {
         #[async_trait]
         impl Source for $type {
-            fn place(&self) -> &Place {
-                &self.layout().0.place
+            fn location(&self) -> &Location {
+                &self.layout().0.location
             }
 
             async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
@@ -60,7 +60,8 @@ source!(super::LayoutWriter);
 
 fn stream(catalog: &Catalog, digest: &Digest, offset: u64) -> Result<ByteStream> {
     let name = blob_name(digest);
-    let mut piece = catalog.shelf.open(&name)?.ok_or_else(|| absent(&catalog.place, format_args!("blob {digest}")))?;
+    let mut piece =
+        catalog.shelf.open(&name)?.ok_or_else(|| absent(&catalog.location, format_args!("blob {digest}")))?;
     piece.skip(offset);
     let length = piece.length;
     Ok(files::stream_from(piece, &catalog.shelf.path(&name), length))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use davit_base::{Error, Result, progress::Progress, task, units::Size};
-use davit_oci::{Descriptor, Digest, MAX_MANIFEST, Manifest, Place, Selector, Source, Target};
+use davit_oci::{Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, Target};
 use tokio::sync::OnceCell;
 
 use super::archive::Archive;
@@ -29,7 +29,7 @@ pub struct LayoutWriter {
 impl LayoutWriter {
     /// The layout in the folder `dir`, which need not exist yet.
     pub fn new(dir: &Path) -> Self {
-        let layout = Layout::new(Place::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
+        let layout = Layout::new(Location::Layout(dir.to_owned()), Shelf::new(Some(dir), None));
         Self { layout, dir: dir.to_owned(), prepared: OnceCell::new(), archive: None }
     }
 
@@ -97,7 +97,7 @@ impl LayoutWriter {
             list(&mut index, &manifest);
             let bytes = index.bytes();
             if bytes.len() as u64 > MAX_INDEX {
-                let full = format!("the index of {} would pass the limit of {}", catalog.place, Size(MAX_INDEX));
+                let full = format!("the index of {} would pass the limit of {}", catalog.location, Size(MAX_INDEX));
                 return Err(Error::invalid(full).hint("use another layout, or a registry"));
             }
             if index == before { Ok(()) } else { durable::write(&dir.join(INDEX_FILE), &bytes) }

@@ -6,7 +6,7 @@ mod process;
 use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
-use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::Span};
+use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::HumanDuration};
 use davit_remote::Client;
 use futures_util::future::{self, BoxFuture, FutureExt};
 use tokio::time::{Instant, sleep_until};
@@ -182,7 +182,8 @@ impl Agent {
                     return Ok(());
                 }
                 Some(Err(cause)) if Instant::now() >= deadline => {
-                    let cause = format!("the agent was not healthy after {}: {cause}", Span(self.start_timeout));
+                    let cause =
+                        format!("the agent was not healthy after {}: {cause}", HumanDuration(self.start_timeout));
                     break self.stop_because(cause).await;
                 }
                 Some(Err(_)) => healthy_since = None,

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use davit_base::{Error, ErrorKind, Result, printable, retry::Backoff, units::Span};
-use davit_host::Tether;
+use davit_base::ProcessGroupGuard;
+use davit_base::{Error, ErrorKind, Result, printable, retry::Backoff, units::HumanDuration};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid};
 use tokio::process::{Child, Command};
 use tokio::sync::oneshot;
@@ -34,7 +34,7 @@ pub struct Process {
     child: Child,
     group: Pid,
     last_words: oneshot::Receiver<String>,
-    _tether: Tether,
+    _tether: ProcessGroupGuard,
 }
 
 /// The end of what a process wrote to stderr.
@@ -56,7 +56,7 @@ impl Process {
             if let Some(workdir) = &launch.workdir {
                 command.current_dir(workdir);
             }
-            let tether = Tether::attach(command.as_std_mut())?;
+            let tether = ProcessGroupGuard::attach(command.as_std_mut())?;
             let child = command.spawn()?;
             let group = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)).ok_or(io::ErrorKind::NotFound)?;
             let (said, last_words) = oneshot::channel();
@@ -86,7 +86,7 @@ impl Process {
         let _ = kill_process_group(self.group, Signal::TERM);
         let _ = kill_process_group(self.group, Signal::CONT);
         if timeout(grace, self.emptied()).await.is_err() {
-            tracing::warn!("the agent is still there {} after SIGTERM; sending SIGKILL", Span(grace));
+            tracing::warn!("the agent is still there {} after SIGTERM; sending SIGKILL", HumanDuration(grace));
             let _ = kill_process_group(self.group, Signal::KILL);
             if timeout(UNKILLABLE, self.emptied()).await.is_err() {
                 tracing::error!("process group {} has survived SIGKILL", self.id());

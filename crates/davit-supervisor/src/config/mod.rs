@@ -11,17 +11,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use davit_base::text::{self, Syntax::Yaml};
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use davit_base::{Error, IoContext, Result};
-use davit_host::packages::Id;
 use davit_oci::Digest;
+use davit_packages::Id;
 use davit_remote::TlsFiles;
 use davit_store::durable;
 use serde::{Deserialize, Deserializer};
 
 use crate::opamp::messages::agent_can;
 pub use package::{Cosign, Package};
-use values::{Address, Interval, Place, Text, Values, or_default};
+use values::{Address, ConfigPath, Interval, Text, Values, or_default};
 
 /// In `config_files`: where the server's files go among the local ones.
 pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
@@ -69,14 +69,14 @@ fn recommended_message_size() -> Size {
 
 #[derive(Default, Deserialize)]
 pub struct Tls {
-    ca_file: Option<Place>,
-    cert_file: Option<Place>,
-    key_file: Option<Place>,
+    ca_file: Option<ConfigPath>,
+    cert_file: Option<ConfigPath>,
+    key_file: Option<ConfigPath>,
 }
 
 impl Tls {
     pub fn files(&self) -> TlsFiles {
-        let path = |place: &Option<Place>| place.clone().map(|place| place.0);
+        let path = |place: &Option<ConfigPath>| place.clone().map(|place| place.0);
         TlsFiles { ca_file: path(&self.ca_file), cert_file: path(&self.cert_file), key_file: path(&self.key_file) }
     }
 }
@@ -114,12 +114,12 @@ impl Capabilities {
 #[derive(Deserialize)]
 #[serde(default)]
 pub struct Storage {
-    pub directory: Place,
+    pub directory: ConfigPath,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { directory: Place("/var/lib/otelcol/supervisor".into()) }
+        Self { directory: ConfigPath("/var/lib/otelcol/supervisor".into()) }
     }
 }
 
@@ -127,7 +127,7 @@ impl Default for Storage {
 #[serde(default)]
 pub struct Agent {
     /// Exactly one of this and `agent_type` is set.
-    pub executable: Option<Place>,
+    pub executable: Option<ConfigPath>,
     /// A file, or an `oci://` reference.
     #[serde(rename = "type")]
     pub agent_type: Option<Text>,
@@ -140,14 +140,14 @@ pub struct Agent {
     #[serde(deserialize_with = "or_default")]
     pub env: BTreeMap<String, Text>,
     #[serde(deserialize_with = "or_default")]
-    pub config_files: Vec<Place>,
+    pub config_files: Vec<ConfigPath>,
     config_flag: Option<Text>,
     #[serde(deserialize_with = "or_default")]
     pub description: Description,
     pub version: Option<Text>,
     #[serde(deserialize_with = "or_default")]
     pub version_args: Vec<Text>,
-    pub stop_timeout: Span,
+    pub stop_timeout: HumanDuration,
     #[serde(deserialize_with = "or_default")]
     pub health: Health,
     #[serde(deserialize_with = "or_default")]
@@ -172,7 +172,7 @@ impl Default for Agent {
             description: Description::default(),
             version: None,
             version_args: Vec::new(),
-            stop_timeout: Span(Duration::from_secs(10)),
+            stop_timeout: HumanDuration(Duration::from_secs(10)),
             health: Health::default(),
             package: Package::default(),
             signature: None,
@@ -202,14 +202,14 @@ pub struct Description {
 #[serde(default, deny_unknown_fields)]
 pub struct Health {
     pub url: Option<Address<false>>,
-    pub stable_for: Span,
-    start_timeout: Option<Span>,
+    pub stable_for: HumanDuration,
+    start_timeout: Option<HumanDuration>,
     pub interval: Interval,
 }
 
 impl Default for Health {
     fn default() -> Self {
-        let (stable_for, interval) = (Span(Duration::from_secs(10)), Interval(Duration::from_secs(5)));
+        let (stable_for, interval) = (HumanDuration(Duration::from_secs(10)), Interval(Duration::from_secs(5)));
         Self { url: None, stable_for, start_timeout: None, interval }
     }
 }

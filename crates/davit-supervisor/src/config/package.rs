@@ -6,7 +6,7 @@ use davit_base::{Result, units::Size};
 use serde::Deserialize;
 
 use super::Written;
-use super::values::{Address, Place, Text, or_default};
+use super::values::{Address, ConfigPath, Text, or_default};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -49,7 +49,7 @@ pub struct Cosign {
     pub identities: Option<Vec<Identity>>,
     /// Files or URLs.
     pub keys: Option<Vec<Text>>,
-    pub trusted_root: Option<Place>,
+    pub trusted_root: Option<ConfigPath>,
     pub rekor_url: Option<Address<false>>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Deref, path::PathBuf, time::Duration};
 
-use davit_base::units::Span;
+use davit_base::units::HumanDuration;
 use reqwest::Url;
 use serde::de::{self, Deserialize, Deserializer};
 
@@ -74,9 +74,9 @@ impl Deref for Text {
 
 /// A path, which [`super::Config::read`] anchors at the file's folder.
 #[derive(Clone)]
-pub struct Place(pub PathBuf);
+pub struct ConfigPath(pub PathBuf);
 
-impl<'de> Deserialize<'de> for Place {
+impl<'de> Deserialize<'de> for ConfigPath {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         read(from, |text| if text.is_empty() { Err("the path is empty".into()) } else { Ok(Self(text.into())) })
     }
@@ -104,7 +104,7 @@ pub struct Interval(pub Duration);
 
 impl<'de> Deserialize<'de> for Interval {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        read(from, |text| match text.parse::<Span>() {
+        read(from, |text| match text.parse::<HumanDuration>() {
             Ok(span) if span.0.is_zero() => Err("an interval must be longer than zero".into()),
             span => span.map(|span| Self(span.0)).map_err(|error| error.to_string()),
         })

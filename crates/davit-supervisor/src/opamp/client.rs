@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use davit_base::{Result, retry::Backoff, units::Span};
+use davit_base::{Result, retry::Backoff, units::HumanDuration};
 use davit_host::Host;
 use prost::Message;
 use reqwest::StatusCode;
@@ -90,7 +90,7 @@ impl Conversation {
             };
             let Err(fault) = ended else { return };
             let wait = speaker.backoff.delay().max(fault.retry_after.unwrap_or_default()).min(LONGEST_WAIT);
-            tracing::warn!("{}: {}; trying again in {}", endpoint.name, fault.cause, Span(wait));
+            tracing::warn!("{}: {}; trying again in {}", endpoint.name, fault.cause, HumanDuration(wait));
             speaker.session.start_over();
             tokio::select! {
                 () = sleep(wait) => {}
@@ -226,5 +226,5 @@ async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, F
 }
 
 fn silence() -> Fault {
-    Fault::new(format!("no answer in {}", Span(PATIENCE)))
+    Fault::new(format!("no answer in {}", HumanDuration(PATIENCE)))
 }

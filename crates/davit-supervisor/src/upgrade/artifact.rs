@@ -6,8 +6,8 @@ use std::path::Path;
 use davit_base::progress::{Event, Progress};
 use davit_base::{Error, IoContext, Result, task};
 use davit_host::Host;
-use davit_host::packages::{AgentType, Id, Packages, Request, Staged, TypeRequest};
 use davit_oci::{Digest, Platform, Reference};
+use davit_packages::{AgentType, Id, Packages, Request, Staged, TypeRequest};
 use davit_store::files;
 use davit_trust::{NoRule, Want};
 
@@ -33,7 +33,7 @@ impl Fetcher {
                 meter(done, fresh, total);
             }
         });
-        let packages = Host { progress, ..self.host.clone() }.packages();
+        let packages = Packages::new(Host { progress, ..self.host.clone() }, self.packages);
         let Some(executable) = self.executable() else {
             let agent_type = packages.fetch_type(&reference, &Platform::host(), &self.trust).await?;
             // Before staging, which runs the post-install commands.
@@ -69,7 +69,7 @@ impl Fetcher {
 
     /// Checks the signature and the offered digest, and gives a reference that can lead to nothing else.
     async fn pin(&self, reference: &Reference, offered: Option<&Digest>) -> Result<Reference> {
-        let (source, trust) = (self.host.source(&reference.place).await?, self.host.trust(self.trust.clone())?);
+        let (source, trust) = (self.host.source(&reference.location).await?, self.host.trust(self.trust.clone())?);
         let admitted = trust.admit(&*source, reference, &Want::Platform(Platform::host()), NoRule::Refuse).await?;
         let (top, manifest) = (admitted.top(), admitted.manifest());
         let mut known =

@@ -7,8 +7,8 @@ use std::sync::{Arc, OnceLock};
 use davit_base::progress::{Event, Progress};
 use davit_base::{Error, ErrorKind, Result, task, units::Size};
 use davit_host::Host;
-use davit_host::packages::{Id, Staged};
 use davit_oci::{ByteStream, Digest};
+use davit_packages::{Id, Packages, PackagesConfig, Staged};
 use davit_remote::{Client, TlsFiles};
 use davit_store::download::{self, Download};
 use davit_store::{durable, files};
@@ -23,6 +23,7 @@ use crate::Config;
 pub struct Fetcher {
     pub config: Arc<Config>,
     pub host: Host,
+    pub packages: PackagesConfig,
     pub trust: TrustOptions,
     pub downloads: PathBuf,
 }
@@ -44,6 +45,10 @@ impl Ready {
 }
 
 impl Fetcher {
+    pub fn packages(&self) -> Packages {
+        Packages::new(self.host.clone(), self.packages)
+    }
+
     pub fn executable(&self) -> Option<Executable> {
         self.config.agent.executable.as_ref().map(|place| Executable(place.0.clone()))
     }

@@ -19,6 +19,7 @@ use std::time::Duration;
 use davit_base::{Error, ErrorKind, Result, retry::Backoff};
 use davit_host::Host;
 use davit_oci::Digest;
+use davit_packages::PackagesConfig;
 use davit_trust::TrustOptions;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
@@ -67,12 +68,24 @@ impl Work {
 }
 
 impl Upgrades {
-    pub fn new(config: &Arc<Config>, host: Host, flags: TrustOptions, storage: &Storage) -> Result<Self> {
+    pub fn new(
+        config: &Arc<Config>,
+        host: Host,
+        packages: PackagesConfig,
+        flags: TrustOptions,
+        storage: &Storage,
+    ) -> Result<Self> {
         let (trust, trust_digest) = signers::trust(config, &host, flags)?;
         let described = config.agent.description.identifying_attributes.get("service.version");
         Ok(Self {
             settings: Digest::of(format!("{} {trust_digest}", config.digest).as_bytes()),
-            fetcher: Arc::new(Fetcher { config: Arc::clone(config), host, trust, downloads: storage.downloads() }),
+            fetcher: Arc::new(Fetcher {
+                config: Arc::clone(config),
+                host,
+                packages,
+                trust,
+                downloads: storage.downloads(),
+            }),
             work: Work::Idle,
             own_version: config.agent.version.as_ref().or(described).cloned().unwrap_or_default().0,
             cool_at: Instant::now(),

@@ -1,6 +1,6 @@
 //! The one shape of offer that is accepted: a single top-level package with an empty name.
 
-use davit_oci::{Digest, Place, Reference};
+use davit_oci::{Digest, Location, Reference};
 use prost::Message;
 use reqwest::Url;
 
@@ -74,7 +74,7 @@ impl Content {
         // The URL stays out of these errors, as it may hold a credential.
         if file.download_url.starts_with("oci://") {
             let reference = file.download_url.parse::<Reference>().ok();
-            let reference = reference.filter(|reference| matches!(reference.place, Place::Registry { .. }));
+            let reference = reference.filter(|reference| matches!(reference.location, Location::Registry { .. }));
             let reference = reference.ok_or("an oci:// URL must be oci://HOST/REPOSITORY:TAG or …@DIGEST")?;
             return Ok(Self::Artifact {
                 reference,

@@ -24,7 +24,7 @@ pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(Trust
     let agent = &config.agent;
     // An agent type names its own keys, and has nothing to do with the collector.
     let named_elsewhere =
-        agent.agent_type.is_some() || [&flags, &host.config.trust].into_iter().any(TrustOptions::names_a_signer);
+        agent.agent_type.is_some() || [&flags, &*host.trust_options].into_iter().any(TrustOptions::names_a_signer);
     let (cosign, binary) = (agent.package.cosign(), &*agent.package.agent_binary);
     if config.capabilities.accepts_packages && !named_elsewhere && cosign.is_none() && !binary.starts_with("otelcol") {
         return Err(
@@ -42,7 +42,7 @@ pub fn trust(config: &Config, host: &Host, flags: TrustOptions) -> Result<(Trust
         tracing::warn!("{idle}");
     }
     let mut settings = Vec::new();
-    for layer in [&flags, &own, &host.config.trust] {
+    for layer in [&flags, &own, &*host.trust_options] {
         settings.extend(format!("{layer:?}").into_bytes());
         let files =
             layer.keys.iter().map(Path::new).chain(layer.trusted_root.as_deref()).chain(layer.trust_policy.as_deref());

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use davit_base::{ErrorKind, Result, text};
-use davit_host::packages::{AgentType, Deployment};
 use davit_oci::{Digest, Platform};
+use davit_packages::{AgentType, Deployment};
 use serde_json::json;
 
 use super::{executable::Executable, version};
@@ -85,7 +85,7 @@ impl Supervisor {
     /// runs, with no network, so that a restart neither undoes an upgrade nor waits for a registry.
     async fn find_type(&mut self, source: &str) -> Result<Deployment> {
         let (agent, fetcher) = (&self.config.agent, self.upgrades.fetcher.clone());
-        let (packages, is_remote) = (fetcher.host.packages(), source.starts_with("oci://"));
+        let (packages, is_remote) = (fetcher.packages(), source.starts_with("oci://"));
         let written = if is_remote { source.to_owned() } else { text::read(Path::new(source))? };
         let variables: Vec<_> = agent.variables.iter().map(|(name, value)| [name, &value.0]).collect();
         let digest = Digest::of(json!([written, variables, agent.id]).to_string().as_bytes());

@@ -11,7 +11,7 @@
 use std::time::Duration;
 
 use davit_base::{Error, ErrorKind, Result, retry::Backoff};
-use davit_host::packages::Staged;
+use davit_packages::Staged;
 
 use super::executable::Executable;
 use super::{fetch::Ready, startup, version};
@@ -79,7 +79,7 @@ impl Supervisor {
             }
             Ready::AgentType(staged) => {
                 let deployment = staged.deployment();
-                let state = self.upgrades.fetcher.host.packages().state(&deployment.agent).await?;
+                let state = self.upgrades.fetcher.packages().state(&deployment.agent).await?;
                 let old = Old::AgentType { agent: deployment.agent.clone(), state: Box::new(state) };
                 (startup::digest(deployment), old, Swap::AgentType(staged))
             }
@@ -154,7 +154,7 @@ impl Supervisor {
             // Somebody uninstalled it while it ran.
             Old::AgentType { state, .. } if !state.has_commands() => Ok(false),
             Old::AgentType { agent, state } => {
-                match self.upgrades.fetcher.host.packages().restore(agent, (**state).clone()).await {
+                match self.upgrades.fetcher.packages().restore(agent, (**state).clone()).await {
                     Ok(outcome) => self.commands = startup::launches(&outcome.deployment),
                     Err(error) if error.is_not_found() => return Ok(false),
                     Err(error) => return Err(error),
@@ -169,7 +169,7 @@ impl Supervisor {
         if let Some(executable) = self.upgrades.fetcher.executable() {
             executable.tidy().unwrap_or_else(|error| tracing::warn!("{error}"));
         } else if let Some(known) = &self.storage.state().agent_type {
-            self.upgrades.fetcher.host.packages().tidy(&known.agent).await;
+            self.upgrades.fetcher.packages().tidy(&known.agent).await;
         }
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
-use davit_base::{Error, ErrorKind, Result, units::Span};
+use davit_base::{Error, ErrorKind, Result, units::HumanDuration};
 use semver::Version;
 use tokio::io::AsyncReadExt;
 
@@ -58,7 +58,7 @@ pub async fn ask(agent: &config::Agent, program: &Path) -> Result<Option<String>
     }
     let last_words = process.stop(Duration::from_secs(1)).await.hear().await;
     let output = format!("{} {last_words}", String::from_utf8_lossy(&output));
-    let silent = || format!("with agent.version_args the agent printed no version within {}", Span(PATIENCE));
+    let silent = || format!("with agent.version_args the agent printed no version within {}", HumanDuration(PATIENCE));
     find(&output).map(|version| Some(version.to_owned())).ok_or_else(|| Error::new(ErrorKind::Hook, silent()))
 }
 

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use davit_base::{Error, ErrorKind, Result, task, text};
 use davit_oci::Digest;
 use davit_remote::Client;
-use davit_store::{Root, durable, files};
+use davit_store::{StateDir, durable, files};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use sigstore_tuf::transport::FetchFuture;
@@ -95,7 +95,7 @@ impl Repository for Remote {
 
 impl Tuf {
     /// By default the public instance, whose first root is built in. A URL alone is a mirror of it.
-    pub fn new(client: Client, root: &Root, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
+    pub fn new(client: Client, root: &StateDir, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
         let public = SigstoreInstance::PublicGood;
         let url = secure_url(url.unwrap_or(public.tuf_url()))?;
         let first_root = first_root.map(text::read).transpose()?;

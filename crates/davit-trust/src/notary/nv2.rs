@@ -4,7 +4,7 @@
 //! later wrote the same as a compact JWT, which is read too.
 
 use davit_base::{Error, Result};
-use davit_oci::{Annotations, Descriptor, Digest, Manifest, Place, Reference, Target, media};
+use davit_oci::{Annotations, Descriptor, Digest, Location, Manifest, Reference, Target, media};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::json;
@@ -67,7 +67,7 @@ pub fn algorithm(key: &PublicKey) -> Result<(&'static str, Scheme)> {
 
 /// A signer may name only the registries that its certificate names.
 pub fn may_name(certificate: &Certificate, reference: &Reference) -> bool {
-    matches!(&reference.place, Place::Registry { host, .. } if path::covers_host(certificate, host))
+    matches!(&reference.location, Location::Registry { host, .. } if path::covers_host(certificate, host))
 }
 
 /// The header, the claims, and the bytes under the signature.
@@ -145,7 +145,7 @@ pub async fn store(target: &dyn Target, subject: &Manifest, document: Vec<u8>) -
     target.put_manifest(&index, None).await.map_err(hinted)?;
     if !target.config_referrers(subject.digest()).await?.iter().any(|listed| listed.digest == *index.digest()) {
         return Err(
-            Error::invalid(format!("{} took the signature, but cannot find it again", target.place())).hint(hint)
+            Error::invalid(format!("{} took the signature, but cannot find it again", target.location())).hint(hint)
         );
     }
     Ok(config.digest)

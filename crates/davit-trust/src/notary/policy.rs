@@ -5,7 +5,7 @@ use std::path::Path;
 
 use davit_base::text::{self, Syntax};
 use davit_base::{Error, ErrorKind, Pattern, Result};
-use davit_oci::{Place, Reference};
+use davit_oci::{Location, Reference};
 use davit_store::{durable, files};
 use serde::Deserialize;
 
@@ -92,10 +92,10 @@ pub fn parse(content: &str, path: &Path) -> Result<Policy> {
 impl Statement {
     fn patterns(&self) -> Result<Vec<Pattern>> {
         let exact = |scope: &String| match scope.parse() {
-            Ok(Reference { place: ref place @ Place::Registry { .. }, tag: None, digest: None })
+            Ok(Reference { location: ref location @ Location::Registry { .. }, tag: None, digest: None })
                 if scope.contains('/') =>
             {
-                Ok(Pattern::new(name::repository(place)))
+                Ok(Pattern::new(name::repository(location)))
             }
             _ => Err(Error::usage(format!("registryScopes: `{scope}` is not a whole repository name, or a lone *"))),
         };

@@ -96,13 +96,16 @@ fn the_peers_read_davits_layouts_and_archives() {
     std::fs::hard_link(sandbox.path("app/bin/agent"), sandbox.path("app/bin/twin")).unwrap();
     std::os::unix::fs::chown(sandbox.path("app/bin/agent"), Some(1000), Some(1000)).unwrap();
     sandbox.run("setcap cap_net_raw=ep app/bin/agent").ok();
-    for place in ["oci:l", "oci-archive:a.tar", "oci-archive:a.tar.gz"] {
-        prepare(&sandbox, &format!("{place}:first"));
-        attach(&sandbox, &format!("{place}:first"), "auto");
-        sandbox.davit(&format!("push {place}:app app --kind image --entrypoint /bin/agent")).ok();
+    for location in ["oci:l", "oci-archive:a.tar", "oci-archive:a.tar.gz"] {
+        prepare(&sandbox, &format!("{location}:first"));
+        attach(&sandbox, &format!("{location}:first"), "auto");
+        sandbox.davit(&format!("push {location}:app app --kind image --entrypoint /bin/agent")).ok();
         for tag in ["first", "app"] {
-            sandbox.run(&format!("skopeo --insecure-policy copy {place}:{tag} oci:by-skopeo:{tag}")).ok();
-            assert_eq!(digest(&sandbox, &format!("oci:by-skopeo:{tag}")), digest(&sandbox, &format!("{place}:{tag}")));
+            sandbox.run(&format!("skopeo --insecure-policy copy {location}:{tag} oci:by-skopeo:{tag}")).ok();
+            assert_eq!(
+                digest(&sandbox, &format!("oci:by-skopeo:{tag}")),
+                digest(&sandbox, &format!("{location}:{tag}"))
+            );
         }
     }
     sandbox.run("umoci unpack --image l:app unpacked").ok();

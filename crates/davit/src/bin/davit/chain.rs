@@ -1,6 +1,6 @@
 //! What `sign` and `verify` do about an image's sidecars.
 
-use davit_base::{Result, units::Span};
+use davit_base::{Result, units::HumanDuration};
 use davit_oci::{Manifest, Reference, Source};
 use davit_publish::sidecar::chain::{self, Chain, Step};
 use davit_publish::sidecar::{Image, Sidecar};
@@ -45,7 +45,7 @@ pub struct RequireSidecars {
 
 impl RequireSidecars {
     /// `--max-age`, or the default of a chain.
-    pub fn max_age(&self, given: Option<Span>) -> Result<Option<Span>> {
+    pub fn max_age(&self, given: Option<HumanDuration>) -> Result<Option<HumanDuration>> {
         let dated = (self.require_lock || self.require_policy) && davit_trust::trusts_time()?;
         Ok(given.or(dated.then_some(chain::MAX_AGE)))
     }

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use davit::internal::{Config, Services};
 use davit_base::Result;
-use davit_host::{Config, Host};
+use davit_host::Host;
 
 use crate::output::Output;
 
@@ -41,17 +42,21 @@ pub struct Context {
 
 impl Context {
     pub fn host(&self) -> Result<Host> {
-        self.host_with(self.global.config.clone())
+        Ok(self.services()?.host)
+    }
+
+    pub fn services(&self) -> Result<Services> {
+        self.services_with(self.global.config.clone())
     }
 
     /// For a command whose `--config` is not `davit.toml`.
-    pub fn host_with(&self, config_file: Option<PathBuf>) -> Result<Host> {
+    pub fn services_with(&self, config_file: Option<PathBuf>) -> Result<Services> {
         let named = config_file.or(path_in("DAVIT_CONFIG"));
         let mut config = named.map_or_else(Config::find, |path| Config::read(&path))?;
         config.root = self.global.root.clone().or(path_in("DAVIT_ROOT")).or(config.root);
         config.network.offline = self.global.offline;
         config.network.allow_insecure_registry = self.global.allow_insecure_registry;
-        Host::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
+        Services::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
     }
 }
 

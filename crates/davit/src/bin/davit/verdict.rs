@@ -11,8 +11,8 @@ use crate::context::Context;
 
 /// As for any command, except that the config file's `allow_unsigned` cannot make a verification pass.
 pub fn trust(host: &Host, flags: TrustOptions) -> Result<Trust> {
-    let configured = TrustOptions { allow_unsigned: false, ..host.config.trust.clone() };
-    Trust::new(flags.over(&configured), host.client.clone(), &host.root)
+    let configured = TrustOptions { allow_unsigned: false, ..TrustOptions::clone(&host.trust_options) };
+    Trust::new(flags.over(&configured), host.client.clone(), &host.state_dir)
 }
 
 /// What was admitted. On a refusal, it first tells why each signature does not count.

@@ -108,7 +108,7 @@ impl Model {
                 next.empty(hidden.trim_end_matches('/'));
             }
         }
-        for (place, (path, step)) in layer.iter().enumerate() {
+        for (location, (path, step)) in layer.iter().enumerate() {
             let what = match step {
                 Step::File(letter, length) => char::from(*letter).to_string().repeat((*length).into()),
                 Step::Folder(mode) => format!("{mode:o}/"),
@@ -116,11 +116,11 @@ impl Model {
                 Step::HardLink(target) => {
                     let found = |model: &Self| model.0.get(&model.locate(target)?).cloned();
                     let lower = found(self).filter(|_| layer.iter().any(|(_, step)| is_marker(step)));
-                    found(&next).or(lower).filter(|what| !what.ends_with('/')).ok_or(place)?
+                    found(&next).or(lower).filter(|what| !what.ends_with('/')).ok_or(location)?
                 }
                 Step::Whiteout | Step::Opaque => continue,
             };
-            next.put(&next.locate(path).ok_or(place)?, what);
+            next.put(&next.locate(path).ok_or(location)?, what);
         }
         Ok(next)
     }

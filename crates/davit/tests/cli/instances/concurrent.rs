@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 use std::time::Duration;
 
+use davit_node::disk::DiskFiles;
 use davit_testkit::node::Node;
 use davit_testkit::{Server, eventually};
 
@@ -106,8 +107,8 @@ fn a_waiter_takes_over_from_a_builder_that_is_killed() {
 fn gc_leaves_a_start_its_signatures_while_it_waits_for_its_disk() {
     let node = node();
     let image = node.image("a", 8);
-    let key = davit_host::disk::DiskKey { digest: image.digest.clone(), size: None };
-    let root = davit_store::Root::new(&node.path("root")).unwrap();
+    let key = davit_node::disk::DiskKey { digest: image.digest.clone(), size: None };
+    let root = davit_store::StateDir::new(&node.path("root")).unwrap();
     let _builder = davit_store::Lock::try_exclusive(&key.lock_path(&root)).unwrap();
     node.davit("keygen").ok();
     node.davit("sign oci:images:a --key cosign.key").ok();

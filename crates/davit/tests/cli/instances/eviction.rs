@@ -38,8 +38,8 @@ fn gc_takes_the_least_recently_used_first_counts_real_blocks_and_never_takes_a_p
 fn a_plain_gc_takes_leftovers_and_unneeded_blobs_and_nothing_that_is_not_davits() {
     let node = node();
     let image = node.image("a", 8);
-    for place in ["downloads/sha256/", ".meta.json", ".ext4", "scratch.ext4"] {
-        with_fault(&node, &format!("kill@1:{place}"), "instance create vm --spec a.json")
+    for location in ["downloads/sha256/", ".meta.json", ".ext4", "scratch.ext4"] {
+        with_fault(&node, &format!("kill@1:{location}"), "instance create vm --spec a.json")
             .says(davit_base::fault::FIRED);
     }
     node.create("vm", "a").ok();

@@ -6,9 +6,10 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
+use davit::internal::{Config, Services};
 use davit_base::progress::Progress;
-use davit_host::{Config, Host, packages::Packages};
 use davit_oci::{Descriptor, media};
+use davit_packages::Packages;
 use davit_testkit::mock::{Mock, Reply, Request, reply};
 use davit_testkit::tar::{self, Entry, file};
 use davit_testkit::{Run, Sandbox, image::Layout};
@@ -83,7 +84,7 @@ impl Rig {
     /// The installer, in this process.
     pub fn packages(&self) -> Packages {
         let config = Config { root: Some(self.sandbox.path("root")), ..Config::default() };
-        Host::new(config, Progress::default()).unwrap().packages()
+        Services::new(config, Progress::default()).unwrap().packages()
     }
 
     pub fn at(&self, path: &str) -> PathBuf {

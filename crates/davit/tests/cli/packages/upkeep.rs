@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use davit_host::packages::{Packages, Repaired};
+use davit_packages::{Packages, Repaired};
 use davit_testkit::Run;
 
 use super::agent_types::PAIR;

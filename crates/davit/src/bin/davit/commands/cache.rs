@@ -1,5 +1,5 @@
 use davit_base::{Result, units::Size};
-use davit_host::cache::{Checked, Collected, GcRequest, Item, Listing, Outcome, Status};
+use davit_node::cache::{Checked, Collected, GcRequest, Item, Listing, Outcome, Status};
 
 use crate::{context::Context, output::table, trust_args::TrustArgs};
 
@@ -42,30 +42,30 @@ enum Action {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (host, output) = (context.host()?, context.output);
+        let (node, output) = (context.services()?.node(), context.output);
         match self.action {
             Action::List => {
-                let listing = host.cache().list().await?;
+                let listing = node.cache().list().await?;
                 output.result(&listing, listed(&listing))
             }
             Action::Gc { max_bytes, dry_run } => {
-                let collected = host.cache().gc(GcRequest { max_bytes, dry_run }).await?;
+                let collected = node.cache().gc(GcRequest { max_bytes, dry_run }).await?;
                 if !collected.reached_target {
                     tracing::warn!("{} is pinned or in use, and stays", Size(collected.bytes));
                 }
                 output.result(&collected, removed(&collected))
             }
             Action::Check { repair, trust } => {
-                let trust = repair.then(|| host.trust((*trust).into())).transpose()?;
-                let checked = host.cache().check(trust.as_ref()).await?;
+                let trust = repair.then(|| node.host.trust((*trust).into())).transpose()?;
+                let checked = node.cache().check(trust.as_ref()).await?;
                 output.result(&checked, damaged(&checked))?;
                 checked.verdict()
             }
             Action::Status => {
-                let status = host.cache().status().await?;
+                let status = node.cache().status().await?;
                 output.result(&status, described(&status))
             }
-            Action::Metrics => output.raw(davit_host::metrics::render(&host).await?.as_bytes()),
+            Action::Metrics => output.raw(davit_node::metrics::render(&node).await?.as_bytes()),
         }
     }
 }

@@ -43,7 +43,7 @@ impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
         let trust = host.trust(self.trust.into())?;
-        let source = host.source(&self.source.place).await?;
+        let source = host.source(&self.source.location).await?;
         let want = self.platform.map_or(Want::Top, Want::Platform);
         let admitted = trust.admit(&*source, &self.source, &want, NoRule::Warn).await?;
         let (manifest, mut to) = (admitted.manifest(), self.target);
@@ -63,7 +63,7 @@ impl Args {
             jobs: self.jobs,
             progress: host.progress.clone(),
         };
-        let target = host.target(&to.place).await?;
+        let target = host.target(&to.location).await?;
         let summary = copy::copy(&*source, &*target, manifest, &options).await?;
         target.finish().await?;
         if options.referrers && summary.referrers == 0 && !(whole && admitted.signers().is_empty()) {

@@ -1,10 +1,8 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use davit_base::progress::Progress;
-use davit_base::{Result, units::Span};
-use davit_host::Host;
-use davit_host::daemon::{self, DaemonConfig};
+use davit_base::{Result, units::HumanDuration};
+use davit_node::daemon::{self, DaemonConfig};
 
 use crate::{context::Context, trust_args::TrustArgs};
 
@@ -22,7 +20,7 @@ pub struct Args {
     webhook: Option<String>,
     /// How often to look at the cache and report [default: 30s]
     #[arg(long, value_name = "DURATION")]
-    interval: Option<Span>,
+    interval: Option<HumanDuration>,
     #[command(flatten)]
     trust: TrustArgs,
 }
@@ -30,8 +28,8 @@ pub struct Args {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let Self { socket, metrics_listen, webhook, interval, trust } = self;
-        let host = Host { progress: Progress::default(), ..context.host()? };
+        let node = context.services()?.without_progress().node();
         let own = DaemonConfig { socket, metrics_listen, webhook, interval, node: None };
-        daemon::run(host, own, trust.into(), crate::stop_signal()?).await
+        daemon::run(node, own, trust.into(), crate::stop_signal()?).await
     }
 }

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use davit_base::{Result, units::Size};
-use davit_host::disk::{self, Request};
+use davit_node::disk::{self, Request};
 use davit_oci::{Platform, Reference};
 use serde::Serialize;
 
@@ -37,10 +37,10 @@ struct Printed<'a> {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let host = context.host()?;
+        let node = context.services()?.node();
         let request = Request { size: self.size, platform: self.platform };
-        let trust = host.trust(self.trust.into())?;
-        let (disk, admitted) = disk::get(&host, &trust, &self.reference, &request, self.output.as_deref()).await?;
+        let trust = node.host.trust(self.trust.into())?;
+        let (disk, admitted) = disk::get(&node, &trust, &self.reference, &request, self.output.as_deref()).await?;
         let index_digest = admitted.top().is_index().then(|| admitted.top().digest());
         let reference = self.reference.to_string();
         let printed = Printed { reference, disk: &disk, index_digest, signers: admitted.signers() };

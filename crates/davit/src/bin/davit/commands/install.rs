@@ -3,8 +3,8 @@ use std::path::PathBuf;
 
 use clap::ArgGroup;
 use davit_base::{Result, text};
-use davit_host::packages::{AgentType, Id, Installed, Outcome, Request, TypeRequest};
 use davit_oci::{Platform, Reference};
+use davit_packages::{AgentType, Id, Installed, Outcome, Request, TypeRequest};
 use serde::Serialize;
 
 use crate::{context::Context, output::Output, trust_args::TrustArgs};
@@ -46,7 +46,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (packages, trust) = (context.host()?.packages(), self.trust.into());
+        let (packages, trust) = (context.services()?.packages(), self.trust.into());
         let platform = self.platform.unwrap_or_else(Platform::host);
         let staged = if let (Some(reference), Some(agent), Some(package)) =
             (self.reference, self.agent.clone(), self.package.clone())

@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use davit_base::{Error, Result, text, units::Size};
-use davit_host::Host;
-use davit_host::instance::{Firecracker, Id, Instance, Machine, Spec};
+use davit_node::Node;
+use davit_node::instance::{Firecracker, Id, Instance, Machine, Spec};
 use serde_json::json;
 
 use crate::output::{Output, table};
@@ -69,14 +69,14 @@ struct FirecrackerArgs {
 }
 
 impl FirecrackerArgs {
-    fn check(self, host: &Host) -> Result<Option<(PathBuf, Machine)>> {
+    fn check(self, node: &Node) -> Result<Option<(PathBuf, Machine)>> {
         let Self { firecracker_config: Some(file), kernel, initrd, boot_args, vcpus, memory } = self else {
             return Ok(None);
         };
         if file.is_dir() {
             return Err(Error::usage(format!("{} is a folder", file.display())).hint("give the name of a file"));
         }
-        Ok(Some((file, Firecracker { kernel, initrd, boot_args, vcpus, memory }.over(&host.config.firecracker)?)))
+        Ok(Some((file, Firecracker { kernel, initrd, boot_args, vcpus, memory }.over(&node.config.firecracker)?)))
     }
 }
 
@@ -93,22 +93,23 @@ fn finish(
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (host, output) = (context.host()?, context.output);
+        let (node, output) = (context.services()?.node(), context.output);
         match self.action {
             Action::Create { id, spec, firecracker, trust } => {
                 let file = if spec.as_os_str() == "-" { "/dev/stdin".into() } else { spec };
                 let spec = Spec::parse(&text::read_bytes(&file)?, file.display())?;
-                let config = firecracker.check(&host)?;
-                let created = host.instances().create(&id, spec, &host.trust((*trust).into())?).await?;
+                let config = firecracker.check(&node)?;
+                let created = node.instances().create(&id, spec, &node.host.trust((*trust).into())?).await?;
                 let paths = [&created.instance.rootdisk_path, &created.instance.scratch_path];
                 finish(output, config, &created.instance, || output.result(&created, paths.map(|path| path.display())))
             }
             Action::List => {
-                let instances = host.instances().list().await?;
+                let instances = node.instances().list().await?;
                 let rows = instances.iter().map(|Instance { record, .. }| {
                     let (image, scratch) = (&record.image, record.ephemeral_disk_bytes.to_string());
-                    let (place, digest) = (image.reference.place.to_string(), format!("{:.19}", image.resolved_digest));
-                    [record.id.to_string(), place, digest, scratch, format!("{:.0}", record.created_at)]
+                    let (location, digest) =
+                        (image.reference.location.to_string(), format!("{:.19}", image.resolved_digest));
+                    [record.id.to_string(), location, digest, scratch, format!("{:.0}", record.created_at)]
                 });
                 output.result(
                     &json!({"instances": instances}),
@@ -116,11 +117,11 @@ impl Args {
                 )
             }
             Action::Show { id, firecracker } => {
-                let instance = host.instances().show(&id).await?;
-                finish(output, firecracker.check(&host)?, &instance, || output.result(&instance, describe(&instance)))
+                let instance = node.instances().show(&id).await?;
+                finish(output, firecracker.check(&node)?, &instance, || output.result(&instance, describe(&instance)))
             }
             Action::Delete { id } => {
-                let deleted = host.instances().delete(&id).await?;
+                let deleted = node.instances().delete(&id).await?;
                 if !deleted.deleted && !deleted.interrupted {
                     tracing::warn!("there is no instance {id}");
                 }

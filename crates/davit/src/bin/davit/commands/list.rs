@@ -1,5 +1,5 @@
 use davit_base::{Result, units::Size};
-use davit_host::packages::{Id, Installed};
+use davit_packages::{Id, Installed};
 use serde::Serialize;
 
 use crate::{context::Context, output::table};
@@ -22,7 +22,7 @@ struct Listing<'a> {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let mut versions = context.host()?.packages().list(self.agent.as_ref()).await?;
+        let mut versions = context.services()?.packages().list(self.agent.as_ref()).await?;
         versions.retain(|installed| self.package.as_ref().is_none_or(|package| *package == installed.package));
         let rows = versions.iter().map(|installed| {
             [

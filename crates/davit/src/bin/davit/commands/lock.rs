@@ -77,7 +77,7 @@ impl CreateArgs {
         let hash =
             |file: Option<PathBuf>| file.map(|file| Ok::<_, Error>(Digest::of(&text::read_bytes(&file)?))).transpose();
         let (prompt_hash, tool_inputs_hash) = (hash(self.prompt)?, hash(self.tool_inputs)?);
-        let image = Image::resolve(&*context.host()?.source(&self.image.place).await?, &self.image).await?;
+        let image = Image::resolve(&*context.host()?.source(&self.image.location).await?, &self.image).await?;
         let extras = Extras { policy_ref: self.policy_ref, prompt_hash, tool_inputs_hash };
         let lock = Lock::create(image.manifest.digest(), &bundle, extras)?;
         let fingerprint = lock.fingerprint()?;

@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use davit_base::Result;
-use davit_oci::{Place, Reference};
+use davit_oci::{Location, Reference};
 use davit_publish::push::Packed;
 use davit_publish::sidecar::{Attached, Image, Mode, Sidecar, probe::Probe};
 use serde_json::json;
@@ -102,16 +102,16 @@ impl Args {
 async fn probe(context: &Context, image: &Reference, invalidate: bool) -> Result<()> {
     let host = context.host()?;
     let Probe { referrers, basis } =
-        Probe::run(&*host.target(&image.place).await?, image, &host.root, invalidate).await;
+        Probe::run(&*host.target(&image.location).await?, image, &host.state_dir, invalidate).await;
     let result = json!({"referrers": referrers, "reference": image.to_string(), "basis": basis});
     context.output.result(&result, [format!("referrers={referrers:<5}  image={image}")])
 }
 
 async fn push_test_artifact(context: &Context, image: &Reference) -> Result<()> {
     // Each name gets an image of its own, or two tags would share their sidecars and signatures.
-    let repository = if let Place::Registry { repository, .. } = &image.place { repository } else { "local" };
+    let repository = if let Location::Registry { repository, .. } = &image.location { repository } else { "local" };
     let packed = Packed::test_image(&format!("{repository}:{}", image.tag.as_deref().unwrap_or("latest")))?;
-    packed.push(&*context.host()?.target(&image.place).await?, image).await?;
+    packed.push(&*context.host()?.target(&image.location).await?, image).await?;
     let digest = packed.top().digest();
     context.output.result(
         &json!({"reference": image.to_string(), "digest": digest}),
@@ -128,11 +128,11 @@ fn report(context: &Context, verb: &str, image: &Image, attached: &Attached) -> 
 impl AttachArgs {
     async fn run(self, context: &Context, sidecar: Sidecar, file: &Path) -> Result<()> {
         let (host, reference, bytes) = (context.host()?, self.image.reference, sidecar.read_file(file)?);
-        let target = host.target(&reference.place).await?;
+        let target = host.target(&reference.location).await?;
         let image = Image::resolve(&*target, &reference).await?;
         sidecar.inspect(&bytes, file, &image)?;
         let mode = match self.strategy {
-            Strategy::Auto => Probe::run(&*target, &reference, &host.root, false).await.mode(),
+            Strategy::Auto => Probe::run(&*target, &reference, &host.state_dir, false).await.mode(),
             Strategy::Referrers => Mode::Referrers,
             Strategy::Sidecar => Mode::Sidecar,
         };
@@ -143,7 +143,7 @@ impl AttachArgs {
 impl PullArgs {
     async fn run(self, context: &Context, sidecar: Sidecar) -> Result<()> {
         let (host, reference) = (context.host()?, self.image.reference);
-        let (trust, source) = (host.trust(self.trust.into())?, host.source(&reference.place).await?);
+        let (trust, source) = (host.trust(self.trust.into())?, host.source(&reference.location).await?);
         let image = Image::resolve(&*source, &reference).await?;
         let (attached, bytes) = image.pull(&*source, sidecar, &trust).await?;
         context.output.file_then(&self.out, &bytes, || report(context, "pulled", &image, &attached))

@@ -161,8 +161,8 @@ impl Args {
 
     pub async fn run(self, context: &Context) -> Result<()> {
         let (host, reference) = (context.host()?, self.reference.clone());
-        let packed = self.request()?.pack(&host.root.tmp(), &host.progress).await?;
-        packed.push(&*host.target(&reference.place).await?, &reference).await?;
+        let packed = self.request()?.pack(&host.state_dir.tmp(), &host.progress).await?;
+        packed.push(&*host.target(&reference.location).await?, &reference).await?;
         let pushed = Resolved::of(&reference, packed.top());
         context.output.result(&pushed, [&pushed.reference])
     }

@@ -17,7 +17,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let source = context.host()?.source(&self.reference.place).await?;
+        let source = context.host()?.source(&self.reference.location).await?;
         let resolved = Resolved::fetch(&*source, &self.reference, self.platform.as_ref()).await?;
         let listed = resolved.manifests.iter().map(|one| (one.platform.as_deref().unwrap_or("manifest"), &one.digest));
         let rows: Vec<_> = resolved.index_digest.iter().map(|digest| ("index", digest)).chain(listed).collect();

@@ -1,5 +1,5 @@
 use davit_base::Result;
-use davit_host::packages::Id;
+use davit_packages::Id;
 
 use crate::context::Context;
 
@@ -19,7 +19,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let outcome = context.host()?.packages().rollback(&self.agent, self.package.as_ref(), self.force).await?;
+        let outcome = context.services()?.packages().rollback(&self.agent, self.package.as_ref(), self.force).await?;
         super::install::print(context.output, &outcome, self.package.as_ref())
     }
 }

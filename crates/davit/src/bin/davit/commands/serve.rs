@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
-use davit_base::units::{Size, Span};
+use davit_base::units::{HumanDuration, Size};
 use davit_base::{Error, Result};
-use davit_registry::{Location, ServeConfig, Server, Upstream, Upstreams, collect_garbage};
+use davit_registry::{ServeConfig, Server, StorageLocation, Upstream, Upstreams, collect_garbage};
 use davit_trust::TrustOptions;
 use serde_json::json;
 
@@ -16,7 +16,7 @@ pub struct Args {
     listen: Option<String>,
     /// Where the content is kept, in registry:2's layout [default: registry/ under the root]
     #[arg(long, global = true, value_name = "DIR|s3://BUCKET/PREFIX")]
-    storage: Option<Location>,
+    storage: Option<StorageLocation>,
     /// Refuse pushes and deletes, and never write to the storage
     #[arg(long)]
     read_only: bool,
@@ -37,7 +37,7 @@ pub struct Args {
     allow_unauthenticated: bool,
     /// Collect garbage this often
     #[arg(long, value_name = "DURATION")]
-    gc_interval: Option<Span>,
+    gc_interval: Option<HumanDuration>,
     /// Be a pull-through cache of HOST, under NAME/ if given, else for every repository; repeatable
     #[arg(long, value_name = "[NAME=]HOST")]
     mirror: Vec<Upstream>,
@@ -66,11 +66,11 @@ struct GcArgs {
     delete_untagged: bool,
     /// Keep all that is younger than this [default: 1h]
     #[arg(long, value_name = "DURATION")]
-    grace: Option<Span>,
+    grace: Option<HumanDuration>,
 }
 
 impl GcArgs {
-    async fn run(self, context: &Context, mut config: ServeConfig, storage: &Location) -> Result<()> {
+    async fn run(self, context: &Context, mut config: ServeConfig, storage: &StorageLocation) -> Result<()> {
         config.gc.delete_untagged |= self.delete_untagged;
         config.gc.grace = self.grace.unwrap_or(config.gc.grace);
         let collected = collect_garbage(&config, storage, self.dry_run, crate::stop_signal()?).await?;
@@ -85,10 +85,11 @@ impl GcArgs {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let host = context.host()?;
-        let mut config = host.config.serve.clone();
+        let services = context.services()?;
+        let mut config = services.config.serve.clone();
+        let host = services.host;
         let storage = self.storage.or(config.storage.take());
-        let storage = storage.unwrap_or_else(|| Location::Folder(host.root.path().join("registry")));
+        let storage = storage.unwrap_or_else(|| StorageLocation::Folder(host.state_dir.path().join("registry")));
         if let Some(Action::Gc(gc)) = self.action {
             if self.read_only {
                 return Err(Error::usage("a collection cannot be read-only").hint("use `serve gc --dry-run`"));

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use davit_base::{Error, Result, text, units::Span};
+use davit_base::{Error, Result, text, units::HumanDuration};
 use davit_oci::{Manifest, Reference, Target, resolve};
 use davit_trust::{Certificate, Format, PublicKey, Signing, Stored};
 use serde_json::json;
@@ -38,7 +38,7 @@ pub struct Args {
     signed_name: Option<Reference>,
     /// For notation and nv2: how long the signature holds [default: as long as the certificate]
     #[arg(long, value_name = "DURATION")]
-    expiry: Option<Span>,
+    expiry: Option<HumanDuration>,
     /// Print the bytes to sign, and store nothing
     #[arg(long, help_heading = ELSEWHERE, conflicts_with_all = ["key", "recursive", "signature"])]
     print_payload: bool,
@@ -77,10 +77,10 @@ impl Args {
         };
         let host = context.host()?;
         if self.print_payload {
-            let top = host.source(&reference.place).await?.manifest(&reference.selector()).await?;
+            let top = host.source(&reference.location).await?.manifest(&reference.selector()).await?;
             return context.output.raw(&signing.payload(reference, &top)?);
         }
-        let target = host.target(&reference.place).await?;
+        let target = host.target(&reference.location).await?;
         let top = target.manifest(&reference.selector()).await?;
         let mut stored = Vec::new();
         match &key {

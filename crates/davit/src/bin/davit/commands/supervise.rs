@@ -1,5 +1,4 @@
-use davit_base::{Error, Result, progress::Progress};
-use davit_host::Host;
+use davit_base::{Error, Result};
 use davit_supervisor::Config;
 
 use crate::{context::Context, trust_args::TrustArgs};
@@ -20,7 +19,7 @@ impl Args {
         let missing = || Error::usage("supervise needs its YAML file").hint("pass --config supervisor.yaml");
         let config = Config::read(context.global.config.as_deref().ok_or_else(missing)?)?;
         // The terminal belongs to the agent's logs, and progress goes to the server.
-        let host = Host { progress: Progress::default(), ..context.host_with(None)? };
-        davit_supervisor::supervise(config, host, self.trust.into(), stop).await
+        let services = context.services_with(None)?.without_progress();
+        davit_supervisor::supervise(config, services.host, services.config.packages, self.trust.into(), stop).await
     }
 }

@@ -13,7 +13,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let source = context.host()?.source(&self.reference.place).await?;
+        let source = context.host()?.source(&self.reference.location).await?;
         let tree = davit_publish::tree::tree(&*source, &self.reference).await?;
         context.output.result(&tree, tree.draw())
     }

@@ -1,5 +1,5 @@
 use davit_base::Result;
-use davit_host::packages::Id;
+use davit_packages::Id;
 use serde_json::json;
 
 use crate::context::Context;
@@ -17,7 +17,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let removed = context.host()?.packages().uninstall(&self.agent, self.package.as_ref()).await?;
+        let removed = context.services()?.packages().uninstall(&self.agent, self.package.as_ref()).await?;
         let lines = removed.iter().map(|package| format!("removed {}/{package}", self.agent));
         context.output.result(&json!({"agent": self.agent, "removed": removed}), lines)
     }

@@ -1,4 +1,4 @@
-use davit_base::{Result, units::Span};
+use davit_base::{Result, units::HumanDuration};
 use davit_oci::Platform;
 use davit_trust::{NoRule, TrustOptions, Want};
 use serde_json::json;
@@ -17,7 +17,7 @@ pub struct Args {
     platform: Option<Platform>,
     /// Count only signatures that are dated, and no older than this
     #[arg(long, value_name = "DURATION")]
-    max_age: Option<Span>,
+    max_age: Option<HumanDuration>,
     /// Count only signatures that carry this signed annotation; repeatable
     #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
     annotations: Vec<(String, String)>,
@@ -38,7 +38,7 @@ impl Args {
             TrustOptions { max_age, annotations: self.annotations.into_iter().collect(), ..self.trust.into() };
         let host = context.host()?;
         let trust = verdict::trust(&host, options)?;
-        let source = host.source(&reference.place).await?;
+        let source = host.source(&reference.location).await?;
         let want = self.platform.map_or(Want::Top, Want::Platform);
         let report = trust.examine(&*source, reference, &want, NoRule::Refuse).await?;
         let (admitted, mut rejected) = verdict::accept(context, report)?;

@@ -1,0 +1,31 @@
+//! The key of a root disk, from which its name and its UUID follow.
+
+use davit_base::Result;
+use davit_oci::Digest;
+use davit_trust::Admitted;
+
+use crate::{FORMAT_VERSION, Request};
+
+/// Everything that a disk's bytes depend on, beside the format version.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DiskKey {
+    pub digest: Digest,
+    /// In bytes, if the size was not left to davit.
+    pub size: Option<u64>,
+}
+
+impl DiskKey {
+    pub fn new(admitted: &Admitted, request: &Request) -> Result<Self> {
+        Ok(Self { digest: admitted.manifest().digest().clone(), size: request.bytes()? })
+    }
+
+    /// Empty if the size was left to davit.
+    pub fn size_suffix(&self) -> String {
+        self.size.map(|size| format!("-{size}")).unwrap_or_default()
+    }
+
+    /// The `rootdisk_key` of the metadata.
+    pub fn hex(&self) -> String {
+        Digest::of(format!("{}{FORMAT_VERSION}{}", self.digest, self.size_suffix()).as_bytes()).hex().to_owned()
+    }
+}

@@ -1,0 +1,184 @@
+//! The routes. Each answers with the JSON that the matching command prints with `--json`.
+
+use std::sync::Arc;
+
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use bytes::Bytes;
+use davit_base::{Error, ErrorKind, Result, task, text};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::Daemon;
+use crate::cache::GcRequest;
+use crate::instance::{self, Firecracker, Id, Spec};
+use crate::metrics;
+
+/// A spec has a few hundred bytes.
+const LONGEST_BODY: usize = 1 << 20;
+
+const BODY: &str = "the request's body";
+
+type Shared = State<Arc<Daemon>>;
+type Body = Result<Bytes, BytesRejection>;
+type Named = Result<Path<String>, PathRejection>;
+type Answer = Result<Response, Refusal>;
+
+pub fn all(daemon: Arc<Daemon>) -> Router {
+    let routes = Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/instances", get(list))
+        .route("/v1/instances/{id}", get(show).put(create).delete(delete))
+        .route("/v1/instances/{id}/firecracker", get(firecracker))
+        .route("/v1/prefetch", post(prefetch))
+        .route("/v1/cache", get(cache))
+        .route("/v1/cache/gc", post(gc))
+        .route("/v1/cache/check", post(check));
+    finish(routes, daemon)
+}
+
+/// For the TCP port, which anyone may reach.
+pub fn only_metrics(daemon: Arc<Daemon>) -> Router {
+    finish(Router::new(), daemon)
+}
+
+fn finish(routes: Router<Arc<Daemon>>, daemon: Arc<Daemon>) -> Router {
+    let no_route = |method: Method, uri: Uri| format!("there is no route {method} {:.200}", uri.path());
+    routes
+        .route("/metrics", get(scrape))
+        .fallback(async move |method, uri| Refusal::from(Error::not_found(no_route(method, uri))))
+        .method_not_allowed_fallback(async move |method, uri| {
+            Refusal(StatusCode::METHOD_NOT_ALLOWED, Error::usage(no_route(method, uri)))
+        })
+        .layer(DefaultBodyLimit::max(LONGEST_BODY))
+        .with_state(daemon)
+}
+
+struct Refusal(StatusCode, Error);
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let status = match error.kind() {
+            ErrorKind::Usage if error.reason() == instance::EXISTS => StatusCode::CONFLICT,
+            ErrorKind::Usage => StatusCode::BAD_REQUEST,
+            ErrorKind::Cancelled => StatusCode::CONFLICT,
+            ErrorKind::NotFound => StatusCode::NOT_FOUND,
+            ErrorKind::Verification | ErrorKind::InvalidContent => StatusCode::UNPROCESSABLE_ENTITY,
+            ErrorKind::Network | ErrorKind::Denied => StatusCode::BAD_GATEWAY,
+            ErrorKind::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self(status, error)
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let Self(status, error) = self;
+        if status == StatusCode::INTERNAL_SERVER_ERROR {
+            tracing::error!(reason = error.reason(), "{error}");
+        }
+        let body = json!({"error": error.to_string(), "reason": error.reason(), "hint": error.hint_text()});
+        (status, Json(body)).into_response()
+    }
+}
+
+fn ok(value: impl Serialize) -> Answer {
+    Ok(Json(value).into_response())
+}
+
+fn id(named: Named) -> Result<Id> {
+    named.map_err(Error::usage)?.parse()
+}
+
+fn bytes(body: Body) -> Result<Bytes, Refusal> {
+    body.map_err(|cause| Refusal(cause.status(), Error::usage(cause)))
+}
+
+/// An empty body stands for the defaults.
+fn options<T: DeserializeOwned + Default>(body: Body) -> Result<T, Refusal> {
+    let text = text::decode(&bytes(body)?, BODY)?;
+    Ok(if text.trim().is_empty() { T::default() } else { text::parse_json(&text, BODY)? })
+}
+
+/// Runs a change to its end even if the client hangs up, so that one that timed out finds it done when it asks again.
+async fn detached<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    daemon: Arc<Daemon>,
+    change: impl FnOnce(Arc<Daemon>) -> F,
+) -> Result<T> {
+    let change = change(Arc::clone(&daemon));
+    let running = tokio::spawn(async move {
+        let result = change.await;
+        daemon.changed.notify_one();
+        result
+    });
+    running.await.map_err(Error::storage)?
+}
+
+async fn status(State(daemon): Shared) -> Answer {
+    ok(daemon.node.cache().status().await?)
+}
+
+async fn scrape(State(daemon): Shared) -> Answer {
+    let _one_at_a_time = daemon.scraping.lock().await;
+    let text = metrics::render(&daemon.node).await?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+}
+
+async fn list(State(daemon): Shared) -> Answer {
+    ok(json!({"instances": daemon.node.instances().list().await?}))
+}
+
+async fn show(State(daemon): Shared, named: Named) -> Answer {
+    ok(daemon.node.instances().show(&id(named)?).await?)
+}
+
+async fn create(State(daemon): Shared, named: Named, body: Body) -> Answer {
+    let (id, spec) = (id(named)?, Spec::parse(&bytes(body)?, BODY)?);
+    let create = |daemon: Arc<Daemon>| async move { daemon.node.instances().create(&id, spec, &daemon.trust()?).await };
+    let created = detached(daemon, create).await?;
+    Ok((if created.created { StatusCode::CREATED } else { StatusCode::OK }, Json(created)).into_response())
+}
+
+async fn delete(State(daemon): Shared, named: Named) -> Answer {
+    let id = id(named)?;
+    ok(detached(daemon, |daemon| async move { daemon.node.instances().delete(&id).await }).await?)
+}
+
+async fn firecracker(State(daemon): Shared, named: Named, query: Result<Query<Firecracker>, QueryRejection>) -> Answer {
+    let machine = query.map_err(Error::usage)?.0.over(&daemon.node.config.firecracker)?;
+    let instance = daemon.node.instances().show(&id(named)?).await?;
+    ok(task::blocking(move || machine.config(&instance)).await?)
+}
+
+async fn prefetch(State(daemon): Shared, body: Body) -> Answer {
+    let image = Spec::parse(&bytes(body)?, BODY)?.image;
+    ok(detached(daemon, |daemon| async move { daemon.node.instances().prefetch(&image, &daemon.trust()?).await })
+        .await?)
+}
+
+async fn cache(State(daemon): Shared) -> Answer {
+    ok(daemon.node.cache().list().await?)
+}
+
+async fn gc(State(daemon): Shared, body: Body) -> Answer {
+    let request: GcRequest = options(body)?;
+    ok(detached(daemon, |daemon| async move { daemon.node.cache().gc(request).await }).await?)
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct CheckRequest {
+    repair: bool,
+}
+
+async fn check(State(daemon): Shared, body: Body) -> Answer {
+    let CheckRequest { repair } = options(body)?;
+    let trust = repair.then(|| daemon.trust()).transpose()?;
+    ok(detached(daemon, |daemon| async move { daemon.node.cache().check(trust.as_ref()).await }).await?)
+}

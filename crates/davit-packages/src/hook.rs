@@ -1,0 +1,106 @@
+//! Runs a post-install command: with no shell, none of davit's environment, and a time limit. Its process group ends
+//! with it or with davit, so nothing that it started goes on changing the package.
+
+use std::io::{self, PipeReader, Read};
+use std::process::{self, Child, Stdio};
+use std::time::{Duration, Instant};
+
+use davit_base::{Error, ErrorKind, Result, retry::Backoff, task::Cancel, units::HumanDuration};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
+
+use super::{Command, version::Version};
+use davit_base::ProcessGroupGuard;
+
+const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// How much of the end of its output is kept.
+const TAIL: usize = 4096;
+/// How often it is asked whether it has ended, while it prints nothing.
+const POLL: Duration = Duration::from_millis(5);
+
+/// The leader of a process group.
+struct Running {
+    child: Child,
+    _tether: ProcessGroupGuard,
+}
+
+impl Running {
+    /// Does not reap it, so that its id cannot go to another process before the group is killed.
+    fn has_ended(&self) -> io::Result<bool> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        Ok(waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?.is_some())
+    }
+
+    fn end(mut self) -> io::Result<process::ExitStatus> {
+        // Either fails only if there is nothing left to kill.
+        let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+        let _ = self.child.kill();
+        self.child.wait()
+    }
+}
+
+fn start(command: &Command, version: &Version, deadline: &impl Fn() -> bool) -> io::Result<(Running, PipeReader)> {
+    let (output, sink) = io::pipe()?;
+    rustix::fs::fcntl_setfl(&output, rustix::fs::OFlags::NONBLOCK)?;
+    let mut process = process::Command::new(&command.path);
+    process.args(&command.args).env_clear().env("PATH", PATH);
+    process.env("DAVIT_AGENT", version.agent.id.as_str()).env("DAVIT_PACKAGE", version.package.as_str());
+    process.env("DAVIT_PACKAGE_DIR", version.dir()).envs(&command.env);
+    process.current_dir(version.dir().join(command.workdir.as_deref().unwrap_or(".")));
+    process.stdin(Stdio::null()).stdout(sink.try_clone()?).stderr(sink);
+    let _tether = ProcessGroupGuard::attach(&mut process)?;
+    let mut backoff = Backoff::new(POLL, 20 * POLL);
+    loop {
+        match process.spawn() {
+            // A child that another thread forked during the extraction holds the file open until its own exec.
+            Err(cause) if cause.kind() == io::ErrorKind::ExecutableFileBusy && !deadline() => {
+                std::thread::sleep(backoff.delay());
+            }
+            started => return Ok((Running { child: started?, _tether }, output)),
+        }
+    }
+}
+
+/// Says whether there was anything to read.
+fn collect(output: &mut PipeReader, tail: &mut Vec<u8>) -> bool {
+    // A pipe's whole capacity.
+    let mut piece = [0; 64 << 10];
+    let count = output.read(&mut piece).unwrap_or(0);
+    tail.extend(&piece[..count]);
+    tail.drain(..tail.len().saturating_sub(TAIL));
+    count > 0
+}
+
+/// Blocks until the command has ended.
+pub fn run(command: &Command, timeout: HumanDuration, version: &Version, cancel: &Cancel) -> Result<()> {
+    let failed = |how: String| {
+        Error::new(ErrorKind::Hook, format!("the post-install command {} {how}", command.path))
+            .hint("nothing was switched; --verbose shows more of the command's output")
+    };
+    let began = Instant::now();
+    let must_stop = || began.elapsed() >= timeout.0 || cancel.check().is_err();
+    let (running, mut output) =
+        start(command, version, &must_stop).map_err(|cause| failed(format!("cannot start: {cause}")))?;
+    let mut tail = Vec::new();
+    let ended = loop {
+        let printed = collect(&mut output, &mut tail);
+        match running.has_ended() {
+            Ok(false) if must_stop() => break false,
+            Ok(false) if printed => {}
+            Ok(false) => std::thread::sleep(POLL),
+            _ => break true,
+        }
+    };
+    let status = running.end().map_err(|cause| failed(format!("was lost: {cause}")))?;
+    collect(&mut output, &mut tail);
+    cancel.check()?;
+    let tail = String::from_utf8_lossy(&tail);
+    let lines = tail.lines().map(str::trim).filter(|line| !line.is_empty());
+    let last = lines.inspect(|line| tracing::info!("post-install: {line}")).fold("", |_, line| line);
+    let last = if last.is_empty() { String::new() } else { format!(": {last:.300}") };
+    match status.code() {
+        _ if !ended => Err(failed(format!("did not end within {timeout}{last}"))),
+        Some(0) => Ok(()),
+        Some(code) => Err(failed(format!("exited with status {code}{last}"))),
+        None => Err(failed(format!("was ended by {status}{last}"))),
+    }
+}
