@@ -1,12 +1,13 @@
 //! Who a request comes from, and what they may do where.
 
 use std::fmt;
+use std::path::Path;
 
 use davit_base::{Error, Pattern, Result};
 use serde::Deserialize;
 
-use crate::users::{Users, basic_credentials};
-use crate::{ServeConfig, reload::Reloading};
+use crate::reload::Reloading;
+use crate::users::{Credentials, Users};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -54,25 +55,40 @@ pub struct Access {
     rules: Vec<Rule>,
 }
 
-impl Access {
-    pub fn new(config: &ServeConfig) -> Result<Self> {
-        let users = config.htpasswd.clone().map(|path| Reloading::new(vec![path.clone()], move || Users::read(&path)));
-        let users = users.transpose()?;
-        for (number, rule) in (1..).zip(&config.access) {
-            let wrong = |cause| Error::usage(format!("rule {number} of serve.access {cause}"));
-            match &users {
-                _ if rule.users.is_empty() && !rule.anonymous => {
-                    return Err(wrong("is for nobody").hint("give it `users = [\"NAME\"]` or `anonymous = true`"));
-                }
-                None if !rule.users.is_empty() => {
-                    return Err(wrong("names users, but there are none").hint("give --htpasswd FILE"));
-                }
-                None => {}
-                Some(users) => (rule.users.iter().filter(|name| *name != "*" && !users.get().has(name)))
-                    .for_each(|name| tracing::warn!("serve.access names {name}, who is not in the htpasswd file")),
+fn check_rules(rules: &[Rule], users: Option<&Users>) -> Result<()> {
+    for (number, rule) in (1..).zip(rules) {
+        let invalid = |cause| Error::usage(format!("rule {number} of serve.access {cause}"));
+        if rule.users.is_empty() && !rule.anonymous {
+            return Err(invalid("is for nobody").hint("give it `users = [\"NAME\"]` or `anonymous = true`"));
+        }
+        for name in &rule.users {
+            let users = users.ok_or_else(|| invalid("names users, but there are none").hint("give --htpasswd FILE"))?;
+            if name != "*" && !users.has(name) {
+                tracing::warn!("serve.access names {name}, who is not in the htpasswd file");
             }
         }
-        Ok(Self { users, rules: config.access.clone() })
+    }
+    Ok(())
+}
+
+impl Rule {
+    fn applies_to(&self, caller: &Caller) -> bool {
+        match caller {
+            Caller::Anonymous => self.anonymous,
+            Caller::User(name) => self.anonymous || self.users.iter().any(|user| user == "*" || user == name),
+        }
+    }
+}
+
+impl Access {
+    pub fn new(htpasswd: Option<&Path>, rules: &[Rule]) -> Result<Self> {
+        let watch = |path: &Path| {
+            let path = path.to_owned();
+            Reloading::new(vec![path.clone()], move || Users::read(&path))
+        };
+        let users = htpasswd.map(watch).transpose()?;
+        check_rules(rules, users.as_ref().map(Reloading::get).as_deref())?;
+        Ok(Self { users, rules: rules.to_vec() })
     }
 
     pub fn has_users(&self) -> bool {
@@ -82,12 +98,12 @@ impl Access {
     /// `None` for credentials that are wrong.
     pub async fn identify(&self, authorization: Option<&[u8]>) -> Result<Option<Caller>> {
         let (Some(users), Some(header)) = (&self.users, authorization) else { return Ok(Some(Caller::Anonymous)) };
-        Ok(match basic_credentials(header) {
-            // What skopeo and podman send when they have none.
-            Some((name, password)) if name.is_empty() && password.is_empty() => Some(Caller::Anonymous),
-            Some((name, password)) => users.get().accepts(&name, password).await?.then_some(Caller::User(name)),
-            None => None,
-        })
+        let Some(Credentials { name, password }) = Credentials::from_basic(header) else { return Ok(None) };
+        // skopeo and podman send empty credentials when they have none.
+        if name.is_empty() && password.is_empty() {
+            return Ok(Some(Caller::Anonymous));
+        }
+        Ok(users.get().accepts(&name, password).await?.then_some(Caller::User(name)))
     }
 
     /// With no rules, every user may do everything; with no users either, everybody may.
@@ -96,8 +112,7 @@ impl Access {
             return !self.has_users() || *caller != Caller::Anonymous;
         }
         self.rules.iter().any(|rule| {
-            let is_for = |name: &String| rule.users.iter().any(|user| user == "*" || user == name);
-            (rule.anonymous || matches!(caller, Caller::User(name) if is_for(name)))
+            rule.applies_to(caller)
                 && rule.rights.contains(&right)
                 && rule.repositories.iter().any(|pattern| pattern.matches(repository))
         })

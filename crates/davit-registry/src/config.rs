@@ -14,7 +14,7 @@ const HOUR: u64 = 3600;
 #[serde(deny_unknown_fields, default)]
 pub struct ServeConfig {
     pub listen: String,
-    /// `None` is `registry/` under davit's root.
+    /// `None` is `registry/` in the state folder.
     pub storage: Option<StorageLocation>,
     pub read_only: bool,
     /// Send blob pulls to presigned URLs of the bucket.
@@ -39,7 +39,7 @@ pub struct ServeConfig {
 pub struct GcConfig {
     /// `None`: the server never collects by itself.
     pub interval: Option<HumanDuration>,
-    /// Nothing younger is collected. A push has this long from its first blob to its manifest.
+    /// Content younger than this is never collected. A push has this long from its first blob to its manifest.
     pub grace: HumanDuration,
     pub delete_untagged: bool,
 }
@@ -61,7 +61,7 @@ impl Default for ServeConfig {
             access: Vec::new(),
             allow_unauthenticated: false,
             max_manifest_bytes: Size(davit_oci::MAX_MANIFEST),
-            // One page of an S3 listing, which is how they are counted.
+            // One page of an S3 listing, which is how open uploads are counted.
             max_uploads: 1000,
             upload_expiry: seconds(6 * HOUR),
             // Above the minute for which load balancers keep an idle connection, so that they close first.
@@ -83,7 +83,9 @@ impl Default for GcConfig {
 impl ServeConfig {
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
-        self.storage.iter_mut().for_each(|storage| storage.anchor(base));
+        if let Some(storage) = &mut self.storage {
+            storage.anchor(base);
+        }
         for path in [&mut self.tls_cert, &mut self.tls_key, &mut self.htpasswd].into_iter().flatten() {
             *path = base.join(&path);
         }

@@ -7,35 +7,23 @@
 mod access;
 mod api;
 mod config;
+mod error;
 mod gc;
+mod maintenance;
 mod metrics;
 mod mirror;
-mod patient;
-mod recent;
+mod registry;
 mod reload;
 mod server;
 mod signatures;
 mod storage;
 mod store;
 mod tls;
-mod upkeep;
 mod users;
-
-use std::sync::Arc;
+mod write_timeout;
 
 pub use config::{GcConfig, ServeConfig};
 pub use gc::{Collected, collect_garbage};
 pub use mirror::{MirrorConfig, Upstream, Upstreams};
 pub use server::Server;
 pub use storage::StorageLocation;
-
-/// What every request works with.
-struct Registry {
-    config: ServeConfig,
-    store: Arc<store::Store>,
-    access: access::Access,
-    metrics: Arc<metrics::Metrics>,
-    mirror: Option<Arc<mirror::Mirror>>,
-    /// A permit for each blob or chunk that this process may be receiving.
-    receiving: Arc<tokio::sync::Semaphore>,
-}

@@ -37,6 +37,7 @@ impl Metrics {
             received_bytes: Counter::default(),
             collected_bytes: Counter::default(),
         };
+
         let registry = &mut metrics.registry;
         registry.register("requests", "Requests answered", metrics.requests.clone());
         registry.register("request_duration_seconds", "Time until the answer starts", metrics.durations.clone());
@@ -54,18 +55,18 @@ impl Metrics {
         metrics
     }
 
-    pub fn asked_upstream(&self, kind: &'static str) {
+    pub fn count_upstream_request(&self, kind: &'static str) {
         self.upstream_requests.get_or_create(&[("kind", kind)]).inc();
     }
 
-    pub fn answered(&self, route: &'static str, method: &http::Method, status: http::StatusCode, took: Duration) {
+    pub fn count_request(&self, route: &'static str, method: &http::Method, status: http::StatusCode, took: Duration) {
         let known = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"].into_iter().find(|known| method == known);
         let labels = ([("route", route), ("method", known.unwrap_or("other"))], [("status", status.as_u16())]);
         self.requests.get_or_create(&labels).inc();
         self.durations.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
     }
 
-    /// In the OpenMetrics text format.
+    /// All metrics, in the OpenMetrics text format.
     pub fn text(&self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.

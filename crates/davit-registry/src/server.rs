@@ -15,13 +15,18 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    Registry, ServeConfig, StorageLocation, access::Access, api, metrics::Metrics, patient::Patient, store::Store,
-};
-use crate::{Upstreams, mirror::Mirror, tls, upkeep};
+use crate::access::Access;
+use crate::config::ServeConfig;
+use crate::metrics::Metrics;
+use crate::mirror::{Mirror, Upstreams};
+use crate::registry::Registry;
+use crate::storage::StorageLocation;
+use crate::store::Store;
+use crate::write_timeout::WriteTimeoutStream;
+use crate::{api, maintenance, tls};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
-const BUFFER: usize = 64 << 10;
+const BUFFER_SIZE: usize = 64 << 10;
 
 /// Connections that wait to be accepted. A fleet's hosts all start at once.
 const BACKLOG: u32 = 4096;
@@ -42,26 +47,31 @@ fn check(config: &ServeConfig, storage: &StorageLocation) -> Result<()> {
     if config.max_manifest_bytes > largest {
         return Err(Error::usage(format!("serve.max_manifest_bytes cannot be above {largest}, which clients refuse")));
     }
+
     if config.redirect && matches!(storage, StorageLocation::Folder(_)) {
         return Err(Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…"));
     }
     if config.read_only && config.gc.interval.is_some() {
         return Err(Error::usage("a read-only registry cannot collect garbage").hint("leave out the gc interval"));
     }
+
     if config.read_only && !config.mirror.upstreams.is_empty() {
         return Err(
             Error::usage("a mirror must write to its storage").hint("leave out --read-only: it takes no pushes")
         );
     }
-    let spans = [
+
+    let durations = [
         ("idle_timeout", Some(config.idle_timeout)),
         ("upload_expiry", Some(config.upload_expiry)),
         ("gc.interval", config.gc.interval),
     ];
-    match spans.iter().find(|(_, span)| span.is_some_and(|span| span.0.is_zero())) {
-        Some((key, _)) => Err(Error::usage(format!("serve.{key} must be above zero"))),
-        None => Ok(()),
+    for (key, duration) in durations {
+        if duration.is_some_and(|duration| duration.0.is_zero()) {
+            return Err(Error::usage(format!("serve.{key} must be above zero")));
+        }
     }
+    Ok(())
 }
 
 async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
@@ -72,6 +82,7 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
     let found = tokio::net::lookup_host(wanted).await.and_then(|found| {
         found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| std::io::Error::other("the name has no address"))
     });
+
     let address = found.map_err(|cause| failed(cause).hint("write HOST:PORT, such as 127.0.0.1:5000"))?;
     if !address.ip().to_canonical().is_loopback() {
         if config.htpasswd.is_none() && !config.allow_unauthenticated {
@@ -82,6 +93,7 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
             tracing::warn!("passwords cross the network in the clear, unless a proxy in front adds TLS");
         }
     }
+
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
@@ -96,23 +108,26 @@ impl Server {
     /// Checks the settings, opens the storage and takes the port.
     pub async fn bind(config: ServeConfig, storage: &StorageLocation, upstreams: Upstreams) -> Result<Self> {
         check(&config, storage)?;
-        let (tls, access) = (tls::configured(&config)?, Access::new(&config)?);
+        let tls = tls::configured(&config)?;
+        let access = Access::new(config.htpasswd.as_deref(), &config.access)?;
         let (listener, address) = listen(&config).await?;
         let store = Arc::new(Store::new(storage.open(config.read_only).await?, config.read_only));
-        let (metrics, mut mirror) = (Arc::new(Metrics::new()), None);
+        let metrics = Arc::new(Metrics::new());
+        let mut mirror = None;
         if !config.mirror.upstreams.is_empty() {
             let started = Mirror::new(config.mirror.clone(), Arc::clone(&store), Arc::clone(&metrics), upstreams);
             mirror = Some(Arc::new(started.await?));
         }
+
         // Each pull holds a socket and a file, and the usual soft limit is 1024. Where it cannot rise, it stays.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        let receiving = Arc::new(Semaphore::new(config.max_uploads.min(Semaphore::MAX_PERMITS)));
-        let registry = Arc::new(Registry { config, store, access, metrics, mirror, receiving });
+        let upload_permits = Arc::new(Semaphore::new(config.max_uploads.min(Semaphore::MAX_PERMITS)));
+        let registry = Arc::new(Registry { config, store, access, metrics, mirror, upload_permits });
         Ok(Self { listener, address, tls, registry })
     }
 
-    /// With the real port, if 0 was asked for.
+    /// The bound address, which has the real port if 0 was asked for.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
@@ -123,7 +138,8 @@ impl Server {
 
     /// Serves until `stop`, then until the requests under way have ended or the shutdown timeout has passed.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let (registry, stopping) = (Arc::clone(&self.registry), CancellationToken::new());
+        let registry = Arc::clone(&self.registry);
+        let stopping = CancellationToken::new();
         let serve = async {
             let graceful = GracefulShutdown::new();
             tokio::select! {
@@ -138,7 +154,7 @@ impl Server {
                 tracing::warn!("some requests were cut off");
             }
         };
-        tokio::join!(serve, upkeep::run(&registry, &stopping));
+        tokio::join!(serve, maintenance::run(&registry, &stopping));
     }
 
     async fn accept(&self, graceful: &GracefulShutdown) {
@@ -151,13 +167,14 @@ impl Server {
                     continue;
                 }
             };
-            // It fails only on a connection that is closed already.
+            // Setting it fails only on a connection that is closed already.
             let _ = socket.set_nodelay(true);
-            let (registry, watcher) = (Arc::clone(&self.registry), graceful.watcher());
+            let registry = Arc::clone(&self.registry);
+            let watcher = graceful.watcher();
             let tls = self.tls.as_ref().map(|tls| tokio_rustls::TlsAcceptor::from(tls.get()));
             tokio::spawn(async move {
                 let idle = registry.config.idle_timeout.0;
-                let socket = Patient::new(socket, idle);
+                let socket = WriteTimeoutStream::new(socket, idle);
                 let Some(tls) = tls else { return serve(socket, peer, registry, watcher).await };
                 match tokio::time::timeout(idle, tls.accept(socket)).await {
                     Ok(Ok(secured)) => serve(secured, peer, registry, watcher).await,
@@ -173,13 +190,15 @@ async fn serve<S>(socket: S, peer: SocketAddr, registry: Arc<Registry>, watcher:
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
-    let (connections, idle) = (registry.metrics.connections.clone(), registry.config.idle_timeout.0);
+    let connections = registry.metrics.connections.clone();
+    let idle = registry.config.idle_timeout.0;
     let service = service_fn(move |request| {
-        let answer = api::answer(Arc::clone(&registry), peer, request);
-        async { Ok::<_, Infallible>(answer.await) }
+        let response = api::handle(Arc::clone(&registry), peer, request);
+        async { Ok::<_, Infallible>(response.await) }
     });
+
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER).title_case_headers(true);
+    builder.timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER_SIZE).title_case_headers(true);
     connections.inc();
     if let Err(cause) = watcher.watch(builder.serve_connection(TokioIo::new(socket), service)).await {
         tracing::debug!("the connection from {peer} ended: {cause}");

@@ -35,3 +35,22 @@ pub fn subject_of_tag(tag: &str) -> Option<Digest> {
 pub fn is_signature_tag(tag: &str) -> bool {
     (tag.ends_with(".sig") || tag.ends_with(".att")) && subject_of_tag(tag).is_some()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tag_names_its_subject_only_with_a_whole_digest_and_a_known_suffix() {
+        let subject = Digest::of(b"image");
+        let stem = subject.fallback_tag();
+        for suffix in ["", ".sig", ".att", ".sbom", ".nv2"] {
+            let tag = format!("{stem}{suffix}");
+            assert_eq!(subject_of_tag(&tag).as_ref(), Some(&subject));
+            assert_eq!(is_signature_tag(&tag), suffix == ".sig" || suffix == ".att");
+        }
+        for tag in [&format!("{stem}.txt"), "sha256-abc.sig", "latest.sig"] {
+            assert_eq!(subject_of_tag(tag), None, "{tag}");
+        }
+    }
+}

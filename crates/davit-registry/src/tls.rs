@@ -6,7 +6,8 @@ use std::sync::Arc;
 use davit_base::{Error, Result, text};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::{ServeConfig, reload::Reloading};
+use crate::config::ServeConfig;
+use crate::reload::Reloading;
 
 pub type Tls = Reloading<rustls::ServerConfig>;
 
@@ -20,7 +21,7 @@ pub fn configured(config: &ServeConfig) -> Result<Option<Tls>> {
     }
 }
 
-/// PEM that was pasted or indented reads the same.
+/// Reads a PEM file, without the indentation that pasting may have added.
 fn pem(path: &Path) -> Result<Vec<u8>> {
     Ok(text::read(path)?.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes())
 }

@@ -6,28 +6,37 @@ use std::path::Path;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use davit_base::{Error, Result, task, text};
 use davit_oci::Digest;
+use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;
 
-use crate::recent::Recent;
-
 /// bcrypt is slow by design. With this many checks at once, wrong passwords cannot take every core from pulls.
-const CHECKS: usize = 2;
+const MAX_CONCURRENT_CHECKS: usize = 2;
 
-const REMEMBERED: u64 = 10_000;
+const MAX_CACHED_LOGINS: usize = 10_000;
 
 pub struct Users {
     hashes: HashMap<String, String>,
     /// Fingerprints of credentials that were right, so that only a client's first request pays for bcrypt.
-    accepted: Recent<Digest, ()>,
+    accepted: Cache<Digest, ()>,
     checks: Semaphore,
 }
 
-/// The name and the password in an `Authorization` header.
-pub fn basic_credentials(header: &[u8]) -> Option<(String, Vec<u8>)> {
-    let (scheme, encoded) = std::str::from_utf8(header).ok()?.split_once(' ')?;
-    let decoded = BASE64_STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
-    let colon = decoded.iter().position(|byte| *byte == b':')?;
-    Some((String::from_utf8(decoded[..colon].to_vec()).ok()?, decoded[colon + 1..].to_vec()))
+pub struct Credentials {
+    pub name: String,
+    pub password: Vec<u8>,
+}
+
+impl Credentials {
+    /// Parses an `Authorization` header of the Basic scheme.
+    pub fn from_basic(header: &[u8]) -> Option<Self> {
+        let (scheme, encoded) = std::str::from_utf8(header).ok()?.split_once(' ')?;
+        if !scheme.eq_ignore_ascii_case("basic") {
+            return None;
+        }
+        let decoded = BASE64_STANDARD.decode(encoded.trim()).ok()?;
+        let colon = decoded.iter().position(|byte| *byte == b':')?;
+        Some(Self { name: String::from_utf8(decoded[..colon].to_vec()).ok()?, password: decoded[colon + 1..].to_vec() })
+    }
 }
 
 impl Users {
@@ -48,10 +57,11 @@ impl Users {
                 return Err(wrong(&format!("the user {name} is listed twice")));
             }
         }
+
         if hashes.is_empty() {
             tracing::warn!("{} has no users, so nobody can log in", path.display());
         }
-        Ok(Self { hashes, accepted: Recent::new(REMEMBERED), checks: Semaphore::new(CHECKS) })
+        Ok(Self { hashes, accepted: Cache::new(MAX_CACHED_LOGINS), checks: Semaphore::new(MAX_CONCURRENT_CHECKS) })
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -62,17 +72,34 @@ impl Users {
         // An unknown name is checked against somebody's hash, so that the time does not tell which names exist.
         let Some(hash) = self.hashes.get(name).or(self.hashes.values().next()).cloned() else { return Ok(false) };
         let fingerprint = Digest::of(&[hash.as_bytes(), name.as_bytes(), b":", &password].concat());
-        let remembered = || self.accepted.get(&fingerprint).is_some();
-        if remembered() {
+        let is_cached = || self.accepted.get(&fingerprint).is_some();
+        if is_cached() {
             return Ok(true);
         }
-        let _turn = self.checks.acquire().await;
-        let right =
-            remembered() || task::blocking(move || Ok(bcrypt::verify(password, &hash).unwrap_or(false))).await?;
-        let accepted = right && self.has(name);
+
+        let _permit = self.checks.acquire().await;
+        let matches =
+            is_cached() || task::blocking(move || Ok(bcrypt::verify(password, &hash).unwrap_or(false))).await?;
+        let accepted = matches && self.has(name);
         if accepted {
-            self.accepted.insert(fingerprint, (), 1);
+            self.accepted.insert(fingerprint, ());
         }
         Ok(accepted)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn basic_credentials_split_at_the_first_colon() {
+        let header = format!("bAsIc {}", BASE64_STANDARD.encode("ann:a:b"));
+        let credentials = Credentials::from_basic(header.as_bytes()).unwrap();
+        assert_eq!(credentials.name, "ann");
+        assert_eq!(credentials.password, b"a:b");
+        for malformed in ["Basic", "Basic !!", "Basic YW5u", "Digest YW5uOmE="] {
+            assert!(Credentials::from_basic(malformed.as_bytes()).is_none(), "{malformed}");
+        }
     }
 }

@@ -7,16 +7,17 @@ use davit_oci::{ByteStream, Digest};
 use futures_util::TryStreamExt;
 use http::{StatusCode, header};
 
-use super::call::{Call, lists};
-use super::failure::{Answer, Failure};
+use super::context::{RequestContext, etag_matches};
+use super::error::{ApiError, ApiResult};
 use super::reply::Reply;
-use crate::mirror::Incoming;
+use crate::error::StoreError;
+use crate::mirror::IncomingBlob;
 use crate::store::{Repository, layout};
 
 const OCTETS: &str = "application/octet-stream";
 
-fn unknown(digest: &Digest) -> Failure {
-    Failure::unknown("BLOB_UNKNOWN", format!("the repository has no blob {digest}"))
+fn unknown(digest: &Digest) -> ApiError {
+    ApiError::not_found("BLOB_UNKNOWN", format!("the repository has no blob {digest}"))
 }
 
 fn reply(status: StatusCode, digest: &Digest) -> Reply {
@@ -36,11 +37,11 @@ fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
 }
 
 /// The bytes to send, and the answer that they go into.
-fn select(call: &Call<'_>, digest: &Digest, size: u64) -> Answer<(Reply, Range<u64>)> {
-    match call.header(header::RANGE).and_then(|header| parse_range(header, size)) {
+fn select(request: &RequestContext<'_>, digest: &Digest, size: u64) -> ApiResult<(Reply, Range<u64>)> {
+    match request.header(header::RANGE).and_then(|header| parse_range(header, size)) {
         None => Ok((reply(StatusCode::OK, digest), 0..size)),
         Some(range) if range.is_empty() => {
-            Err(Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, "RANGE_INVALID", format!("the blob has {size} bytes"))
+            Err(ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, "RANGE_INVALID", format!("the blob has {size} bytes"))
                 .header(header::CONTENT_RANGE, format!("bytes */{size}")))
         }
         Some(range) => {
@@ -50,54 +51,66 @@ fn select(call: &Call<'_>, digest: &Digest, size: u64) -> Answer<(Reply, Range<u
     }
 }
 
-fn send(call: &Call<'_>, reply: Reply, range: Range<u64>, content: ByteStream) -> Reply {
-    let sent = call.registry.metrics.sent_bytes.clone();
-    let content = content.inspect_err(|error| tracing::error!("{error}")).inspect_ok(move |piece| {
-        sent.inc_by(piece.len() as u64);
+fn send(request: &RequestContext<'_>, reply: Reply, range: Range<u64>, content: ByteStream) -> Reply {
+    let sent = request.registry.metrics.sent_bytes.clone();
+    let content = content.inspect_err(|error| tracing::error!("{error}")).inspect_ok(move |buffer| {
+        sent.inc_by(buffer.len() as u64);
     });
     reply.body(OCTETS, range.end - range.start, Body::from_stream(content))
 }
 
 /// The answer to a request that needs none of the blob's bytes.
-pub fn without_content(call: &Call<'_>, digest: &Digest, size: u64) -> Option<Reply> {
-    if call.header(header::IF_NONE_MATCH).is_some_and(|known| lists(known, Some(digest))) {
+pub fn without_content(request: &RequestContext<'_>, digest: &Digest, size: u64) -> Option<Reply> {
+    if request.header(header::IF_NONE_MATCH).is_some_and(|known| etag_matches(known, Some(digest))) {
         return Some(reply(StatusCode::NOT_MODIFIED, digest));
     }
-    call.is_head().then(|| reply(StatusCode::OK, digest).body(OCTETS, size, ()))
+    request.is_head().then(|| reply(StatusCode::OK, digest).body(OCTETS, size, ()))
 }
 
-/// `None` if the content has just been removed.
-pub async fn stored(call: &Call<'_>, repository: Repository<'_>, digest: &Digest, size: u64) -> Answer<Option<Reply>> {
-    let (storage, data) = (&repository.store.storage, layout::data(digest));
-    if let Some(reply) = without_content(call, digest, size) {
+/// Serves a blob from the storage. `None` if the content has just been removed.
+pub async fn stored(
+    request: &RequestContext<'_>,
+    repository: Repository<'_>,
+    digest: &Digest,
+    size: u64,
+) -> ApiResult<Option<Reply>> {
+    let storage = &repository.store.storage;
+    let data = layout::data(digest);
+    if let Some(reply) = without_content(request, digest, size) {
         return Ok(Some(reply));
     }
-    if call.registry.config.redirect
+
+    if request.registry.config.redirect
         && let Some(url) = storage.presign(&data).await?
     {
         return Ok(Some(reply(StatusCode::TEMPORARY_REDIRECT, digest).header(header::LOCATION, url)));
     }
-    let (reply, range) = select(call, digest, size)?;
+
+    let (reply, range) = select(request, digest, size)?;
     match storage.open(&data, range.clone()).await {
-        Err(error) if error.is_not_found() => Ok(None),
-        content => Ok(Some(send(call, reply, range, content?))),
+        Err(error) if StoreError::is_missing(&error) => Ok(None),
+        content => Ok(Some(send(request, reply, range, content?))),
     }
 }
 
-pub fn incoming(call: &Call<'_>, digest: &Digest, Incoming { size, flight }: Incoming) -> Answer {
-    if let Some(reply) = without_content(call, digest, size) {
+pub fn incoming(
+    request: &RequestContext<'_>,
+    digest: &Digest,
+    IncomingBlob { size, download }: IncomingBlob,
+) -> ApiResult {
+    if let Some(reply) = without_content(request, digest, size) {
         return Ok(reply);
     }
-    let (reply, range) = select(call, digest, size)?;
-    Ok(send(call, reply, range.clone(), flight.follow(range)))
+    let (reply, range) = select(request, digest, size)?;
+    Ok(send(request, reply, range.clone(), download.follow(range)))
 }
 
-pub async fn get(call: &Call<'_>, repository: Repository<'_>, digest: &Digest) -> Answer {
-    call.keep_for_push(repository, &repository.keys.layer(digest), digest).await;
-    let size = repository.blob_size(digest).await?.ok_or_else(|| unknown(digest))?;
-    stored(call, repository, digest, size).await?.ok_or_else(|| unknown(digest))
+pub async fn get(request: &RequestContext<'_>, repository: Repository<'_>, digest: &Digest) -> ApiResult {
+    request.keep_for_push(repository, &repository.keys.layer(digest), digest).await;
+    let size = repository.blobs().size(digest).await?.ok_or_else(|| unknown(digest))?;
+    stored(request, repository, digest, size).await?.ok_or_else(|| unknown(digest))
 }
 
-pub async fn delete(repository: Repository<'_>, digest: &Digest) -> Answer {
-    if repository.remove_blob(digest).await? { Ok(Reply::new(StatusCode::ACCEPTED)) } else { Err(unknown(digest)) }
+pub async fn delete(repository: Repository<'_>, digest: &Digest) -> ApiResult {
+    if repository.blobs().remove(digest).await? { Ok(Reply::new(StatusCode::ACCEPTED)) } else { Err(unknown(digest)) }
 }

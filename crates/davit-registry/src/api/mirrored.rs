@@ -4,91 +4,103 @@ use davit_base::{Error, ErrorKind};
 use davit_oci::{Digest, Manifest, Selector, Source};
 use http::StatusCode;
 
-use super::failure::{Answer, Failure};
-use super::route::{Name, Resource};
-use super::{blobs, call::Call, listing, manifests, referrers, wrong_method};
-use crate::{mirror::Mirrored, store::Repository};
+use super::error::{ApiError, ApiResult};
+use super::route::{ManifestRef, Resource};
+use super::{blobs, context::RequestContext, listing, manifests, referrers, wrong_method};
+use crate::{mirror::MirroredRepository, store::Repository};
 
-/// `code` is the one for something that the upstream does not have.
-fn passed_on(code: &'static str) -> impl Fn(Error) -> Failure {
+/// Converts an error of the mirror. `code` is the error code for something that the upstream does not have.
+fn upstream_error(code: &'static str) -> impl Fn(Error) -> ApiError {
     move |error| match error.kind() {
-        ErrorKind::NotFound => Failure::unknown(code, error),
-        ErrorKind::Denied => Failure::denied(error),
+        ErrorKind::NotFound => ApiError::not_found(code, error),
+        ErrorKind::Denied => ApiError::denied(error),
         ErrorKind::Verification | ErrorKind::InvalidContent => {
             tracing::error!("{error}");
-            Failure::new(StatusCode::BAD_GATEWAY, "UNKNOWN", format!("the upstream's answer is wrong: {error}"))
+            ApiError::new(StatusCode::BAD_GATEWAY, "UNKNOWN", format!("the upstream's answer is wrong: {error}"))
         }
         _ => error.into(),
     }
 }
 
-pub async fn read(call: &Call<'_>, mirrored: &Mirrored, local: Repository<'_>, resource: Resource) -> Answer {
+pub async fn read(
+    request: &RequestContext<'_>,
+    mirrored: &MirroredRepository,
+    local: Repository<'_>,
+    resource: Resource,
+) -> ApiResult {
     match resource {
-        Resource::Blob(digest) => blob(call, mirrored, local, &digest).await,
-        Resource::Manifest(name) => Ok(manifests::reply(call, &manifest(mirrored, name).await?)),
+        Resource::Blob(digest) => blob(request, mirrored, local, &digest).await,
+        Resource::Manifest(name) => Ok(manifests::reply(request, &manifest(mirrored, name).await?)),
         Resource::Referrers(subject) => {
-            mirrored.referrers(&subject).await.map_err(passed_on("NAME_UNKNOWN"))?;
-            referrers::list(call, local, &subject, admitted(mirrored, local, &subject).await?).await
+            mirrored.referrers(&subject).await.map_err(upstream_error("NAME_UNKNOWN"))?;
+            referrers::list(request, local, &subject, admitted(mirrored, local, &subject).await?).await
         }
         Resource::ReferrerMetadata(name) => {
             let subject = manifest(mirrored, name).await?.digest().clone();
             let both = futures_util::try_join!(mirrored.referrers(&subject), mirrored.config_referrers(&subject));
-            both.map_err(passed_on("NAME_UNKNOWN"))?;
-            referrers::metadata(call, local, &subject, admitted(mirrored, local, &subject).await?).await
+            both.map_err(upstream_error("NAME_UNKNOWN"))?;
+            referrers::metadata(request, local, &subject, admitted(mirrored, local, &subject).await?).await
         }
-        Resource::Tags => listing::tags(call, local, Some(mirrored.tags().await.map_err(passed_on("NAME_UNKNOWN"))?)),
-        Resource::Uploads | Resource::Upload(_) => Err(wrong_method(&call.head.method)),
+        Resource::Tags => {
+            listing::tags(request, local, Some(mirrored.tags().await.map_err(upstream_error("NAME_UNKNOWN"))?))
+        }
+        Resource::Uploads | Resource::Upload(_) => Err(wrong_method(&request.head.method)),
     }
 }
 
-async fn manifest(mirrored: &Mirrored, name: Name) -> Answer<Manifest> {
+async fn manifest(mirrored: &MirroredRepository, name: ManifestRef) -> ApiResult<Manifest> {
     let find = async {
         let selector = match name {
-            Name::Tag(tag) => Selector::Tag(tag),
-            Name::Digest(digest) => Selector::Digest(digest),
-            Name::Invalid => return Err(Error::not_found("there is no such manifest")),
+            ManifestRef::Tag(tag) => Selector::Tag(tag),
+            ManifestRef::Digest(digest) => Selector::Digest(digest),
+            ManifestRef::Invalid => return Err(Error::not_found("there is no such manifest")),
         };
         let manifest = mirrored.manifest(&selector).await?;
         match &selector {
-            Selector::Tag(tag) => mirrored.admit_tagged(&manifest, tag).await?,
-            _ => mirrored.admit(&manifest).await?,
+            Selector::Tag(tag) => mirrored.admission().admit_tagged(&manifest, tag).await?,
+            _ => mirrored.admission().admit(&manifest).await?,
         }
         Ok(manifest)
     };
-    find.await.map_err(passed_on("MANIFEST_UNKNOWN"))
+    find.await.map_err(upstream_error("MANIFEST_UNKNOWN"))
 }
 
 /// A client that copies an image fetches all its referrers, so one that would be refused is not listed.
-async fn admitted(mirrored: &Mirrored, local: Repository<'_>, subject: &Digest) -> Answer<Vec<Digest>> {
+async fn admitted(mirrored: &MirroredRepository, local: Repository<'_>, subject: &Digest) -> ApiResult<Vec<Digest>> {
     let mut admitted = Vec::new();
-    for digest in local.referrers(subject).await? {
+    for digest in local.referrers().of(subject).await? {
         let Some(referrer) = local.readable_manifest(&digest).await? else { continue };
-        match mirrored.admit(&referrer).await {
+        match mirrored.admission().admit(&referrer).await {
             Ok(()) => admitted.push(digest),
             Err(error) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::NotFound) => {}
-            Err(error) => return Err(passed_on("MANIFEST_UNKNOWN")(error)),
+            Err(error) => return Err(upstream_error("MANIFEST_UNKNOWN")(error)),
         }
     }
     Ok(admitted)
 }
 
-async fn blob(call: &Call<'_>, mirrored: &Mirrored, local: Repository<'_>, digest: &Digest) -> Answer {
-    let failed = passed_on("BLOB_UNKNOWN");
-    let admitted = mirrored.admit_blob(digest).await.map_err(&failed)?;
-    // It goes round again if the blob is stored, or evicted, between two steps.
+async fn blob(
+    request: &RequestContext<'_>,
+    mirrored: &MirroredRepository,
+    local: Repository<'_>,
+    digest: &Digest,
+) -> ApiResult {
+    let failed = upstream_error("BLOB_UNKNOWN");
+    let admitted = mirrored.admission().admit_blob(digest).await.map_err(&failed)?;
+    // Try again if the blob is stored, or evicted, between two steps.
     for _ in 0..3 {
-        if let Some(size) = mirrored.stored_size(digest).await? {
-            match blobs::stored(call, local, digest, size).await? {
+        if let Some(size) = mirrored.blobs().stored_size(digest).await? {
+            match blobs::stored(request, local, digest, size).await? {
                 Some(reply) => return Ok(reply),
                 None => continue,
             }
         }
-        let listed = if admitted.is_some() { admitted } else { mirrored.listed_size(digest).await? };
-        if let Some(reply) = listed.and_then(|size| blobs::without_content(call, digest, size)) {
+        let listed = if admitted.is_some() { admitted } else { mirrored.blobs().listed_size(digest).await? };
+        if let Some(reply) = listed.and_then(|size| blobs::without_content(request, digest, size)) {
             return Ok(reply);
         }
-        if let Some(incoming) = mirrored.fetch(digest, listed).await.map_err(&failed)? {
-            return blobs::incoming(call, digest, incoming);
+        if let Some(incoming) = mirrored.blobs().fetch(digest, listed).await.map_err(&failed)? {
+            return blobs::incoming(request, digest, incoming);
         }
     }
     Err(Error::network(format!("{digest} is evicted as fast as it is fetched")).into())

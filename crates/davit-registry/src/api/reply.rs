@@ -6,7 +6,7 @@ use axum::body::Body;
 use davit_oci::Digest;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 
-pub struct Reply(pub Response<Body>);
+pub struct Reply(Response<Body>);
 
 impl Reply {
     pub fn new(status: StatusCode) -> Self {
@@ -19,7 +19,15 @@ impl Reply {
         Self::new(StatusCode::OK)
     }
 
-    /// Values are made of checked names, digests and numbers, so each one is valid.
+    pub fn status(&self) -> StatusCode {
+        self.0.status()
+    }
+
+    pub fn into_response(self) -> Response<Body> {
+        self.0
+    }
+
+    /// Sets a header. Values are made of checked names, digests and numbers, so each one is valid.
     pub fn header(mut self, name: HeaderName, value: impl Display) -> Self {
         if let Ok(value) = HeaderValue::try_from(value.to_string()) {
             self.0.headers_mut().insert(name, value);

@@ -3,7 +3,7 @@
 use davit_oci::{Digest, is_repository, is_tag};
 use uuid::Uuid;
 
-use super::failure::{Answer, Failure};
+use super::error::{ApiError, ApiResult};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Route {
@@ -12,7 +12,7 @@ pub enum Route {
     Health,
     Ready,
     Metrics,
-    In(String, Resource),
+    Repository(String, Resource),
 }
 
 /// Something in a repository.
@@ -21,39 +21,39 @@ pub enum Resource {
     Blob(Digest),
     Uploads,
     Upload(Uuid),
-    Manifest(Name),
-    ReferrerMetadata(Name),
+    Manifest(ManifestRef),
+    ReferrerMetadata(ManifestRef),
     Referrers(Digest),
     Tags,
 }
 
 /// What a manifest is asked for by.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Name {
+pub enum ManifestRef {
     Tag(String),
     Digest(Digest),
-    /// Neither. No manifest has it, and none can be given it.
+    /// Neither a tag nor a digest. No manifest can have this name.
     Invalid,
 }
 
-pub fn digest(text: &str) -> Answer<Digest> {
-    text.parse().map_err(|cause| Failure::bad("DIGEST_INVALID", cause))
+pub fn digest(text: &str) -> ApiResult<Digest> {
+    text.parse().map_err(|cause| ApiError::bad_request("DIGEST_INVALID", cause))
 }
 
-fn name(text: &str) -> Answer<Name> {
+fn name(text: &str) -> ApiResult<ManifestRef> {
     Ok(match text {
-        _ if text.contains(':') => Name::Digest(digest(text)?),
-        _ if is_tag(text) => Name::Tag(text.to_owned()),
-        _ => Name::Invalid,
+        _ if text.contains(':') => ManifestRef::Digest(digest(text)?),
+        _ if is_tag(text) => ManifestRef::Tag(text.to_owned()),
+        _ => ManifestRef::Invalid,
     })
 }
 
-pub fn upload_unknown() -> Failure {
-    Failure::unknown("BLOB_UPLOAD_UNKNOWN", "the upload has ended or expired, or never began")
+pub fn upload_unknown() -> ApiError {
+    ApiError::not_found("BLOB_UPLOAD_UNKNOWN", "the upload has ended or expired, or never began")
 }
 
 impl Route {
-    pub fn parse(path: &str) -> Answer<Self> {
+    pub fn parse(path: &str) -> ApiResult<Self> {
         // Some clients escape a digest's colon. No other character of a valid path has a reason to be escaped.
         let path = path.replace("%3A", ":").replace("%3a", ":");
         let parts: Vec<&str> = path.split('/').skip(1).collect();
@@ -68,7 +68,7 @@ impl Route {
             ["v2", ref repository @ .., "manifests", text] => (repository, Resource::Manifest(name(text)?)),
             ["v2", ref repository @ .., "manifests", text, "referrer-metadata"] => {
                 // The prototype's own example leaves out the digest's algorithm.
-                let bare = format!("sha256:{text}").parse().map(Name::Digest);
+                let bare = format!("sha256:{text}").parse().map(ManifestRef::Digest);
                 (repository, Resource::ReferrerMetadata(bare.or_else(|_| name(text))?))
             }
             ["v2", ref repository @ .., "blobs", "uploads"] | ["v2", ref repository @ .., "blobs", "uploads", ""] => {
@@ -79,28 +79,29 @@ impl Route {
             }
             ["v2", ref repository @ .., "blobs", text] => (repository, Resource::Blob(digest(text)?)),
             ["v2", ref repository @ .., "referrers", text] => (repository, Resource::Referrers(digest(text)?)),
-            _ => return Err(Failure::unknown("UNSUPPORTED", "the registry has no such route")),
+            _ => return Err(ApiError::not_found("UNSUPPORTED", "the registry has no such route")),
         };
+
         let repository = repository.join("/");
         if !is_repository(&repository) {
             let rule = "a repository has up to 255 lower-case letters and digits, joined by . _ - or /";
-            return Err(Failure::bad("NAME_INVALID", rule));
+            return Err(ApiError::bad_request("NAME_INVALID", rule));
         }
-        Ok(Self::In(repository, resource))
+        Ok(Self::Repository(repository, resource))
     }
 
-    /// Its name in the metrics.
+    /// The route's name in the metrics.
     pub fn label(&self) -> &'static str {
         match self {
             Self::Base => "base",
             Self::Catalog => "catalog",
             Self::Health | Self::Ready => "health",
             Self::Metrics => "metrics",
-            Self::In(_, Resource::Blob(_)) => "blob",
-            Self::In(_, Resource::Uploads | Resource::Upload(_)) => "upload",
-            Self::In(_, Resource::Manifest(_)) => "manifest",
-            Self::In(_, Resource::Referrers(_) | Resource::ReferrerMetadata(_)) => "referrers",
-            Self::In(_, Resource::Tags) => "tags",
+            Self::Repository(_, Resource::Blob(_)) => "blob",
+            Self::Repository(_, Resource::Uploads | Resource::Upload(_)) => "upload",
+            Self::Repository(_, Resource::Manifest(_)) => "manifest",
+            Self::Repository(_, Resource::Referrers(_) | Resource::ReferrerMetadata(_)) => "referrers",
+            Self::Repository(_, Resource::Tags) => "tags",
         }
     }
 }
@@ -111,16 +112,16 @@ mod tests {
 
     #[test]
     fn a_repository_may_be_named_like_a_route() {
-        let tag = |tag: &str| Name::Tag(tag.to_owned());
+        let tag = |tag: &str| ManifestRef::Tag(tag.to_owned());
         for (path, repository, resource) in [
             ("/v2/a/manifests/manifests/list", "a/manifests", Resource::Manifest(tag("list"))),
             ("/v2/a/manifests/tags/list", "a/manifests", Resource::Tags),
             ("/v2/blobs/uploads/manifests/1", "blobs/uploads", Resource::Manifest(tag("1"))),
             ("/v2/a/manifests/referrer-metadata", "a", Resource::Manifest(tag("referrer-metadata"))),
             ("/v2/a/manifests/1/referrer-metadata", "a", Resource::ReferrerMetadata(tag("1"))),
-            ("/v2/a/manifests/..", "a", Resource::Manifest(Name::Invalid)),
+            ("/v2/a/manifests/..", "a", Resource::Manifest(ManifestRef::Invalid)),
         ] {
-            assert_eq!(Route::parse(path).unwrap(), Route::In(repository.to_owned(), resource));
+            assert_eq!(Route::parse(path).unwrap(), Route::Repository(repository.to_owned(), resource));
         }
     }
 

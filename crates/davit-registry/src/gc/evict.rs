@@ -16,23 +16,25 @@ use crate::store::layout::{self, Entry};
 const MANIFEST_BONUS: Duration = Duration::from_secs(24 * 3600);
 
 /// Content that only mirrored repositories have.
-struct Held {
+struct CachedContent {
     size: u64,
     used: SystemTime,
-    /// Its links as a blob, and what removing it as a manifest leaves behind.
+    /// The keys to remove with the content: its blob links, and what removing it as a manifest leaves behind.
     links: Vec<String>,
+    /// The repositories that have the content as a manifest.
     manifest_in: Vec<String>,
 }
 
-async fn scan(store: &Store, config: &MirrorConfig) -> Result<HashMap<Digest, Held>> {
+async fn scan(store: &Store, config: &MirrorConfig) -> Result<HashMap<Digest, CachedContent>> {
     let content = store.storage.walk(layout::BLOBS).await?;
     let sizes: HashMap<Digest, u64> =
         content.iter().filter_map(|object| Some((layout::digest_of_data(&object.key)?, object.size))).collect();
-    let (mut held, mut own) = (HashMap::new(), HashSet::new());
+    let mut cached = HashMap::new();
+    let mut not_mirrored = HashSet::new();
     for name in store.repositories(&[layout::MANIFESTS, layout::LAYERS]).await? {
         let entries = repository::entries(store.repository(&name)).await?;
         if config.origin(&name).is_none() {
-            own.extend(repository::linked(&entries));
+            not_mirrored.extend(repository::linked(&entries));
             continue;
         }
         let mut notes = Vec::new();
@@ -49,22 +51,30 @@ async fn scan(store: &Store, config: &MirrorConfig) -> Result<HashMap<Digest, He
             let Some(&size) = sizes.get(&digest) else { continue };
             let used = object.modified + if is_manifest { MANIFEST_BONUS } else { Duration::ZERO };
             let link = if is_manifest { store.repository(&name).keys.deleted(&digest) } else { object.key };
-            let one = held.entry(digest).or_insert(Held { size, used, links: Vec::new(), manifest_in: Vec::new() });
-            one.used = one.used.max(used);
-            one.links.push(link);
-            one.manifest_in.extend(is_manifest.then(|| name.clone()));
+            let content = cached.entry(digest).or_insert(CachedContent {
+                size,
+                used,
+                links: Vec::new(),
+                manifest_in: Vec::new(),
+            });
+            content.used = content.used.max(used);
+            content.links.push(link);
+            if is_manifest {
+                content.manifest_in.push(name.clone());
+            }
         }
         for (digest, key) in notes {
-            held.entry(digest).and_modify(|one| one.links.push(key));
+            cached.entry(digest).and_modify(|content| content.links.push(key));
         }
     }
-    held.retain(|digest, _| !own.contains(digest));
-    Ok(held)
+
+    cached.retain(|digest, _| !not_mirrored.contains(digest));
+    Ok(cached)
 }
 
 /// The bytes that mirrored repositories alone hold.
 pub async fn measure(store: &Store, config: &MirrorConfig) -> Result<u64> {
-    Ok(scan(store, config).await?.values().map(|held| held.size).sum())
+    Ok(scan(store, config).await?.values().map(|cached| cached.size).sum())
 }
 
 /// Brings the mirror down to `target` bytes. `None` if another collection is running.
@@ -76,27 +86,29 @@ pub async fn evict(
 ) -> Result<Option<Collected>> {
     let Some(collector) = Collector::start(store).await? else { return Ok(None) };
     let evict = async {
-        let mut held: Vec<_> = scan(store, config).await?.into_iter().collect();
-        held.sort_by_key(|(_, held)| held.used);
-        let mut left: u64 = held.iter().map(|(_, held)| held.size).sum();
-        held.retain(|(_, held)| {
-            let goes = left > target;
-            left -= held.size;
-            goes
+        let mut cached: Vec<_> = scan(store, config).await?.into_iter().collect();
+        cached.sort_by_key(|(_, cached)| cached.used);
+        let mut left: u64 = cached.iter().map(|(_, cached)| cached.size).sum();
+        cached.retain(|(_, cached)| {
+            let is_evicted = left > target;
+            left -= cached.size;
+            is_evicted
         });
-        for (digest, held) in held.iter().filter(|(_, held)| !held.manifest_in.is_empty()) {
+        for (digest, cached) in cached.iter().filter(|(_, cached)| !cached.manifest_in.is_empty()) {
             if !collector.announce([digest.clone()].into()).await?.contains(digest) {
-                for name in &held.manifest_in {
-                    collector.delete(async { store.repository(name).remove_manifest(digest).await.map(drop) }).await?;
+                for name in &cached.manifest_in {
+                    collector
+                        .delete(async { store.repository(name).manifests().remove(digest).await.map(drop) })
+                        .await?;
                 }
             }
         }
         let mut links = Vec::new();
-        for (digest, held) in &held {
-            links.extend(held.links.iter().map(|link| (digest.clone(), link.clone())));
+        for (digest, cached) in &cached {
+            links.extend(cached.links.iter().map(|link| (digest.clone(), link.clone())));
         }
         collector.remove_unclaimed(links).await?;
-        remove_content(&collector, &held.into_iter().map(|(digest, held)| (digest, held.size)).collect()).await
+        remove_content(&collector, &cached.into_iter().map(|(digest, cached)| (digest, cached.size)).collect()).await
     };
-    collector.during(stop, evict).await.map(Some)
+    collector.run(stop, evict).await.map(Some)
 }

@@ -10,11 +10,11 @@ use crate::signatures;
 pub struct Node {
     pub children: Vec<Digest>,
     pub blobs: Vec<Digest>,
-    /// What it is attached to, and lives as long as: a signature's image.
+    /// What the manifest is attached to, and lives as long as: a signature's image.
     pub subjects: Vec<Digest>,
     pub tags: Vec<String>,
-    /// It is young, or has a tag that a person chose.
-    pub wanted: bool,
+    /// The manifest is within the grace period, or has an ordinary tag.
+    pub pinned: bool,
 }
 
 #[derive(Default)]
@@ -40,30 +40,49 @@ impl Node {
 }
 
 impl Graph {
-    /// Notes that `tag` names `digest`, or if it is not `current`, once did.
-    pub fn tag(&mut self, tag: &str, digest: &Digest, current: bool) {
+    /// Notes that `tag` names `digest`.
+    pub fn add_tag(&mut self, tag: &str, digest: &Digest) {
+        let subject = self.subject_of_tag(tag, digest);
+        let Some(node) = self.nodes.get_mut(digest) else { return };
+        node.tags.push(tag.to_owned());
+        match subject {
+            Some(subject) => node.subjects.push(subject),
+            None => node.pinned = true,
+        }
+    }
+
+    /// Notes that `tag` once named `digest`. An earlier version of a signature tag lives as long as its subject.
+    pub fn add_former_tag(&mut self, tag: &str, digest: &Digest) {
+        if let Some(subject) = self.subject_of_tag(tag, digest)
+            && let Some(node) = self.nodes.get_mut(digest)
+        {
+            node.subjects.push(subject);
+        }
+    }
+
+    /// The manifest to which `tag` attaches `digest`. `None` for an ordinary tag.
+    fn subject_of_tag(&self, tag: &str, digest: &Digest) -> Option<Digest> {
+        let node = self.nodes.get(digest)?;
         let is_attached = |child| self.nodes.get(child).is_none_or(|child| !child.subjects.is_empty());
-        let Some(node) = self.nodes.get(digest) else { return };
         // People also tag images `sha256-<hex>`. Such a tag is a list of referrers only if it names a list of those.
         let lists_referrers = node.blobs.is_empty() && node.children.iter().all(is_attached);
-        let subject = signatures::subject_of_tag(tag).filter(|_| tag.contains('.') || lists_referrers);
-        let Some(node) = self.nodes.get_mut(digest) else { return };
-        node.wanted |= current && subject.is_none();
-        node.subjects.extend(subject);
-        node.tags.extend(current.then(|| tag.to_owned()));
+        signatures::subject_of_tag(tag).filter(|_| tag.contains('.') || lists_referrers)
     }
 
     fn is_root(&self, node: &Node) -> bool {
         let elsewhere = |subject| !self.nodes.contains_key(subject) && !self.deleted.contains(subject);
         let stands_alone = node.subjects.is_empty() || node.subjects.iter().any(elsewhere);
-        node.wanted || (stands_alone && !(self.delete_untagged && node.tags.is_empty()))
+        node.pinned || (stands_alone && !(self.delete_untagged && node.tags.is_empty()))
     }
 
     fn garbage(&self, claimed: &HashSet<Digest>) -> HashMap<&Digest, &Node> {
         let mut attached: HashMap<&Digest, Vec<&Digest>> = HashMap::new();
         for (digest, node) in &self.nodes {
-            node.subjects.iter().for_each(|subject| attached.entry(subject).or_default().push(digest));
+            for subject in &node.subjects {
+                attached.entry(subject).or_default().push(digest);
+            }
         }
+
         let mut garbage: HashMap<_, _> = self.nodes.iter().collect();
         let roots = self.nodes.iter().filter(|(digest, node)| claimed.contains(digest) || self.is_root(node));
         let mut reached: Vec<&Digest> = roots.map(|(digest, _)| digest).collect();
@@ -123,8 +142,8 @@ mod tests {
     #[test]
     fn a_signature_tag_is_an_orphan_only_if_its_subject_was_deleted_here() {
         let mut graph = graph(&[("signature", &[], &[]), ("index", &["image"], &[]), ("image", &[], &[])]);
-        graph.tag(&format!("{}.sig", named("far").fallback_tag()), &named("signature"), true);
-        graph.tag(&named("far").fallback_tag(), &named("index"), true);
+        graph.add_tag(&format!("{}.sig", named("far").fallback_tag()), &named("signature"));
+        graph.add_tag(&named("far").fallback_tag(), &named("index"));
         assert!(graph.next_garbage(&HashSet::new()).is_empty());
         graph.deleted.insert(named("far"));
         assert_eq!(graph.next_garbage(&HashSet::new()), [named("signature")].into());

@@ -13,8 +13,9 @@ use davit_base::{Error, Result};
 use davit_oci::Digest;
 use serde::Serialize;
 
-use crate::store::{Store, layout};
-use crate::{GcConfig, ServeConfig, StorageLocation};
+use crate::config::{GcConfig, ServeConfig};
+use crate::storage::StorageLocation;
+use crate::store::{Store, layout, uploads};
 use collector::Collector;
 pub use evict::{evict, measure};
 
@@ -38,35 +39,42 @@ pub async fn collect_garbage(
     // Opening it to write would make a registry out of a misspelt folder.
     let reader = Store::new(storage.open(true).await?, true);
     if dry_run {
-        let collector = Collector::dry(&reader);
-        return collector.during(stop, sweep(&collector, &config.gc)).await;
+        let collector = Collector::dry_run(&reader);
+        return collector.run(stop, sweep(&collector, &config.gc)).await;
     }
+
     let store = Store::new(storage.open(false).await?, false);
-    store.expire_uploads(config.upload_expiry.0).await?;
+    uploads::expire(&store, config.upload_expiry.0).await?;
     collect(&store, &config.gc, stop).await?.ok_or_else(|| {
         Error::storage(format!("another collection is running on {storage}"))
             .hint("wait for it to end; one that was killed or failed is forgotten after a minute")
     })
 }
 
-/// `None` if another collection is running.
+/// Runs one collection. `None` if another collection is running.
 pub async fn collect(store: &Store, config: &GcConfig, stop: impl Future<Output = ()>) -> Result<Option<Collected>> {
     let Some(collector) = Collector::start(store).await? else { return Ok(None) };
-    collector.during(stop, sweep(&collector, config)).await.map(Some)
+    collector.run(stop, sweep(&collector, config)).await.map(Some)
 }
 
 async fn sweep(collector: &Collector<'_>, config: &GcConfig) -> Result<Collected> {
     // This clears away the claims that earlier collections left, even if there is no garbage.
     collector.announce(HashSet::new()).await?;
-    let (mut manifests, mut kept) = (Vec::new(), HashSet::new());
+    let mut manifests = Vec::new();
+    let mut kept = HashSet::new();
     for name in collector.store.repositories(&[layout::MANIFESTS, layout::LAYERS]).await? {
         let removed = repository::collect(collector, &name, config, &mut kept).await?;
         manifests.extend(removed.iter().map(|digest| format!("{name}@{digest}")));
     }
+
     let mut unlinked = HashMap::new();
     for object in collector.store.storage.walk(layout::BLOBS).await? {
-        let digest = layout::digest_of_data(&object.key).filter(|_| object.age() >= config.grace.0);
-        unlinked.extend(digest.filter(|digest| !kept.contains(digest)).map(|digest| (digest, object.size)));
+        if let Some(digest) = layout::digest_of_data(&object.key)
+            && object.age() >= config.grace.0
+            && !kept.contains(&digest)
+        {
+            unlinked.insert(digest, object.size);
+        }
     }
     Ok(Collected { manifests, ..remove_content(collector, &unlinked).await? })
 }

@@ -2,18 +2,21 @@
 
 use std::collections::{HashMap, HashSet};
 
-use davit_base::{ErrorKind, Result};
+use davit_base::Result;
 use davit_oci::{Algorithm, Digest};
 
-use super::collector::{BATCH, Collector};
+use super::collector::{BATCH_SIZE, Collector};
 use super::graph::{Graph, Node};
+use crate::config::GcConfig;
+use crate::error::StoreError;
+use crate::storage::Object;
 use crate::store::layout::{self, Entry};
-use crate::store::{Repository, each};
-use crate::{GcConfig, storage::Object};
+use crate::store::{Repository, try_map_concurrent};
 
 /// Every link of a repository.
 pub async fn entries(repository: Repository<'_>) -> Result<Vec<(Entry, Object)>> {
-    let (storage, keys) = (&repository.store.storage, repository.keys);
+    let storage = &repository.store.storage;
+    let keys = repository.keys;
     let mut objects = storage.walk(&keys.folder(layout::MANIFESTS)).await?;
     objects.extend(storage.walk(&keys.folder(layout::LAYERS)).await?);
     Ok(objects.into_iter().filter_map(|object| Some((keys.entry(&object.key)?, object))).collect())
@@ -29,26 +32,36 @@ pub fn linked(entries: &[(Entry, Object)]) -> impl Iterator<Item = Digest> {
 
 async fn read_graph(repository: Repository<'_>, entries: &[(Entry, Object)], config: &GcConfig) -> Result<Graph> {
     let mut graph = Graph { delete_untagged: config.delete_untagged, ..Graph::default() };
-    let (mut revisions, mut tags) = (Vec::new(), Vec::new());
+    let mut revisions = Vec::new();
+    let mut tags = Vec::new();
     for (entry, object) in entries {
         match entry {
             Entry::Revision(digest) => revisions.push((digest.clone(), object.age() < config.grace.0)),
             Entry::Tag(tag) => tags.push(tag.clone()),
-            Entry::Deleted(digest) => graph.deleted.extend([digest.clone()]),
+            Entry::Deleted(digest) => {
+                graph.deleted.insert(digest.clone());
+            }
             _ => {}
         }
     }
+
     let open = |(digest, young): (Digest, bool)| async move {
         let node = repository.store.manifest(&digest).await?.as_ref().map(Node::of).unwrap_or_default();
-        Ok((digest, Node { wanted: young, ..node }))
+        Ok((digest, Node { pinned: young, ..node }))
     };
-    graph.nodes = HashMap::from_iter(each(revisions, open).await?);
-    for (digest, tag) in each(tags, |tag| async move { Ok((repository.tag(&tag).await?, tag)) }).await? {
-        digest.inspect(|digest| graph.tag(&tag, digest, true));
+
+    graph.nodes = HashMap::from_iter(try_map_concurrent(revisions, open).await?);
+    for (digest, tag) in
+        try_map_concurrent(tags, |tag| async move { Ok((repository.tags().get(&tag).await?, tag)) }).await?
+    {
+        if let Some(digest) = digest {
+            graph.add_tag(&tag, &digest);
+        }
     }
+
     for (entry, _) in entries {
-        if let Entry::TagHistory(tag, digest) = entry {
-            graph.tag(tag, digest, false);
+        if let Entry::TagHistory { tag, digest } = entry {
+            graph.add_former_tag(tag, digest);
         }
     }
     Ok(graph)
@@ -69,9 +82,9 @@ async fn aliased(repository: Repository<'_>, entries: &[(Entry, Object)]) -> Res
 
 async fn remove_manifest(repository: Repository<'_>, digest: &Digest, tags: &[String]) -> Result<()> {
     for tag in tags {
-        repository.untag(tag, digest).await?;
+        repository.tags().remove_if_names(tag, digest).await?;
     }
-    repository.remove_revision(digest).await
+    repository.manifests().remove_revision(digest).await
 }
 
 /// Returns the manifests that it removed, and adds the content that is still linked to `kept`.
@@ -84,7 +97,7 @@ pub async fn collect(
     let repository = collector.store.repository(name);
     let entries = entries(repository).await?;
     let mut graph = match read_graph(repository, &entries, config).await {
-        Err(error) if error.kind() == ErrorKind::InvalidContent => {
+        Err(error) if StoreError::is_corrupt(&error) => {
             tracing::warn!("all of {name} is kept, as what it needs cannot be told: {error}");
             kept.extend(linked(&entries));
             return Ok(Vec::new());
@@ -92,21 +105,23 @@ pub async fn collect(
         graph => graph?,
     };
 
-    let (mut removed, mut claimed) = (Vec::new(), HashSet::new());
+    let mut removed = Vec::new();
+    let mut claimed = HashSet::new();
     loop {
-        let batch: HashSet<Digest> = graph.next_garbage(&claimed).into_iter().take(BATCH).collect();
+        let batch: HashSet<Digest> = graph.next_garbage(&claimed).into_iter().take(BATCH_SIZE).collect();
         if batch.is_empty() {
             break;
         }
         claimed = collector.announce(batch.clone()).await?;
-        let doomed: Vec<Digest> = graph.next_garbage(&claimed).intersection(&batch).cloned().collect();
-        graph.deleted.extend(doomed.iter().cloned());
-        let doomed = doomed.iter().filter_map(|digest| graph.nodes.remove_entry(digest)).collect();
+        let garbage: Vec<Digest> = graph.next_garbage(&claimed).intersection(&batch).cloned().collect();
+        graph.deleted.extend(garbage.iter().cloned());
+        let garbage = garbage.iter().filter_map(|digest| graph.nodes.remove_entry(digest)).collect();
         let remove = |(digest, node): (Digest, Node)| async move {
             collector.delete(remove_manifest(repository, &digest, &node.tags)).await.map(|()| digest)
         };
-        removed.extend(each(doomed, remove).await?);
+        removed.extend(try_map_concurrent(garbage, remove).await?);
     }
+
     collector.withdraw().await?;
 
     let aliased = aliased(repository, &entries).await?;
@@ -121,7 +136,7 @@ pub async fn collect(
             }
             Entry::Layer(digest) => unneeded.push((digest, object.key)),
             Entry::ConfigLink { config } if !blobs.contains(&config) => unneeded.push((config, object.key)),
-            Entry::TagHistory(_, digest) | Entry::Referrer { referrer: digest }
+            Entry::TagHistory { digest, .. } | Entry::Referrer { referrer: digest }
                 if !graph.nodes.contains_key(&digest) =>
             {
                 unneeded.push((digest, object.key));
@@ -129,6 +144,7 @@ pub async fn collect(
             _ => {}
         }
     }
+
     kept.extend(graph.nodes.keys().chain(&aliased).cloned());
     // A link that stays because it is claimed needs no entry in `kept`: the claim keeps its content too.
     collector.remove_unclaimed(unneeded).await?;

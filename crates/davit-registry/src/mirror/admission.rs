@@ -9,14 +9,15 @@ use davit_oci::{Digest, Manifest, Selector, Source};
 use davit_trust::{NoRule, Trust, Want};
 use futures_util::FutureExt;
 
-use super::Mirrored;
+use super::MirroredRepository;
+use super::blobs::Listing;
 use crate::signatures;
 
 /// Indexes that are followed upwards from one manifest.
 const MAX_PARENTS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Wanted {
+enum Allowed {
     Content,
     ContentOrSignature,
 }
@@ -29,7 +30,8 @@ impl Verdict {
         Self(Err(Error::denied(refusal)))
     }
 
-    fn passes(&mut self, check: Result<()>) -> bool {
+    /// Records the result of a check, and returns whether any check has passed.
+    fn record(&mut self, check: Result<()>) -> bool {
         if check.is_ok() || self.0.as_ref().is_err_and(|error| error.kind() == ErrorKind::Denied) {
             self.0 = check;
         }
@@ -37,76 +39,89 @@ impl Verdict {
     }
 }
 
-impl Mirrored {
-    /// A refusal is an error of the kind `Denied`.
+#[derive(Clone, Copy)]
+pub struct Admission<'a> {
+    pub(super) repository: &'a MirroredRepository,
+}
+
+impl Admission<'_> {
+    /// Checks that the mirror may serve a manifest. A refusal is an error of the kind `Denied`.
     pub async fn admit(&self, manifest: &Manifest) -> Result<()> {
-        self.admit_as(manifest, Wanted::ContentOrSignature).await
+        self.admit_as(manifest, Allowed::ContentOrSignature).await
     }
 
-    /// The same for what `tag` names. Whoever can push upstream can give anything the form of a signature, so that
+    /// Like [`Self::admit`], for the manifest that `tag` names. Whoever can push upstream can give anything the form of a signature, so that
     /// form opens no tag that a client would take for an image's.
     pub async fn admit_tagged(&self, manifest: &Manifest, tag: &str) -> Result<()> {
-        let wanted = signatures::subject_of_tag(tag).map_or(Wanted::Content, |_| Wanted::ContentOrSignature);
-        self.admit_as(manifest, wanted).await
+        let allowed = signatures::subject_of_tag(tag).map_or(Allowed::Content, |_| Allowed::ContentOrSignature);
+        self.admit_as(manifest, allowed).await
     }
 
-    async fn admit_as(&self, manifest: &Manifest, wanted: Wanted) -> Result<()> {
-        let Some(trust) = &self.trust else { return Ok(()) };
+    async fn admit_as(&self, manifest: &Manifest, allowed: Allowed) -> Result<()> {
+        let Some(trust) = &self.repository.trust else { return Ok(()) };
         let check = || async {
-            let mut verdict = Verdict(self.fits(trust, manifest, wanted).await);
+            let mut verdict = Verdict(self.check_manifest(trust, manifest, allowed).await);
             if verdict.0.is_err() && manifest.config().is_none() && !manifest.manifests().is_empty() {
-                verdict.passes(self.all_listed(trust, manifest, wanted).await);
+                verdict.record(self.check_children(trust, manifest, allowed).await);
             }
             verdict.0
         };
-        self.mirror.admitted.get(format!("{} {wanted:?}", self.key(manifest.digest())), check).await
+
+        self.repository
+            .mirror
+            .admitted
+            .get(format!("{} {allowed:?}", self.repository.key(manifest.digest())), check)
+            .await
     }
 
     /// The blob's size in an admitted manifest, or `None` if there is no policy.
     pub async fn admit_blob(&self, blob: &Digest) -> Result<Option<u64>> {
-        if self.trust.is_none() {
+        if self.repository.trust.is_none() {
             return Ok(None);
         }
         let check = || async {
             let mut verdict = Verdict::new(format!("{blob} is in no manifest that the mirror has admitted"));
-            for (manifest, size) in self.listing(blob).await? {
-                if verdict.passes(self.admit(&manifest).await) {
+            for Listing { manifest, size } in self.repository.blobs().listings(blob).await? {
+                if verdict.record(self.admit(&manifest).await) {
                     return Ok(Some(size));
                 }
             }
             verdict.0.map(|()| None)
         };
-        self.mirror.admitted_blobs.get(self.key(blob), check).await
+        self.repository.mirror.admitted_blobs.get(self.repository.key(blob), check).await
     }
 
-    async fn all_listed(&self, trust: &Trust, index: &Manifest, wanted: Wanted) -> Result<()> {
+    async fn check_children(&self, trust: &Trust, index: &Manifest, allowed: Allowed) -> Result<()> {
         for listed in index.manifests() {
-            self.fits(trust, &self.child(listed).await?, wanted).await?;
+            self.check_manifest(trust, &self.repository.child(listed).await?, allowed).await?;
         }
         Ok(())
     }
 
-    async fn fits(&self, trust: &Trust, manifest: &Manifest, wanted: Wanted) -> Result<()> {
+    async fn check_manifest(&self, trust: &Trust, manifest: &Manifest, allowed: Allowed) -> Result<()> {
         let digest = manifest.digest();
         let mut verdict = Verdict::new(format!("{digest} is the signature of nothing that the mirror has admitted"));
-        if wanted == Wanted::ContentOrSignature && signatures::is_only_signature(manifest) {
+        if allowed == Allowed::ContentOrSignature && signatures::is_only_signature(manifest) {
             // The subject of a signature at a tag was noted when the tag was resolved.
-            let mut subjects = self.local().referrers(digest).await?;
+            let mut subjects = self.repository.local().referrers().of(digest).await?;
             subjects.extend(manifest.subject().into_iter().chain(manifest.manifests()).map(|one| one.digest.clone()));
             for subject in subjects {
-                if verdict.passes(self.covered(trust, &subject).await) {
+                if verdict.record(self.check_covered(trust, &subject).await) {
                     return Ok(());
                 }
             }
         }
-        verdict.passes(self.covered(trust, digest).await);
+
+        verdict.record(self.check_covered(trust, digest).await);
         verdict.0
     }
 
-    async fn covered(&self, trust: &Trust, digest: &Digest) -> Result<()> {
-        let (local, mut chain, mut next) = (self.local(), vec![digest.clone()], 0);
+    async fn check_covered(&self, trust: &Trust, digest: &Digest) -> Result<()> {
+        let local = self.repository.local();
+        let mut chain = vec![digest.clone()];
+        let mut next = 0;
         while let Some(child) = chain.get(next).filter(|_| next < MAX_PARENTS).cloned() {
-            for parent in local.referrers(&child).await? {
+            for parent in local.referrers().of(&child).await? {
                 // An index with a config is about what it lists, and does not contain it.
                 let lists = |index: Manifest| {
                     index.config().is_none() && index.manifests().iter().any(|one| one.digest == child)
@@ -117,20 +132,27 @@ impl Mirrored {
             }
             next += 1;
         }
+
         let mut verdict = Verdict::new(String::new());
         // From the top: that is where the signature usually is, and its verdict is known already.
         for digest in chain.iter().rev() {
-            if verdict.passes(self.mirror.signed.get(self.key(digest), || self.signed(trust, digest)).await) {
+            if verdict.record(
+                self.repository
+                    .mirror
+                    .signed
+                    .get(self.repository.key(digest), || self.check_signed(trust, digest))
+                    .await,
+            ) {
                 break;
             }
         }
         verdict.0
     }
 
-    async fn signed(&self, trust: &Trust, digest: &Digest) -> Result<()> {
+    async fn check_signed(&self, trust: &Trust, digest: &Digest) -> Result<()> {
         let check = async {
-            self.manifest(&Selector::Digest(digest.clone())).await?;
-            trust.admit(self, &self.origin.at_digest(digest), &Want::Top, NoRule::Refuse).await
+            self.repository.manifest(&Selector::Digest(digest.clone())).await?;
+            trust.admit(self.repository, &self.repository.origin.at_digest(digest), &Want::Top, NoRule::Refuse).await
         };
         check.boxed().await.map(drop).map_err(|error| match error.kind() {
             ErrorKind::Verification | ErrorKind::NotFound => {

@@ -1,46 +1,50 @@
 //! A pull-through cache of other registries.
 //!
 //! A mirrored repository is an ordinary one in the storage, filled on demand. `source` keeps its manifests, tags and
-//! referrers like the upstream's, `blobs` and `flight` fetch each blob once, and `admission` applies a trust policy.
+//! referrers like the upstream's, `blobs` and `download` fetch each blob once, and `admission` applies a trust policy.
 //! What is in memory only saves requests: replicas that share a storage need nothing from each other.
 
 mod admission;
 mod blobs;
-mod flight;
-mod fresh;
+mod download;
+mod single_flight;
 mod source;
 mod upstream;
 
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, atomic::AtomicU64};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{Digest, Location, Manifest, Reference, Source};
 use davit_remote::Client;
 use davit_trust::Trust;
+use quick_cache::sync::Cache;
 use tokio::sync::Notify;
 
-use crate::store::{Repository, Store, each, layout, warn_only};
-use crate::{metrics::Metrics, recent::Recent};
-pub use blobs::Incoming;
+use crate::metrics::Metrics;
+use crate::store::{Repository, Store, layout, try_map_concurrent, warn_only};
+use admission::Admission;
+pub use blobs::IncomingBlob;
+use blobs::{ActiveDownload, MirrorBlobs};
+use single_flight::SingleFlightCache;
 pub use upstream::{MirrorConfig, Upstream};
-use {flight::Flight, fresh::Fresh};
 
 /// How long a client waits for the upstream when the storage has a copy of its last answer.
-const PATIENCE: Duration = Duration::from_secs(5);
+const REVALIDATE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The same when the storage can only say that there is nothing. It is still within what clients wait.
-const LONG_PATIENCE: Duration = Duration::from_secs(20);
+/// How long a client waits when the storage can only say that there is nothing. This is still within what clients wait.
+const MISS_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How long an upstream that failed is not asked for what the storage can answer.
-const DOWN_FOR: Duration = Duration::from_secs(10);
+const UPSTREAM_COOLDOWN: Duration = Duration::from_secs(10);
 
 /// Entries of each cache in memory: many for a digest or a verdict, few for a manifest or a list.
-const MANY: u64 = 10_000;
-const FEW: u64 = 256;
+const MAX_SMALL_ENTRIES: usize = 10_000;
+const MAX_LARGE_ENTRIES: usize = 256;
 
 /// How a mirror reaches its upstreams, and what it lets through.
 pub struct Upstreams {
@@ -49,60 +53,65 @@ pub struct Upstreams {
     pub trust: Trust,
 }
 
-/// Blobs under way, each with its size if a manifest states it.
-type Flights = HashMap<String, (Arc<Flight>, Option<u64>)>;
-
 pub struct Mirror {
     pub config: MirrorConfig,
     store: Arc<Store>,
     metrics: Arc<Metrics>,
-    from: Upstreams,
+    upstreams: Upstreams,
+    /// The folder for blobs that are being downloaded.
     spool: PathBuf,
     /// What the mirror held when it was last measured, and what this process has added since.
-    pub held: AtomicU64,
+    pub used_bytes: AtomicU64,
     pub over_cap: Notify,
-    flights: Mutex<Flights>,
-    failed: Recent<String, Instant>,
-    sources: Recent<String, Arc<dyn Source>>,
-    manifests: Fresh<Manifest>,
-    tags: Fresh<Option<Digest>>,
-    tag_lists: Fresh<Vec<String>>,
-    referrers: Fresh<()>,
-    used: Fresh<()>,
-    signed: Fresh<()>,
-    admitted: Fresh<()>,
-    admitted_blobs: Fresh<Option<u64>>,
+    downloads: Mutex<HashMap<String, ActiveDownload>>,
+    /// When each upstream host last failed.
+    failed: Cache<String, Instant>,
+    sources: Cache<String, Arc<dyn Source>>,
+    manifests: SingleFlightCache<Manifest>,
+    tags: SingleFlightCache<Option<Digest>>,
+    tag_lists: SingleFlightCache<Vec<String>>,
+    referrers: SingleFlightCache<()>,
+    /// Links whose time of use was noted lately.
+    used: SingleFlightCache<()>,
+    signed: SingleFlightCache<()>,
+    admitted: SingleFlightCache<()>,
+    admitted_blobs: SingleFlightCache<Option<u64>>,
 }
 
 /// One mirrored repository.
 #[derive(Clone)]
-pub struct Mirrored {
+pub struct MirroredRepository {
     mirror: Arc<Mirror>,
     name: Arc<str>,
     origin: Reference,
     host: String,
     upstream: Arc<dyn Source>,
-    /// `None` admits everything.
+    /// The policy for this repository. `None` admits everything.
     trust: Option<Trust>,
 }
 
 /// What the storage can say in place of an upstream that is down.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Spare {
-    /// What the upstream said before. That beats waiting long.
-    Copy,
-    /// That there is nothing, or nothing more. That only beats an error.
-    Nothing,
+enum Fallback {
+    /// An earlier answer of the upstream, which is better than a long wait.
+    Stale,
+    /// An empty or partial answer, which is only better than an error.
+    Empty,
     None,
 }
 
 impl Mirror {
-    pub async fn new(config: MirrorConfig, store: Arc<Store>, metrics: Arc<Metrics>, from: Upstreams) -> Result<Self> {
+    pub async fn new(
+        config: MirrorConfig,
+        store: Arc<Store>,
+        metrics: Arc<Metrics>,
+        upstreams: Upstreams,
+    ) -> Result<Self> {
         // A mirror evicts and overwrites. It must never do that to the only copy of something.
         let mut names = store.repositories(&[layout::MANIFESTS, layout::LAYERS]).await?;
         names.retain(|name| config.origin(name).is_some());
         let shared = &store;
-        each(names, |name| async move {
+        try_map_concurrent(names, |name| async move {
             if shared.exists(&shared.repository(&name).keys.mirrored()).await? {
                 return Ok(());
             }
@@ -110,40 +119,60 @@ impl Mirror {
                 .hint("give the upstream another name, as in --mirror NAME=HOST, or use another storage"))
         })
         .await?;
+
         let ttl = config.ttl.0;
         Ok(Self {
             spool: store.storage.local_folder().unwrap_or_else(std::env::temp_dir),
             config,
             store,
             metrics,
-            from,
-            held: AtomicU64::new(0),
+            upstreams,
+            used_bytes: AtomicU64::new(0),
             over_cap: Notify::new(),
-            flights: Mutex::default(),
-            failed: Recent::new(FEW),
-            sources: Recent::new(FEW),
-            manifests: Fresh::new(FEW, Duration::ZERO),
-            tags: Fresh::new(MANY, ttl),
-            tag_lists: Fresh::new(FEW, ttl),
-            referrers: Fresh::new(MANY, ttl),
-            used: Fresh::new(MANY, ttl),
-            signed: Fresh::new(MANY, ttl),
-            admitted: Fresh::new(MANY, ttl),
-            admitted_blobs: Fresh::new(MANY, ttl),
+            downloads: Mutex::default(),
+            failed: Cache::new(MAX_LARGE_ENTRIES),
+            sources: Cache::new(MAX_LARGE_ENTRIES),
+            manifests: SingleFlightCache::new(MAX_LARGE_ENTRIES, Duration::ZERO),
+            tags: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
+            tag_lists: SingleFlightCache::new(MAX_LARGE_ENTRIES, ttl),
+            referrers: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
+            used: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
+            signed: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
+            admitted: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
+            admitted_blobs: SingleFlightCache::new(MAX_SMALL_ENTRIES, ttl),
         })
     }
 
-    /// `None` for a repository of the registry's own.
-    pub fn repository(self: &Arc<Self>, name: &str) -> Option<Mirrored> {
+    /// The mirrored repository of that name. `None` for a repository of the registry's own.
+    pub fn repository(self: &Arc<Self>, name: &str) -> Option<MirroredRepository> {
         let origin = self.config.origin(name)?;
         let Location::Registry { host, repository } = origin.location.clone() else { return None };
-        let upstream = self.sources.get_or_insert(name.to_owned(), 1, || self.from.client.source(&host, &repository));
-        let trust = self.from.trust.has_rule(&origin).then(|| self.from.trust.clone());
-        Some(Mirrored { mirror: Arc::clone(self), name: name.into(), origin, host, upstream, trust })
+        let upstream = self.sources.get(name).unwrap_or_else(|| {
+            let source = self.upstreams.client.source(&host, &repository);
+            self.sources.insert(name.to_owned(), Arc::clone(&source));
+            source
+        });
+        let trust = self.upstreams.trust.has_rule(&origin).then(|| self.upstreams.trust.clone());
+        Some(MirroredRepository { mirror: Arc::clone(self), name: name.into(), origin, host, upstream, trust })
     }
 }
 
-impl Mirrored {
+impl MirroredRepository {
+    pub fn blobs(&self) -> MirrorBlobs<'_> {
+        MirrorBlobs { repository: self }
+    }
+
+    pub fn admission(&self) -> Admission<'_> {
+        Admission { repository: self }
+    }
+
+    fn note_growth(&self, bytes: u64) {
+        let used = self.mirror.used_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
+        if self.mirror.config.max_bytes.is_some_and(|cap| used > cap.0) {
+            self.mirror.over_cap.notify_one();
+        }
+    }
+
     fn local(&self) -> Repository<'_> {
         self.mirror.store.repository(&self.name)
     }
@@ -154,20 +183,22 @@ impl Mirrored {
 
     /// Notes in the storage that the repository is a copy, before anything else is written to it.
     async fn mark(&self) -> Result<()> {
-        let (store, key) = (&self.mirror.store, self.local().keys.mirrored());
+        let store = &self.mirror.store;
+        let key = self.local().keys.mirrored();
         if store.exists(&key).await? { Ok(()) } else { store.storage.write(&key, self.origin.to_string().into()).await }
     }
 
     /// A link's time is its last use, give or take the TTL. Eviction goes by it.
     async fn note_use(&self, link: String, digest: &Digest) {
         if self.mirror.config.max_bytes.is_some() {
-            let (local, ttl) = (self.local(), self.mirror.config.ttl.0);
-            warn_only(self.mirror.used.get(link.clone(), || local.refresh(&link, digest, ttl)).await);
+            let local = self.local();
+            let ttl = self.mirror.config.ttl.0;
+            warn_only(self.mirror.used.get(link.clone(), || local.blobs().refresh(&link, digest, ttl)).await);
         }
     }
 
     async fn ask<T>(&self, kind: &'static str, request: impl Future<Output = Result<T>>) -> Result<T> {
-        self.mirror.metrics.asked_upstream(kind);
+        self.mirror.metrics.count_upstream_request(kind);
         request.await
     }
 
@@ -175,22 +206,24 @@ impl Mirrored {
     async fn revalidate<T>(
         &self,
         kind: &'static str,
-        spare: Spare,
+        fallback: Fallback,
         request: impl Future<Output = Result<T>>,
     ) -> Result<Option<T>> {
-        if spare == Spare::None {
+        if fallback == Fallback::None {
             return self.ask(kind, request).await.map(Some);
         }
-        let down_for = DOWN_FOR.min(self.mirror.config.ttl.0);
-        if self.mirror.failed.get(&self.host).is_some_and(|failed| failed.elapsed() < down_for) {
+
+        let cooldown = UPSTREAM_COOLDOWN.min(self.mirror.config.ttl.0);
+        if self.mirror.failed.get(&self.host).is_some_and(|failed| failed.elapsed() < cooldown) {
             return Ok(None);
         }
-        let patience = if spare == Spare::Copy { PATIENCE } else { LONG_PATIENCE };
-        let answer = tokio::time::timeout(patience, self.ask(kind, request)).await;
+
+        let timeout = if fallback == Fallback::Stale { REVALIDATE_TIMEOUT } else { MISS_TIMEOUT };
+        let answer = tokio::time::timeout(timeout, self.ask(kind, request)).await;
         match answer.unwrap_or_else(|_| Err(Error::network(format!("{} is slow to answer", self.host)))) {
             Err(error) if error.kind() == ErrorKind::Network => {
                 tracing::warn!("{error}; serving what the mirror has");
-                self.mirror.failed.insert(self.host.clone(), Instant::now(), 1);
+                self.mirror.failed.insert(self.host.clone(), Instant::now());
                 Ok(None)
             }
             answer => answer.map(Some),

@@ -13,7 +13,7 @@ use serde::Deserialize;
 pub struct MirrorConfig {
     pub upstreams: Vec<Upstream>,
     pub max_bytes: Option<Size>,
-    /// How long an upstream's word on a tag or on referrers counts, and so a verdict of the trust policy.
+    /// How long an upstream's answer about a tag or referrers is cached, and also a verdict of the trust policy.
     pub ttl: HumanDuration,
 }
 
@@ -66,7 +66,7 @@ impl MirrorConfig {
         }
     }
 
-    /// What a repository is a copy of. The longest name wins.
+    /// The upstream repository that a local one is a copy of. The upstream with the longest name wins.
     pub(crate) fn origin(&self, repository: &str) -> Option<Reference> {
         let behind = self.upstreams.iter().filter_map(|upstream| match &upstream.name {
             Some(name) => Some((&upstream.host, repository.strip_prefix(name.as_str())?.strip_prefix('/')?)),
@@ -107,6 +107,7 @@ mod tests {
         ] {
             assert_eq!(config.origin(name).unwrap().to_string(), origin);
         }
+
         assert_eq!(config.local_name("q.example", "a").as_deref(), Some("q/a"));
         assert_eq!([config.local_name("other.example", "a"), config.local_name("docker.io", "q/a")], [None, None]);
         for wrong in ["", "hub", "A=a.example", "a.example/path", "me:secret@a.example", "oci:dir"] {

@@ -19,56 +19,67 @@ use davit_store::{Lock, files};
 use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
-use super::names::{Names, sync_folder};
-use super::{Object, PREFIX, SCRATCH, Storage, pieces::read_piece};
+use super::name_sync::{NameSyncer, sync_folder};
+use super::{Object, PREFIX, SCRATCH, Storage, read::read_buffer};
+use crate::error::StoreError;
 
 /// How much of a stream is written before the kernel is asked to start writing it back.
-const WRITEBACK: u64 = 4 << 20;
+const WRITEBACK_BYTES: u64 = 4 << 20;
 
 /// Threads for lookups, and as many again for writes, so that a slow fsync never holds a pull back. Without a bound,
 /// a thousand clients would get hundreds of threads.
-const THREADS: usize = 16;
+const MAX_THREADS: usize = 16;
 
 /// The folders at the top, such as `blobs/sha256`, stay even when empty.
 const KEPT_DEPTH: usize = 2;
 
+/// How often a rename is tried again after its folder was pruned under it.
+const MAX_RENAME_RETRIES: usize = 100;
+
 pub struct Folder {
-    root: Arc<Root>,
+    tree: Arc<Tree>,
     readers: Semaphore,
     writers: Arc<Semaphore>,
 }
 
-struct Root {
+/// The blocking operations on the folder.
+struct Tree {
     path: PathBuf,
-    names: Names,
+    names: NameSyncer,
 }
 
 impl Folder {
     pub fn open(path: &Path, read_only: bool) -> Result<Self> {
         let top = path.join(PREFIX);
-        let root = Root { names: Names::new(&top), path: top };
+        let tree = Tree { names: NameSyncer::new(&top), path: top };
         if read_only {
             let hint = |error: Error| error.hint("give --storage the folder that holds docker/");
-            fs::read_dir(&root.path).at("open the storage folder", &root.path).map_err(hint)?;
+            fs::read_dir(&tree.path).at("open the storage folder", &tree.path).map_err(hint)?;
         } else {
-            durable::create_dir_all(&root.staging())?;
-            durable::sweep(&root.staging())?;
+            durable::create_dir_all(&tree.staging())?;
+            durable::sweep(&tree.staging())?;
         }
-        Ok(Self { root: Arc::new(root), readers: Semaphore::new(THREADS), writers: Arc::new(Semaphore::new(THREADS)) })
+
+        Ok(Self {
+            tree: Arc::new(tree),
+            readers: Semaphore::new(MAX_THREADS),
+            writers: Arc::new(Semaphore::new(MAX_THREADS)),
+        })
     }
 
     async fn run<T, F>(&self, threads: &Semaphore, key: &str, work: F) -> Result<T>
     where
         T: Send + 'static,
-        F: FnOnce(&Root, &str) -> Result<T> + Send + 'static,
+        F: FnOnce(&Tree, &str) -> Result<T> + Send + 'static,
     {
-        let _turn = threads.acquire().await;
-        let (root, key) = (Arc::clone(&self.root), key.to_owned());
-        task::blocking(move || work(&root, &key)).await
+        let _permit = threads.acquire().await;
+        let tree = Arc::clone(&self.tree);
+        let key = key.to_owned();
+        task::blocking(move || work(&tree, &key)).await
     }
 }
 
-impl Root {
+impl Tree {
     fn staging(&self) -> PathBuf {
         self.path.join(SCRATCH).join("staging")
     }
@@ -79,30 +90,37 @@ impl Root {
         if !key.starts_with(SCRATCH) {
             durable::sync_file(staged.file(), staged.path())?;
         }
-        self.place(staged.path(), key)
+        self.commit(staged.path(), key)
     }
 
     /// Renames a file into place, and makes its name durable.
-    fn place(&self, from: &Path, key: &str) -> Result<()> {
+    fn commit(&self, from: &Path, key: &str) -> Result<()> {
         let to = self.path.join(key);
         let folder = durable::parent(&to);
         let rename = || fault::step("rename to", &to).and_then(|()| fs::rename(from, &to));
-        let mut attempts = 0..100;
+        let mut retries = 0;
         while let Err(cause) = fs::create_dir_all(folder).and_then(|()| rename()) {
             let pruned = matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists) && from.exists();
-            if !pruned || attempts.next().is_none() {
+            if !pruned || retries == MAX_RENAME_RETRIES {
                 return Err(Error::io("rename to", &to, cause));
             }
+            retries += 1;
         }
-        if key.starts_with(SCRATCH) { Ok(()) } else { self.names.secure(&to) }
+        if key.starts_with(SCRATCH) { Ok(()) } else { self.names.make_durable(&to) }
     }
 
     fn remove(&self, key: &str) -> Result<()> {
         let path = self.path.join(key);
         files::optional(fault::step("remove", &path).and_then(|()| fs::remove_file(&path))).at("remove", &path)?;
         let prunable = key.matches('/').count().saturating_sub(KEPT_DEPTH);
-        let pruned = path.ancestors().skip(1).take(prunable).take_while(|dir| fs::remove_dir(dir).is_ok()).count();
-        path.ancestors().nth(pruned + 1).filter(|_| !key.starts_with(SCRATCH)).map_or(Ok(()), sync_folder)
+        let mut folder = durable::parent(&path);
+        for _ in 0..prunable {
+            if fs::remove_dir(folder).is_err() {
+                break;
+            }
+            folder = durable::parent(folder);
+        }
+        if key.starts_with(SCRATCH) { Ok(()) } else { sync_folder(folder) }
     }
 
     /// Follows symbolic links: the collector must see a repository that an operator moved and linked.
@@ -137,52 +155,54 @@ impl Root {
 #[async_trait]
 impl Storage for Folder {
     async fn read(&self, key: &str) -> Result<Option<Bytes>> {
-        self.run(&self.readers, key, |root, key| Ok(files::read_optional(&root.path.join(key))?.map(Bytes::from))).await
+        self.run(&self.readers, key, |tree, key| Ok(files::read_optional(&tree.path.join(key))?.map(Bytes::from))).await
     }
 
     async fn stat(&self, key: &str) -> Result<Option<Object>> {
         let stat =
-            |root: &Root, key: &str| root.metadata(key)?.map(|found| root.object(key.into(), &found)).transpose();
+            |tree: &Tree, key: &str| tree.metadata(key)?.map(|found| tree.object(key.into(), &found)).transpose();
         self.run(&self.readers, key, stat).await
     }
 
-    async fn secure(&self, key: &str) -> Result<bool> {
-        let secure = |root: &Root, key: &str| match root.metadata(key)? {
-            Some(_) => root.names.secure(&root.path.join(key)).map(|()| true),
+    async fn make_durable(&self, key: &str) -> Result<bool> {
+        let make_durable = |tree: &Tree, key: &str| match tree.metadata(key)? {
+            Some(_) => tree.names.make_durable(&tree.path.join(key)).map(|()| true),
             None => Ok(false),
         };
-        self.run(&self.writers, key, secure).await
+        self.run(&self.writers, key, make_durable).await
     }
 
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream> {
-        let open = |root: &Root, key: &str| {
-            let path = root.path.join(key);
+        let open = |tree: &Tree, key: &str| {
+            let path = tree.path.join(key);
             let file = files::optional(File::open(&path)).at("open", &path)?;
-            Ok((Arc::new(file.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?), path))
+            Ok((Arc::new(file.ok_or_else(|| StoreError::Missing(key.to_owned()))?), path))
         };
+
         let (file, path) = self.run(&self.readers, key, open).await?;
         Ok(Box::pin(stream::try_unfold((file, path, range), |(file, path, rest)| async move {
             if rest.is_empty() {
                 return Ok(None);
             }
-            let piece = read_piece(&file, &path, rest.clone()).await?;
-            let rest = rest.start + piece.len() as u64..rest.end;
-            Ok(Some((piece, (file, path, rest))))
+            let buffer = read_buffer(&file, &path, rest.clone()).await?;
+            let rest = rest.start + buffer.len() as u64..rest.end;
+            Ok(Some((buffer, (file, path, rest))))
         })))
     }
 
     async fn write(&self, key: &str, content: Bytes) -> Result<()> {
-        self.run(&self.writers, key, move |root, key| root.write(key, &content)).await
+        self.run(&self.writers, key, move |tree, key| tree.write(key, &content)).await
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
-        let lock = self.root.path.join(SCRATCH).join("locks").join(Digest::of(key.as_bytes()).hex());
-        let (lock, expected) = (Lock::exclusive(&lock).await?, expected.map(<[u8]>::to_vec));
-        self.run(&self.writers, key, move |root, key| {
+    async fn compare_and_swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
+        let lock = self.tree.path.join(SCRATCH).join("locks").join(Digest::of(key.as_bytes()).hex());
+        let lock = Lock::exclusive(&lock).await?;
+        let expected = expected.map(<[u8]>::to_vec);
+        self.run(&self.writers, key, move |tree, key| {
             let _lock = lock;
-            let unchanged = files::read_optional(&root.path.join(key))? == expected;
+            let unchanged = files::read_optional(&tree.path.join(key))? == expected;
             if unchanged {
-                root.write(key, &content)?;
+                tree.write(key, &content)?;
             }
             Ok(unchanged)
         })
@@ -190,49 +210,53 @@ impl Storage for Folder {
     }
 
     async fn write_stream(&self, key: &str, mut content: ByteStream) -> Result<()> {
-        let staged = Arc::new(self.run(&self.writers, key, |root, _| Staged::file_in(&root.staging())).await?);
-        let (mut next, mut written) = (content.try_next().await?, 0);
-        while let Some(piece) = next {
-            let (staged, start) = (Arc::clone(&staged), written);
-            written += piece.len() as u64;
+        let staged = Arc::new(self.run(&self.writers, key, |tree, _| Staged::file_in(&tree.staging())).await?);
+        let mut next = content.try_next().await?;
+        let mut written = 0;
+        while let Some(buffer) = next {
+            let staged = Arc::clone(&staged);
+            let start = written;
+            written += buffer.len() as u64;
             // Nothing more is received until there is a thread to write, which keeps a waiting upload small.
-            let turn = Arc::clone(&self.writers).acquire_owned().await;
+            let permit = Arc::clone(&self.writers).acquire_owned().await;
             let write = task::blocking(move || {
-                let _turn = turn;
-                staged.write_all(&piece)?;
-                let (from, to) = (start / WRITEBACK * WRITEBACK, written / WRITEBACK * WRITEBACK);
+                let _permit = permit;
+                staged.write_all(&buffer)?;
+                let from = start / WRITEBACK_BYTES * WRITEBACK_BYTES;
+                let to = written / WRITEBACK_BYTES * WRITEBACK_BYTES;
                 if to > from {
                     files::start_writeback(staged.file(), from, to - from);
                 }
                 Ok(())
             });
-            // The next piece is received and hashed while this one is written.
+            // The next buffer is received and hashed while this one is written.
             ((), next) = futures_util::try_join!(write, content.try_next())?;
         }
-        self.run(&self.writers, key, move |root, key| {
+
+        self.run(&self.writers, key, move |tree, key| {
             durable::sync_file(staged.file(), staged.path())?;
-            root.place(staged.path(), key)
+            tree.commit(staged.path(), key)
         })
         .await
     }
 
     async fn promote(&self, from: &str, _size: u64, to: &str) -> Result<()> {
-        let from = self.root.path.join(from);
-        self.run(&self.writers, to, move |root, to| root.place(&from, to)).await
+        let from = self.tree.path.join(from);
+        self.run(&self.writers, to, move |tree, to| tree.commit(&from, to)).await
     }
 
     async fn remove(&self, key: &str) -> Result<()> {
-        self.run(&self.writers, key, Root::remove).await
+        self.run(&self.writers, key, Tree::remove).await
     }
 
     async fn children(&self, folder: &str) -> Result<Vec<String>> {
-        self.run(&self.readers, folder, Root::children).await
+        self.run(&self.readers, folder, Tree::children).await
     }
 
     async fn walk(&self, folder: &str) -> Result<Vec<Object>> {
-        self.run(&self.readers, folder, |root, folder| {
+        self.run(&self.readers, folder, |tree, folder| {
             let mut found = Vec::new();
-            root.walk(folder, &mut found).map(|()| found)
+            tree.walk(folder, &mut found).map(|()| found)
         })
         .await
     }
@@ -242,6 +266,6 @@ impl Storage for Folder {
     }
 
     fn local_folder(&self) -> Option<PathBuf> {
-        Some(self.root.staging())
+        Some(self.tree.staging())
     }
 }

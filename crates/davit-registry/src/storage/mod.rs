@@ -4,8 +4,8 @@
 //! process keeps state that another would need, so any number of them can share one.
 
 mod folder;
-mod names;
-pub mod pieces;
+mod name_sync;
+pub mod read;
 mod s3;
 
 use std::ops::Range;
@@ -26,7 +26,7 @@ const PREFIX: &str = "docker/registry/v2";
 pub const SCRATCH: &str = "_davit";
 
 /// How many requests one operation has under way at once. It hides an object store's latency.
-pub const FAN_OUT: usize = 16;
+pub const MAX_CONCURRENT_REQUESTS: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct Object {
@@ -36,7 +36,7 @@ pub struct Object {
 }
 
 impl Object {
-    /// Zero if the storage's clock is ahead of ours.
+    /// The time since the last write; zero if the storage's clock is ahead of ours.
     pub fn age(&self) -> Duration {
         self.modified.elapsed().unwrap_or_default()
     }
@@ -45,21 +45,21 @@ impl Object {
 /// A write is atomic, and once it returns it is durable and every process sees it.
 #[async_trait]
 pub trait Storage: Send + Sync {
-    /// A small object.
+    /// Reads a small object whole.
     async fn read(&self, key: &str) -> Result<Option<Bytes>>;
 
     async fn stat(&self, key: &str) -> Result<Option<Object>>;
 
     /// Says whether the object is there, and if so makes it durable: a write can be seen before it has returned.
-    async fn secure(&self, key: &str) -> Result<bool>;
+    async fn make_durable(&self, key: &str) -> Result<bool>;
 
-    /// These bytes of an object. An absent one is an error of the kind `NotFound`.
+    /// Streams a range of an object. An absent object is [`StoreError::Missing`](crate::error::StoreError).
     async fn open(&self, key: &str, range: Range<u64>) -> Result<ByteStream>;
 
     async fn write(&self, key: &str, content: Bytes) -> Result<()>;
 
     /// Writes only if the object still holds `expected`, or for `None` is still absent, and says whether it did.
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool>;
+    async fn compare_and_swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool>;
 
     /// Nothing appears if the stream fails, and the stream's error comes back unchanged.
     async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()>;
@@ -97,7 +97,7 @@ impl StorageLocation {
         }
     }
 
-    /// Opens it and tries it, so that a wrong location fails at the start and not at the first request.
+    /// Opens and probes the storage, so that a wrong location fails at the start and not at the first request.
     pub(crate) async fn open(&self, read_only: bool) -> Result<Arc<dyn Storage>> {
         Ok(match self {
             Self::Folder(path) => Arc::new(folder::Folder::open(path, read_only)?),

@@ -15,12 +15,13 @@ use object_store::{
 };
 
 use super::{Object, PREFIX, SCRATCH, Storage};
+use crate::error::StoreError;
 
 /// An upload holds two parts in memory: one on its way, one filling. With S3's 10,000 parts, a blob can have 78 GiB.
-const PART: usize = 8 << 20;
+const PART_SIZE: usize = 8 << 20;
 
 /// The most that S3 copies in one request.
-const MAX_COPY: u64 = 5 << 30;
+const MAX_COPY_BYTES: u64 = 5 << 30;
 
 /// Long enough for a client to start its download and to retry it.
 const PRESIGNED_FOR: Duration = Duration::from_secs(20 * 60);
@@ -36,6 +37,12 @@ pub struct S3 {
     store: AmazonS3,
     name: String,
     root: String,
+}
+
+/// An object's content, and the ETag that a conditional write must match.
+struct Versioned {
+    content: Bytes,
+    e_tag: Option<String>,
 }
 
 impl S3 {
@@ -68,10 +75,12 @@ impl S3 {
         for mode in [PutMode::Create, PutMode::Create, stale] {
             written.push(self.put_if(&key, mode, Bytes::from_static(b"probe")).await?);
         }
+
         self.remove(&key).await?;
         if written == [true, false, false] {
             return Ok(());
         }
+
         Err(Error::usage(format!("{} ignores conditional writes", self.name))
             .hint("use a store that honours If-Match and If-None-Match on PUT, or serve it with --read-only"))
     }
@@ -85,18 +94,18 @@ impl S3 {
         Object { key, size: meta.size, modified: meta.last_modified.into() }
     }
 
-    /// Names the object in an error. None is of the kind `NotFound` or `Denied`, which would blame the client.
+    /// Names the object in an error. No such error is of the kind `NotFound` or `Denied`, which would blame the client.
     fn failed(&self, action: &str, key: &str) -> impl Fn(object_store::Error) -> Error + use<> {
         let what = format!("cannot {action} {key} in {}", self.name);
-        move |cause| Error::network(format!("{what}: {cause}"))
+        move |cause| Error::network(format!("{what}: {cause}")).with_source(cause)
     }
 
-    async fn get(&self, key: &str) -> Result<Option<(Bytes, Option<String>)>> {
+    async fn get(&self, key: &str) -> Result<Option<Versioned>> {
         let path = self.path(key)?;
         let get = async {
             let found = self.store.get(&path).await?;
             let e_tag = found.meta.e_tag.clone();
-            Ok((found.bytes().await?, e_tag))
+            Ok(Versioned { content: found.bytes().await?, e_tag })
         };
         optional(get.await).map_err(self.failed("read", key))
     }
@@ -132,23 +141,25 @@ fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T
     }
 }
 
-/// Cuts a stream into parts of exactly [`PART`] bytes, as some stores require, and a last one of fewer.
+/// Cuts a stream into parts of exactly [`PART_SIZE`] bytes, as some stores require, and a last one of fewer.
 struct Parts {
-    pieces: stream::Fuse<ByteStream>,
+    buffers: stream::Fuse<ByteStream>,
     left_over: Bytes,
 }
 
 impl Parts {
-    /// Empty at the end.
+    /// The next part, which is empty at the end of the stream.
     async fn next(&mut self) -> Result<PutPayload> {
-        // Copied, because a piece of a few bytes can keep a whole network buffer alive.
+        // Copied, because a buffer of a few bytes can keep a whole network buffer alive.
         let mut part = PutPayloadMut::new().with_block_size(256 << 10);
-        while part.content_length() < PART {
+        while part.content_length() < PART_SIZE {
             if self.left_over.is_empty() {
-                let Some(piece) = self.pieces.try_next().await? else { break };
-                self.left_over = piece;
+                let Some(buffer) = self.buffers.try_next().await? else { break };
+                self.left_over = buffer;
             }
-            part.extend_from_slice(&self.left_over.split_to(self.left_over.len().min(PART - part.content_length())));
+            part.extend_from_slice(
+                &self.left_over.split_to(self.left_over.len().min(PART_SIZE - part.content_length())),
+            );
         }
         Ok(part.freeze())
     }
@@ -158,7 +169,7 @@ impl Parts {
 impl Storage for S3 {
     async fn read(&self, key: &str) -> Result<Option<Bytes>> {
         // Copied, because callers cache these, and the answer's bytes share a network buffer.
-        Ok(self.get(key).await?.map(|(content, _)| Bytes::copy_from_slice(&content)))
+        Ok(self.get(key).await?.map(|found| Bytes::copy_from_slice(&found.content)))
     }
 
     async fn stat(&self, key: &str) -> Result<Option<Object>> {
@@ -166,7 +177,7 @@ impl Storage for S3 {
         Ok(meta.map(|meta| self.object(&meta)))
     }
 
-    async fn secure(&self, key: &str) -> Result<bool> {
+    async fn make_durable(&self, key: &str) -> Result<bool> {
         Ok(self.stat(key).await?.is_some())
     }
 
@@ -176,7 +187,7 @@ impl Storage for S3 {
         }
         let found = self.store.get_opts(&self.path(key)?, GetOptions::new().with_range(Some(range))).await;
         let found = optional(found).map_err(self.failed("read", key))?;
-        let found = found.ok_or_else(|| Error::not_found(format!("{key} is not in the storage")))?;
+        let found = found.ok_or_else(|| StoreError::Missing(key.to_owned()))?;
         Ok(found.into_stream().map_err(self.failed("read", key)).boxed())
     }
 
@@ -184,11 +195,13 @@ impl Storage for S3 {
         self.store.put(&self.path(key)?, content.into()).await.map(drop).map_err(self.failed("write", key))
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
+    async fn compare_and_swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool> {
         let mode = match expected {
             None => PutMode::Create,
             Some(expected) => match self.get(key).await? {
-                Some((now, e_tag)) if now == expected => PutMode::Update(UpdateVersion { e_tag, version: None }),
+                Some(Versioned { content, e_tag }) if content == expected => {
+                    PutMode::Update(UpdateVersion { e_tag, version: None })
+                }
                 _ => return Ok(false),
             },
         };
@@ -196,11 +209,13 @@ impl Storage for S3 {
     }
 
     async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()> {
-        let (path, mut parts) = (self.path(key)?, Parts { pieces: content.fuse(), left_over: Bytes::new() });
+        let path = self.path(key)?;
+        let mut parts = Parts { buffers: content.fuse(), left_over: Bytes::new() };
         let first = parts.next().await?;
-        if first.content_length() < PART {
+        if first.content_length() < PART_SIZE {
             return self.store.put(&path, first).await.map(drop).map_err(self.failed("write", key));
         }
+
         let mut upload = self.store.put_multipart(&path).await.map_err(self.failed("write", key))?;
         let written = self.put_parts(key, &mut *upload, first, parts).await;
         if written.is_err()
@@ -212,7 +227,7 @@ impl Storage for S3 {
     }
 
     async fn promote(&self, from: &str, size: u64, to: &str) -> Result<()> {
-        if size > MAX_COPY {
+        if size > MAX_COPY_BYTES {
             return self.write_stream(to, self.open(from, 0..size).await?).await;
         }
         self.store.copy(&self.path(from)?, &self.path(to)?).await.map_err(self.failed("copy to", to))

@@ -1,4 +1,4 @@
-//! Where everything lies. The first group is registry:2's layout, the second the Notary v2 prototype's. registry:2
+//! The keys in the storage. The first group is registry:2's layout, the second the Notary v2 prototype's. registry:2
 //! never looks at the others.
 //!
 //! ```text
@@ -31,11 +31,11 @@ pub const CLAIMS: &str = "_davit/claims-v1";
 pub const UNTAGGING: &str = "_davit/untagging-v1";
 pub const COLLECTOR: &str = "_davit/collector-v1";
 
-fn split(digest: &Digest) -> String {
+fn digest_path(digest: &Digest) -> String {
     digest.as_str().replacen(':', "/", 1)
 }
 
-fn joined(algorithm: &str, hex: &str) -> Option<Digest> {
+fn parse_digest(algorithm: &str, hex: &str) -> Option<Digest> {
     format!("{algorithm}:{hex}").parse().ok()
 }
 
@@ -45,7 +45,7 @@ pub fn file_name(digest: &Digest) -> String {
 }
 
 pub fn from_file_name(name: &str) -> Option<Digest> {
-    name.split_once('-').and_then(|(algorithm, hex)| joined(algorithm, hex))
+    name.split_once('-').and_then(|(algorithm, hex)| parse_digest(algorithm, hex))
 }
 
 pub fn data(digest: &Digest) -> String {
@@ -55,14 +55,16 @@ pub fn data(digest: &Digest) -> String {
 /// The inverse of [`data`].
 pub fn digest_of_data(key: &str) -> Option<Digest> {
     match key.split('/').collect::<Vec<_>>()[..] {
-        [BLOBS, algorithm, _, hex, "data"] => joined(algorithm, hex),
+        [BLOBS, algorithm, _, hex, "data"] => parse_digest(algorithm, hex),
         _ => None,
     }
 }
 
 /// The keys of one repository, whose name has passed `davit_oci::is_repository`.
 #[derive(Clone, Copy)]
-pub struct Keys<'a>(pub &'a str);
+pub struct Keys<'a> {
+    pub name: &'a str,
+}
 
 /// What a key of a repository stands for.
 #[derive(Debug, PartialEq, Eq)]
@@ -70,7 +72,7 @@ pub enum Entry {
     Layer(Digest),
     Revision(Digest),
     Tag(String),
-    TagHistory(String, Digest),
+    TagHistory { tag: String, digest: Digest },
     ConfigLink { config: Digest },
     Referrer { referrer: Digest },
     Deleted(Digest),
@@ -78,11 +80,11 @@ pub enum Entry {
 
 impl Keys<'_> {
     pub fn folder(self, part: &str) -> String {
-        format!("{REPOSITORIES}/{}/{part}", self.0)
+        format!("{REPOSITORIES}/{}/{part}", self.name)
     }
 
     pub fn layer(self, digest: &Digest) -> String {
-        self.folder(&format!("{LAYERS}/{}/link", split(digest)))
+        self.folder(&format!("{LAYERS}/{}/link", digest_path(digest)))
     }
 
     pub fn revisions(self) -> String {
@@ -90,7 +92,7 @@ impl Keys<'_> {
     }
 
     pub fn revision(self, digest: &Digest) -> String {
-        format!("{}/{}/link", self.revisions(), split(digest))
+        format!("{}/{}/link", self.revisions(), digest_path(digest))
     }
 
     pub fn tags(self) -> String {
@@ -102,7 +104,7 @@ impl Keys<'_> {
     }
 
     pub fn tag_history(self, tag: &str, digest: &Digest) -> String {
-        format!("{}/{tag}/index/{}/link", self.tags(), split(digest))
+        format!("{}/{tag}/index/{}/link", self.tags(), digest_path(digest))
     }
 
     /// `None` if the config's media type is not one (RFC 6838, 4.2), and so is not safe as two folder names.
@@ -112,12 +114,18 @@ impl Keys<'_> {
                 && name.starts_with(|c: char| c.is_ascii_alphanumeric())
                 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$&-^_.+".contains(&b))
         };
+
         let (kind, subtype) = config.media_type.split_once('/').filter(|(a, b)| is_name(a) && is_name(b))?;
-        Some(format!("{}/{}/ref/{kind}/{subtype}/{}/link", self.revisions(), split(listed), split(&config.digest)))
+        Some(format!(
+            "{}/{}/ref/{kind}/{subtype}/{}/link",
+            self.revisions(),
+            digest_path(listed),
+            digest_path(&config.digest)
+        ))
     }
 
     pub fn referrers(self, named: &Digest) -> String {
-        self.folder(&format!("_manifests/davit-v1/referrers/{}", split(named)))
+        self.folder(&format!("_manifests/davit-v1/referrers/{}", digest_path(named)))
     }
 
     pub fn referrer(self, named: &Digest, referrer: &Digest) -> String {
@@ -125,7 +133,7 @@ impl Keys<'_> {
     }
 
     pub fn deleted(self, digest: &Digest) -> String {
-        self.folder(&format!("_manifests/davit-v1/deleted/{}", split(digest)))
+        self.folder(&format!("_manifests/davit-v1/deleted/{}", digest_path(digest)))
     }
 
     pub fn indexed(self) -> String {
@@ -138,18 +146,41 @@ impl Keys<'_> {
 
     pub fn entry(self, key: &str) -> Option<Entry> {
         Some(match key.strip_prefix(&self.folder(""))?.split('/').collect::<Vec<_>>()[..] {
-            [LAYERS, algorithm, hex, "link"] => Entry::Layer(joined(algorithm, hex)?),
-            [MANIFESTS, "revisions", algorithm, hex, "link"] => Entry::Revision(joined(algorithm, hex)?),
+            [LAYERS, algorithm, hex, "link"] => Entry::Layer(parse_digest(algorithm, hex)?),
+            [MANIFESTS, "revisions", algorithm, hex, "link"] => Entry::Revision(parse_digest(algorithm, hex)?),
             [MANIFESTS, "revisions", _, _, "ref", _, _, algorithm, hex, "link"] => {
-                Entry::ConfigLink { config: joined(algorithm, hex)? }
+                Entry::ConfigLink { config: parse_digest(algorithm, hex)? }
             }
             [MANIFESTS, "tags", tag, "current", "link"] => Entry::Tag(tag.to_owned()),
             [MANIFESTS, "tags", tag, "index", algorithm, hex, "link"] => {
-                Entry::TagHistory(tag.to_owned(), joined(algorithm, hex)?)
+                Entry::TagHistory { tag: tag.to_owned(), digest: parse_digest(algorithm, hex)? }
             }
             [MANIFESTS, "davit-v1", "referrers", _, _, name] => Entry::Referrer { referrer: from_file_name(name)? },
-            [MANIFESTS, "davit-v1", "deleted", algorithm, hex] => Entry::Deleted(joined(algorithm, hex)?),
+            [MANIFESTS, "davit-v1", "deleted", algorithm, hex] => Entry::Deleted(parse_digest(algorithm, hex)?),
             _ => return None,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_key_parses_back_to_what_it_stands_for() {
+        let keys = Keys { name: "team/app" };
+        let digest = Digest::of(b"content");
+        for (key, entry) in [
+            (keys.layer(&digest), Entry::Layer(digest.clone())),
+            (keys.revision(&digest), Entry::Revision(digest.clone())),
+            (keys.tag("v1"), Entry::Tag("v1".into())),
+            (keys.tag_history("v1", &digest), Entry::TagHistory { tag: "v1".into(), digest: digest.clone() }),
+            (keys.referrer(&Digest::of(b"subject"), &digest), Entry::Referrer { referrer: digest.clone() }),
+            (keys.deleted(&digest), Entry::Deleted(digest.clone())),
+        ] {
+            assert_eq!(keys.entry(&key), Some(entry));
+            assert_eq!(Keys { name: "team" }.entry(&key), None);
+        }
+        assert_eq!(digest_of_data(&data(&digest)), Some(digest));
     }
 }

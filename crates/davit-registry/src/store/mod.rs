@@ -15,30 +15,45 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use davit_base::{Error, Result};
+use davit_base::Result;
 use davit_oci::{Digest, Manifest};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use quick_cache::{Weighter, sync::Cache};
 use tokio::sync::OnceCell;
 
-use crate::recent::Recent;
-use crate::storage::{FAN_OUT, Storage};
+use crate::error::StoreError;
+use crate::storage::{MAX_CONCURRENT_REQUESTS, Storage};
+use blobs::Blobs;
 use layout::Keys;
+use manifests::Manifests;
+use referrers::Referrers;
+use tags::Tags;
 
 /// Thousands of usual manifests, and a small share of the server's memory.
-const MANIFEST_CACHE: u64 = 4 << 20;
+const MAX_CACHED_MANIFEST_BYTES: u64 = 4 << 20;
+const EXPECTED_CACHED_MANIFESTS: usize = 256;
 
 /// Repositories that this process remembers having searched for earlier referrers.
-const ADOPTED: u64 = 20_000;
+const MAX_BACKFILLED_REPOSITORIES: usize = 20_000;
 
 pub struct Store {
     pub storage: Arc<dyn Storage>,
     read_only: bool,
     /// Content never changes under its digest, so no replica's copy is ever stale. Links are never cached.
-    manifests: Recent<Digest, Manifest>,
-    adopted: Recent<String, Arc<OnceCell<UnwrittenReferrers>>>,
+    manifests: Cache<Digest, Manifest, BySize>,
+    backfilled: Cache<String, Arc<OnceCell<UnwrittenReferrers>>>,
 }
 
-/// Referrers by the digest that they name, where the storage could not be told.
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Digest, Manifest> for BySize {
+    fn weight(&self, _digest: &Digest, manifest: &Manifest) -> u64 {
+        manifest.size()
+    }
+}
+
+/// Referrers whose entries could not be written to the storage, by the digest that they refer to.
 type UnwrittenReferrers = HashMap<Digest, Vec<Digest>>;
 
 #[derive(Clone, Copy)]
@@ -49,19 +64,21 @@ pub struct Repository<'a> {
 
 impl Store {
     pub fn new(storage: Arc<dyn Storage>, read_only: bool) -> Self {
-        Self { storage, read_only, manifests: Recent::new(MANIFEST_CACHE), adopted: Recent::new(ADOPTED) }
+        let manifests = Cache::with_weighter(EXPECTED_CACHED_MANIFESTS, MAX_CACHED_MANIFEST_BYTES, BySize);
+        Self { storage, read_only, manifests, backfilled: Cache::new(MAX_BACKFILLED_REPOSITORIES) }
     }
 
     pub fn repository<'a>(&'a self, name: &'a str) -> Repository<'a> {
-        Repository { store: self, keys: Keys(name) }
+        Repository { store: self, keys: Keys { name } }
     }
 
     /// The sorted names of the repositories that have one of these parts, such as [`layout::MANIFESTS`].
     pub async fn repositories(&self, parts: &[&str]) -> Result<Vec<String>> {
-        let (mut found, mut level) = (Vec::new(), vec![layout::REPOSITORIES.to_owned()]);
+        let mut found = Vec::new();
+        let mut level = vec![layout::REPOSITORIES.to_owned()];
         while !level.is_empty() {
             let list = |folder: String| async move { Ok((self.storage.children(&folder).await?, folder)) };
-            for (children, folder) in each(std::mem::take(&mut level), list).await? {
+            for (children, folder) in try_map_concurrent(std::mem::take(&mut level), list).await? {
                 if children.iter().any(|child| parts.contains(&child.as_str())) {
                     found.extend(folder.split_once('/').map(|(_, name)| name.to_owned()));
                 }
@@ -69,6 +86,7 @@ impl Store {
                 level.extend(children.iter().filter(|c| !c.starts_with('_')).map(|child| format!("{folder}/{child}")));
             }
         }
+
         found.sort();
         Ok(found)
     }
@@ -84,6 +102,60 @@ impl Store {
     pub async fn link(&self, key: &str, digest: &Digest) -> Result<()> {
         self.storage.write(key, link_content(digest)).await
     }
+
+    /// The content of a manifest, whichever repository has it.
+    pub async fn manifest(&self, digest: &Digest) -> Result<Option<Manifest>> {
+        if let Some(manifest) = self.manifests.get(digest) {
+            return Ok(Some(manifest));
+        }
+        let Some(content) = self.storage.read(&layout::data(digest)).await? else { return Ok(None) };
+        let manifest = Manifest::parse_expecting(content, digest).map_err(|cause| {
+            StoreError::Corrupt(format!("a stored manifest is damaged or of an old format: {cause}"))
+        })?;
+        self.manifests.insert(digest.clone(), manifest.clone());
+        Ok(Some(manifest))
+    }
+}
+
+impl<'a> Repository<'a> {
+    pub fn name(self) -> &'a str {
+        self.keys.name
+    }
+
+    pub fn blobs(self) -> Blobs<'a> {
+        Blobs { store: self.store, keys: self.keys }
+    }
+
+    pub fn tags(self) -> Tags<'a> {
+        Tags { store: self.store, keys: self.keys }
+    }
+
+    pub fn manifests(self) -> Manifests<'a> {
+        Manifests { repository: self }
+    }
+
+    pub fn referrers(self) -> Referrers<'a> {
+        Referrers { repository: self }
+    }
+
+    pub async fn has_manifest(self, digest: &Digest) -> Result<bool> {
+        self.store.exists(&self.keys.revision(digest)).await
+    }
+
+    pub async fn manifest(self, digest: &Digest) -> Result<Option<Manifest>> {
+        if self.has_manifest(digest).await? { self.store.manifest(digest).await } else { Ok(None) }
+    }
+
+    /// Like [`Self::manifest`], but a corrupt manifest is logged and counts as absent.
+    pub async fn readable_manifest(self, digest: &Digest) -> Result<Option<Manifest>> {
+        match self.manifest(digest).await {
+            Err(error) if StoreError::is_corrupt(&error) => {
+                tracing::warn!("{}: {error}", self.name());
+                Ok(None)
+            }
+            other => other,
+        }
+    }
 }
 
 fn link_content(digest: &Digest) -> Bytes {
@@ -91,18 +163,19 @@ fn link_content(digest: &Digest) -> Bytes {
 }
 
 fn parse_link(key: &str, content: &[u8]) -> Result<Digest> {
-    String::from_utf8_lossy(content).trim().parse().map_err(|_| Error::invalid(format!("the link {key} is damaged")))
+    let digest = String::from_utf8_lossy(content).trim().parse();
+    digest.map_err(|_| StoreError::Corrupt(format!("the link {key} is damaged")).into())
 }
 
 /// Runs `work` on every item, several at once, and gives the results in order.
-pub async fn each<T, R, F>(items: Vec<T>, work: impl FnMut(T) -> F) -> Result<Vec<R>>
+pub async fn try_map_concurrent<T, R, F>(items: Vec<T>, work: impl FnMut(T) -> F) -> Result<Vec<R>>
 where
     F: Future<Output = Result<R>>,
 {
-    stream::iter(items).map(work).buffered(FAN_OUT).try_collect().await
+    stream::iter(items).map(work).buffered(MAX_CONCURRENT_REQUESTS).try_collect().await
 }
 
-/// For a step whose failure must not fail the request. Says whether it went well.
+/// Logs the failure of a step that must not fail the request. Returns whether the step succeeded.
 pub fn warn_only(result: Result<()>) -> bool {
     result.inspect_err(|error| tracing::warn!("{error}")).is_ok()
 }

@@ -14,7 +14,7 @@ use davit_oci::{ByteStream, Digest, Verifier};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
 
-use crate::storage::pieces::read_piece;
+use crate::storage::read::read_buffer;
 
 #[derive(Clone, Default)]
 struct Progress {
@@ -28,17 +28,17 @@ struct Progress {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
     Fetched,
-    /// The storage had it after all, and this flight holds nothing.
+    /// The storage had it after all, and this download holds nothing.
     Stored,
 }
 
-pub struct Flight {
+pub struct Download {
     file: Arc<File>,
     folder: PathBuf,
     progress: watch::Sender<Progress>,
 }
 
-impl Flight {
+impl Download {
     pub fn new(folder: &Path) -> Result<Arc<Self>> {
         let file = Arc::new(tempfile::tempfile_in(folder).at("create a file in", folder)?);
         Ok(Arc::new(Self { file, folder: folder.to_owned(), progress: watch::Sender::default() }))
@@ -53,31 +53,38 @@ impl Flight {
         limit: Size,
     ) -> Result<()> {
         let mut verifier = Verifier::new(digest.clone(), size);
-        while let Some(piece) = from.try_next().await? {
-            let (flight, offset) = (Arc::clone(self), verifier.seen());
-            verifier.update(&piece)?;
+        while let Some(buffer) = from.try_next().await? {
+            let download = Arc::clone(self);
+            let offset = verifier.seen();
+            verifier.update(&buffer)?;
             if size.is_none() && Size(verifier.seen()) > limit {
                 return Err(Error::invalid(format!("{digest} is in no manifest, and larger than {limit}")));
             }
-            task::blocking(move || flight.file.write_all_at(&piece, offset).at("write a file in", &flight.folder))
+            task::blocking(move || download.file.write_all_at(&buffer, offset).at("write a file in", &download.folder))
                 .await?;
             self.progress.send_modify(|progress| progress.length = verifier.seen());
         }
+
         verifier.finish()?;
         self.progress.send_modify(|progress| progress.verified = true);
         Ok(())
     }
 
-    /// The first call counts.
+    /// Ends the download. Only the first call has an effect.
     pub fn end(&self, end: Result<Outcome>) {
-        self.progress.send_modify(|progress| progress.end = progress.end.take().or(Some(end)));
+        self.progress.send_modify(|progress| {
+            progress.end.get_or_insert(end);
+        });
     }
 
     async fn until(&self, reached: impl Fn(&Progress) -> bool) -> Result<Progress> {
         let mut watcher = self.progress.subscribe();
         let progress = watcher.wait_for(|now| now.end.is_some() || reached(now)).await.map(|now| now.clone());
         let progress = progress.map_err(|_| Error::cancelled())?;
-        progress.end.clone().transpose().map(|_| progress)
+        match progress.end {
+            Some(Err(error)) => Err(error),
+            _ => Ok(progress),
+        }
     }
 
     /// The blob's size, as soon as an answer can start: with the first byte if it is `expected`, else at the end.
@@ -91,30 +98,30 @@ impl Flight {
         })
     }
 
-    /// These bytes, for a client.
+    /// Streams a range to a client, as it arrives.
     pub fn follow(self: Arc<Self>, range: Range<u64>) -> ByteStream {
         self.read(range, |progress| progress.end.is_some())
     }
 
-    /// All of it, for the storage. The stream fails unless the digest matches.
+    /// Streams the whole blob to the storage. The stream fails unless the digest matches.
     pub fn whole(self: Arc<Self>) -> ByteStream {
         self.read(0..u64::MAX, |progress| progress.verified)
     }
 
     fn read(self: Arc<Self>, range: Range<u64>, is_complete: fn(&Progress) -> bool) -> ByteStream {
-        let readable = move |now: &Progress| now.length.saturating_sub((!is_complete(now)).into());
-        stream::try_unfold((self, range), move |(flight, range)| async move {
+        let readable = move |now: &Progress| if is_complete(now) { now.length } else { now.length.saturating_sub(1) };
+        stream::try_unfold((self, range), move |(download, range)| async move {
             if range.is_empty() {
                 return Ok(None);
             }
-            let progress = flight.until(|now| is_complete(now) || readable(now) > range.start).await?;
+            let progress = download.until(|now| is_complete(now) || readable(now) > range.start).await?;
             let ready = range.start..readable(&progress).min(range.end);
             if ready.is_empty() {
                 return Ok(None);
             }
-            let piece = read_piece(&flight.file, &flight.folder, ready).await?;
-            let rest = range.start + piece.len() as u64..range.end;
-            Ok(Some((piece, (flight, rest))))
+            let buffer = read_buffer(&download.file, &download.folder, ready).await?;
+            let rest = range.start + buffer.len() as u64..range.end;
+            Ok(Some((buffer, (download, rest))))
         })
         .boxed()
     }

@@ -1,5 +1,5 @@
-//! A connection that gives up on a client that stops reading, since hyper has a timeout for request headers only, and
-//! that lets a refused client hear why.
+//! A TCP stream with two things that hyper lacks: a timeout for a client that stops reading, and a lingering close, so
+//! that a client whose upload is refused still gets the response.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -9,31 +9,31 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::{net::TcpStream, time::Sleep};
 
-pub struct Patient {
+pub struct WriteTimeoutStream {
     socket: TcpStream,
-    patience: Duration,
+    timeout: Duration,
     /// Runs while a write is blocked, or a refused body is being drained.
     stalled: Option<Pin<Box<Sleep>>>,
     draining: bool,
 }
 
-impl Patient {
-    pub fn new(socket: TcpStream, patience: Duration) -> Self {
-        Self { socket, patience, stalled: None, draining: false }
+impl WriteTimeoutStream {
+    pub fn new(socket: TcpStream, timeout: Duration) -> Self {
+        Self { socket, timeout, stalled: None, draining: false }
     }
 
-    fn poll_patience(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        self.stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.patience))).as_mut().poll(cx)
+    fn poll_timeout(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.timeout))).as_mut().poll(cx)
     }
 }
 
-impl AsyncRead for Patient {
+impl AsyncRead for WriteTimeoutStream {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.socket).poll_read(cx, into)
     }
 }
 
-impl AsyncWrite for Patient {
+impl AsyncWrite for WriteTimeoutStream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
@@ -48,7 +48,7 @@ impl AsyncWrite for Patient {
             self.stalled = None;
             return written;
         }
-        ready!(self.poll_patience(cx));
+        ready!(self.poll_timeout(cx));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -67,7 +67,7 @@ impl AsyncWrite for Patient {
             ready!(Pin::new(&mut self.socket).poll_shutdown(cx))?;
         }
         let mut discarded = [0; 16 << 10];
-        while !self.draining || self.poll_patience(cx).is_pending() {
+        while !self.draining || self.poll_timeout(cx).is_pending() {
             let mut into = ReadBuf::new(&mut discarded);
             match Pin::new(&mut self.socket).poll_read(cx, &mut into) {
                 Poll::Ready(Ok(())) if !into.filled().is_empty() => self.draining = true,

@@ -1,4 +1,4 @@
-//! An answer that is an error, with the codes of distribution-spec, "Error Codes".
+//! An error response, with the codes of distribution-spec, "Error Codes".
 
 use std::fmt::Display;
 
@@ -7,27 +7,28 @@ use http::{HeaderName, StatusCode, header};
 use serde_json::json;
 
 use super::reply::Reply;
+use crate::error::BodyError;
 
-pub type Answer<T = Reply> = Result<T, Failure>;
+pub type ApiResult<T = Reply> = Result<T, ApiError>;
 
 #[derive(Debug)]
-pub struct Failure {
+pub struct ApiError {
     status: StatusCode,
     code: &'static str,
     message: String,
     headers: Vec<(HeaderName, String)>,
 }
 
-impl Failure {
+impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Display) -> Self {
         Self { status, code, message: message.to_string(), headers: Vec::new() }
     }
 
-    pub fn bad(code: &'static str, message: impl Display) -> Self {
+    pub fn bad_request(code: &'static str, message: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, code, message)
     }
 
-    pub fn unknown(code: &'static str, message: impl Display) -> Self {
+    pub fn not_found(code: &'static str, message: impl Display) -> Self {
         Self::new(StatusCode::NOT_FOUND, code, message)
     }
 
@@ -57,10 +58,10 @@ impl Failure {
 }
 
 /// An error that is not the client's. Its text can name paths and buckets, so it goes to the log alone.
-impl From<Error> for Failure {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        if error.kind() == ErrorKind::Cancelled {
-            return Self::bad("SIZE_INVALID", error);
+        if error.find::<BodyError>().is_some() {
+            return Self::bad_request("SIZE_INVALID", error);
         }
         tracing::error!("{error}");
         match error.kind() {

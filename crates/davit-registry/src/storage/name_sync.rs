@@ -10,27 +10,26 @@ use std::path::{Path, PathBuf};
 
 use davit_base::{IoContext, Result, fault};
 use davit_store::{durable, files};
+use quick_cache::sync::Cache;
 
-use crate::recent::Recent;
+/// The cache stays under a megabyte. A name that is forgotten costs one more sync.
+const MAX_CACHED_NAMES: usize = 20_000;
 
-/// Under a megabyte. A name that is forgotten costs one more sync.
-const REMEMBERED: u64 = 20_000;
-
-pub struct Names {
+pub struct NameSyncer {
     root: PathBuf,
     hasher: RandomState,
-    /// With its inode and its birth, so that what is removed and made again is another name.
-    durable: Recent<u64, ()>,
+    /// Hashes of the synced names. Each includes the inode and the birth time, so a name that is made again is synced again.
+    durable: Cache<u64, ()>,
 }
 
-impl Names {
+impl NameSyncer {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned(), hasher: RandomState::new(), durable: Recent::new(REMEMBERED) }
+        Self { root: root.to_owned(), hasher: RandomState::new(), durable: Cache::new(MAX_CACHED_NAMES) }
     }
 
     /// Syncs all that leads from the root to `path`. Doing so after the rename, and not with each new folder, lets a
     /// journalling file system commit once.
-    pub fn secure(&self, path: &Path) -> Result<()> {
+    pub fn make_durable(&self, path: &Path) -> Result<()> {
         let mut synced = Vec::new();
         for path in path.ancestors().take_while(|path| *path != self.root) {
             let Some(found) = files::optional(fs::symlink_metadata(path)).at("inspect", path)? else { continue };
@@ -41,12 +40,15 @@ impl Names {
             sync_folder(durable::parent(path))?;
             synced.push(name);
         }
-        synced.into_iter().for_each(|name| self.durable.insert(name, (), 1));
+
+        for name in synced {
+            self.durable.insert(name, ());
+        }
         Ok(())
     }
 }
 
-/// If the folder is gone, whoever pruned it syncs the one above.
+/// Fsyncs a folder. One that is gone is no error: the process that pruned it syncs its parent.
 pub fn sync_folder(folder: &Path) -> Result<()> {
     let synced = fault::step("sync the folder", folder).and_then(|()| File::open(folder)?.sync_all());
     files::optional(synced).map(drop).at("sync the folder", folder)
