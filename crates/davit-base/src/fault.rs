@@ -17,29 +17,57 @@ pub fn step(_action: &str, _path: &Path) -> io::Result<()> {
 
 #[cfg(debug_assertions)]
 pub fn step(action: &str, path: &Path) -> io::Result<()> {
+    match &*plan::PLAN {
+        Some(plan) => plan.apply(&format!("{action} {}", path.display())),
+        None => Ok(()),
+    }
+}
+
+#[cfg(debug_assertions)]
+mod plan {
+    use std::io;
     use std::sync::LazyLock;
     use std::sync::atomic::{AtomicU64, Ordering};
 
-    static SEEN: AtomicU64 = AtomicU64::new(0);
-    static PLAN: LazyLock<Option<(String, u64, String)>> = LazyLock::new(|| {
-        let plan = std::env::var("DAVIT_FAULT").ok()?;
-        let (fault, rest) = plan.split_once('@')?;
-        let (nth, text) = rest.split_once(':').unwrap_or((rest, ""));
-        Some((fault.to_owned(), nth.parse().ok()?, text.to_owned()))
-    });
+    use rustix::io::Errno;
+    use rustix::process::{Signal, getpid, kill_process};
 
-    let Some((fault, nth, text)) = &*PLAN else { return Ok(()) };
-    let description = format!("{action} {}", path.display());
-    if !description.contains(text) || SEEN.fetch_add(1, Ordering::Relaxed) + 1 != *nth {
-        return Ok(());
+    pub static PLAN: LazyLock<Option<Plan>> = LazyLock::new(|| Plan::parse(&std::env::var("DAVIT_FAULT").ok()?));
+
+    pub struct Plan {
+        fault: String,
+        nth: u64,
+        /// Only steps whose description contains this count.
+        filter: String,
+        steps_seen: AtomicU64,
     }
-    eprintln!("{FIRED}: {fault} at {description}");
-    match fault.as_str() {
-        "enospc" => Err(rustix::io::Errno::NOSPC.into()),
-        "eio" => Err(rustix::io::Errno::IO.into()),
-        _ => {
-            rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL)?;
-            std::process::abort()
+
+    impl Plan {
+        fn parse(text: &str) -> Option<Self> {
+            let (fault, rest) = text.split_once('@')?;
+            let (nth, filter) = rest.split_once(':').unwrap_or((rest, ""));
+            let nth = nth.parse().ok()?;
+            Some(Self { fault: fault.to_owned(), nth, filter: filter.to_owned(), steps_seen: AtomicU64::new(0) })
+        }
+
+        pub fn apply(&self, description: &str) -> io::Result<()> {
+            if !description.contains(&self.filter) {
+                return Ok(());
+            }
+            let number = self.steps_seen.fetch_add(1, Ordering::Relaxed) + 1;
+            if number != self.nth {
+                return Ok(());
+            }
+
+            eprintln!("{}: {} at {description}", super::FIRED, self.fault);
+            match self.fault.as_str() {
+                "enospc" => Err(Errno::NOSPC.into()),
+                "eio" => Err(Errno::IO.into()),
+                _ => {
+                    kill_process(getpid(), Signal::KILL)?;
+                    std::process::abort()
+                }
+            }
         }
     }
 }

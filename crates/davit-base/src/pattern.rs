@@ -29,9 +29,9 @@ impl Pattern {
         let mut pattern = self.0.bytes().peekable();
         while let Some(byte) = pattern.next() {
             if byte == b'*' {
-                let crosses = pattern.next_if_eq(&b'*').is_some();
+                let crosses_slashes = pattern.next_if_eq(&b'*').is_some();
                 for i in 0..name.len() {
-                    reached[i + 1] |= reached[i] && (crosses || name[i] != b'/');
+                    reached[i + 1] |= reached[i] && (crosses_slashes || name[i] != b'/');
                 }
             } else {
                 for i in (0..name.len()).rev() {

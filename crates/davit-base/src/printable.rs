@@ -7,18 +7,18 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     escape(text, |c, safe| safe.extend(c.escape_default()))
 }
 
-/// The same for one line of JSON, which keeps its value. A JSON writer escapes only the first 32 control characters.
+/// Escapes the same characters in one line of JSON, which keeps its value. A JSON writer escapes only the first 32 control characters.
 pub fn printable_json(line: &str) -> Cow<'_, str> {
     escape(line, |c, safe| *safe += &format!("\\u{:04x}", u32::from(c)))
 }
 
-fn escape(text: &str, spell: impl Fn(char, &mut String)) -> Cow<'_, str> {
+fn escape(text: &str, write_escaped: impl Fn(char, &mut String)) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);
     }
     let mut safe = String::with_capacity(text.len() + 8);
     for c in text.chars() {
-        if is_unsafe(c) { spell(c, &mut safe) } else { safe.push(c) }
+        if is_unsafe(c) { write_escaped(c, &mut safe) } else { safe.push(c) }
     }
     Cow::Owned(safe)
 }

@@ -2,11 +2,40 @@
 
 use std::{fmt, sync::Arc};
 
+/// A step of an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Verifying,
+    Unpacking,
+    PostInstall,
+    Switching,
+    BuildingDisk,
+    Copying,
+    Packing,
+    Pushing,
+}
+
+/// The text beside the spinner.
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Verifying => "verifying",
+            Self::Unpacking => "downloading and extracting",
+            Self::PostInstall => "running the post-install command",
+            Self::Switching => "switching",
+            Self::BuildingDisk => "building the disk",
+            Self::Copying => "copying",
+            Self::Packing => "packing",
+            Self::Pushing => "pushing",
+        })
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event<'a> {
-    /// A step began, such as `verifying` or `extracting`.
-    Stage(&'static str),
-    /// `done` of `total` bytes of the item `id` are here; `fresh` of them came with this event.
+    /// A step began.
+    Stage(Stage),
+    /// `done` of `total` bytes of the item `id` have been transferred, `fresh` of them since its last event.
     Transfer { id: &'a str, done: u64, total: Option<u64>, fresh: u64 },
 }
 

@@ -4,19 +4,19 @@ use std::time::Duration;
 
 #[derive(Clone, Debug)]
 pub struct Backoff {
-    first: Duration,
-    longest: Duration,
+    min: Duration,
+    max: Duration,
     next: Duration,
 }
 
 impl Backoff {
-    pub fn new(first: Duration, longest: Duration) -> Self {
-        Self { first, longest, next: first }
+    pub fn new(min: Duration, max: Duration) -> Self {
+        Self { min, max, next: min }
     }
 
-    /// The next wait: between half and all of a period that doubles each time, so that a fleet spreads out.
+    /// Returns the next wait: between half and all of a period that doubles each time, so that a fleet spreads out.
     pub fn delay(&mut self) -> Duration {
-        let period = self.next.min(self.longest);
+        let period = self.next.min(self.max);
         self.next = period.saturating_mul(2);
         period.mul_f64(0.5 + fastrand::f64() / 2.0)
     }
@@ -27,7 +27,7 @@ impl Backoff {
 
     /// Starts again from the shortest wait, after a success.
     pub fn reset(&mut self) {
-        self.next = self.first;
+        self.next = self.min;
     }
 }
 
@@ -36,7 +36,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn doubles_up_to_the_longest_wait() {
+    fn doubles_up_to_the_maximum() {
         let mut backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(8));
         for period in [2, 4, 8, 8].map(Duration::from_secs) {
             assert!((period / 2..=period).contains(&backoff.delay()));

@@ -1,44 +1,46 @@
-//! Blocking work inside async code. Dropping a future is how davit cancels; this carries that to threads.
+//! Blocking work inside async code. Dropping a future is how davit cancels; this module carries that to threads.
 
 use std::io::{self, Read};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio_util::sync::CancellationToken;
 
 use crate::{Error, Result};
 
-/// Tells blocking work that nobody waits for it any more.
+/// A [`CancellationToken`] as blocking work uses it: cancellation shows as an error.
 #[derive(Clone, Debug, Default)]
-pub struct Cancel(Arc<AtomicBool>);
+pub struct Cancel(CancellationToken);
 
 impl Cancel {
     pub fn cancel(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    pub fn check(&self) -> Result<()> {
-        if self.0.load(Ordering::Relaxed) { Err(Error::cancelled()) } else { Ok(()) }
-    }
-
-    /// `reader`, but it fails once this is cancelled.
-    pub fn watch(&self, reader: impl Read) -> impl Read {
-        Watched(self, reader)
-    }
-}
-
-struct Watched<'a, R>(&'a Cancel, R);
-
-impl<R: Read> Read for Watched<'_, R> {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        self.0.check()?;
-        self.1.read(into)
-    }
-}
-
-struct CancelOnDrop(Cancel);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
         self.0.cancel();
+    }
+
+    /// Fails once the work is cancelled.
+    pub fn check(&self) -> Result<()> {
+        if self.0.is_cancelled() { Err(Error::cancelled()) } else { Ok(()) }
+    }
+
+    /// Wraps `reader` so that its reads fail once the work is cancelled.
+    pub fn watch(&self, reader: impl Read) -> impl Read {
+        CancellableReader { cancel: self, reader }
+    }
+}
+
+impl From<CancellationToken> for Cancel {
+    fn from(token: CancellationToken) -> Self {
+        Self(token)
+    }
+}
+
+struct CancellableReader<'a, R> {
+    cancel: &'a Cancel,
+    reader: R,
+}
+
+impl<R: Read> Read for CancellableReader<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.cancel.check()?;
+        self.reader.read(buffer)
     }
 }
 
@@ -48,14 +50,42 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
     cancellable(|_| work()).await
 }
 
-/// Runs long blocking work, which should check the flag often: dropping the future sets it.
+/// Runs long blocking work, which should call [`Cancel::check`] often. Dropping the future cancels it.
 pub async fn cancellable<T: Send + 'static>(work: impl FnOnce(Cancel) -> Result<T> + Send + 'static) -> Result<T> {
-    let guard = CancelOnDrop(Cancel::default());
-    let cancel = guard.0.clone();
+    let token = CancellationToken::new();
+    let cancel = Cancel::from(token.clone());
+    let _cancel_on_drop = token.drop_guard();
+
     let span = tracing::Span::current();
     match tokio::task::spawn_blocking(move || span.in_scope(|| work(cancel))).await {
         Ok(result) => result,
         Err(failure) if failure.is_panic() => std::panic::resume_unwind(failure.into_panic()),
         Err(_) => Err(Error::cancelled()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+
+    use super::*;
+    use crate::ErrorKind;
+
+    #[tokio::test]
+    async fn dropping_the_future_fails_the_reads_of_its_thread() {
+        let (report_start, started) = oneshot::channel();
+        let (report_end, ended) = oneshot::channel();
+        let endless = cancellable(move |cancel| {
+            report_start.send(()).unwrap();
+            let cause = io::copy(&mut cancel.watch(io::repeat(0)), &mut io::sink()).unwrap_err();
+            report_end.send(Error::unwrap_io(cause, Error::storage).kind()).unwrap();
+            Ok(())
+        });
+
+        tokio::select! {
+            _ = endless => panic!("the work ended by itself"),
+            _ = started => {}
+        }
+        assert_eq!(ended.await.unwrap(), ErrorKind::Cancelled);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{fmt, marker::PhantomData, str::FromStr, time::Duration};
 
+use jiff::SignedDuration;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{Error, Result};
@@ -15,90 +16,130 @@ pub struct Size(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct HumanDuration(pub Duration);
 
-/// Splits `1.5h30m` into `1.5`, `h` and `30m`.
-fn term(text: &str) -> (&str, &str, &str) {
-    let (number, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let (unit, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len()));
-    (number, unit.trim(), rest)
+/// A number and its unit, such as `1.5` and `h`.
+struct Term<'a> {
+    number: &'a str,
+    unit: &'a str,
 }
 
-/// `number` times `unit`, exactly, rounded down.
-fn scale(number: &str, unit: u64) -> Option<u64> {
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
-    let divisor = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
-    (digits.checked_mul(unit.into())? / divisor).try_into().ok()
+impl<'a> Term<'a> {
+    /// Returns the first term of `text`, and the text after it.
+    fn split_first(text: &'a str) -> (Self, &'a str) {
+        let number_end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+        let (number, rest) = text.split_at(number_end);
+        let unit_end = rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len());
+        let (unit, rest) = rest.split_at(unit_end);
+        (Self { number, unit: unit.trim() }, rest)
+    }
+
+    /// The exact number of bytes, rounded down.
+    fn bytes(&self) -> Option<u64> {
+        let unit = bytes_per_unit(self.unit)?;
+        if unit == 1 && self.number.contains('.') {
+            return None;
+        }
+        let (whole, fraction) = self.number.split_once('.').unwrap_or((self.number, ""));
+        let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+        let divisor = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
+        (digits.checked_mul(unit.into())? / divisor).try_into().ok()
+    }
+
+    fn duration(&self) -> Option<SignedDuration> {
+        // jiff wants a digit on each side of a point.
+        let number = self.number.strip_suffix('.').unwrap_or(self.number);
+        if number.is_empty() {
+            return None;
+        }
+        let parse = |unit: &str| format!("0{number}{unit}").parse::<SignedDuration>().ok();
+        match self.unit {
+            "ms" | "s" | "m" | "h" => parse(self.unit),
+            // To jiff a day is a calendar unit, with no fixed length and no fractions.
+            "d" => parse("h")?.checked_mul(24),
+            _ => None,
+        }
+    }
+}
+
+fn bytes_per_unit(unit: &str) -> Option<u64> {
+    let unit = unit.to_ascii_lowercase();
+    if unit.is_empty() || unit == "b" {
+        return Some(1);
+    }
+    let (prefix, suffix) = unit.split_at_checked(1)?;
+    let base: u64 = match suffix {
+        "" | "i" | "ib" => 1024,
+        "b" => 1000,
+        _ => return None,
+    };
+    let exponent = match prefix {
+        "k" => 1,
+        "m" => 2,
+        "g" => 3,
+        "t" => 4,
+        _ => return None,
+    };
+    Some(base.pow(exponent))
 }
 
 impl FromStr for Size {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let wrong = || Error::usage(format!("`{text}` is not a size such as 4GiB, 512M or 1048576"));
-        let (number, unit, "") = term(text.trim()) else { return Err(wrong()) };
-        let unit = unit.to_ascii_lowercase();
-        let factor = match unit.as_str() {
-            "" | "b" if !number.contains('.') => 1,
-            _ => {
-                let (prefix, suffix) = unit.split_at_checked(1).ok_or_else(wrong)?;
-                let base: u64 = match suffix {
-                    "" | "i" | "ib" => 1024,
-                    "b" => 1000,
-                    _ => return Err(wrong()),
-                };
-                base.pow((1..).zip(["k", "m", "g", "t"]).find(|(_, known)| *known == prefix).ok_or_else(wrong)?.0)
-            }
-        };
-        scale(number, factor).map(Size).ok_or_else(wrong)
+        let (term, rest) = Term::split_first(text.trim());
+        match term.bytes() {
+            Some(bytes) if rest.is_empty() => Ok(Self(bytes)),
+            _ => Err(Error::usage(format!("`{text}` is not a size such as 4GiB, 512M or 1048576"))),
+        }
     }
 }
 
 /// Rounded for people: `1.5 GiB`.
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let unit =
-            [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")].into_iter().find(|(bits, _)| self.0 >> bits > 0);
-        f.pad(&match unit {
-            Some((bits, name)) if self.0.trailing_zeros() >= bits => format!("{} {name}", self.0 >> bits),
-            Some((bits, name)) => format!("{:.1} {name}", self.0 as f64 / (1u64 << bits) as f64),
-            None => format!("{} B", self.0),
-        })
+        const UNITS: [(u64, &str); 4] = [(1 << 40, "TiB"), (1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB")];
+        let Self(bytes) = *self;
+        let text = match UNITS.into_iter().find(|(unit, _)| bytes >= *unit) {
+            Some((unit, name)) if bytes.is_multiple_of(unit) => format!("{} {name}", bytes / unit),
+            Some((unit, name)) => format!("{:.1} {name}", bytes as f64 / unit as f64),
+            None => format!("{bytes} B"),
+        };
+        f.pad(&text)
     }
+}
+
+/// Adds up the terms, which may come in any order.
+fn parse_duration(text: &str) -> Option<Duration> {
+    let (mut term, mut rest) = Term::split_first(text);
+    if term.number == text {
+        term.unit = "s";
+    }
+    let mut total = term.duration()?;
+    while !rest.is_empty() {
+        (term, rest) = Term::split_first(rest);
+        total = total.checked_add(term.duration()?)?;
+    }
+    // At most 584 years, so that adding it to an `Instant` cannot overflow.
+    u64::try_from(total.as_nanos()).ok().map(Duration::from_nanos)
 }
 
 impl FromStr for HumanDuration {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        const SECOND: u64 = 1_000_000_000;
-        let wrong = || Error::usage(format!("`{text}` is not a duration such as 30s, 1h30m or 7d"));
-        let (mut rest, mut total) = (text.trim(), 0u64);
-        loop {
-            let (number, unit, after) = term(rest);
-            let nanos = match unit {
-                "" if number == text.trim() => SECOND,
-                "ms" => SECOND / 1000,
-                "s" => SECOND,
-                "m" => 60 * SECOND,
-                "h" => 3600 * SECOND,
-                "d" => 86_400 * SECOND,
-                _ => return Err(wrong()),
-            };
-            total = scale(number, nanos).and_then(|part| total.checked_add(part)).ok_or_else(wrong)?;
-            if after.is_empty() {
-                return Ok(HumanDuration(Duration::from_nanos(total)));
-            }
-            rest = after;
-        }
+        let duration = parse_duration(text.trim()).map(Self);
+        duration.ok_or_else(|| Error::usage(format!("`{text}` is not a duration such as 30s, 1h30m or 7d")))
     }
 }
 
+/// In the largest unit that needs no fraction: `90s`, `2h`.
 impl fmt::Display for HumanDuration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const UNITS: [(u128, &str); 4] = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
         let millis = self.0.as_millis();
-        let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
-        let fits = |unit: u128| millis.is_multiple_of(unit) && unit <= millis.max(1000);
-        let (unit, name) = units.into_iter().find(|(unit, _)| fits(*unit)).unwrap_or((1, "ms"));
+        if millis == 0 {
+            return f.write_str("0s");
+        }
+        let (unit, name) = UNITS.into_iter().find(|(unit, _)| millis.is_multiple_of(*unit)).unwrap_or((1, "ms"));
         write!(f, "{}{name}", millis / unit)
     }
 }
@@ -160,10 +201,18 @@ mod tests {
 
     #[test]
     fn durations() {
-        for (text, millis) in [("250ms", 250), ("30", 30_000), ("1h30m", 5_400_000), ("1.5h", 5_400_000)] {
+        for (text, millis) in [
+            ("250ms", 250),
+            ("30", 30_000),
+            ("1h30m", 5_400_000),
+            ("1.5h", 5_400_000),
+            ("30m 1h", 5_400_000),
+            (".5d", 43_200_000),
+            ("2.", 2000),
+        ] {
             assert_eq!(text.parse::<HumanDuration>().unwrap().0.as_millis(), millis, "{text}");
         }
-        for text in ["", "h", "1h30", "-1s", "1y"] {
+        for text in ["", "h", "1h30", "-1s", "1y", ".s", "999999d"] {
             assert!(text.parse::<HumanDuration>().is_err(), "{text}");
         }
         for text in ["0s", "250ms", "90s", "2h", "365d"] {

@@ -77,7 +77,7 @@ pub async fn build(
         doomed: Doomed::default(),
         turns: Turns::new(manifest.layers().len(), std::thread::available_parallelism().map_or(PARALLEL, usize::from)),
     };
-    host.progress.send(Event::Stage(super::BUILDING));
+    host.progress.send(Event::Stage(davit_base::progress::Stage::BuildingDisk));
     let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
         // First, so that a failed download is reported as itself, and not as its reader saw it.
         biased;

@@ -33,9 +33,6 @@ pub use self::scratch::format_scratch;
 /// Changes whenever the same image and size would give other bytes. A test pins the bytes of this version.
 pub const FORMAT_VERSION: &str = "1";
 
-/// The stage that a build reports.
-pub const BUILDING: &str = "building the disk";
-
 /// The `[disk]` table of `davit.toml`. No honest image comes near its limits.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields, default)]

@@ -8,7 +8,7 @@ use davit_remote::Client;
 use davit_store::{Blobs, Layout, LayoutWriter, StateDir};
 use davit_trust::{Trust, TrustOptions};
 
-use crate::cached::Cached;
+use crate::cached_source::CachedSource;
 
 /// Cloning is cheap.
 #[derive(Clone)]
@@ -25,12 +25,12 @@ impl Host {
         Blobs::new(self.state_dir.clone(), self.progress.clone())
     }
 
-    /// The trust check for these flags, on top of the config file's.
+    /// Builds the trust check for these flags, on top of the config file's.
     pub fn trust(&self, flags: TrustOptions) -> Result<Trust> {
         Trust::new(flags.over(&self.trust_options), self.client.clone(), &self.state_dir)
     }
 
-    /// Opens a place to read from.
+    /// Opens a location to read from.
     pub async fn source(&self, location: &Location) -> Result<Arc<dyn Source>> {
         match location {
             Location::Registry { host, repository } => Ok(self.client.source(host, repository)),
@@ -42,12 +42,12 @@ impl Host {
         }
     }
 
-    /// The same, but a manifest that is asked for by digest comes from the cache if it is there.
+    /// Like [`Host::source`], but a manifest that is asked for by digest comes from the cache if it is there.
     pub fn cached_source(&self, location: &Location) -> Arc<dyn Source> {
-        Arc::new(Cached::new(self.clone(), location.clone()))
+        Arc::new(CachedSource::new(self.clone(), location.clone()))
     }
 
-    /// Opens a place to write to.
+    /// Opens a location to write to.
     pub async fn target(&self, location: &Location) -> Result<Arc<dyn Target>> {
         match location {
             Location::Registry { host, repository } => Ok(self.client.target(host, repository)),

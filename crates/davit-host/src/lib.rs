@@ -1,6 +1,6 @@
 //! Internal to davit, with no stable API: the handles that every operation on a host shares.
 
-mod cached;
+mod cached_source;
 mod host;
 
 pub use host::Host;

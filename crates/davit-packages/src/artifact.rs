@@ -35,7 +35,8 @@ impl Artifact {
         }
     }
 
-    fn mistaken(self) -> Error {
+    /// The error for an artifact of the other kind.
+    fn wrong_kind(self) -> Error {
         match self {
             Self::Package => Error::invalid("it is an agent type, not a package").hint("install it with --agent-type"),
             Self::AgentType => {
@@ -46,26 +47,28 @@ impl Artifact {
 
     /// The manifest's one layer, if it is an artifact of this kind.
     pub fn layer(self, manifest: &Manifest) -> Result<&Descriptor> {
-        let publish = || format!("publish it with `davit push --kind {}`", self.annotation());
+        let hint = || format!("publish it with `davit push --kind {}`", self.annotation());
         let [layer] = manifest.layers() else {
             let count = manifest.layers().len();
-            return Err(Error::invalid(format!("it has {count} layers, and must have exactly one")).hint(publish()));
+            return Err(Error::invalid(format!("it has {count} layers, and must have exactly one")).hint(hint()));
         };
-        let typed = match layer.media_type.as_str() {
+        let kind_by_type = match layer.media_type.as_str() {
             media::PACKAGE_TAR_GZIP | media::PACKAGE_ZIP => Some(Self::Package),
             media::AGENT_TYPE_TAR_GZIP => Some(Self::AgentType),
             plain if PLAIN_TYPES.contains(&plain) => None,
-            other => return Err(Error::invalid(format!("its layer has the unknown type {other:.200}")).hint(publish())),
+            other => return Err(Error::invalid(format!("its layer has the unknown type {other:.200}")).hint(hint())),
         };
-        if typed.is_some_and(|typed| typed != self) {
-            return Err(self.mistaken());
+        if kind_by_type.is_some_and(|kind| kind != self) {
+            return Err(self.wrong_kind());
         }
-        let marks = [layer.annotation(AGENT_ARTIFACT_TYPE), manifest.annotation(AGENT_ARTIFACT_TYPE)];
-        let wrong = match marks.into_iter().flatten().find(|mark| *mark != self.annotation()) {
-            Some(mark) => format!("is `{mark:.80}`, not `{}`", self.annotation()),
-            None if typed.is_some() && marks == [None, None] => "is missing from both layer and manifest".into(),
+        let annotations = [layer.annotation(AGENT_ARTIFACT_TYPE), manifest.annotation(AGENT_ARTIFACT_TYPE)];
+        let problem = match annotations.into_iter().flatten().find(|value| *value != self.annotation()) {
+            Some(value) => format!("is `{value:.80}`, not `{}`", self.annotation()),
+            None if kind_by_type.is_some() && annotations == [None, None] => {
+                "is missing from both layer and manifest".into()
+            }
             None => return Ok(layer),
         };
-        Err(Error::invalid(format!("its annotation {AGENT_ARTIFACT_TYPE} {wrong}")).hint(publish()))
+        Err(Error::invalid(format!("its annotation {AGENT_ARTIFACT_TYPE} {problem}")).hint(hint()))
     }
 }

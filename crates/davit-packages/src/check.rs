@@ -1,19 +1,22 @@
-//! Finds versions whose files differ from their records, and mends or removes them.
+//! Finds versions whose files differ from their records, and repairs or removes them.
 
 use std::path::PathBuf;
 
-use davit_base::task::{self, Cancel};
-use davit_base::{Error, ErrorKind, Result};
+use davit_base::task::Cancel;
+use davit_base::{Error, Id, Result};
 use davit_oci::Reference;
+use davit_store::StateDir;
 use serde::Serialize;
 
-use super::layout::{self, Agent};
-use super::record::Record;
-use super::version::Version;
-use super::{Id, Packages, State};
+use crate::agent_dir::AgentDir;
+use crate::record::{self, Record};
+use crate::state::State;
+use crate::unpack::Unpacker;
+use crate::version::LockedVersion;
+use crate::{json, prune, state_store, version_name};
 
 /// Enough to see what happened.
-const MOST_PROBLEMS: usize = 20;
+const MAX_PROBLEMS: usize = 20;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Damage {
@@ -26,6 +29,12 @@ pub struct Damage {
     pub problems: Vec<String>,
 }
 
+impl Damage {
+    fn of_state(agent: &AgentDir, problem: String) -> Self {
+        Self { agent: agent.id.clone(), package: None, dir: agent.path(), active: true, problems: vec![problem] }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Repaired {
@@ -33,105 +42,102 @@ pub enum Repaired {
     Removed,
 }
 
-/// Turns a failure to read what davit stored into a description of the damage.
-fn or_problem<T>(result: Result<T>) -> Result<Result<T, String>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::Storage => Ok(Err(error.to_string())),
-        other => other.map(Ok),
+pub fn find_damage(state_dir: &StateDir, cancel: &Cancel) -> Result<Vec<Damage>> {
+    let mut found = Vec::new();
+    for agent in AgentDir::all(state_dir)? {
+        match state_store::read_consistently(&agent, |state| agent_damage(&agent, state, cancel)) {
+            Ok(damage) => found.extend(damage),
+            Err(error) if json::is_damage(&error) => found.push(Damage::of_state(&agent, error.to_string())),
+            Err(error) => return Err(error),
+        }
     }
+    Ok(found)
 }
 
-impl Agent {
-    fn damaged_state(&self, problem: String) -> Damage {
-        Damage { agent: self.id.clone(), package: None, dir: self.dir(), active: true, problems: vec![problem] }
+fn agent_damage(agent: &AgentDir, state: &State, cancel: &Cancel) -> Result<Vec<Damage>> {
+    let mut found = Vec::new();
+    if !state_store::links_match(agent, state) {
+        found.push(Damage::of_state(agent, "a `current` link does not lead to the active version".into()));
     }
-
-    fn damage(&self, state: &State, cancel: &Cancel) -> Result<Vec<Damage>> {
-        let mut found = Vec::new();
-        if !self.links_match(state) {
-            found.push(self.damaged_state("a `current` link does not lead to the active version".into()));
+    for (package, version) in state.kept_versions() {
+        let problems = version_problems(agent, package, version, cancel)?;
+        if !problems.is_empty() {
+            found.push(Damage {
+                agent: agent.id.clone(),
+                package: Some(package.clone()),
+                dir: agent.stored(package, version),
+                active: state.is_active(package, version),
+                problems,
+            });
         }
-        for (package, version) in state.kept() {
-            let mut problems = match or_problem(self.inspect(package, version, cancel))? {
-                Ok((_, differences)) => [differences.altered, differences.added].concat(),
-                Err(problem) => vec![problem],
-            };
-            if let more @ 1.. = problems.len().saturating_sub(MOST_PROBLEMS) {
-                problems.splice(MOST_PROBLEMS.., [format!("and {more} more")]);
-            }
-            if !problems.is_empty() {
-                let (dir, active) = (self.stored(package, version), state.active(package) == Some(version));
-                found.push(Damage { agent: self.id.clone(), package: Some(package.clone()), dir, active, problems });
-            }
-        }
-        Ok(found)
     }
-
-    fn rewrite_state(&self) -> Result<Repaired> {
-        let state = match or_problem(self.state())? {
-            Ok(state) => state,
-            Err(problem) => {
-                Some(self.state_from_links()?).filter(|state| !state.packages.is_empty()).ok_or_else(|| {
-                    let hint = format!("run `davit uninstall --agent {}`, and install it again", self.id);
-                    Error::storage(problem).hint(hint)
-                })?
-            }
-        };
-        self.switch_to(&state).map(|()| Repaired::Mended)
-    }
+    Ok(found)
 }
 
-impl Packages {
-    /// Reads every file of every kept version. Takes no lock, and changes nothing.
-    pub async fn check(&self) -> Result<Vec<Damage>> {
-        let root = self.host.state_dir.clone();
-        task::cancellable(move |cancel| {
-            let mut found = Vec::new();
-            for agent in layout::agents(&root)? {
-                let damage = or_problem(agent.consistently(|state| agent.damage(state, &cancel)))?;
-                found.extend(damage.unwrap_or_else(|problem| vec![agent.damaged_state(problem)]));
-            }
-            Ok(found)
-        })
-        .await
+fn version_problems(agent: &AgentDir, package: &Id, version: &Id, cancel: &Cancel) -> Result<Vec<String>> {
+    let differences = match record::inspect(agent, package, version, cancel) {
+        Ok(inspection) => inspection.differences,
+        Err(error) if json::is_damage(&error) => return Ok(vec![error.to_string()]),
+        Err(error) => return Err(error),
+    };
+    let mut problems = [differences.altered, differences.added].concat();
+    if problems.len() > MAX_PROBLEMS {
+        let omitted = problems.split_off(MAX_PROBLEMS).len();
+        problems.push(format!("and {omitted} more"));
     }
+    Ok(problems)
+}
 
-    /// Makes a damaged version again from the layer that its record names, which drops any files that were added.
-    /// Where that cannot be done, a previous version is removed; an active one stays as it is, and that is an error.
-    pub async fn repair(&self, damage: &Damage) -> Result<Repaired> {
-        let agent = self.agent(&damage.agent);
-        let (Some(package), Some(name)) = (damage.package.clone(), layout::version_of(&damage.dir)) else {
-            return agent.locked(Agent::rewrite_state).await;
-        };
-        let repaired = match self.rebuild(&agent, &package, &name).await {
-            Ok(()) => Ok(Repaired::Mended),
-            Err(error) => {
-                let remove = move |agent: &Agent| {
-                    let mut state = agent.state()?;
-                    if state.active(&package) == Some(&name) {
-                        let error =
-                            error.context(format_args!("cannot mend {}", agent.stored(&package, &name).display()));
-                        return Err(error.hint("it is the active version, so it stays; install it again, or roll back"));
-                    }
-                    state.forget_previous(|other, version| (other, version) == (&package, &name));
-                    agent.switch_to(&state).map(|()| Repaired::Removed)
-                };
-                agent.locked(remove).await
+pub async fn repair(unpacker: &Unpacker<'_>, agent: &AgentDir, damage: &Damage) -> Result<Repaired> {
+    let (Some(package), Some(version)) = (damage.package.clone(), version_name::of_path(&damage.dir)) else {
+        return agent.with_lock(rewrite_state).await;
+    };
+    let repaired = match rebuild(unpacker, agent, &package, &version).await {
+        Ok(()) => Ok(Repaired::Mended),
+        Err(error) => agent.with_lock(move |agent| forget_unless_active(agent, &package, &version, error)).await,
+    };
+    prune::prune_or_warn(agent).await;
+    repaired
+}
+
+/// Writes the state and its links again. If the state is damaged, the links tell which versions are active.
+fn rewrite_state(agent: &AgentDir) -> Result<Repaired> {
+    let state = match state_store::load(agent) {
+        Err(error) if json::is_damage(&error) => {
+            let state = state_store::load_from_links(agent)?;
+            if state.packages.is_empty() {
+                return Err(error.hint(format!("run `davit uninstall --agent {}`, and install it again", agent.id)));
             }
-        };
-        self.tidy(&agent.id).await;
-        repaired
-    }
-
-    async fn rebuild(&self, agent: &Agent, package: &Id, name: &Id) -> Result<()> {
-        let version = Version::lock(agent, package, name).await?;
-        let Record { origin, .. }: Record = agent.read_record(package, name)?;
-        if origin.post_install {
-            return Err(Error::storage("a post-install command made part of it, and a repair runs no command"));
+            state
         }
-        let source = self.host.cached_source(&origin.reference.parse::<Reference>()?.location);
-        let files = self.unpack(&version, &origin, &source).await?;
-        version.place().await?;
-        version.complete(origin, files).await.map(drop)
+        loaded => loaded?,
+    };
+    state_store::save(agent, &state)?;
+    Ok(Repaired::Mended)
+}
+
+async fn rebuild(unpacker: &Unpacker<'_>, agent: &AgentDir, package: &Id, name: &Id) -> Result<()> {
+    let version = LockedVersion::lock(agent, package, name).await?;
+    let Record { origin, .. }: Record = Record::read(agent, package, name)?;
+    if origin.post_install {
+        return Err(Error::storage("a post-install command made part of it, and a repair runs no command"));
     }
+
+    let source = unpacker.host.cached_source(&origin.reference.parse::<Reference>()?.location);
+    let files = unpacker.unpack(&version, &origin, &source).await?;
+    version.move_into_place().await?;
+    version.write_record(origin, files).await?;
+    Ok(())
+}
+
+/// Gives up on a version whose rebuild failed with `error`.
+fn forget_unless_active(agent: &AgentDir, package: &Id, version: &Id, error: Error) -> Result<Repaired> {
+    let mut state = state_store::load(agent)?;
+    if state.is_active(package, version) {
+        let error = error.context(format_args!("cannot mend {}", agent.stored(package, version).display()));
+        return Err(error.hint("it is the active version, so it stays; install it again, or roll back"));
+    }
+    state.forget_previous(|other_package, other_version| other_package == package && other_version == version);
+    state_store::save(agent, &state)?;
+    Ok(Repaired::Removed)
 }

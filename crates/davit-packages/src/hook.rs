@@ -5,32 +5,32 @@ use std::io::{self, PipeReader, Read};
 use std::process::{self, Child, Stdio};
 use std::time::{Duration, Instant};
 
-use davit_base::{Error, ErrorKind, Result, retry::Backoff, task::Cancel, units::HumanDuration};
+use davit_base::{Error, ErrorKind, ProcessGroupGuard, Result, retry::Backoff, task::Cancel, units::HumanDuration};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
-use super::{Command, version::Version};
-use davit_base::ProcessGroupGuard;
+use crate::template::Command;
+use crate::version::LockedVersion;
 
 const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
-/// How much of the end of its output is kept.
-const TAIL: usize = 4096;
-/// How often it is asked whether it has ended, while it prints nothing.
-const POLL: Duration = Duration::from_millis(5);
+/// How much of the end of the command's output is kept.
+const MAX_TAIL_BYTES: usize = 4096;
+/// How often to check whether the command has ended, while it prints nothing.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The leader of a process group.
 struct Running {
     child: Child,
-    _tether: ProcessGroupGuard,
+    _group: ProcessGroupGuard,
 }
 
 impl Running {
-    /// Does not reap it, so that its id cannot go to another process before the group is killed.
+    /// Does not reap the process, so that its id cannot go to another process before the group is killed.
     fn has_ended(&self) -> io::Result<bool> {
         let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
         Ok(waitid(WaitId::Pid(Pid::from_child(&self.child)), options)?.is_some())
     }
 
-    fn end(mut self) -> io::Result<process::ExitStatus> {
+    fn kill_and_wait(mut self) -> io::Result<process::ExitStatus> {
         // Either fails only if there is nothing left to kill.
         let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
         let _ = self.child.kill();
@@ -38,7 +38,11 @@ impl Running {
     }
 }
 
-fn start(command: &Command, version: &Version, deadline: &impl Fn() -> bool) -> io::Result<(Running, PipeReader)> {
+fn start(
+    command: &Command,
+    version: &LockedVersion,
+    must_stop: &impl Fn() -> bool,
+) -> io::Result<(Running, PipeReader)> {
     let (output, sink) = io::pipe()?;
     rustix::fs::fcntl_setfl(&output, rustix::fs::OFlags::NONBLOCK)?;
     let mut process = process::Command::new(&command.path);
@@ -47,56 +51,60 @@ fn start(command: &Command, version: &Version, deadline: &impl Fn() -> bool) -> 
     process.env("DAVIT_PACKAGE_DIR", version.dir()).envs(&command.env);
     process.current_dir(version.dir().join(command.workdir.as_deref().unwrap_or(".")));
     process.stdin(Stdio::null()).stdout(sink.try_clone()?).stderr(sink);
-    let _tether = ProcessGroupGuard::attach(&mut process)?;
-    let mut backoff = Backoff::new(POLL, 20 * POLL);
+    let _group = ProcessGroupGuard::attach(&mut process)?;
+    let mut backoff = Backoff::new(POLL_INTERVAL, 20 * POLL_INTERVAL);
     loop {
         match process.spawn() {
             // A child that another thread forked during the extraction holds the file open until its own exec.
-            Err(cause) if cause.kind() == io::ErrorKind::ExecutableFileBusy && !deadline() => {
+            Err(cause) if cause.kind() == io::ErrorKind::ExecutableFileBusy && !must_stop() => {
                 std::thread::sleep(backoff.delay());
             }
-            started => return Ok((Running { child: started?, _tether }, output)),
+            started => return Ok((Running { child: started?, _group }, output)),
         }
     }
 }
 
-/// Says whether there was anything to read.
-fn collect(output: &mut PipeReader, tail: &mut Vec<u8>) -> bool {
+/// Adds what the command has printed to `tail`, and returns whether there was anything to read.
+fn read_output(output: &mut PipeReader, tail: &mut Vec<u8>) -> bool {
     // A pipe's whole capacity.
-    let mut piece = [0; 64 << 10];
-    let count = output.read(&mut piece).unwrap_or(0);
-    tail.extend(&piece[..count]);
-    tail.drain(..tail.len().saturating_sub(TAIL));
+    let mut buffer = [0; 64 << 10];
+    let count = output.read(&mut buffer).unwrap_or(0);
+    tail.extend(&buffer[..count]);
+    tail.drain(..tail.len().saturating_sub(MAX_TAIL_BYTES));
     count > 0
 }
 
 /// Blocks until the command has ended.
-pub fn run(command: &Command, timeout: HumanDuration, version: &Version, cancel: &Cancel) -> Result<()> {
+pub fn run(command: &Command, timeout: HumanDuration, version: &LockedVersion, cancel: &Cancel) -> Result<()> {
     let failed = |how: String| {
         Error::new(ErrorKind::Hook, format!("the post-install command {} {how}", command.path))
             .hint("nothing was switched; --verbose shows more of the command's output")
     };
-    let began = Instant::now();
-    let must_stop = || began.elapsed() >= timeout.0 || cancel.check().is_err();
+    let started_at = Instant::now();
+    let must_stop = || started_at.elapsed() >= timeout.0 || cancel.check().is_err();
     let (running, mut output) =
         start(command, version, &must_stop).map_err(|cause| failed(format!("cannot start: {cause}")))?;
+
     let mut tail = Vec::new();
     let ended = loop {
-        let printed = collect(&mut output, &mut tail);
+        let printed = read_output(&mut output, &mut tail);
         match running.has_ended() {
             Ok(false) if must_stop() => break false,
             Ok(false) if printed => {}
-            Ok(false) => std::thread::sleep(POLL),
+            Ok(false) => std::thread::sleep(POLL_INTERVAL),
             _ => break true,
         }
     };
-    let status = running.end().map_err(|cause| failed(format!("was lost: {cause}")))?;
-    collect(&mut output, &mut tail);
+    let status = running.kill_and_wait().map_err(|cause| failed(format!("was lost: {cause}")))?;
+    read_output(&mut output, &mut tail);
     cancel.check()?;
+
     let tail = String::from_utf8_lossy(&tail);
-    let lines = tail.lines().map(str::trim).filter(|line| !line.is_empty());
-    let last = lines.inspect(|line| tracing::info!("post-install: {line}")).fold("", |_, line| line);
-    let last = if last.is_empty() { String::new() } else { format!(": {last:.300}") };
+    let mut last = String::new();
+    for line in tail.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        tracing::info!("post-install: {line}");
+        last = format!(": {line:.300}");
+    }
     match status.code() {
         _ if !ended => Err(failed(format!("did not end within {timeout}{last}"))),
         Some(0) => Ok(()),

@@ -1,19 +1,20 @@
 //! The list of what a folder holds, with a hash of each file: taken at the install, and compared later.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
+use std::thread;
 
 use davit_base::{IoContext, Result, task::Cancel};
 use davit_store::durable;
 use serde::{Deserialize, Serialize};
 
 /// Files that are hashed and synced at once. A sync mostly waits, and the file system serves many with one flush.
-const WORKERS: usize = 16;
-const PIECE: usize = 128 << 10;
+const MAX_WORKERS: usize = 16;
+const READ_BUFFER_BYTES: usize = 128 << 10;
 
 /// By path, with any byte beyond printable ASCII escaped.
 pub type Inventory = BTreeMap<String, Item>;
@@ -44,11 +45,44 @@ pub struct Differences {
     pub added: Vec<String>,
 }
 
+/// Lists a folder, and makes everything in it durable.
+pub fn sync_and_list(dir: &Path, cancel: &Cancel) -> Result<Inventory> {
+    let inventory = Scan { dir, purpose: Purpose::Record, cancel }.run()?;
+    durable::sync_dir(dir)?;
+    Ok(inventory)
+}
+
+pub fn compare(dir: &Path, recorded: &Inventory, cancel: &Cancel) -> Result<Differences> {
+    let metadata = reachable(fs::symlink_metadata(dir)).at("inspect", dir)?;
+    if !metadata.is_some_and(|metadata| metadata.is_dir()) {
+        return Ok(Differences { altered: vec!["the folder is missing".into()], added: Vec::new() });
+    }
+
+    let found = Scan { dir, purpose: Purpose::CompareWith(recorded), cancel }.run()?;
+    let mut differences = Differences::default();
+    for (path, item) in recorded {
+        match found.get(path) {
+            None => differences.altered.push(format!("{path} is missing")),
+            Some(now) if now != item => differences.altered.push(format!("{path} was changed")),
+            Some(_) => {}
+        }
+    }
+    for path in found.keys().filter(|path| !recorded.contains_key(*path)) {
+        differences.added.push(format!("{path} was added"));
+    }
+    Ok(differences)
+}
+
+/// The sum of the files' sizes.
+pub fn bytes(inventory: &Inventory) -> u64 {
+    inventory.values().map(|item| if let Item::File { size, .. } = item { *size } else { 0 }).sum()
+}
+
 fn escaped(path: &Path) -> String {
     path.as_os_str().as_encoded_bytes().escape_ascii().to_string()
 }
 
-/// Turns "gone" and "not for you" into `None`: a running agent may change its folder during a scan.
+/// Turns "gone" and "permission denied" into `None`: a running agent may change its folder during a scan.
 fn reachable<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     use ErrorKind::{NotADirectory, NotFound, PermissionDenied};
     match result {
@@ -57,87 +91,141 @@ fn reachable<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// Lists a folder, and makes everything in it durable.
-pub fn seal(dir: &Path, cancel: &Cancel) -> Result<Inventory> {
-    let inventory = scan(dir, None, cancel)?;
-    durable::sync_dir(dir).map(|()| inventory)
+enum Purpose<'a> {
+    /// Opens everything, and syncs it.
+    Record,
+    /// Opens only what this inventory lists.
+    CompareWith(&'a Inventory),
 }
 
-pub fn compare(dir: &Path, recorded: &Inventory, cancel: &Cancel) -> Result<Differences> {
-    if !fs::symlink_metadata(dir).is_ok_and(|found| found.is_dir()) {
-        return Ok(Differences { altered: vec!["the folder is missing".into()], added: Vec::new() });
+struct Entry {
+    /// Relative to the scanned folder.
+    path: PathBuf,
+    item: Item,
+}
+
+struct Scan<'a> {
+    dir: &'a Path,
+    purpose: Purpose<'a>,
+    cancel: &'a Cancel,
+}
+
+impl Scan<'_> {
+    fn run(&self) -> Result<Inventory> {
+        let mut entries = self.walk()?;
+        self.read_all(&mut entries)?;
+        Ok(entries.into_iter().map(|entry| (escaped(&entry.path), entry.item)).collect())
     }
-    let found = scan(dir, Some(recorded), cancel)?;
-    let altered = recorded.iter().filter_map(|(path, item)| match found.get(path) {
-        None => Some(format!("{path} is missing")),
-        Some(now) => (now != item).then(|| format!("{path} was changed")),
-    });
-    let added = found.keys().filter(|path| !recorded.contains_key(*path)).map(|path| format!("{path} was added"));
-    Ok(Differences { altered: altered.collect(), added: added.collect() })
-}
 
-pub fn bytes(inventory: &Inventory) -> u64 {
-    inventory.values().map(|item| if let Item::File { size, .. } = item { *size } else { 0 }).sum()
-}
-
-/// With `recorded`, it opens only what that lists. Without, it opens everything, and syncs it.
-fn scan(dir: &Path, recorded: Option<&Inventory>, cancel: &Cancel) -> Result<Inventory> {
-    let (mut items, mut folders) = (Vec::new(), vec![PathBuf::new()]);
-    let wanted = |path: &Path| recorded.is_none_or(|recorded| recorded.contains_key(&escaped(path)));
-    while let Some(folder) = folders.pop() {
-        cancel.check()?;
-        let full = dir.join(&folder);
-        for entry in reachable(fs::read_dir(&full)).at("list", &full)?.into_iter().flatten() {
-            let entry = entry.at("list", &full)?;
-            let Some(found) = reachable(entry.metadata()).at("inspect", &entry.path())? else { continue };
-            let (path, mode) = (folder.join(entry.file_name()), found.mode() & 0o7777);
-            let item = match found.file_type() {
-                _ if !wanted(&path) => Item::Other,
-                kind if kind.is_file() => Item::File { mode, size: found.len(), blake3: String::new() },
-                kind if kind.is_dir() => {
-                    folders.push(path.clone());
-                    Item::Folder { mode }
+    /// Lists the entries, with no hashes yet.
+    fn walk(&self) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        let mut pending = vec![PathBuf::new()];
+        while let Some(folder) = pending.pop() {
+            self.cancel.check()?;
+            let full_path = self.dir.join(&folder);
+            let Some(children) = reachable(fs::read_dir(&full_path)).at("list", &full_path)? else { continue };
+            for child in children {
+                let child = child.at("list", &full_path)?;
+                let Some(metadata) = reachable(child.metadata()).at("inspect", &child.path())? else { continue };
+                let path = folder.join(child.file_name());
+                let item = self.classify(&path, &metadata);
+                if matches!(item, Item::Folder { .. }) {
+                    pending.push(path.clone());
                 }
-                _ => fs::read_link(entry.path()).map_or(Item::Other, |target| Item::Link { target: escaped(&target) }),
-            };
-            items.push((path, item));
+                entries.push(Entry { path, item });
+            }
+        }
+        Ok(entries)
+    }
+
+    fn classify(&self, path: &Path, metadata: &Metadata) -> Item {
+        if let Purpose::CompareWith(recorded) = self.purpose
+            && !recorded.contains_key(&escaped(path))
+        {
+            return Item::Other;
+        }
+        let mode = metadata.mode() & 0o7777;
+        if metadata.is_file() {
+            Item::File { mode, size: metadata.len(), blake3: String::new() }
+        } else if metadata.is_dir() {
+            Item::Folder { mode }
+        } else {
+            fs::read_link(self.dir.join(path)).map_or(Item::Other, |target| Item::Link { target: escaped(&target) })
         }
     }
-    let (workers, queue) = (WORKERS.min(items.len()), Mutex::new(items.iter_mut()));
-    let work = || {
-        let mut buffer = vec![0; PIECE];
-        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-        std::iter::from_fn(next)
-            .try_for_each(|(path, item)| complete(&dir.join(path), item, recorded.is_none(), &mut buffer, cancel))
-    };
-    std::thread::scope(|scope| {
-        // If the system refuses more threads, this one does the work.
-        let start = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
-        let others: Vec<_> = (1..workers).map_while(start).collect();
-        let own = work();
-        let joined =
-            others.into_iter().map(|other| other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        joined.fold(own, Result::and)
-    })?;
-    Ok(items.into_iter().map(|(path, item)| (escaped(&path), item)).collect())
+
+    /// Calls [`Scan::read`] for each entry, on several threads.
+    fn read_all(&self, entries: &mut [Entry]) -> Result<()> {
+        let workers = MAX_WORKERS.min(entries.len());
+        let queue = Mutex::new(entries.iter_mut());
+        let take_next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let work = || {
+            let mut buffer = vec![0; READ_BUFFER_BYTES];
+            while let Some(entry) = take_next() {
+                self.read(entry, &mut buffer)?;
+            }
+            Ok(())
+        };
+
+        thread::scope(|scope| {
+            // If the system refuses more threads, this one does the work.
+            let spawn = |_| thread::Builder::new().spawn_scoped(scope, work).ok();
+            let helpers: Vec<_> = (1..workers).map_while(spawn).collect();
+            let mut result = work();
+            for helper in helpers {
+                result = result.and(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+            }
+            result
+        })
+    }
+
+    /// Fills in a file's hash, and syncs a file or a folder that is being recorded.
+    fn read(&self, entry: &mut Entry, buffer: &mut [u8]) -> Result<()> {
+        self.cancel.check()?;
+        if matches!(entry.item, Item::Link { .. } | Item::Other) {
+            return Ok(());
+        }
+        let path = self.dir.join(&entry.path);
+        let Some(mut file) = reachable(File::open(&path)).at("open", &path)? else {
+            entry.item = Item::Other;
+            return Ok(());
+        };
+
+        if let Item::File { blake3, .. } = &mut entry.item {
+            let mut hasher = blake3::Hasher::new();
+            while let count @ 1.. = file.read(buffer).at("read", &path)? {
+                self.cancel.check()?;
+                hasher.update(&buffer[..count]);
+            }
+            *blake3 = hasher.finalize().to_string();
+        }
+        match self.purpose {
+            Purpose::Record => durable::sync_file(&file, &path),
+            Purpose::CompareWith(_) => Ok(()),
+        }
+    }
 }
 
-fn complete(path: &Path, item: &mut Item, sync: bool, buffer: &mut [u8], cancel: &Cancel) -> Result<()> {
-    cancel.check()?;
-    if matches!(item, Item::Link { .. } | Item::Other) {
-        return Ok(());
-    }
-    let Some(mut file) = reachable(File::open(path)).at("open", path)? else {
-        *item = Item::Other;
-        return Ok(());
-    };
-    if let Item::File { blake3, .. } = item {
-        let mut hasher = blake3::Hasher::new();
-        while let count @ 1.. = file.read(buffer).at("read", path)? {
-            cancel.check()?;
-            hasher.update(&buffer[..count]);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn changed_missing_and_added_files_are_told_apart() {
+        let dir = tempfile::tempdir().unwrap();
+        for name in ["bin/changed", "bin/same", "missing"] {
+            durable::write(&dir.path().join(name), b"one").unwrap();
         }
-        *blake3 = hasher.finalize().to_string();
+        let recorded = sync_and_list(dir.path(), &Cancel::default()).unwrap();
+        assert_eq!(bytes(&recorded), 9);
+
+        fs::write(dir.path().join("bin/changed"), b"two").unwrap();
+        fs::remove_file(dir.path().join("missing")).unwrap();
+        durable::write(&dir.path().join("cache/deep/file"), b"").unwrap();
+
+        let differences = compare(dir.path(), &recorded, &Cancel::default()).unwrap();
+        assert_eq!(differences.altered, ["bin/changed was changed", "missing is missing"]);
+        assert_eq!(differences.added, ["cache was added"]);
     }
-    if sync { durable::sync_file(&file, path) } else { Ok(()) }
 }

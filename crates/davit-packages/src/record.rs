@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use davit_base::{Result, task::Cancel};
+use davit_base::{Id, Result, task::Cancel};
 use davit_oci::{Descriptor, Digest};
+use davit_store::durable;
 use jiff::Timestamp;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use super::inventory::{self, Differences, Inventory};
-use super::layout::Agent;
-use super::{Id, stored};
+use crate::agent_dir::AgentDir;
+use crate::inventory::{self, Differences, Inventory};
+use crate::json;
 
 /// `Files` is [`Inventory`] where the list of files is wanted; skipping it is much quicker.
 #[derive(Debug, Serialize, Deserialize)]
@@ -23,7 +24,7 @@ pub struct Record<Files = IgnoredAny> {
     pub files: Files,
 }
 
-/// Enough to make the version again, but for its post-install command.
+/// Enough to make the version again, except for its post-install command.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Origin {
     pub reference: String,
@@ -39,9 +40,9 @@ pub struct Origin {
 /// Paths in the package that get the right to run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Executables {
-    /// Must be in the archive.
+    /// These must be in the archive.
     pub declared: BTreeSet<String>,
-    /// Named by a command. The post-install command may be what makes them.
+    /// These are named by a command. The post-install command may be what makes them.
     pub implied: BTreeSet<String>,
 }
 
@@ -58,7 +59,7 @@ pub struct Installed {
     pub reference: String,
     /// The publisher's version annotation, or else the tag.
     pub version: Option<String>,
-    /// Of this platform's manifest.
+    /// The digest of this platform's manifest.
     pub digest: Digest,
     pub index_digest: Option<Digest>,
     pub layer_digest: Digest,
@@ -69,8 +70,30 @@ pub struct Installed {
     pub bytes: u64,
 }
 
-impl<Files> Record<Files> {
-    pub fn describe(&self, agent: &Agent, package: &Id, version: &Id, active: bool) -> Installed {
+impl Installed {
+    pub(crate) fn read(agent: &AgentDir, package: &Id, version: &Id, active: bool) -> Result<Self> {
+        let record: Record = Record::read(agent, package, version)?;
+        Ok(record.describe(agent, package, version, active))
+    }
+}
+
+impl Record<Inventory> {
+    pub fn new(origin: Origin, files: Inventory) -> Self {
+        Self { format: json::FORMAT, origin, installed_at: Timestamp::now(), bytes: inventory::bytes(&files), files }
+    }
+
+    pub fn write(&self, agent: &AgentDir, package: &Id, version: &Id) -> Result<()> {
+        durable::write(&agent.record(package, version), &json::encode(self)?)
+    }
+}
+
+impl<Files: DeserializeOwned> Record<Files> {
+    pub fn read(agent: &AgentDir, package: &Id, version: &Id) -> Result<Self> {
+        let path = agent.record(package, version);
+        json::read(&path)?.ok_or_else(|| json::missing(&path))
+    }
+
+    pub fn describe(&self, agent: &AgentDir, package: &Id, version: &Id, active: bool) -> Installed {
         let origin = self.origin.clone();
         Installed {
             agent: agent.id.clone(),
@@ -90,16 +113,15 @@ impl<Files> Record<Files> {
     }
 }
 
-impl Agent {
-    pub fn read_record<Files: DeserializeOwned>(&self, package: &Id, version: &Id) -> Result<Record<Files>> {
-        let path = self.record(package, version);
-        stored::read(&path)?.ok_or_else(|| stored::damaged(&path, "is missing"))
-    }
+/// A version's record, and how its folder differs from that.
+pub struct Inspection {
+    pub record: Record<Inventory>,
+    pub differences: Differences,
+}
 
-    /// Reads every file of a version, and compares it with the record.
-    pub fn inspect(&self, package: &Id, version: &Id, cancel: &Cancel) -> Result<(Record<Inventory>, Differences)> {
-        let record = self.read_record(package, version)?;
-        let differences = inventory::compare(&self.stored(package, version), &record.files, cancel)?;
-        Ok((record, differences))
-    }
+/// Reads every file of a version, and compares it with the record.
+pub fn inspect(agent: &AgentDir, package: &Id, version: &Id, cancel: &Cancel) -> Result<Inspection> {
+    let record: Record<Inventory> = Record::read(agent, package, version)?;
+    let differences = inventory::compare(&agent.stored(package, version), &record.files, cancel)?;
+    Ok(Inspection { record, differences })
 }

@@ -5,20 +5,25 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use davit_base::progress::Event;
-use davit_base::{Error, ErrorKind, Result, task};
+use davit_base::progress::{Event, Progress, Stage};
+use davit_base::task::{self, Cancel};
+use davit_base::{Error, Id, Result};
+use davit_host::Host;
 use davit_oci::{Platform, Reference};
 use davit_store::durable;
 use davit_trust::TrustOptions;
 
-use super::agent_type::{Hook, Wanted};
-use super::inventory::{self, Inventory};
-use super::layout::Agent;
-use super::record::Executables;
-use super::state::Applied;
-use super::verify::Verified;
-use super::version::Version;
-use super::{AgentType, Deployment, Id, Installed, Outcome, Packages, hook, step, stored, template};
+use crate::agent_dir::AgentDir;
+use crate::agent_type::{AgentType, PackageSpec};
+use crate::deployment::{Deployment, Outcome};
+use crate::inventory::{self, Inventory};
+use crate::record::{self, Executables, Inspection, Installed};
+use crate::state::AppliedType;
+use crate::template::{self, Command, Template};
+use crate::unpack::Unpacker;
+use crate::verify::{self, Verified};
+use crate::version::LockedVersion;
+use crate::{hook, json, prune, state_store};
 
 /// One package, by its reference.
 #[derive(Clone, Debug)]
@@ -41,150 +46,196 @@ pub struct TypeRequest {
     pub platform: Platform,
 }
 
-/// Versions that are verified and complete on disk, and not yet active. While this lives, no sweep takes them, and
-/// another install of the same versions waits.
-pub struct Staged {
-    packages: Packages,
-    deployment: Deployment,
-    applied: Option<Applied>,
-    versions: Vec<Arc<Version>>,
-    /// Some folder is new. If its version was active already, it was mended under whatever runs from it.
-    any_fresh: bool,
+/// Does the first half of an install.
+pub struct Stager<'a> {
+    pub host: &'a Host,
+    pub unpacker: Unpacker<'a>,
+    pub trust: &'a TrustOptions,
 }
 
-fn dirs(versions: &[Arc<Version>]) -> BTreeMap<Id, PathBuf> {
-    versions.iter().map(|version| (version.package.clone(), version.dir())).collect()
+/// A version that this install has unpacked, and that has no record yet.
+struct Unpacked<'a> {
+    package: &'a Verified,
+    version: &'a Arc<LockedVersion>,
+    files: Inventory,
 }
 
-impl Packages {
-    /// `trust` goes on top of the config file's, as flags do.
-    pub async fn stage(&self, request: Request, trust: &TrustOptions) -> Result<Staged> {
+impl Stager<'_> {
+    pub async fn stage_package(&self, request: Request) -> Result<Staged> {
         let Request { agent, package, reference, platform, executables } = request;
         let executables = Executables { declared: executables.into_iter().collect(), ..Executables::default() };
-        let wanted = Wanted { package, reference, key_url: None, executables, hook: None };
-        self.stage_all(self.agent(&agent), vec![wanted], &platform, trust).await
+        let spec = PackageSpec { package, reference, key_url: None, executables, hook: None };
+        self.stage_all(&AgentDir::new(&self.host.state_dir, &agent), vec![spec], &platform).await
     }
 
-    pub async fn stage_type(&self, request: TypeRequest, trust: &TrustOptions) -> Result<Staged> {
-        let (name, resolved) = (request.agent_type.name(), request.agent_type.resolve(&request.variables)?);
-        let agent = self.agent(request.agent.as_ref().unwrap_or(&name.name));
-        let mut staged = self.stage_all(agent.clone(), resolved.packages, &request.platform, trust).await?;
-        let commands = template::render_all(&resolved.commands, &dirs(&staged.versions))?;
-        for (command, template) in &resolved.commands {
-            if let Some((package, path)) = template.path.path_in_package()
-                && !Path::new(&commands[command].path).is_file()
-            {
-                drop(staged);
-                self.tidy(&agent.id).await;
-                return Err(Error::invalid(format!("the package {package} has no `{path}` for the command {command}")));
-            }
+    pub async fn stage_type(&self, request: TypeRequest) -> Result<Staged> {
+        let name = request.agent_type.name();
+        let resolved = request.agent_type.resolve(&request.variables)?;
+        let agent = AgentDir::new(&self.host.state_dir, request.agent.as_ref().unwrap_or(&name.name));
+        let mut staged = self.stage_all(&agent, resolved.packages, &request.platform).await?;
+
+        let commands = template::render_all(&resolved.commands, &package_dirs(&staged.versions))?;
+        if let Err(error) = require_programs(&resolved.commands, &commands) {
+            drop(staged);
+            prune::prune_or_warn(&agent).await;
+            return Err(error);
         }
+
         let versions = staged.versions.iter().map(|version| (version.package.clone(), version.name.clone())).collect();
-        (staged.deployment.agent_type, staged.deployment.commands) = (Some(name.clone()), commands);
-        staged.applied = Some(Applied { name, versions, commands: resolved.commands });
+        staged.deployment.agent_type = Some(name.clone());
+        staged.deployment.commands = commands;
+        staged.agent_type = Some(AppliedType { name, versions, commands: resolved.commands });
         Ok(staged)
     }
 
-    async fn stage_all(
-        &self,
-        agent: Agent,
-        wanted: Vec<Wanted>,
-        platform: &Platform,
-        trust: &TrustOptions,
-    ) -> Result<Staged> {
-        self.host.progress.send(Event::Stage(step::VERIFYING));
+    async fn stage_all(&self, agent: &AgentDir, specs: Vec<PackageSpec>, platform: &Platform) -> Result<Staged> {
+        self.host.progress.send(Event::Stage(Stage::Verifying));
         let mut verified = Vec::new();
-        for wanted in wanted {
-            verified.push(self.verify(wanted, platform, trust).await?);
+        for spec in specs {
+            verified.push(verify::verify(self.host, spec, platform, self.trust).await?);
         }
-        let result = self.materialise(&agent, &verified).await;
+
+        let result = self.materialise(agent, &verified).await;
         if result.is_err() {
-            self.tidy(&agent.id).await;
+            prune::prune_or_warn(agent).await;
         }
         result
     }
 
-    async fn materialise(&self, agent: &Agent, verified: &[Verified]) -> Result<Staged> {
+    async fn materialise(&self, agent: &AgentDir, verified: &[Verified]) -> Result<Staged> {
         let mut versions = Vec::new();
         for package in verified {
-            versions.push(Version::lock(agent, &package.wanted.package, &package.name(verified)?).await?);
+            versions.push(LockedVersion::lock(agent, &package.spec.package, &package.version_name(verified)?).await?);
         }
         // What a killed install left may be just what fills the disk.
-        self.prune(&agent.id).await?;
-        let (mut packages, mut fresh) = (Vec::new(), Vec::new());
+        prune::prune(agent).await?;
+
+        let mut packages = Vec::new();
+        let mut unpacked = Vec::new();
         for (package, version) in verified.iter().zip(&versions) {
-            if let Some(installed) = reuse(version, package.origin.signed).await? {
-                packages.push(installed);
-                continue;
+            match reuse_if_intact(version, package.origin.signed).await? {
+                Some(installed) => packages.push(installed),
+                None => unpacked.push(self.unpack(package, version).await?),
             }
-            self.host.progress.send(Event::Stage(step::UNPACKING));
-            let unpacked = self.unpack(version, &package.origin, &package.source).await;
-            fresh.push((package, version, unpacked.map_err(|error| error.context(&package.wanted.reference))?));
         }
-        let any_fresh = !fresh.is_empty();
-        for (_, version, _) in &fresh {
-            version.place().await?;
+        let has_new_folders = !unpacked.is_empty();
+        packages.extend(self.complete(unpacked, &package_dirs(&versions)).await?);
+        packages.sort_by(|one, other| one.package.cmp(&other.package));
+
+        Ok(Staged {
+            agent: agent.clone(),
+            progress: self.host.progress.clone(),
+            deployment: Deployment { agent: agent.id.clone(), agent_type: None, packages, commands: BTreeMap::new() },
+            agent_type: None,
+            versions,
+            has_new_folders,
+        })
+    }
+
+    async fn unpack<'a>(&self, package: &'a Verified, version: &'a Arc<LockedVersion>) -> Result<Unpacked<'a>> {
+        self.host.progress.send(Event::Stage(Stage::Unpacking));
+        let files = self.unpacker.unpack(version, &package.origin, &package.source).await;
+        let files = files.map_err(|error| error.context(&package.spec.reference))?;
+        Ok(Unpacked { package, version, files })
+    }
+
+    /// Moves the versions to their final folders, runs their post-install commands, and writes their records.
+    async fn complete(&self, unpacked: Vec<Unpacked<'_>>, dirs: &BTreeMap<Id, PathBuf>) -> Result<Vec<Installed>> {
+        // The commands run in the final folders, since they tend to write those paths into the files that they make.
+        for Unpacked { version, .. } in &unpacked {
+            version.move_into_place().await?;
         }
-        // In the final folder, since such commands tend to write its path into the files that they make.
         let mut hooks_ran = false;
-        for (package, version, _) in &fresh {
-            if let Some(hook) = &package.wanted.hook {
-                self.post_install(hook, version, &dirs(&versions)).await?;
-                hooks_ran = true;
-            }
+        for Unpacked { package, version, .. } in &unpacked {
+            let Some(hook) = &package.spec.hook else { continue };
+            self.host.progress.send(Event::Stage(Stage::PostInstall));
+            let command = hook.command.render(dirs)?;
+            let timeout = hook.timeout;
+            let version = Arc::clone(version);
+            task::cancellable(move |cancel| hook::run(&command, timeout, &version, &cancel)).await?;
+            hooks_ran = true;
         }
-        for (package, version, mut files) in fresh {
+
+        let mut installed = Vec::new();
+        for Unpacked { package, version, mut files } in unpacked {
             let mut origin = package.origin.clone();
             if hooks_ran {
-                let extracted = std::mem::replace(&mut files, seal_again(version).await?);
+                let files_now = list_final_folder(version).await?;
                 // Another package's command may have written here.
-                origin.post_install |= extracted != files;
+                origin.post_install |= files_now != files;
+                files = files_now;
             }
-            packages.push(version.complete(origin, files).await?);
+            installed.push(version.write_record(origin, files).await?);
         }
-        packages.sort_by(|one, other| one.package.cmp(&other.package));
-        let deployment = Deployment { agent: agent.id.clone(), agent_type: None, packages, commands: BTreeMap::new() };
-        Ok(Staged { packages: self.clone(), deployment, applied: None, versions, any_fresh })
-    }
-
-    async fn post_install(&self, hook: &Hook, version: &Arc<Version>, dirs: &BTreeMap<Id, PathBuf>) -> Result<()> {
-        self.host.progress.send(Event::Stage(step::POST_INSTALL));
-        let (command, timeout, version) = (hook.command.render(dirs)?, hook.timeout, Arc::clone(version));
-        task::cancellable(move |cancel| hook::run(&command, timeout, &version, &cancel)).await
+        Ok(installed)
     }
 }
 
-async fn seal_again(version: &Arc<Version>) -> Result<Inventory> {
-    let version = Arc::clone(version);
-    task::cancellable(move |cancel| inventory::seal(&version.dir(), &cancel)).await
+fn package_dirs(versions: &[Arc<LockedVersion>]) -> BTreeMap<Id, PathBuf> {
+    versions.iter().map(|version| (version.package.clone(), version.dir())).collect()
 }
 
-/// The version, if it is there already and every file of its record is intact.
-async fn reuse(version: &Arc<Version>, signed: bool) -> Result<Option<Installed>> {
+/// Fails if a command's program should be in a package, and is not.
+fn require_programs(
+    templates: &BTreeMap<String, Command<Template>>,
+    commands: &BTreeMap<String, Command>,
+) -> Result<()> {
+    for (name, template) in templates {
+        if let Some((package, path)) = template.path.path_in_package()
+            && !Path::new(&commands[name].path).is_file()
+        {
+            return Err(Error::invalid(format!("the package {package} has no `{path}` for the command {name}")));
+        }
+    }
+    Ok(())
+}
+
+async fn list_final_folder(version: &Arc<LockedVersion>) -> Result<Inventory> {
     let version = Arc::clone(version);
-    task::cancellable(move |cancel| {
-        let (Version { agent, package, name, .. }, dir) = (&*version, version.dir());
-        let (mut record, differences) = match agent.inspect(package, name, &cancel) {
-            Err(error) if error.kind() == ErrorKind::Storage => return Ok(None),
-            other => other?,
-        };
-        if let Some(first) = differences.altered.first() {
-            tracing::warn!("{}: {first}, so it is installed again", dir.display());
-            return Ok(None);
-        }
-        // Perhaps the agent's own data, which is not an install's to remove.
-        if let Some(first) = differences.added.first() {
-            tracing::warn!("{}: {first} after the install", dir.display());
-        }
-        // The install that wrote the record may have been killed before this step.
-        durable::sync_dir(durable::parent(&agent.record(package, name)))?;
-        if signed && !record.origin.signed {
-            record.origin.signed = true;
-            durable::write(&agent.record(package, name), &stored::encode(&record)?)?;
-        }
-        Ok(Some(record.describe(agent, package, name, false)))
-    })
-    .await
+    task::cancellable(move |cancel| inventory::sync_and_list(&version.dir(), &cancel)).await
+}
+
+/// Describes the version if it is there already, with every file of its record intact.
+async fn reuse_if_intact(version: &Arc<LockedVersion>, signed: bool) -> Result<Option<Installed>> {
+    let version = Arc::clone(version);
+    task::cancellable(move |cancel| reuse_blocking(&version, signed, &cancel)).await
+}
+
+fn reuse_blocking(version: &LockedVersion, signed: bool, cancel: &Cancel) -> Result<Option<Installed>> {
+    let LockedVersion { agent, package, name, .. } = version;
+    let Inspection { mut record, differences } = match record::inspect(agent, package, name, cancel) {
+        Err(error) if json::is_damage(&error) => return Ok(None),
+        other => other?,
+    };
+    if let Some(first) = differences.altered.first() {
+        tracing::warn!("{}: {first}, so it is installed again", version.dir().display());
+        return Ok(None);
+    }
+    // An added file may be the agent's own data, which an install must not remove.
+    if let Some(first) = differences.added.first() {
+        tracing::warn!("{}: {first} after the install", version.dir().display());
+    }
+
+    // The install that wrote the record may have been killed before it synced the record's name.
+    durable::sync_dir(durable::parent(&agent.record(package, name)))?;
+    if signed && !record.origin.signed {
+        record.origin.signed = true;
+        record.write(agent, package, name)?;
+    }
+    Ok(Some(record.describe(agent, package, name, false)))
+}
+
+/// Versions that are verified and complete on disk, and not yet active. While this lives, they are not pruned, and
+/// another install of the same versions waits.
+pub struct Staged {
+    agent: AgentDir,
+    progress: Progress,
+    deployment: Deployment,
+    agent_type: Option<AppliedType>,
+    versions: Vec<Arc<LockedVersion>>,
+    /// Whether any version was unpacked. If that version was active already, it was repaired under whatever runs from
+    /// it, which counts as a change.
+    has_new_folders: bool,
 }
 
 impl Staged {
@@ -193,30 +244,37 @@ impl Staged {
         &self.deployment
     }
 
-    /// Makes them all active in one step, and removes nothing: see [`Packages::tidy`].
+    /// Makes all the versions active in one step, and removes nothing: see [`crate::Packages::prune_or_warn`].
     pub async fn switch(self) -> Result<Outcome> {
-        let Self { packages, mut deployment, applied, versions, any_fresh } = self;
-        packages.host.progress.send(Event::Stage(step::SWITCHING));
-        let switch = move |agent: &Agent| {
-            let before = agent.state()?;
+        let Self { agent, progress, mut deployment, agent_type, versions, has_new_folders } = self;
+        progress.send(Event::Stage(Stage::Switching));
+
+        let switch = move |agent: &AgentDir| {
+            let before = state_store::load(agent)?;
             let mut state = before.clone();
-            match applied {
-                Some(applied) => state.set_type(applied),
-                None => versions.iter().for_each(|version| state.set(&version.package, Some(&version.name))),
+            if let Some(agent_type) = agent_type {
+                state.set_type(agent_type);
+            } else {
+                for version in &versions {
+                    state.set(&version.package, Some(&version.name));
+                }
             }
-            agent.change(&before, &state)?;
-            Ok(any_fresh || !state.runs_as(&before))
+            state_store::save_if_changed(agent, &before, &state)?;
+            Ok(has_new_folders || !state.runs_as(&before))
         };
-        let changed = packages.agent(&deployment.agent).locked(switch).await?;
-        deployment.packages.iter_mut().for_each(|installed| installed.active = true);
+        let changed = agent.with_lock(switch).await?;
+
+        for installed in &mut deployment.packages {
+            installed.active = true;
+        }
         Ok(Outcome { deployment, changed })
     }
 
     /// Switches, and then removes the versions that are no longer kept.
     pub async fn activate(self) -> Result<Outcome> {
-        let (packages, agent) = (self.packages.clone(), self.deployment.agent.clone());
+        let agent = self.agent.clone();
         let outcome = self.switch().await;
-        packages.tidy(&agent).await;
+        prune::prune_or_warn(&agent).await;
         outcome
     }
 }

@@ -5,19 +5,20 @@
 
 use std::collections::BTreeMap;
 
-use davit_base::{Error, Result};
+use davit_base::{Error, Id, Result};
 use serde::{Deserialize, Serialize};
 
-use super::template::{Command, Template};
-use super::{Id, stored::FORMAT};
+use crate::error::not_installed;
+use crate::json::FORMAT;
+use crate::template::{Command, Template};
 
 /// An agent's whole state. It can be saved as JSON, and given back to [`super::Packages::restore`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct State {
     format: u32,
-    pub(super) packages: BTreeMap<Id, Slot>,
-    pub(super) agent_type: Option<Applied>,
-    previous_type: Option<Applied>,
+    pub(crate) packages: BTreeMap<Id, Slot>,
+    pub(crate) agent_type: Option<AppliedType>,
+    previous_type: Option<AppliedType>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -37,14 +38,10 @@ pub struct TypeName {
 
 /// An agent type as it was installed: its variables filled in, its packages resolved.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Applied {
+pub struct AppliedType {
     pub name: TypeName,
     pub versions: BTreeMap<Id, Id>,
     pub commands: BTreeMap<String, Command<Template>>,
-}
-
-pub fn not_installed(package: &Id) -> Error {
-    Error::not_found(format!("the package {package} is not installed")).hint("see `davit list`")
 }
 
 impl Default for State {
@@ -55,34 +52,42 @@ impl Default for State {
 
 impl State {
     pub fn has_commands(&self) -> bool {
-        self.agent_type.as_ref().is_some_and(|applied| !applied.commands.is_empty())
+        self.commands().is_some_and(|commands| !commands.is_empty())
     }
 
-    pub(super) fn active(&self, package: &Id) -> Option<&Id> {
+    pub(crate) fn active(&self, package: &Id) -> Option<&Id> {
         self.packages.get(package)?.active.as_ref()
     }
 
+    pub(crate) fn is_active(&self, package: &Id, version: &Id) -> bool {
+        self.active(package) == Some(version)
+    }
+
     /// Each package with its active version.
-    pub(super) fn actives(&self) -> impl Iterator<Item = (&Id, &Id)> {
+    pub(crate) fn active_versions(&self) -> impl Iterator<Item = (&Id, &Id)> {
         self.packages.iter().filter_map(|(package, slot)| Some((package, slot.active.as_ref()?)))
     }
 
     /// Each package with each of its versions, the active one first.
-    pub(super) fn kept(&self) -> impl Iterator<Item = (&Id, &Id)> {
+    pub(crate) fn kept_versions(&self) -> impl Iterator<Item = (&Id, &Id)> {
         self.packages.iter().flat_map(|(id, slot)| slot.active.iter().chain(&slot.previous).map(move |kept| (id, kept)))
     }
 
-    pub(super) fn keeps(&self, package: &Id, version: &Id) -> bool {
-        self.kept().any(|kept| kept == (package, version))
+    pub(crate) fn keeps(&self, package: &Id, version: &Id) -> bool {
+        self.kept_versions().any(|kept| kept == (package, version))
     }
 
     /// Whether the same versions are active, with the same commands.
-    pub(super) fn runs_as(&self, other: &Self) -> bool {
-        let commands = [self, other].map(|state| state.agent_type.as_ref().map(|applied| &applied.commands));
-        self.actives().eq(other.actives()) && commands[0] == commands[1]
+    pub(crate) fn runs_as(&self, other: &Self) -> bool {
+        self.active_versions().eq(other.active_versions()) && self.commands() == other.commands()
     }
 
-    pub(super) fn set(&mut self, package: &Id, version: Option<&Id>) {
+    fn commands(&self) -> Option<&BTreeMap<String, Command<Template>>> {
+        self.agent_type.as_ref().map(|applied| &applied.commands)
+    }
+
+    /// Makes `version` active, or none, and keeps the version that was active as the previous one.
+    pub(crate) fn set(&mut self, package: &Id, version: Option<&Id>) {
         let slot = self.packages.entry(package.clone()).or_default();
         if slot.active.as_ref() != version {
             let before = std::mem::replace(&mut slot.active, version.cloned());
@@ -90,13 +95,20 @@ impl State {
         }
     }
 
-    pub(super) fn set_type(&mut self, new: Applied) {
+    /// Makes all the versions of an agent type active, and keeps the agent type that was active as the previous one.
+    pub(crate) fn set_type(&mut self, new: AppliedType) {
         let old = self.agent_type.take();
-        for package in old.iter().flat_map(|old| old.versions.keys()).filter(|id| !new.versions.contains_key(id)) {
-            self.set(package, None);
+        if let Some(old) = &old {
+            for package in old.versions.keys().filter(|package| !new.versions.contains_key(package)) {
+                self.set(package, None);
+            }
         }
-        new.versions.iter().for_each(|(package, version)| self.set(package, Some(version)));
-        if old.as_ref().is_none_or(|old| (&old.versions, &old.commands) != (&new.versions, &new.commands)) {
+        for (package, version) in &new.versions {
+            self.set(package, Some(version));
+        }
+
+        let is_unchanged = old.as_ref().is_some_and(|old| old.versions == new.versions && old.commands == new.commands);
+        if !is_unchanged {
             self.previous_type = old;
         }
         self.agent_type = Some(new);
@@ -105,34 +117,35 @@ impl State {
 
     /// Forgets the packages that no rollback can bring back.
     fn drop_unreachable(&mut self) {
-        let wanted = |id: &Id| self.previous_type.as_ref().is_some_and(|previous| previous.versions.contains_key(id));
-        self.packages.retain(|id, slot| slot.active.is_some() || (slot.previous.is_some() && wanted(id)));
+        let is_in_previous_type =
+            |id: &Id| self.previous_type.as_ref().is_some_and(|previous| previous.versions.contains_key(id));
+        self.packages.retain(|id, slot| slot.active.is_some() || (slot.previous.is_some() && is_in_previous_type(id)));
     }
 
     /// Goes back to the previous version of `package`, with all that switched together with it. With no package: to
     /// the previous agent type, or else to the previous version of the only package that has one.
-    pub(super) fn roll_back(&mut self, package: Option<&Id>) -> Result<()> {
+    pub(crate) fn roll_back(&mut self, package: Option<&Id>) -> Result<()> {
         let package = match package {
             Some(package) => package.clone(),
             None if self.previous_type.is_some() => return self.roll_back_type(),
-            None => self.only_candidate()?,
+            None => self.only_package_with_previous()?,
         };
         let Some(Slot { active: Some(active), previous }) = self.packages.get(&package).cloned() else {
             return Err(not_installed(&package));
         };
         let previous =
             previous.ok_or_else(|| Error::not_found(format!("the package {package} has no previous version")))?;
-        let names = |applied: &Option<Applied>, version: &Id| {
+        let pins = |applied: &Option<AppliedType>, version: &Id| {
             applied.as_ref().is_some_and(|applied| applied.versions.get(&package) == Some(version))
         };
-        if names(&self.agent_type, &active) && names(&self.previous_type, &previous) {
+        if pins(&self.agent_type, &active) && pins(&self.previous_type, &previous) {
             return self.roll_back_type();
         }
         self.set(&package, Some(&previous));
         Ok(())
     }
 
-    fn only_candidate(&self) -> Result<Id> {
+    fn only_package_with_previous(&self) -> Result<Id> {
         let candidates = self.packages.iter().filter(|(_, slot)| slot.previous.is_some());
         match &candidates.map(|(id, _)| id.as_str()).collect::<Vec<_>>()[..] {
             [] => Err(Error::not_found("there is no previous version").hint("see `davit list`")),
@@ -153,9 +166,9 @@ impl State {
     }
 
     /// Forgets a package, and any agent type that cannot run without it.
-    pub(super) fn remove(&mut self, package: &Id) -> Result<()> {
+    pub(crate) fn remove(&mut self, package: &Id) -> Result<()> {
         self.packages.remove(package).ok_or_else(|| not_installed(package))?;
-        let needs = |applied: &mut Applied| applied.versions.contains_key(package);
+        let needs = |applied: &mut AppliedType| applied.versions.contains_key(package);
         if self.agent_type.take_if(needs).is_some() {
             self.previous_type = None;
         }
@@ -164,10 +177,10 @@ impl State {
         Ok(())
     }
 
-    /// Forgets the previous versions that `gone` picks.
-    pub(super) fn forget_previous(&mut self, gone: impl Fn(&Id, &Id) -> bool) {
+    /// Forgets the previous versions for which `is_gone` holds.
+    pub(crate) fn forget_previous(&mut self, is_gone: impl Fn(&Id, &Id) -> bool) {
         for (package, slot) in &mut self.packages {
-            slot.previous.take_if(|version| gone(package, version));
+            slot.previous.take_if(|version| is_gone(package, version));
         }
         self.drop_unreachable();
     }
@@ -182,7 +195,7 @@ mod tests {
     }
 
     /// Runs steps such as `a=1` (install), `{a=1,b=1}` (install an agent type), `<a` or `<` (roll back), and `-a`
-    /// (uninstall). Gives each package's active and previous version.
+    /// (uninstall). Returns each package's active and previous version.
     fn after(steps: &str) -> String {
         let pair = |text: &str| text.split_once('=').map(|(package, version)| (id(package), id(version))).unwrap();
         let mut state = State::default();
@@ -193,7 +206,7 @@ mod tests {
                 ("{", list) => {
                     let name = TypeName { name: id("t"), version: None, source: step.into() };
                     let versions = list.trim_end_matches('}').split(',').map(pair).collect();
-                    state.set_type(Applied { name, versions, commands: BTreeMap::new() });
+                    state.set_type(AppliedType { name, versions, commands: BTreeMap::new() });
                     Ok(())
                 }
                 _ => {

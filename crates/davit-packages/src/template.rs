@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use davit_base::{Error, Result, printable};
+use davit_base::{Error, Id, Result, printable};
 use serde::{Deserialize, Serialize};
 
-use super::Id;
+use crate::error::not_installed;
 
 /// Any other `${…}` is plain text, and so is left for the agent itself.
 const OPENING: &str = "${nr-";
@@ -31,17 +31,21 @@ pub struct Scope {
 
 impl Template {
     pub fn parse(mut text: &str, scope: &Scope) -> Result<Self, String> {
-        let (mut parts, mut plain) = (Vec::new(), String::new());
+        let mut parts = Vec::new();
+        let mut plain = String::new();
         while let Some(at) = text.find(OPENING) {
             let (before, rest) = text.split_at(at);
+            // `$${nr-` stands for the text `${nr-`.
             if let Some(before) = before.strip_suffix('$') {
                 plain.extend([before, OPENING]);
                 text = &rest[OPENING.len()..];
                 continue;
             }
             plain.push_str(before);
+
             let end = rest.find('}').ok_or_else(|| format!("`{rest:.80}` has no closing brace"))?;
-            let (placeholder, inner) = (&rest[..=end], &rest[OPENING.len()..end]);
+            let placeholder = &rest[..=end];
+            let inner = &rest[OPENING.len()..end];
             let wrong = |cause| format!("`{placeholder:.200}` {cause}");
             if let Some(name) = inner.strip_prefix("var:") {
                 let value = name.parse().ok().and_then(|name| scope.variables.get(&name));
@@ -89,7 +93,7 @@ impl Template {
         let text = self.0.iter().map(|part| match part {
             Part::Text(text) => Ok(text.as_str()),
             Part::Dir(package) => {
-                let dir = dirs.get(package).ok_or_else(|| super::state::not_installed(package))?;
+                let dir = dirs.get(package).ok_or_else(|| not_installed(package))?;
                 dir.to_str().ok_or_else(|| Error::usage(format!("the path {} is not UTF-8", dir.display())))
             }
         });
@@ -108,12 +112,12 @@ pub struct Command<Text = String> {
 
 impl Command<Template> {
     /// The packages whose folders it names.
-    pub(super) fn packages(&self) -> impl Iterator<Item = &Id> {
+    pub(crate) fn packages(&self) -> impl Iterator<Item = &Id> {
         let texts = [&self.path].into_iter().chain(&self.args).chain(self.env.values()).chain(&self.workdir);
         texts.flat_map(Template::packages)
     }
 
-    pub(super) fn render(&self, dirs: &BTreeMap<Id, PathBuf>) -> Result<Command> {
+    pub(crate) fn render(&self, dirs: &BTreeMap<Id, PathBuf>) -> Result<Command> {
         Ok(Command {
             path: self.path.render(dirs)?,
             args: self.args.iter().map(|arg| arg.render(dirs)).collect::<Result<_>>()?,
@@ -130,7 +134,7 @@ pub fn render_all(
     commands.iter().map(|(name, command)| Ok((name.clone(), command.render(dirs)?))).collect()
 }
 
-/// One word for a shell, on one line. `safe` are the marks that need no quotes there.
+/// Quotes one word for a shell, on one line. `safe` lists the punctuation that needs no quotes.
 fn quoted(word: &str, safe: &str) -> String {
     if !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || safe.contains(c)) {
         word.to_owned()
@@ -144,11 +148,20 @@ fn quoted(word: &str, safe: &str) -> String {
 /// As one would type it into a shell.
 impl std::fmt::Display for Command {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (in_path, in_argument) = ("/._-+:,@", "/._-+:,@=%");
-        self.workdir.iter().try_for_each(|workdir| write!(f, "cd {} && ", quoted(workdir, in_path)))?;
-        self.env.iter().try_for_each(|(name, value)| write!(f, "{name}={} ", quoted(value, in_argument)))?;
-        f.write_str(&quoted(&self.path, in_path))?;
-        self.args.iter().try_for_each(|arg| write!(f, " {}", quoted(arg, in_argument)))
+        const SAFE_IN_PATH: &str = "/._-+:,@";
+        const SAFE_IN_ARGUMENT: &str = "/._-+:,@=%";
+
+        if let Some(workdir) = &self.workdir {
+            write!(f, "cd {} && ", quoted(workdir, SAFE_IN_PATH))?;
+        }
+        for (name, value) in &self.env {
+            write!(f, "{name}={} ", quoted(value, SAFE_IN_ARGUMENT))?;
+        }
+        f.write_str(&quoted(&self.path, SAFE_IN_PATH))?;
+        for arg in &self.args {
+            write!(f, " {}", quoted(arg, SAFE_IN_ARGUMENT))?;
+        }
+        Ok(())
     }
 }
 
@@ -166,7 +179,8 @@ mod tests {
 
     #[test]
     fn placeholders_are_filled_once() {
-        let (package, name): (Id, Id) = ("a.b".parse().unwrap(), "v".parse().unwrap());
+        let package: Id = "a.b".parse().unwrap();
+        let name: Id = "v".parse().unwrap();
         let scope = Scope { variables: [(name, "${nr-var:v}$".into())].into(), packages: vec![package.clone()] };
         let dirs = [(package, "/p".into())].into();
         for (text, expected) in [

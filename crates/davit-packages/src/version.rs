@@ -4,17 +4,16 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use davit_base::{IoContext, Result, fault};
+use davit_base::{Id, IoContext, Result, fault};
 use davit_store::{Lock, durable};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
-use super::inventory::{self, Inventory};
-use super::layout::Agent;
-use super::record::{Origin, Record};
-use super::stored::{self, FORMAT};
-use super::{Id, Installed};
+use crate::agent_dir::AgentDir;
+use crate::inventory::Inventory;
+use crate::record::{Installed, Origin, Record};
 
+/// What dropping the version must do to its final folder.
 #[derive(Debug)]
 enum Undo {
     Nothing,
@@ -24,19 +23,24 @@ enum Undo {
 }
 
 #[derive(Debug)]
-pub struct Version {
-    pub agent: Agent,
+pub struct LockedVersion {
+    pub agent: AgentDir,
     pub package: Id,
     pub name: Id,
     undo: Mutex<Undo>,
     _lock: Lock,
 }
 
-impl Version {
-    pub async fn lock(agent: &Agent, package: &Id, name: &Id) -> Result<Arc<Self>> {
-        let _lock = Lock::exclusive(&agent.version_lock(package, name)).await?;
-        let (agent, package, name) = (agent.clone(), package.clone(), name.clone());
-        Ok(Arc::new(Self { agent, package, name, undo: Mutex::new(Undo::Nothing), _lock }))
+impl LockedVersion {
+    pub async fn lock(agent: &AgentDir, package: &Id, name: &Id) -> Result<Arc<Self>> {
+        let lock = Lock::exclusive(&agent.version_lock(package, name)).await?;
+        Ok(Arc::new(Self {
+            agent: agent.clone(),
+            package: package.clone(),
+            name: name.clone(),
+            undo: Mutex::new(Undo::Nothing),
+            _lock: lock,
+        }))
     }
 
     pub fn temp(&self) -> PathBuf {
@@ -51,39 +55,45 @@ impl Version {
         self.undo.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn locked<T: Send + 'static>(
+    async fn with_agent_lock<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let version = Arc::clone(self);
-        self.agent.locked(move |_| work(&version)).await
+        self.agent.with_lock(move |_| work(&version)).await
     }
 
     /// Makes the temporary folder, empty.
-    pub async fn begin(self: &Arc<Self>) -> Result<()> {
-        self.locked(|version| durable::discard(&version.temp()).and_then(|()| durable::create_dir_all(&version.temp())))
-            .await
+    pub async fn create_temp(self: &Arc<Self>) -> Result<()> {
+        self.with_agent_lock(|version| {
+            durable::discard(&version.temp())?;
+            durable::create_dir_all(&version.temp())
+        })
+        .await
     }
 
+    /// Exchanges the temporary folder and the final one in one step.
     fn swap(&self) -> rustix::io::Result<()> {
         renameat_with(CWD, self.temp(), CWD, self.dir(), RenameFlags::EXCHANGE)
     }
 
     /// Gives the synced temporary folder its final name.
-    pub async fn place(self: &Arc<Self>) -> Result<()> {
-        self.locked(|version| {
+    pub async fn move_into_place(self: &Arc<Self>) -> Result<()> {
+        self.with_agent_lock(|version| {
             let dir = version.dir();
             durable::create_dir_all(durable::parent(&dir))?;
             if dir.symlink_metadata().is_ok() {
                 fault::step("replace", &dir).at("replace", &dir)?;
                 match version.swap() {
-                    // This file system cannot swap.
-                    Err(Errno::INVAL | Errno::NOSYS) => drop(durable::remove(&dir)?),
-                    swapped => {
-                        swapped.at("replace", &dir)?;
+                    Ok(()) => {
                         *version.undo() = Undo::SwapBack;
                         return durable::sync_dir(durable::parent(&dir));
                     }
+                    // This file system cannot swap.
+                    Err(Errno::INVAL | Errno::NOSYS) => {
+                        durable::remove(&dir)?;
+                    }
+                    Err(cause) => return Err(cause).at("replace", &dir),
                 }
             }
             *version.undo() = Undo::Remove;
@@ -93,13 +103,13 @@ impl Version {
     }
 
     /// Writes the record, which makes the version complete, and removes the temporary folder.
-    pub async fn complete(self: &Arc<Self>, origin: Origin, files: Inventory) -> Result<Installed> {
-        let (installed_at, bytes) = (jiff::Timestamp::now(), inventory::bytes(&files));
-        let record = Record { format: FORMAT, origin, installed_at, bytes, files };
-        self.locked(move |version| {
+    pub async fn write_record(self: &Arc<Self>, origin: Origin, files: Inventory) -> Result<Installed> {
+        let record = Record::new(origin, files);
+        self.with_agent_lock(move |version| {
             let Self { agent, package, name, .. } = version;
-            durable::write(&agent.record(package, name), &stored::encode(&record)?)?;
+            record.write(agent, package, name)?;
             *version.undo() = Undo::Nothing;
+
             let temp = version.temp();
             fault::step("remove", &temp).at("remove", &temp)?;
             durable::discard(&temp)?;
@@ -109,14 +119,15 @@ impl Version {
     }
 }
 
-impl Drop for Version {
+impl Drop for LockedVersion {
     fn drop(&mut self) {
         let undone = match *self.undo() {
             Undo::Nothing => Ok(()),
             Undo::Remove => durable::remove(&self.dir()).map(drop),
             Undo::SwapBack => self.swap().at("put back", &self.dir()),
         };
-        if let Err(error) = undone.and(durable::discard(&self.temp())) {
+        let discarded = durable::discard(&self.temp());
+        if let Err(error) = undone.and(discarded) {
             tracing::warn!("{error}");
         }
     }

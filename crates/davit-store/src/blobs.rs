@@ -4,57 +4,42 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use davit_base::{Error, ErrorKind, Result, progress::Progress, task};
+use davit_base::{Error, Result, progress::Progress, task};
 use davit_oci::{Descriptor, Digest, Manifest, Source};
 
+use crate::blob_reader::{BlobReader, Feed};
 use crate::download::Download;
-use crate::follow::{BlobReader, Feed};
 use crate::{StateDir, durable, files};
 
 #[derive(Clone, Debug)]
 pub struct Blobs {
-    root: StateDir,
+    state_dir: StateDir,
     progress: Progress,
     keep: bool,
 }
 
-/// The blobs that the cache had when some work on them began.
-pub struct Cached(Vec<PathBuf>);
+/// Fails the reader if the download is dropped before its end.
+struct FailOnDrop(Feed);
 
-impl Cached {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Whether the work failed because a reader found one of them damaged and removed it. A second try downloads it.
-    pub fn was_rotten(&self, error: &Error) -> bool {
-        error.kind() == ErrorKind::Storage && !self.0.iter().all(|blob| blob.exists())
-    }
-}
-
-/// Wakes the reader if the download is dropped before its end.
-struct Abandoned(Feed);
-
-impl Drop for Abandoned {
+impl Drop for FailOnDrop {
     fn drop(&mut self) {
         self.0.fail(Error::cancelled());
     }
 }
 
 impl Blobs {
-    pub fn new(root: StateDir, progress: Progress) -> Self {
-        Self { root, progress, keep: true }
+    pub fn new(state_dir: StateDir, progress: Progress) -> Self {
+        Self { state_dir, progress, keep: true }
     }
 
-    /// Whether a blob that [`Blobs::follow`] downloads stays in the cache, as it does by default.
+    /// Sets whether a blob that [`Blobs::follow`] downloads stays in the cache, as it does by default.
     #[must_use]
     pub fn keeping(self, keep: bool) -> Self {
         Self { keep, ..self }
     }
 
-    /// Those of `blobs` that are here now.
-    pub fn cached<'a>(&self, blobs: impl IntoIterator<Item = &'a Descriptor>) -> Cached {
-        Cached(blobs.into_iter().map(|blob| self.root.blob(&blob.digest)).filter(|path| path.exists()).collect())
+    pub fn contains(&self, digest: &Digest) -> bool {
+        self.state_dir.blob(digest).exists()
     }
 
     fn download(&self, blob: &Descriptor) -> Download {
@@ -62,41 +47,49 @@ impl Blobs {
             digest: blob.digest.clone(),
             size: Some(blob.size),
             limit: blob.size,
-            partial: self.root.partial(&blob.digest),
-            complete: self.root.blob(&blob.digest),
-            lock: self.root.blob_lock(&blob.digest),
+            partial: self.state_dir.partial(&blob.digest),
+            complete: self.state_dir.blob(&blob.digest),
+            lock: self.state_dir.blob_lock(&blob.digest),
             progress: self.progress.clone(),
         }
     }
 
-    /// Downloads a blob unless it is here, and returns its path.
+    /// Downloads a blob unless it is cached, and returns its path.
     pub async fn fetch(&self, source: &dyn Source, blob: &Descriptor) -> Result<PathBuf> {
         let download = self.download(blob);
         download.run(|offset| source.blob(blob, offset)).await?;
         Ok(download.complete)
     }
 
-    /// The same, with a reader for another thread that gets the bytes as they arrive. The future does the download;
-    /// dropping it makes the reader fail.
+    /// Returns a reader, for another thread, that gets the blob's bytes as they arrive, and the future that downloads
+    /// them. Dropping the future makes the reader fail.
     pub fn follow(
         &self,
         source: Arc<dyn Source>,
         blob: &Descriptor,
     ) -> (BlobReader, impl Future<Output = Result<()>> + Send + use<>) {
-        let (feed, download, blob) = (Abandoned(Feed::default()), self.download(blob), blob.clone());
+        let guard = FailOnDrop(Feed::default());
+        let reader = BlobReader::new(&guard.0);
+        let download = self.download(blob);
+        let blob = blob.clone();
         let keep = self.keep;
-        (BlobReader::new(feed.0.clone()), async move {
-            let feed = feed;
-            let result = download.run_feeding(|offset| source.blob(&blob, offset), &feed.0, keep).await;
-            result.inspect_err(|error| feed.0.fail(error.clone()))
-        })
+
+        let downloading = async move {
+            // Names the whole guard, so that the future owns it and not only its field.
+            let FailOnDrop(feed) = &guard;
+            let result = download.run_feeding(|offset| source.blob(&blob, offset), feed, keep).await;
+            result.inspect_err(|error| feed.fail(error.clone()))
+        };
+        (reader, downloading)
     }
 
-    /// A small blob such as a config, from the cache or else through it.
+    /// Reads a small blob such as a config, from the cache or else through it.
     pub async fn read(&self, source: &dyn Source, blob: &Descriptor, limit: u64) -> Result<Bytes> {
-        let path = self.root.blob(&blob.digest);
-        let cached = if blob.size <= limit { files::read_optional(&path)? } else { None };
-        if let Some(bytes) = cached.filter(|bytes| bytes.len() as u64 == blob.size && blob.digest.check(bytes).is_ok())
+        let path = self.state_dir.blob(&blob.digest);
+        if blob.size <= limit
+            && let Some(bytes) = files::read_optional(&path)?
+            && bytes.len() as u64 == blob.size
+            && blob.digest.check(&bytes).is_ok()
         {
             return Ok(bytes.into());
         }
@@ -104,9 +97,9 @@ impl Blobs {
         task::blocking(move || durable::write(&path, &bytes).map(|()| bytes)).await
     }
 
-    /// A cached manifest. A damaged one counts as absent.
+    /// Reads a cached manifest. A corrupt one counts as absent.
     pub fn manifest(&self, digest: &Digest) -> Result<Option<Manifest>> {
-        let bytes = files::read_optional(&self.root.manifest(digest))?;
+        let bytes = files::read_optional(&self.state_dir.manifest(digest))?;
         Ok(bytes.and_then(|bytes| Manifest::parse_expecting(bytes, digest).ok()))
     }
 
@@ -114,7 +107,8 @@ impl Blobs {
         if self.manifest(manifest.digest())?.is_some() {
             return Ok(());
         }
-        let (path, bytes) = (self.root.manifest(manifest.digest()), manifest.bytes().clone());
+        let path = self.state_dir.manifest(manifest.digest());
+        let bytes = manifest.bytes().clone();
         task::blocking(move || durable::write(&path, &bytes)).await
     }
 }
@@ -123,50 +117,74 @@ impl Blobs {
 mod tests {
     use std::io::Read;
 
+    use davit_base::ErrorKind;
     use davit_oci::Memory;
 
     use super::*;
+    use crate::BlobError;
 
-    fn setup() -> (tempfile::TempDir, Blobs, Arc<Memory>, Descriptor) {
-        let dir = tempfile::tempdir().unwrap();
-        let blobs = Blobs::new(StateDir::new(dir.path()).unwrap(), Progress::default());
-        let source = Arc::new(Memory::new());
-        let blob = source.add_blob("", "0123456789");
-        (dir, blobs, source, blob)
+    const CONTENT: &str = "0123456789";
+
+    struct Fixture {
+        _dir: tempfile::TempDir,
+        state_dir: StateDir,
+        source: Arc<Memory>,
+        blob: Descriptor,
     }
 
-    async fn follow(blobs: &Blobs, source: Arc<Memory>, blob: &Descriptor) -> Result<String> {
-        let (mut reader, download) = blobs.follow(source, blob);
-        let read = task::blocking(move || {
-            let mut text = String::new();
-            reader.read_to_string(&mut text).map_err(|cause| Error::unwrap_io(cause, Error::storage)).map(|_| text)
-        });
-        tokio::join!(download, read).1
+    impl Fixture {
+        fn new() -> Self {
+            let dir = tempfile::tempdir().unwrap();
+            let state_dir = StateDir::new(dir.path()).unwrap();
+            let source = Arc::new(Memory::new());
+            let blob = source.add_blob("", CONTENT);
+            Self { _dir: dir, state_dir, source, blob }
+        }
+
+        async fn follow(&self) -> Result<String> {
+            let blobs = Blobs::new(self.state_dir.clone(), Progress::default());
+            let (mut reader, download) = blobs.follow(self.source.clone(), &self.blob);
+            let read = task::blocking(move || {
+                let mut text = String::new();
+                reader.read_to_string(&mut text).map_err(|cause| Error::unwrap_io(cause, Error::storage))?;
+                Ok(text)
+            });
+            let (_, text) = tokio::join!(download, read);
+            text
+        }
     }
 
     #[tokio::test]
-    async fn whatever_an_earlier_process_left_the_blob_arrives() {
-        for left in ["", "0123", "0123456789", "xx", "0123456789 and more"] {
-            let (_dir, blobs, source, blob) = setup();
-            durable::write(&blobs.root.partial(&blob.digest), left.as_bytes()).unwrap();
-            assert_eq!(follow(&blobs, source, &blob).await.unwrap(), "0123456789", "{left}");
-            assert_eq!(std::fs::read(blobs.root.blob(&blob.digest)).unwrap(), b"0123456789");
+    async fn a_download_succeeds_whatever_partial_file_was_left() {
+        for partial in ["", "0123", CONTENT, "xx", "0123456789 and more"] {
+            let fixture = Fixture::new();
+            durable::write(&fixture.state_dir.partial(&fixture.blob.digest), partial.as_bytes()).unwrap();
+
+            assert_eq!(fixture.follow().await.unwrap(), CONTENT, "{partial}");
+            assert_eq!(std::fs::read_to_string(fixture.state_dir.blob(&fixture.blob.digest)).unwrap(), CONTENT);
         }
     }
 
     #[tokio::test]
     async fn a_mismatch_fails_the_reader_and_leaves_nothing() {
-        let (_dir, blobs, source, blob) = setup();
-        let error = follow(&blobs, source, &Descriptor { size: 11, ..blob.clone() }).await.unwrap_err();
+        let mut fixture = Fixture::new();
+        fixture.blob.size += 1;
+
+        let error = fixture.follow().await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Verification);
-        assert!(!blobs.root.partial(&blob.digest).exists() && !blobs.root.blob(&blob.digest).exists());
+        assert!(!BlobError::is_corrupt(&error));
+        assert!(!fixture.state_dir.partial(&fixture.blob.digest).exists());
+        assert!(!fixture.state_dir.blob(&fixture.blob.digest).exists());
     }
 
     #[tokio::test]
-    async fn a_rotten_cached_blob_is_refused_once_and_then_fetched_again() {
-        let (_dir, blobs, source, blob) = setup();
-        durable::write(&blobs.root.blob(&blob.digest), b"012345678X").unwrap();
-        assert_eq!(follow(&blobs, source.clone(), &blob).await.unwrap_err().kind(), ErrorKind::Storage);
-        assert_eq!(follow(&blobs, source, &blob).await.unwrap(), "0123456789");
+    async fn a_corrupt_cached_blob_is_refused_once_and_then_fetched_again() {
+        let fixture = Fixture::new();
+        durable::write(&fixture.state_dir.blob(&fixture.blob.digest), b"012345678X").unwrap();
+
+        let error = fixture.follow().await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Storage);
+        assert_eq!(error.find::<BlobError>(), Some(&BlobError::Corrupt(fixture.blob.digest.clone())));
+        assert_eq!(fixture.follow().await.unwrap(), CONTENT);
     }
 }

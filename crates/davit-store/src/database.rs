@@ -1,9 +1,10 @@
-//! `davit.db`: the counters of every process that shares the root, and a second copy of each instance's record.
+//! `davit.db`: the counters of every process that shares the state folder, and a second copy of each instance's record.
 //!
 //! The folders stay the truth, so a commit here is not synced: a power cut may lose the last few.
-//! A connection lives for one operation, and has the database to itself, by a `flock` on the root folder. So SQLite
+//! A connection lives for one operation, and has the database to itself, by a `flock` on the state folder. So SQLite
 //! needs no shared-memory file, which each process would have to set up anew, and which a full disk has no room for.
 
+use std::fmt;
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -25,13 +26,13 @@ const SCHEMA: &str = "
 
 /// A connection reads the whole write-ahead log, and emptying the log takes several syncs.
 /// At this size, about twenty operations share that cost.
-const LONGEST_LOG: u64 = 256 << 10;
+const MAX_LOG_BYTES: u64 = 256 << 10;
 
-/// A start is in a hurry, and leaves that to other operations for as long as it can.
-const LONGEST_LOG_AT_A_START: u64 = 4 * LONGEST_LOG;
+/// An instance start leaves the checkpoint to other operations for as long as it can.
+const MAX_LOG_BYTES_AT_START: u64 = 4 * MAX_LOG_BYTES;
 
 /// A transaction takes well under a millisecond, so only a stopped process keeps another waiting this long.
-const PATIENCE: Duration = Duration::from_secs(20);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InstanceRow {
@@ -57,48 +58,82 @@ pub enum Change {
     Add(Counter),
 }
 
+/// The failures that a caller acts on. Each travels as the source of a [`davit_base::Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DatabaseError {
+    /// A later davit wrote the database.
+    TooNew,
+    /// The file's content is wrong.
+    Corrupt,
+}
+
+impl DatabaseError {
+    /// Whether this is what caused `error`.
+    pub fn caused(self, error: &Error) -> bool {
+        error.find::<Self>() == Some(&self)
+    }
+
+    /// Makes this the source of `error`, with the `reason` that goes with it.
+    fn attach_to(self, error: Error) -> Error {
+        let reason = match self {
+            Self::TooNew => "database_too_new",
+            Self::Corrupt => "database_damaged",
+        };
+        error.or_reason(reason).with_source(self)
+    }
+}
+
+impl fmt::Display for DatabaseError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::TooNew => "the database has a later schema",
+            Self::Corrupt => "the database is corrupt",
+        })
+    }
+}
+
+impl std::error::Error for DatabaseError {}
+
 pub struct Database {
     connection: Connection,
     path: PathBuf,
-    _root: File,
+    _lock: File,
 }
 
 impl Database {
-    /// The `reason` of the error for a database that a later davit wrote.
-    pub const TOO_NEW: &str = "database_too_new";
-    /// And for one whose content is wrong.
-    pub const DAMAGED: &str = "database_damaged";
-
-    /// Creates it if it is not there.
-    pub fn open(root: &StateDir) -> Result<Self> {
-        let (folder, path) = (lock_folder(root)?, root.database());
-        let (connection, version) = connect(&path).map_err(|cause| explain(&path, &cause))?;
+    /// Opens the database, and creates it if it is not there.
+    pub fn open(state_dir: &StateDir) -> Result<Self> {
+        let folder = lock_folder(state_dir)?;
+        let path = state_dir.database();
+        let (connection, version) = connect(&path).map_err(|cause| convert_error(&path, cause))?;
         if version != SCHEMA_VERSION {
             let error = format!("{} has the schema {version}, and this davit knows {SCHEMA_VERSION}", path.display());
-            return Err(Error::storage(error).hint("upgrade davit").or_reason(Self::TOO_NEW));
+            return Err(DatabaseError::TooNew.attach_to(Error::storage(error).hint("upgrade davit")));
         }
-        Ok(Self { connection, path, _root: folder })
+        Ok(Self { connection, path, _lock: folder })
     }
 
-    /// Removes it, once nobody has it open.
-    pub fn discard(root: &StateDir) -> Result<()> {
-        let _folder = lock_folder(root)?;
-        ["db-wal", "db"].iter().try_for_each(|end| durable::remove(&root.database().with_extension(end)).map(drop))
+    /// Removes the database, once nobody has it open.
+    pub fn discard(state_dir: &StateDir) -> Result<()> {
+        let _folder = lock_folder(state_dir)?;
+        durable::remove(&state_dir.database().with_extension("db-wal"))?;
+        durable::remove(&state_dir.database())?;
+        Ok(())
     }
 
-    /// All or none.
+    /// Applies all the changes, or none.
     pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
         if changes.iter().any(|change| !matches!(change, Change::Add(_))) {
             fault::step("write", &self.path).at("write", &self.path)?;
         }
         let is_start = changes.iter().any(|change| matches!(change, Change::Put(_)));
-        // In this order, because the first write to an empty log takes a sync too.
-        let emptied = self.empty_log(if is_start { LONGEST_LOG_AT_A_START } else { LONGEST_LOG });
-        emptied.and_then(|()| self.write(changes)).map_err(|cause| explain(&self.path, &cause))
+        // The checkpoint comes first, because the first write to an empty log takes a sync too.
+        let emptied = self.checkpoint_if_over(if is_start { MAX_LOG_BYTES_AT_START } else { MAX_LOG_BYTES });
+        emptied.and_then(|()| self.write(changes)).map_err(|cause| convert_error(&self.path, cause))
     }
 
-    fn empty_log(&self, longest: u64) -> rusqlite::Result<()> {
-        if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > longest) {
+    fn checkpoint_if_over(&self, max_bytes: u64) -> rusqlite::Result<()> {
+        if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > max_bytes) {
             self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
         }
         Ok(())
@@ -136,13 +171,14 @@ impl Database {
         })
     }
 
-    /// Reads every page.
+    /// Reads every page, and fails with [`DatabaseError::Corrupt`] if one is wrong.
     pub fn check(&self) -> Result<()> {
-        match self.select("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))?.concat().as_str() {
-            "ok" => Ok(()),
-            problem => Err(Error::storage(format!("the database {} is damaged: {problem}", self.path.display()))
-                .or_reason(Self::DAMAGED)),
+        let verdict = self.select("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))?.concat();
+        if verdict == "ok" {
+            return Ok(());
         }
+        let error = Error::storage(format!("the database {} is damaged: {verdict}", self.path.display()));
+        Err(DatabaseError::Corrupt.attach_to(error))
     }
 
     fn select<T>(
@@ -152,7 +188,7 @@ impl Database {
         read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
         let rows = self.connection.prepare(query).and_then(|mut query| query.query_map(values, read)?.collect());
-        rows.map_err(|cause| explain(&self.path, &cause))
+        rows.map_err(|cause| convert_error(&self.path, cause))
     }
 }
 
@@ -160,19 +196,20 @@ fn instance_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<InstanceRow> {
     Ok(InstanceRow { id: row.get(0)?, rootdisk: row.get(1)?, record: row.get(2)? })
 }
 
-fn lock_folder(root: &StateDir) -> Result<File> {
-    durable::create_dir_all(root.path())?;
-    let (folder, start) = (File::open(root.path()).at("open", root.path())?, Instant::now());
+fn lock_folder(state_dir: &StateDir) -> Result<File> {
+    durable::create_dir_all(state_dir.path())?;
+    let folder = File::open(state_dir.path()).at("open", state_dir.path())?;
+    let start = Instant::now();
     let mut backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(20));
     loop {
         match folder.try_lock() {
-            Err(TryLockError::WouldBlock) if start.elapsed() < PATIENCE => std::thread::sleep(backoff.delay()),
-            locked => return locked.map(|()| folder).at("lock the database in", root.path()),
+            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_TIMEOUT => std::thread::sleep(backoff.delay()),
+            locked => return locked.map(|()| folder).at("lock the database in", state_dir.path()),
         }
     }
 }
 
-/// With the schema's version. A new file gets the schema first.
+/// Returns the connection and the schema's version. A new file gets the schema first.
 fn connect(path: &Path) -> rusqlite::Result<(Connection, i32)> {
     let connection = Connection::open(path)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
@@ -189,14 +226,14 @@ fn connect(path: &Path) -> rusqlite::Result<(Connection, i32)> {
     Ok((connection, SCHEMA_VERSION))
 }
 
-fn explain(path: &Path, cause: &rusqlite::Error) -> Error {
+fn convert_error(path: &Path, cause: rusqlite::Error) -> Error {
     let error = Error::storage(format!("cannot use the database {}: {cause}", path.display()));
     match cause.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => error.with_kind(ErrorKind::DiskFull),
+        Some(ErrorCode::DiskFull) => error.with_kind(ErrorKind::DiskFull).with_source(cause),
         Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt | ErrorCode::Unknown) => {
-            error.hint("run `davit cache check --repair`").or_reason(Database::DAMAGED)
+            DatabaseError::Corrupt.attach_to(error.hint("run `davit cache check --repair`"))
         }
-        _ => error,
+        _ => error.with_source(cause),
     }
 }
 
@@ -211,20 +248,26 @@ mod tests {
     #[test]
     fn racing_connections_create_it_once_lose_no_count_and_keep_the_log_short() {
         let dir = tempfile::tempdir().unwrap();
-        let root = StateDir::new(&dir.path().join("root")).unwrap();
-        let count = |times| (0..times).for_each(|_| Database::open(&root).unwrap().apply(&[one()]).unwrap());
-        std::thread::scope(|scope| (0..8).for_each(|_| drop(scope.spawn(|| count(10)))));
+        let state_dir = StateDir::new(&dir.path().join("root")).unwrap();
+        let count = |times| (0..times).for_each(|_| Database::open(&state_dir).unwrap().apply(&[one()]).unwrap());
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| count(10));
+            }
+        });
         count(120);
-        assert_eq!(Database::open(&root).unwrap().counters().unwrap()[0].value, 200.0);
-        assert!(!root.path().join("davit.db-shm").exists());
-        assert!(fs::metadata(root.path().join("davit.db-wal")).unwrap().len() <= LONGEST_LOG + (8 << 10));
+        assert_eq!(Database::open(&state_dir).unwrap().counters().unwrap()[0].value, 200.0);
+        assert!(!state_dir.path().join("davit.db-shm").exists());
+        assert!(fs::metadata(state_dir.path().join("davit.db-wal")).unwrap().len() <= MAX_LOG_BYTES + (8 << 10));
     }
 
     #[test]
     fn a_later_schema_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        let root = StateDir::new(dir.path()).unwrap();
-        Database::open(&root).unwrap().connection.execute_batch("PRAGMA user_version = 2").unwrap();
-        assert_eq!(Database::open(&root).err().unwrap().reason(), Database::TOO_NEW);
+        let state_dir = StateDir::new(dir.path()).unwrap();
+        Database::open(&state_dir).unwrap().connection.execute_batch("PRAGMA user_version = 2").unwrap();
+        let error = Database::open(&state_dir).err().unwrap();
+        assert!(DatabaseError::TooNew.caused(&error));
+        assert_eq!(error.reason(), "database_too_new");
     }
 }

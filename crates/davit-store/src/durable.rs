@@ -4,13 +4,15 @@
 //! has that name and no lock belongs to a dead process, and [`sweep`] may remove it. Each step here is a point for
 //! `davit_base::fault`.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
-use std::os::unix::fs::MetadataExt;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use davit_base::{IoContext, Result, fault};
 use rustix::fs::{Mode, OFlags};
+
+use crate::files::{self, optional};
 
 pub const STAGED_PREFIX: &str = ".davit-staged-";
 
@@ -19,7 +21,7 @@ pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn step(action: &str, path: &Path, run: impl FnOnce() -> std::io::Result<()>) -> Result<()> {
+fn step(action: &str, path: &Path, run: impl FnOnce() -> io::Result<()>) -> Result<()> {
     fault::step(action, path).and_then(|()| run()).at(action, path)
 }
 
@@ -37,8 +39,10 @@ pub fn create_dir_all(dir: &Path) -> Result<()> {
         return Ok(());
     }
     create_dir_all(parent(dir))?;
-    step("create the folder", dir, || {
-        fs::create_dir(dir).or_else(|cause| if dir.is_dir() { Ok(()) } else { Err(cause) })
+    step("create the folder", dir, || match fs::create_dir(dir) {
+        // Another process was quicker.
+        Err(_) if dir.is_dir() => Ok(()),
+        created => created,
     })?;
     sync_dir(parent(dir))
 }
@@ -60,45 +64,59 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 /// Creates a symbolic link, or points it elsewhere, in one step.
 pub fn symlink(target: &Path, link: &Path) -> Result<()> {
     let staged = Staged::dir_in(parent(link))?;
-    let fresh = staged.path().join("link");
-    step("create the link", link, || std::os::unix::fs::symlink(target, &fresh))?;
+    let new_link = staged.path().join("link");
+    step("create the link", link, || std::os::unix::fs::symlink(target, &new_link))?;
     sync_dir(staged.path())?;
-    rename(&fresh, link)
+    rename(&new_link, link)
 }
 
-/// Removes a file, a link or a whole folder, and says whether it was there. A folder loses its name first, so no
+/// Removes a file, a link or a whole folder, and returns whether it was there. A folder loses its name first, so no
 /// half-removed one is ever seen under it.
 pub fn remove(path: &Path) -> Result<bool> {
-    let metadata = match fs::symlink_metadata(path) {
-        Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(false),
-        other => other.at("inspect", path)?,
-    };
-    let doomed = metadata.is_dir().then(|| staged_name(parent(path)));
-    let removed = fault::step("remove", path).and_then(|()| match &doomed {
-        Some(doomed) => fs::rename(path, doomed),
-        None => fs::remove_file(path),
-    });
-    if removed.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotFound) {
+    let Some(metadata) = optional(fs::symlink_metadata(path)).at("inspect", path)? else { return Ok(false) };
+    fault::step("remove", path).at("remove", path)?;
+
+    let trash = staged_name(parent(path));
+    let unlinked = if metadata.is_dir() { fs::rename(path, &trash) } else { fs::remove_file(path) };
+    if optional(unlinked).at("remove", path)?.is_none() {
         return Ok(false);
     }
-    removed.at("remove", path)?;
     sync_dir(parent(path))?;
-    doomed.map_or(Ok(()), |doomed| discard(&doomed))?;
+
+    if metadata.is_dir() {
+        discard(&trash)?;
+    }
     Ok(true)
 }
 
 /// Removes a file or a tree that nothing refers to, read-only folders included. Not durable, and not atomic.
 pub fn discard(path: &Path) -> Result<()> {
-    fn open_up(dir: &Path) -> std::io::Result<()> {
-        fs::set_permissions(dir, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
-        let folders = fs::read_dir(dir)?.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-        folders.map(|entry| entry.path()).collect::<Vec<_>>().iter().try_for_each(|folder| open_up(folder))
+    optional(remove_tree(path)).at("remove", path)?;
+    Ok(())
+}
+
+fn remove_tree(path: &Path) -> io::Result<()> {
+    if !fs::symlink_metadata(path)?.is_dir() {
+        return fs::remove_file(path);
     }
-    let removed = fs::symlink_metadata(path).and_then(|metadata| match metadata.is_dir() {
-        true => fs::remove_dir_all(path).or_else(|_| open_up(path).and_then(|()| fs::remove_dir_all(path))),
-        false => fs::remove_file(path),
-    });
-    removed.or_else(|cause| if cause.kind() == ErrorKind::NotFound { Ok(()) } else { Err(cause) }).at("remove", path)
+    if fs::remove_dir_all(path).is_ok() {
+        return Ok(());
+    }
+    make_folders_writable(path)?;
+    fs::remove_dir_all(path)
+}
+
+fn make_folders_writable(top: &Path) -> io::Result<()> {
+    let mut pending = vec![top.to_owned()];
+    while let Some(folder) = pending.pop() {
+        fs::set_permissions(&folder, Permissions::from_mode(0o700))?;
+        for entry in fs::read_dir(&folder)?.flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                pending.push(entry.path());
+            }
+        }
+    }
+    Ok(())
 }
 
 fn staged_name(dir: &Path) -> PathBuf {
@@ -114,35 +132,38 @@ pub struct Staged {
 }
 
 impl Staged {
-    /// An empty file, open for reading and writing. `dir` exists, on the file system of the final name.
+    /// Creates an empty file, open for reading and writing. `dir` exists, on the file system of the final name.
     pub fn file_in(dir: &Path) -> Result<Self> {
-        Self::create(dir, |path| File::options().read(true).write(true).create_new(true).open(path).map(Some))
+        Self::file_with_mode(dir, 0o666)
     }
 
-    /// The same, for a secret: only its owner can ever open it.
+    /// Creates an empty file for a secret: only its owner can ever open it.
     pub fn private_file_in(dir: &Path) -> Result<Self> {
-        use std::os::unix::fs::OpenOptionsExt;
+        Self::file_with_mode(dir, 0o600)
+    }
+
+    fn file_with_mode(dir: &Path, mode: u32) -> Result<Self> {
         Self::create(dir, |path| {
-            File::options().read(true).write(true).create_new(true).mode(0o600).open(path).map(Some)
+            File::options().read(true).write(true).create_new(true).mode(mode).open(path).map(Some)
         })
     }
 
-    /// An empty folder. Whoever fills it syncs what is in it before the commit.
+    /// Creates an empty folder. Whoever fills it syncs what is in it before the commit.
     pub fn dir_in(dir: &Path) -> Result<Self> {
         Self::create(dir, |path| {
             fs::create_dir(path)?;
-            File::open(path)
-                .map(Some)
-                .or_else(|cause| if cause.kind() == ErrorKind::NotFound { Ok(None) } else { Err(cause) })
+            optional(File::open(path))
         })
     }
 
-    fn create(dir: &Path, make: impl Fn(&Path) -> std::io::Result<Option<File>>) -> Result<Self> {
-        // A sweep can take it between its creation and its lock. Then try again.
+    /// A sweep can remove the new entry before it is locked. `make` then returns `None`, or the entry has no link
+    /// left, and this tries again.
+    fn create(dir: &Path, make: impl Fn(&Path) -> io::Result<Option<File>>) -> Result<Self> {
         loop {
             let path = staged_name(dir);
             let made = fault::step("create a file in", dir).and_then(|()| make(&path));
             let Some(file) = made.at("create a file in", dir)? else { continue };
+
             let staged = Self { file, path, committed: false };
             staged.file.lock().at("lock", &staged.path)?;
             if staged.file.metadata().at("inspect", &staged.path)?.nlink() > 0 {
@@ -164,10 +185,10 @@ impl Staged {
     }
 
     pub fn set_mode(&self, mode: u32) -> Result<()> {
-        self.file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(mode)).at("set the mode of", &self.path)
+        self.file.set_permissions(Permissions::from_mode(mode)).at("set the mode of", &self.path)
     }
 
-    /// Syncs it and gives it its name, in place of any file that has it.
+    /// Syncs the file or folder and renames it to `to`, in place of any file that has that name.
     pub fn commit(mut self, to: &Path) -> Result<()> {
         sync_file(&self.file, to)?;
         rename(&self.path, to)?;
@@ -186,26 +207,30 @@ impl Drop for Staged {
     }
 }
 
-/// Whether this is work in progress, of a live process or a dead one.
+/// Whether `path` is work in progress, of a live process or a dead one.
 pub fn is_staged(path: &Path) -> bool {
     path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(STAGED_PREFIX.as_bytes()))
 }
 
-/// What this user's dead processes left staged in `dir`, each with the lock that now keeps it. A missing folder has none.
+/// Returns what this user's dead processes left staged in `dir`, each with its lock. A missing folder has none.
 pub fn leftovers(dir: &Path) -> Result<impl Iterator<Item = (PathBuf, File)> + use<>> {
-    let mut paths = crate::files::list(dir)?;
+    let mut paths = files::list(dir)?;
     paths.retain(|path| is_staged(path));
     Ok(paths.into_iter().filter_map(|path| abandoned(&path).map(|lock| (path, lock))))
 }
 
-/// The lock on something staged, if its owner is dead.
+/// Locks a staged file or folder, if its owner is dead.
 pub fn abandoned(path: &Path) -> Option<File> {
     // In a folder that others write to, the name alone proves nothing.
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);
     let found = file.metadata().ok()?;
-    let ours = found.uid() == rustix::process::geteuid().as_raw() && (found.is_file() || found.is_dir());
-    (ours && file.try_lock().is_ok()).then_some(file)
+    let is_ours = found.uid() == rustix::process::geteuid().as_raw();
+    if !is_ours || !(found.is_file() || found.is_dir()) {
+        return None;
+    }
+    file.try_lock().ok()?;
+    Some(file)
 }
 
 /// Removes the [`leftovers`] of `dir`.

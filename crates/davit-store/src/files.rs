@@ -1,7 +1,8 @@
-//! Reading files and folders that may be absent, and asking the file system about room.
+//! Reading files and folders that may be absent, and asking the file system about space.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -10,7 +11,10 @@ use davit_oci::ByteStream;
 use rustix::fs::FallocateFlags;
 
 /// Large enough that the hop to a blocking thread costs little, small enough for a hundred streams at once.
-const PIECE: u64 = 256 << 10;
+const CHUNK_BYTES: u64 = 256 << 10;
+
+/// What `statfs` reports for ext2, ext3 and ext4.
+const EXT4_MAGIC: rustix::fs::FsWord = 0xef53;
 
 /// Turns "no such file" into `None`.
 pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -26,8 +30,11 @@ pub fn read_optional(path: &Path) -> Result<Option<Vec<u8>>> {
 
 /// The paths in a folder, sorted. A missing folder is empty.
 pub fn list(dir: &Path) -> Result<Vec<PathBuf>> {
-    let entries = optional(fs::read_dir(dir)).at("list", dir)?.into_iter().flatten();
-    let mut paths = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>().at("list", dir)?;
+    let Some(entries) = optional(fs::read_dir(dir)).at("list", dir)? else { return Ok(Vec::new()) };
+    let mut paths = Vec::new();
+    for entry in entries {
+        paths.push(entry.at("list", dir)?.path());
+    }
     paths.sort();
     Ok(paths)
 }
@@ -35,37 +42,46 @@ pub fn list(dir: &Path) -> Result<Vec<PathBuf>> {
 /// The bytes of the blocks that a file, or a folder with all in it, really takes. What cannot be read counts as none.
 pub fn allocated(path: &Path) -> u64 {
     let Ok(found) = fs::symlink_metadata(path) else { return 0 };
-    let inside = if found.is_dir() { list(path).unwrap_or_default() } else { Vec::new() };
-    std::os::unix::fs::MetadataExt::blocks(&found) * 512 + inside.iter().map(|path| allocated(path)).sum::<u64>()
+    let mut bytes = found.blocks() * 512;
+    if found.is_dir() {
+        for child in list(path).unwrap_or_default() {
+            bytes += allocated(&child);
+        }
+    }
+    bytes
 }
 
 /// The bytes that this user can still write on the file system of `path`.
 pub fn free_bytes(path: &Path) -> Result<u64> {
-    let facts = rustix::fs::statvfs(path).at("find the free space of", path)?;
-    Ok(facts.f_bavail.saturating_mul(facts.f_frsize))
+    let stats = rustix::fs::statvfs(path).at("find the free space of", path)?;
+    Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
 }
 
-/// Up to `length` bytes of an open file, from `offset`. `path` names it in errors.
+/// Streams up to `length` bytes of an open file, from `offset`. `path` names it in errors.
 pub fn stream(mut file: File, path: &Path, offset: u64, length: u64) -> Result<ByteStream> {
     file.seek(SeekFrom::Start(offset)).at("read", path)?;
     Ok(stream_from(file, path, length))
 }
 
-/// Up to `length` bytes of anything that blocks when read.
+/// Streams up to `length` bytes of anything that blocks when read.
 pub fn stream_from(from: impl Read + Send + 'static, path: &Path, length: u64) -> ByteStream {
-    Box::pin(futures_util::stream::try_unfold((from.take(length), path.to_owned()), |(mut rest, path)| {
+    let path = path.to_owned();
+    let chunks = futures_util::stream::try_unfold(from.take(length), move |mut rest| {
+        let path = path.clone();
         task::blocking(move || {
-            let mut piece = Vec::with_capacity(usize::try_from(rest.limit().min(PIECE)).unwrap_or_default());
-            (&mut rest).take(PIECE).read_to_end(&mut piece).at("read", &path)?;
-            Ok((!piece.is_empty()).then(|| (Bytes::from(piece), (rest, path))))
+            let capacity = usize::try_from(rest.limit().min(CHUNK_BYTES)).unwrap_or_default();
+            let mut chunk = Vec::with_capacity(capacity);
+            rest.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk).at("read", &path)?;
+            if chunk.is_empty() { Ok(None) } else { Ok(Some((Bytes::from(chunk), rest))) }
         })
-    }))
+    });
+    Box::pin(chunks)
 }
 
-/// Allocates a range that is about to be written, and says whether it tried. This is for ext4 alone, which otherwise
+/// Allocates a range that is about to be written, and returns whether it tried. This is for ext4 alone, which otherwise
 /// keeps account of each block; on btrfs it would turn compression off.
 pub fn reserve(file: &File, offset: u64, length: u64, flags: FallocateFlags) -> bool {
-    let on_ext4 = rustix::fs::fstatfs(file).is_ok_and(|stats| stats.f_type == 0xef53);
+    let on_ext4 = rustix::fs::fstatfs(file).is_ok_and(|stats| stats.f_type == EXT4_MAGIC);
     if on_ext4 {
         // If there is no room, the write says so.
         let _ = rustix::fs::fallocate(file, flags, offset, length);

@@ -1,20 +1,24 @@
-//! Internal to davit, with no stable API: local content by digest, OCI layouts and archives, atomic files, locks and
-//! the database.
+//! Internal to davit, with no stable API: the state folder's layout, durable files, locks, downloads, the blob cache,
+//! OCI layouts and archives, and the database.
 
+mod blob_error;
+mod blob_reader;
 mod blobs;
 pub mod database;
 pub mod download;
 pub mod durable;
 pub mod files;
-mod follow;
 mod layout;
 mod lease;
 mod lock;
-mod root;
+mod lock_name;
+mod state_dir;
 
-pub use blobs::{Blobs, Cached};
-pub use follow::BlobReader;
+pub use blob_error::BlobError;
+pub use blob_reader::BlobReader;
+pub use blobs::Blobs;
 pub use layout::{Layout, LayoutWriter};
-pub use lease::Lease;
+pub use lease::{GcLock, Lease};
 pub use lock::Lock;
-pub use root::StateDir;
+pub use lock_name::LockName;
+pub use state_dir::StateDir;

@@ -1,7 +1,6 @@
 //! Progress, as the library reports it.
 
-use davit_base::progress;
-use davit_packages::step;
+use davit_base::progress::{self, Stage};
 
 /// How far an operation has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,11 +31,11 @@ pub enum Event {
 impl Event {
     pub(crate) fn of(event: &progress::Event<'_>) -> Option<Self> {
         Some(match *event {
-            progress::Event::Stage(step::VERIFYING) => Self::Verifying,
-            progress::Event::Stage(step::UNPACKING) => Self::Unpacking,
-            progress::Event::Stage(step::POST_INSTALL) => Self::PostInstall,
-            progress::Event::Stage(step::SWITCHING) => Self::Switching,
-            progress::Event::Stage(davit_disk::BUILDING) => Self::BuildingDisk,
+            progress::Event::Stage(Stage::Verifying) => Self::Verifying,
+            progress::Event::Stage(Stage::Unpacking) => Self::Unpacking,
+            progress::Event::Stage(Stage::PostInstall) => Self::PostInstall,
+            progress::Event::Stage(Stage::Switching) => Self::Switching,
+            progress::Event::Stage(Stage::BuildingDisk) => Self::BuildingDisk,
             progress::Event::Stage(_) => return None,
             progress::Event::Transfer { id, done, total, .. } => {
                 Self::Downloaded { digest: id.into(), bytes: done, total }

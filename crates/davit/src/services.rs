@@ -67,7 +67,7 @@ struct InstalledPackages(Packages);
 #[async_trait]
 impl PackageMaintenance for InstalledPackages {
     async fn prune(&self, dry_run: bool) -> Result<Vec<Item>> {
-        let leftovers = self.0.sweep(dry_run).await?;
+        let leftovers = self.0.prune_all(dry_run).await?;
         let now = SystemTime::now();
         Ok(leftovers.into_iter().map(|left| Item::new(Kind::Temporary, left.path, left.bytes, now)).collect())
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::Location;
-use davit_store::database::Database;
+use davit_store::database::{Database, DatabaseError};
 use davit_store::{Lock, StateDir, download, durable, files};
 use davit_trust::Trust;
 use serde::Serialize;
@@ -114,7 +114,7 @@ fn database_problem(root: &StateDir) -> Result<Option<String>> {
     }
     match Database::open(root).and_then(|database| database.check().and_then(|()| database.counters())) {
         // Trouble of another kind, such as a full disk or a later schema, is no reason to throw it away.
-        Err(error) if error.reason() == Database::DAMAGED => Ok(Some(error.to_string())),
+        Err(error) if DatabaseError::Corrupt.caused(&error) => Ok(Some(error.to_string())),
         other => other.map(|_| None),
     }
 }

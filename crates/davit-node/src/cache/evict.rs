@@ -5,7 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, IoContext, Result, fault, task};
-use davit_store::{Lease, Lock, StateDir, durable, files};
+use davit_store::{GcLock, Lock, LockName, StateDir, durable, files};
 use serde::Serialize;
 
 use super::{Item, Kind, Pool, Survey};
@@ -15,9 +15,6 @@ use crate::metrics::{self, Tally};
 /// The kernel frees a file's blocks when it is closed, which takes a while for a large one. So this many are closed
 /// only after starts may go on again.
 const CLOSED_LATER: usize = 128;
-
-/// Lock files that a killed process leaves behind, and that mean nothing but "wait" to whoever finds them taken.
-const LOCKS: [&str; 4] = ["blob", "waiters", "instance", "queue"];
 
 pub(super) struct Goal {
     /// For the cache.
@@ -63,7 +60,7 @@ impl Collected {
 impl Goal {
     /// An item that cannot be removed is passed over: it would come first every time, and end all eviction.
     pub async fn pursue(self, root: &StateDir, tally: &Tally) -> Result<Collected> {
-        let (lock, root, tally) = (Lease::hold_off(root).await?, root.clone(), tally.clone());
+        let (lock, root, tally) = (GcLock::acquire(root).await?, root.clone(), tally.clone());
         task::blocking(move || {
             let (survey, free) = (Survey::take(&root, &self.spared)?, Pool::at(root.path())?.free_bytes);
             if self.dry_run {
@@ -161,24 +158,27 @@ fn discard(path: &Path) -> Result<()> {
 
 /// Letting go of a lock removes its file.
 fn sweep_locks(root: &StateDir) -> Result<()> {
-    let folder = root.lock("");
+    let folder = root.locks();
     durable::sweep(&folder)?;
     for path in files::list(&folder)? {
-        match path.file_name().and_then(|name| name.to_str()?.split_once('-')) {
+        match LockName::of_path(&path) {
             // It is the sign that its builder may have died before it synced the disk's name.
-            Some(("disk", _)) => {
+            Some(LockName::Disk(_)) => {
                 if let Some(_lock) = Lock::try_exclusive(&path)? {
                     let folders = files::list(&root.rootdisks())?;
                     folders.iter().filter(|path| path.is_dir()).try_for_each(|path| durable::sync_dir(path))?;
                 }
             }
             // Taken, it would cancel a start of that instance, so there must be none.
-            Some(("deletion", id)) => {
-                if let Some(_no_start) = Lock::try_exclusive(&root.lock(&format!("instance-{id}")))? {
+            Some(LockName::InstanceDeletion(id)) => {
+                if let Some(_no_start) = Lock::try_exclusive(&root.lock(LockName::Instance(id)))? {
                     Lock::try_exclusive(&path)?;
                 }
             }
-            Some((kind, _)) if LOCKS.contains(&kind) => drop(Lock::try_exclusive(&path)?),
+            // To whoever finds one of these taken, it means nothing but "wait".
+            Some(LockName::Blob(_) | LockName::DiskWaiters(_) | LockName::Instance(_) | LockName::InstanceQueue(_)) => {
+                Lock::try_exclusive(&path)?;
+            }
             _ => {}
         }
     }

@@ -2,7 +2,7 @@
 
 use davit_base::Result;
 use davit_base::units::Size;
-use davit_store::database::Database;
+use davit_store::database::DatabaseError;
 use serde::Deserialize;
 
 use super::evict::Goal;
@@ -28,7 +28,7 @@ impl Cache {
         if !dry_run {
             match with_root(root, instance::reconcile).await {
                 // That davit may pin in a way that this one cannot see.
-                Err(error) if error.reason() == Database::TOO_NEW => return Err(error),
+                Err(error) if DatabaseError::TooNew.caused(&error) => return Err(error),
                 Err(error) => tracing::warn!("{error}"),
                 Ok(()) => {}
             }

@@ -79,7 +79,7 @@ pub struct Status {
 }
 
 fn marker(root: &StateDir) -> PathBuf {
-    root.path().join("degraded")
+    root.degraded_marker()
 }
 
 /// The caller is about to report a full disk itself, so a failure here adds nothing.

@@ -45,14 +45,14 @@ impl Kind {
     }
 
     /// Below it are a folder for each digest algorithm, and in those the files.
-    fn folder(self) -> Option<&'static str> {
+    fn folder(self, state_dir: &StateDir) -> Option<PathBuf> {
         match self {
             Self::Temporary => None,
-            Self::Download => Some("tmp/downloads"),
-            Self::Blob => Some("oci/blobs"),
-            Self::Disk => Some("rootdisks"),
-            Self::Manifest => Some("oci/manifests"),
-            Self::Signatures => Some("oci/signatures"),
+            Self::Download => Some(state_dir.downloads()),
+            Self::Blob => Some(state_dir.blobs()),
+            Self::Disk => Some(state_dir.rootdisks()),
+            Self::Manifest => Some(state_dir.manifests()),
+            Self::Signatures => Some(state_dir.signatures_dir()),
         }
     }
 }
@@ -115,8 +115,8 @@ pub(super) fn scan(root: &StateDir) -> Result<Vec<Item>> {
     for path in files::list(&root.tmp())?.into_iter().filter(|path| durable::is_staged(path)) {
         items.extend(Item::of(Kind::Temporary, path)?);
     }
-    for (kind, folder) in Kind::ALL.into_iter().filter_map(|kind| Some((kind, kind.folder()?))) {
-        for algorithm in files::list(&root.path().join(folder))?.into_iter().filter(|path| path.is_dir()) {
+    for (kind, folder) in Kind::ALL.into_iter().filter_map(|kind| Some((kind, kind.folder(root)?))) {
+        for algorithm in files::list(&folder)?.into_iter().filter(|path| path.is_dir()) {
             for path in files::list(&algorithm)? {
                 if durable::is_staged(&path) {
                     items.extend(Item::of(Kind::Temporary, path)?);
@@ -146,7 +146,7 @@ fn disk(path: PathBuf) -> Result<Option<Item>> {
     }))
 }
 
-/// It stays true only under [`Lease::hold_off`].
+/// It stays true only under [`davit_store::GcLock`].
 pub(super) struct Survey {
     /// Least recently used first.
     pub items: Vec<Item>,

@@ -62,7 +62,7 @@ struct Daemon {
 /// Serves until `stop`. Requests under way are then cancelled, which leaves nothing half done.
 pub async fn run(node: Node, own: DaemonConfig, flags: TrustOptions, stop: impl Future<Output = ()>) -> Result<()> {
     let configured = node.config.daemon.clone();
-    let path = own.socket.or(configured.socket).unwrap_or_else(|| node.host.state_dir.path().join("davit.sock"));
+    let path = own.socket.or(configured.socket).unwrap_or_else(|| node.host.state_dir.daemon_socket());
     let interval = own.interval.or(configured.interval).unwrap_or(INTERVAL);
     let webhook = own.webhook.or(configured.webhook).map(|url| Webhook::new(&url)).transpose()?;
     if interval.0.is_zero() {

@@ -13,7 +13,7 @@ use davit_base::{Error, ErrorKind, IoContext, Result, task};
 use davit_host::Host;
 use davit_oci::Source;
 use davit_store::durable::{self, Staged};
-use davit_store::{Lease, Lock, StateDir, files};
+use davit_store::{BlobError, Lease, Lock, LockName, StateDir, files};
 use davit_trust::Admitted;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
@@ -57,7 +57,7 @@ impl DiskFiles for DiskKey {
     }
 
     fn lock_path(&self, root: &StateDir) -> PathBuf {
-        root.lock(&format!("disk-{}", self.hex()))
+        root.lock(LockName::Disk(&self.hex()))
     }
 
     /// The cached disk. One whose metadata is missing or does not fit it counts as absent.
@@ -113,7 +113,7 @@ impl<'a> Wish<'a> {
 
     async fn find_or_build(&self) -> Result<Disk> {
         let (root, key) = (&self.node.host.state_dir, DiskKey::new(self.admitted, self.request)?);
-        let (lock_path, waiters) = (key.lock_path(root), root.lock(&format!("waiters-{}", key.hex())));
+        let (lock_path, waiters) = (key.lock_path(root), root.lock(LockName::DiskWaiters(&key.hex())));
         if let Some(disk) = key.find(root)? {
             if lock_path.exists() {
                 settle(&disk, None).await?;
@@ -211,7 +211,6 @@ impl<'a> Wish<'a> {
     async fn build_past_rot(&self, host: &Host, mut staged: Staged) -> Result<(Staged, Meta)> {
         let folder = durable::parent(staged.path()).to_owned();
         loop {
-            let cached = host.blobs().cached(self.admitted.manifest().layers());
             match davit_disk::build(
                 host,
                 &self.node.config.disk,
@@ -222,7 +221,7 @@ impl<'a> Wish<'a> {
             )
             .await
             {
-                Err(error) if cached.was_rotten(&error) => tracing::warn!("{error}"),
+                Err(error) if BlobError::is_corrupt(&error) => tracing::warn!("{error}"),
                 built => return built,
             }
             staged = stage_in(folder.clone()).await?;

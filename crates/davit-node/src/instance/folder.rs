@@ -14,7 +14,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, IoContext, Result, fault};
-use davit_store::database::Database;
+use davit_store::database::{Database, DatabaseError};
 use davit_store::durable::{self, Staged};
 use davit_store::{StateDir, files};
 
@@ -66,7 +66,7 @@ impl Folder {
 
     fn copy(&self) -> Result<Option<Record>> {
         let row = match Database::open(&self.root).and_then(|database| database.instance(self.id.as_str())) {
-            Err(error) if error.reason() == Database::DAMAGED => None,
+            Err(error) if DatabaseError::Corrupt.caused(&error) => None,
             row => row?,
         };
         // After a power cut, the database may still describe an earlier instance with this id.

@@ -8,12 +8,10 @@
 //!
 //! So a `delete` comes after every `create` that began before it, and none of those can bring the instance back.
 
-use std::fs::{File, TryLockError};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use davit_base::{Error, Result};
-use davit_store::Lock;
+use davit_store::{Lock, LockName};
 
 use super::folder::Folder;
 
@@ -21,12 +19,8 @@ use super::folder::Folder;
 const LOOK_EVERY: Duration = Duration::from_millis(25);
 
 impl Folder {
-    fn lock(&self, kind: &str) -> PathBuf {
-        self.root.lock(&format!("{kind}-{}", self.id))
-    }
-
     pub fn try_turn(&self) -> Result<Option<Lock>> {
-        Lock::try_exclusive(&self.lock("instance"))
+        Lock::try_exclusive(&self.root.lock(LockName::Instance(self.id.as_str())))
     }
 
     /// Waits for it. A `delete` ends the wait.
@@ -34,7 +28,10 @@ impl Folder {
         if let Some(lock) = self.try_turn()? {
             return Ok(lock);
         }
-        let (queue, instance) = (self.lock("queue"), self.lock("instance"));
+        let (queue, instance) = (
+            self.root.lock(LockName::InstanceQueue(self.id.as_str())),
+            self.root.lock(LockName::Instance(self.id.as_str())),
+        );
         let queued = Lock::shared(&queue).await?;
         let lock = tokio::select! {
             lock = Lock::exclusive(&instance) => lock,
@@ -45,28 +42,20 @@ impl Folder {
 
     /// Also says whether someone else was in the way.
     pub async fn turn_to_delete(&self) -> Result<(Lock, bool)> {
-        let _asking = Lock::exclusive(&self.lock("deletion")).await?;
-        let (_nobody_queued, were_queued) = take(self.lock("queue")).await?;
-        let (lock, was_held) = take(self.lock("instance")).await?;
+        let _asking = Lock::exclusive(&self.root.lock(LockName::InstanceDeletion(self.id.as_str()))).await?;
+        let (_nobody_queued, were_queued) =
+            Lock::exclusive_contended(&self.root.lock(LockName::InstanceQueue(self.id.as_str()))).await?;
+        let (lock, was_held) = Lock::exclusive_contended(&self.root.lock(LockName::Instance(self.id.as_str()))).await?;
         Ok((lock, were_queued || was_held))
     }
 
     /// Completes when a `delete` is waiting, with the error for the work that gives way.
     pub async fn deletion(&self) -> Error {
-        let is_held = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            if File::open(self.lock("deletion")).is_ok_and(is_held) {
+            if Lock::is_held(&self.root.lock(LockName::InstanceDeletion(self.id.as_str()))) {
                 return Error::cancelled().context(format_args!("instance {} was deleted", self.id));
             }
         }
-    }
-}
-
-/// With whether it had to wait.
-async fn take(path: PathBuf) -> Result<(Lock, bool)> {
-    match Lock::try_exclusive(&path)? {
-        Some(lock) => Ok((lock, false)),
-        None => Ok((Lock::exclusive(&path).await?, true)),
     }
 }

@@ -38,7 +38,7 @@ struct KeptManifest {
 }
 
 fn path(root: &StateDir, image: &Digest) -> PathBuf {
-    root.path().join("oci/signatures").join(image.algorithm().name()).join(image.hex())
+    root.signatures(image)
 }
 
 /// A kept file as a repository at `location`. `None` if it is damaged.

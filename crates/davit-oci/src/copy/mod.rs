@@ -67,7 +67,7 @@ enum Outcome {
 /// Copies `top`, a manifest of `source`, and all that belongs to it. The caller then calls [`Target::finish`].
 pub async fn copy(source: &dyn Source, target: &dyn Target, top: &Manifest, options: &Options) -> Result<Summary> {
     let plan = Plan::new(source, top, options).await?;
-    options.progress.send(Event::Stage("copying"));
+    options.progress.send(Event::Stage(davit_base::progress::Stage::Copying));
     let mut summary = Summary { manifests: plan.manifests.len(), referrers: plan.referrers, ..Summary::default() };
     let mut writer = Writer { source, target, options, new: HashSet::new() };
     for (blob, outcome) in in_parallel(options.jobs, plan.blobs().into_iter().map(|blob| writer.blob(blob))).await? {

@@ -7,12 +7,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use davit_base::text::{self, Syntax::Yaml};
-use davit_base::{Error, IoContext, Result, units::HumanDuration};
+use davit_base::{Error, Id, IoContext, Result, units::HumanDuration};
 use davit_store::durable;
 use serde::Deserialize;
 
-pub(super) use self::resolve::{Hook, Wanted};
-use super::{Id, TypeName};
+pub(crate) use self::fetch::fetch;
+pub(crate) use self::resolve::PackageSpec;
+use crate::state::TypeName;
 
 const SCHEMA: &str = "1";
 
@@ -39,9 +40,9 @@ struct Document {
     #[serde(default, deserialize_with = "or_empty")]
     variables: BTreeMap<Id, Option<Variable>>,
     #[serde(deserialize_with = "or_empty")]
-    packages: BTreeMap<Id, Package>,
+    packages: BTreeMap<Id, PackageEntry>,
     #[serde(default, deserialize_with = "or_empty")]
-    commands: BTreeMap<Id, Step>,
+    commands: BTreeMap<Id, CommandEntry>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -55,7 +56,7 @@ struct Variable {
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-struct Package {
+struct PackageEntry {
     registry: Option<String>,
     repository: Option<String>,
     version: Option<String>,
@@ -63,12 +64,12 @@ struct Package {
     reference: Option<String>,
     key_url: Option<String>,
     executables: Vec<String>,
-    post_install: Option<Step>,
+    post_install: Option<CommandEntry>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Step {
+struct CommandEntry {
     path: String,
     #[serde(default)]
     args: Vec<String>,
@@ -78,7 +79,7 @@ struct Step {
     timeout: Option<HumanDuration>,
 }
 
-/// A key with nothing under it, as when all its entries are commented out.
+/// Accepts a key with nothing under it, as when all its entries are commented out.
 fn or_empty<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
     Ok(Option::deserialize(from)?.unwrap_or_default())
 }
@@ -91,14 +92,14 @@ impl AgentType {
 
     fn parse(text: String, source: String, folder: Option<PathBuf>) -> Result<Self> {
         #[derive(Deserialize)]
-        struct Head {
+        struct Header {
             schema: Option<String>,
         }
         if text.trim().is_empty() {
             return Err(Error::usage(format!("{source} is empty")).hint("an agent type needs a name and packages"));
         }
-        // First alone: a later schema's keys are not mistakes.
-        if let Some(schema) = text::parse_yaml::<Head>(&text, &source)?.schema.filter(|schema| schema != SCHEMA) {
+        // The schema is read alone first, because a later schema's keys are not mistakes.
+        if let Some(schema) = text::parse_yaml::<Header>(&text, &source)?.schema.filter(|schema| schema != SCHEMA) {
             let error = Error::usage(format!("this davit reads schema {SCHEMA}, not {schema}"));
             return Err(error.context(Yaml.place(&text, &source, &["schema"])));
         }
@@ -110,7 +111,7 @@ impl AgentType {
         TypeName { name, version, source: self.source.clone() }
     }
 
-    fn mistake(&self, key: &[&str], cause: impl std::fmt::Display) -> Error {
+    fn error_at(&self, key: &[&str], cause: impl std::fmt::Display) -> Error {
         Error::usage(cause).context(Yaml.place(&self.text, &self.source, key))
     }
 }

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use davit_base::{Error, Result, units::HumanDuration};
+use davit_base::{Error, Id, Result, units::HumanDuration};
 use davit_oci::{Location, Reference};
 
-use super::{AgentType, Package, Step};
-use crate::Id;
+use super::{AgentType, CommandEntry, PackageEntry};
 use crate::record::Executables;
 use crate::template::{Command, Scope, Template};
 
@@ -16,7 +15,7 @@ const HOOK_TIMEOUT: HumanDuration = HumanDuration(Duration::from_secs(300));
 
 /// One package to install.
 #[derive(Clone, Debug)]
-pub struct Wanted {
+pub struct PackageSpec {
     pub package: Id,
     pub reference: Reference,
     pub key_url: Option<String>,
@@ -32,42 +31,52 @@ pub struct Hook {
 
 pub struct Resolved {
     /// In the order of their ids.
-    pub packages: Vec<Wanted>,
+    pub packages: Vec<PackageSpec>,
     pub commands: BTreeMap<String, Command<Template>>,
 }
 
+impl Resolved {
+    /// Marks as executable each file in a package that a command or a post-install command runs.
+    fn imply_executables(&mut self) {
+        let hooks = self.packages.iter().filter_map(|spec| spec.hook.as_ref()).map(|hook| &hook.command);
+        let programs: Vec<Template> = self.commands.values().chain(hooks).map(|command| command.path.clone()).collect();
+        for (package, path) in programs.iter().filter_map(Template::path_in_package) {
+            if let Some(spec) = self.packages.iter_mut().find(|spec| spec.package == *package) {
+                spec.executables.implied.insert(path.to_owned());
+            }
+        }
+    }
+}
+
 struct Resolver<'a> {
-    of: &'a AgentType,
+    agent_type: &'a AgentType,
     scope: Scope,
 }
 
 impl AgentType {
     pub(crate) fn resolve(&self, given: &BTreeMap<String, String>) -> Result<Resolved> {
         if self.document.packages.is_empty() {
-            return Err(self.mistake(&["packages"], "an agent type needs at least one package"));
+            return Err(self.error_at(&["packages"], "an agent type needs at least one package"));
         }
-        let scope =
-            Scope { variables: self.values(given)?, packages: self.document.packages.keys().cloned().collect() };
-        let resolver = Resolver { of: self, scope };
+        let scope = Scope {
+            variables: self.variable_values(given)?,
+            packages: self.document.packages.keys().cloned().collect(),
+        };
+        let resolver = Resolver { agent_type: self, scope };
         let packages = self.document.packages.iter().map(|(id, package)| resolver.package(id, package));
         let mut resolved = Resolved { packages: packages.collect::<Result<_>>()?, commands: BTreeMap::new() };
         for (name, step) in &self.document.commands {
             if step.timeout.is_some() {
                 let key = ["commands", name.as_str(), "timeout"];
-                return Err(self.mistake(&key, "only a post-install command has a time limit"));
+                return Err(self.error_at(&key, "only a post-install command has a time limit"));
             }
             resolved.commands.insert(name.to_string(), resolver.command(&["commands", name.as_str()], step)?);
         }
-        let hooks: Vec<_> = resolved.packages.iter().filter_map(|wanted| wanted.hook.clone()).collect();
-        let programs = resolved.commands.values().chain(hooks.iter().map(|hook| &hook.command));
-        for (package, path) in programs.filter_map(|command| command.path.path_in_package()) {
-            let holder = resolved.packages.iter_mut().filter(|wanted| wanted.package == *package);
-            holder.for_each(|wanted| wanted.executables.implied.extend([path.to_owned()]));
-        }
+        resolved.imply_executables();
         Ok(resolved)
     }
 
-    fn values(&self, given: &BTreeMap<String, String>) -> Result<BTreeMap<Id, String>> {
+    fn variable_values(&self, given: &BTreeMap<String, String>) -> Result<BTreeMap<Id, String>> {
         let declared: Vec<&str> = self.document.variables.keys().map(Id::as_str).collect();
         if let Some(unknown) = given.keys().find(|name| !declared.contains(&name.as_str())) {
             let known = if declared.is_empty() { "none".into() } else { declared.join(", ") };
@@ -76,13 +85,14 @@ impl AgentType {
             );
         }
         let values = self.document.variables.iter().map(|(name, variable)| {
-            let (variable, key) = (variable.clone().unwrap_or_default(), ["variables", name.as_str()]);
+            let variable = variable.clone().unwrap_or_default();
+            let key = ["variables", name.as_str()];
             let value = given.get(name.as_str()).cloned().or(variable.default).ok_or_else(|| {
                 let about = variable.description.map(|about| format!(" ({})", about.trim())).unwrap_or_default();
-                self.mistake(&key, "it needs a value").hint(format!("pass --var {name}=VALUE{about}"))
+                self.error_at(&key, "it needs a value").hint(format!("pass --var {name}=VALUE{about}"))
             })?;
             if !variable.choices.is_empty() && !variable.choices.contains(&value) {
-                return Err(self.mistake(&key, format!("`{value}` is not one of {}", variable.choices.join(", "))));
+                return Err(self.error_at(&key, format!("`{value}` is not one of {}", variable.choices.join(", "))));
             }
             Ok((name.clone(), value))
         });
@@ -93,26 +103,26 @@ impl AgentType {
 impl Resolver<'_> {
     fn template(&self, parent: &[&str], field: &str, text: &str) -> Result<Template> {
         let parsed = Template::parse(text, &self.scope);
-        parsed.map_err(|cause| self.of.mistake(&[parent, &[field]].concat(), cause))
+        parsed.map_err(|cause| self.agent_type.error_at(&[parent, &[field]].concat(), cause))
     }
 
-    /// A field that can hold variables, but no package's folder.
+    /// Resolves a field that can hold variables, but no package's folder.
     fn plain(&self, parent: &[&str], field: &str, text: &str) -> Result<String> {
-        let wrong = || self.of.mistake(&[parent, &[field]].concat(), "a package's folder cannot be used here");
+        let wrong = || self.agent_type.error_at(&[parent, &[field]].concat(), "a package's folder cannot be used here");
         self.template(parent, field, text)?.plain().map(|plain| plain.trim().to_owned()).ok_or_else(wrong)
     }
 
-    fn command(&self, key: &[&str], step: &Step) -> Result<Command<Template>> {
+    fn command(&self, key: &[&str], step: &CommandEntry) -> Result<Command<Template>> {
         let path = self.template(key, "path", &step.path)?;
         if path.plain() == Some("") {
-            return Err(self.of.mistake(&[key, &["path"]].concat(), "it is empty"));
+            return Err(self.agent_type.error_at(&[key, &["path"]].concat(), "it is empty"));
         }
         let env = step.env.iter().map(|(name, value)| {
             let is_name = name.starts_with(|first: char| !first.is_ascii_digit())
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
             if !is_name {
                 let cause = "it is not a name of letters, digits and underscores";
-                return Err(self.of.mistake(&[key, &["env", name.as_str()]].concat(), cause));
+                return Err(self.agent_type.error_at(&[key, &["env", name.as_str()]].concat(), cause));
             }
             Ok((name.clone(), self.template(&[key, &["env"]].concat(), name, value)?))
         });
@@ -125,12 +135,12 @@ impl Resolver<'_> {
         })
     }
 
-    fn package(&self, id: &Id, package: &Package) -> Result<Wanted> {
+    fn package(&self, id: &Id, package: &PackageEntry) -> Result<PackageSpec> {
         let key = ["packages", id.as_str()];
         let key_url = package.key_url.as_ref().map(|url| self.plain(&key, "key_url", url)).transpose()?;
         let key_url = key_url.filter(|url| !url.is_empty());
         if key_url.as_ref().is_some_and(|url| !url.starts_with("https://") && !url.starts_with("http://")) {
-            let error = self.of.mistake(&[key[0], key[1], "key_url"], "it is not an https:// URL");
+            let error = self.agent_type.error_at(&[key[0], key[1], "key_url"], "it is not an https:// URL");
             return Err(error.hint("give a key that is in a file with --key"));
         }
         let declared = package.executables.iter().map(|path| self.plain(&key, "executables", path));
@@ -143,13 +153,14 @@ impl Resolver<'_> {
             Ok::<_, Error>(Hook { command, timeout: step.timeout.unwrap_or(HOOK_TIMEOUT) })
         });
         let reference = self.reference(&key, package)?;
-        Ok(Wanted { package: id.clone(), reference, key_url, executables, hook: hook.transpose()? })
+        Ok(PackageSpec { package: id.clone(), reference, key_url, executables, hook: hook.transpose()? })
     }
 
-    fn reference(&self, key: &[&str], package: &Package) -> Result<Reference> {
+    fn reference(&self, key: &[&str], package: &PackageEntry) -> Result<Reference> {
         let field = |name, text: &Option<String>| text.as_ref().map(|text| self.plain(key, name, text)).transpose();
-        let wrong = |name, cause: &dyn std::fmt::Display| self.of.mistake(&[key, &[name]].concat(), cause);
-        let (registry, repository) = (field("registry", &package.registry)?, field("repository", &package.repository)?);
+        let wrong = |name, cause: &dyn std::fmt::Display| self.agent_type.error_at(&[key, &[name]].concat(), cause);
+        let registry = field("registry", &package.registry)?;
+        let repository = field("repository", &package.repository)?;
         match (registry, repository, field("version", &package.version)?, field("reference", &package.reference)?) {
             (Some(registry), Some(repository), version, None) => {
                 let registry = registry.trim_start_matches("https://").trim_end_matches('/');
@@ -168,8 +179,9 @@ impl Resolver<'_> {
                 }
                 let Some(version) = version else { return Ok(bare) };
                 let version = version.trim_start_matches([':', '@']);
-                let joint = if version.starts_with("sha256:") || version.starts_with("sha512:") { '@' } else { ':' };
-                format!("{name}{joint}{version}").parse().map_err(|cause| wrong("version", &cause))
+                let separator =
+                    if version.starts_with("sha256:") || version.starts_with("sha512:") { '@' } else { ':' };
+                format!("{name}{separator}{version}").parse().map_err(|cause| wrong("version", &cause))
             }
             (None, None, None, Some(reference)) => {
                 let mut reference: Reference = reference.parse().map_err(|cause| wrong("reference", &cause))?;
@@ -177,11 +189,11 @@ impl Resolver<'_> {
                     &mut reference.location
                 {
                     let local = || wrong("reference", &"an agent type that was fetched cannot name a local path");
-                    *path = self.of.folder.as_ref().ok_or_else(local)?.join(&*path);
+                    *path = self.agent_type.folder.as_ref().ok_or_else(local)?.join(&*path);
                 }
                 Ok(reference)
             }
-            _ => Err(self.of.mistake(key, "give `registry` and `repository`, or else `reference` alone")),
+            _ => Err(self.agent_type.error_at(key, "give `registry` and `repository`, or else `reference` alone")),
         }
     }
 }
@@ -213,7 +225,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_names_file_line_and_key() {
+    fn an_error_names_file_line_and_key() {
         let good = "reference: r.example/a";
         for (package, rest, expected) in [
             ("registry: internal; repository: a", "", "t.yaml:4: packages.p.registry: `internal` needs a domain"),

@@ -59,7 +59,7 @@ pub struct Packed {
 impl Request {
     /// Archives that it makes are kept in `tmp`.
     pub async fn pack(self, tmp: &Path, progress: &Progress) -> Result<Packed> {
-        progress.send(Event::Stage("packing"));
+        progress.send(Event::Stage(davit_base::progress::Stage::Packing));
         let (tmp, progress) = (tmp.to_owned(), progress.clone());
         task::cancellable(move |cancel| self.pack_with(Packer::new(tmp, self.created, progress, cancel))).await
     }
@@ -151,7 +151,7 @@ impl Packed {
             return Err(Error::verification(format!("the content has the digest {}, not {named}", self.top.digest()))
                 .hint("push to a tag"));
         }
-        self.blobs.progress.send(Event::Stage("pushing"));
+        self.blobs.progress.send(Event::Stage(davit_base::progress::Stage::Pushing));
         let put =
             async |blob| if target.has_blob(blob).await? { Ok(()) } else { target.put_blob(blob, &self.blobs).await };
         stream::iter(self.blobs.descriptors().map(Ok)).try_for_each_concurrent(crate::AT_ONCE, put).await?;

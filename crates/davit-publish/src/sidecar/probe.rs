@@ -92,7 +92,8 @@ fn fresh_answers(root: &StateDir) -> BTreeMap<String, Answer> {
 }
 
 async fn remember(root: &StateDir, host: &str, answer: Option<Answer>) -> Result<()> {
-    let (lock, root, host) = (Lock::exclusive(&root.lock("registry-caps")).await?, root.clone(), host.to_owned());
+    let (lock, root, host) =
+        (Lock::exclusive(&root.lock(davit_store::LockName::RegistryCaps)).await?, root.clone(), host.to_owned());
     task::blocking(move || {
         let (_lock, mut registries) = (lock, fresh_answers(&root));
         registries.remove(&host);

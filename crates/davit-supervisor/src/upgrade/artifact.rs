@@ -63,7 +63,7 @@ impl Fetcher {
             Ready::executable(executable, candidate)
         });
         let ready = ready.await;
-        packages.tidy(&agent).await;
+        packages.prune_or_warn(&agent).await;
         ready
     }
 

@@ -169,7 +169,7 @@ impl Supervisor {
         if let Some(executable) = self.upgrades.fetcher.executable() {
             executable.tidy().unwrap_or_else(|error| tracing::warn!("{error}"));
         } else if let Some(known) = &self.storage.state().agent_type {
-            self.upgrades.fetcher.packages().tidy(&known.agent).await;
+            self.upgrades.fetcher.packages().prune_or_warn(&known.agent).await;
         }
     }
 }

@@ -26,7 +26,7 @@ fn draw(event: Event<'_>) {
     match event {
         Event::Stage(stage) => {
             let line = bars.entry(String::new()).or_insert_with(|| add("{spinner} {msg}"));
-            line.set_message(stage);
+            line.set_message(stage.to_string());
             line.enable_steady_tick(Duration::from_millis(120));
         }
         Event::Transfer { id, done, total, .. } if total == Some(done) => {

@@ -53,7 +53,7 @@ async fn a_damaged_state_loses_no_active_version() {
     assert!(packages.check().await.is_err());
     rig.sandbox.write(rig.at("active/.state.json"), "");
     rig.install("2").exits(6).says("cache check --repair");
-    assert!(packages.sweep(false).await.unwrap().is_empty());
+    assert!(packages.prune_all(false).await.unwrap().is_empty());
     assert_eq!(repair(&packages).await[0].1, Some(Repaired::Mended));
     assert_eq!(
         (rig.active("p").as_str(), rig.davit("list --json").ok().json()["packages"][0]["active"].as_bool()),
@@ -70,9 +70,9 @@ async fn a_sweep_takes_what_a_killed_install_left() {
     for fault in ["kill@2:extract", "kill@1:.state.json"] {
         let mut install = rig.command("install oci:repo:2 --agent a --package p --allow-unsigned");
         assert_eq!(Run::of(install.env("DAVIT_FAULT", fault)).status, None);
-        let found = packages.sweep(true).await.unwrap();
+        let found = packages.prune_all(true).await.unwrap();
         assert!(!found.is_empty() && found.iter().all(|leftover| leftover.path.exists()));
-        assert_eq!(packages.sweep(false).await.unwrap().len(), found.len());
+        assert_eq!(packages.prune_all(false).await.unwrap().len(), found.len());
         assert!(found.iter().all(|leftover| !leftover.path.exists()));
     }
     fs::remove_file(mine).unwrap();
@@ -95,7 +95,7 @@ async fn restoring_a_state_undoes_a_switch_however_often() {
             (outcome.changed, outcome.deployment.commands["main"].to_string().as_str()),
             (changed, printed.line())
         );
-        packages.tidy(&agent).await;
+        packages.prune_or_warn(&agent).await;
         assert_eq!([rig.stored("p"), rig.stored("q")], [["1"], ["1"]]);
     }
     packages.restore(&agent, nothing).await.unwrap();

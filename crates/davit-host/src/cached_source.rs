@@ -1,4 +1,4 @@
-//! A source behind the manifest cache. The real one is opened only when something is missing here, so content that is
+//! A source behind the manifest cache. The real one is opened only when something is not cached, so content that is
 //! asked for by digest works with the registry down, or the layout gone.
 
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use tokio::sync::OnceCell;
 
 use crate::Host;
 
-pub(crate) struct Cached {
+pub(crate) struct CachedSource {
     host: Host,
     location: Location,
     source: OnceCell<Arc<dyn Source>>,
 }
 
-impl Cached {
+impl CachedSource {
     pub fn new(host: Host, location: Location) -> Self {
         Self { host, location, source: OnceCell::new() }
     }
@@ -27,7 +27,7 @@ impl Cached {
 }
 
 #[async_trait]
-impl Source for Cached {
+impl Source for CachedSource {
     fn location(&self) -> &Location {
         &self.location
     }

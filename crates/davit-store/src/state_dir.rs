@@ -1,0 +1,149 @@
+//! The layout of the state folder, which `--root` names. Nothing in it is created until it is needed.
+//!
+//! ```text
+//! oci/blobs/<algorithm>/<hex>         cached blobs
+//! oci/manifests/<algorithm>/<hex>     cached manifests and indexes
+//! oci/signatures/<algorithm>/<hex>    an image's signatures, for a start without the registry
+//! rootdisks/                          cached root disks
+//! instances/                          one folder for each instance
+//! packages/                           one folder for each agent
+//! registry/                           the default storage of `davit serve`
+//! sigstore/                           cached copies of Sigstore's trusted root
+//! tmp/                                work in progress
+//! tmp/downloads/<algorithm>/<hex>     downloads that can be resumed
+//! locks/                              lock files (see `LockName`) and leases
+//! davit.db                            counters, and a copy of each instance's record
+//! davit.sock                          the daemon's default socket
+//! degraded                            present while a build was refused for lack of space
+//! registry_caps.json                  which registries have the referrers API
+//! ```
+
+use std::path::{Path, PathBuf};
+
+use davit_base::{Error, IoContext, Result};
+use davit_oci::Digest;
+
+use crate::LockName;
+
+#[derive(Clone, Debug)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    /// Makes `path` absolute, because davit prints paths under it.
+    pub fn new(path: &Path) -> Result<Self> {
+        std::path::absolute(path).map(Self).at("use the root", path)
+    }
+
+    /// `/var/lib/davit` for the superuser, else `davit` in the XDG data folder.
+    pub fn default_path() -> Result<PathBuf> {
+        if rustix::process::geteuid().is_root() {
+            return Ok("/var/lib/davit".into());
+        }
+        if let Some(data_home) = absolute_path_from_env("XDG_DATA_HOME") {
+            return Ok(data_home.join("davit"));
+        }
+        match absolute_path_from_env("HOME") {
+            Some(home) => Ok(home.join(".local/share/davit")),
+            None => Err(Error::usage("HOME is not set").hint("pass --root DIR, or set DAVIT_ROOT")),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn blobs(&self) -> PathBuf {
+        self.0.join("oci/blobs")
+    }
+
+    pub fn blob(&self, digest: &Digest) -> PathBuf {
+        by_digest(&self.blobs(), digest)
+    }
+
+    pub fn manifests(&self) -> PathBuf {
+        self.0.join("oci/manifests")
+    }
+
+    pub fn manifest(&self, digest: &Digest) -> PathBuf {
+        by_digest(&self.manifests(), digest)
+    }
+
+    pub fn signatures_dir(&self) -> PathBuf {
+        self.0.join("oci/signatures")
+    }
+
+    /// The file that holds the signatures of the image with this digest.
+    pub fn signatures(&self, image: &Digest) -> PathBuf {
+        by_digest(&self.signatures_dir(), image)
+    }
+
+    pub fn downloads(&self) -> PathBuf {
+        self.tmp().join("downloads")
+    }
+
+    /// A download that can be resumed. Its writer holds [`StateDir::blob_lock`].
+    pub fn partial(&self, digest: &Digest) -> PathBuf {
+        by_digest(&self.downloads(), digest)
+    }
+
+    pub fn locks(&self) -> PathBuf {
+        self.0.join("locks")
+    }
+
+    pub fn lock(&self, name: LockName<'_>) -> PathBuf {
+        self.locks().join(name.to_string())
+    }
+
+    pub fn blob_lock(&self, digest: &Digest) -> PathBuf {
+        self.lock(LockName::Blob(digest.hex()))
+    }
+
+    pub fn rootdisks(&self) -> PathBuf {
+        self.0.join("rootdisks")
+    }
+
+    pub fn instances(&self) -> PathBuf {
+        self.0.join("instances")
+    }
+
+    pub fn packages(&self) -> PathBuf {
+        self.0.join("packages")
+    }
+
+    pub fn registry_storage(&self) -> PathBuf {
+        self.0.join("registry")
+    }
+
+    pub fn sigstore(&self) -> PathBuf {
+        self.0.join("sigstore")
+    }
+
+    pub fn tmp(&self) -> PathBuf {
+        self.0.join("tmp")
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("davit.db")
+    }
+
+    pub fn daemon_socket(&self) -> PathBuf {
+        self.0.join("davit.sock")
+    }
+
+    pub fn degraded_marker(&self) -> PathBuf {
+        self.0.join("degraded")
+    }
+
+    pub fn registry_caps(&self) -> PathBuf {
+        self.0.join("registry_caps.json")
+    }
+}
+
+fn by_digest(folder: &Path, digest: &Digest) -> PathBuf {
+    folder.join(digest.algorithm().name()).join(digest.hex())
+}
+
+/// The XDG specification says to ignore a relative path.
+fn absolute_path_from_env(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
+}
