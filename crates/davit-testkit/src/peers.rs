@@ -9,6 +9,13 @@ pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
 
+/// Public signature test data, which lies beside the checkout. A test that needs it fails without it.
+pub fn public_data() -> PathBuf {
+    let data = in_repository("../shared/data");
+    assert!(data.is_dir(), "this test needs the public signature data in {}", data.display());
+    data
+}
+
 /// registry:2, with its storage in `storage` under the sandbox.
 pub fn registry2(sandbox: &Sandbox, storage: &str) -> Server {
     registry2_with(sandbox, storage, "", "")

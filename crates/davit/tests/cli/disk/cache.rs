@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use davit_base::fault::FIRED;
 use davit_oci::{Digest, Platform};
 use davit_testkit::Run;
+use davit_testkit::faults::sweep;
 use davit_testkit::image::{Layout, host_platform};
 use davit_testkit::tar::file;
 use serde_json::json;
@@ -113,7 +114,7 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
     let (sandbox, clean) = run(&[vec![file("a", "x")], vec![file("b", "y".repeat(9000))]], "--size 8Mi --root clean");
     let expected = digest_of(clean.ok().line());
     for fault in ["kill", "enospc", "eio"] {
-        let steps = (1..).take_while(|step| {
+        let steps = sweep(|step| {
             let (root, line) = (
                 sandbox.path(format!("{fault}{step}")),
                 format!("disk oci:images:it --size 8Mi --json --root {fault}{step}"),
@@ -139,7 +140,6 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
             assert_eq!(files_in(root.join("tmp")), [""; 0].map(std::path::PathBuf::from), "{run:?}");
             run.stderr.contains(FIRED)
         });
-        let steps = steps.count();
         println!("faults: disk {fault} {steps}");
         assert!(steps > 20);
     }

@@ -7,6 +7,7 @@ use davit_base::fault::FIRED;
 use davit_node::disk::checksum;
 use davit_store::{durable, files};
 use davit_testkit::Run;
+use davit_testkit::faults::sweep;
 use davit_testkit::node::Node;
 
 use super::{damage, lose_database, names, node, with_fault};
@@ -28,7 +29,7 @@ fn busy_node() -> Node {
 fn inject(node: &Node, name: &str, args: &str, holds: impl Fn() -> bool, is_done: impl Fn() -> bool) {
     std::fs::rename(node.path("root"), node.path("before")).unwrap();
     for fault in ["kill", "enospc", "eio"] {
-        let steps = (1..).take_while(|step| {
+        let steps = sweep(|step| {
             durable::discard(&node.path("root")).unwrap();
             node.run("cp -a before root").ok();
             let run = with_fault(node, &format!("{fault}@{step}"), args);
@@ -54,7 +55,6 @@ fn inject(node: &Node, name: &str, args: &str, holds: impl Fn() -> bool, is_done
             assert_eq!(&written, b"guest", "{context}");
             run.stderr.contains(FIRED)
         });
-        let steps = steps.count();
         println!("faults: {name} {fault} {steps}");
         assert!(steps > 2);
     }

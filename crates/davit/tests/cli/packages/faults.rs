@@ -3,6 +3,7 @@
 use davit_base::fault::FIRED;
 use davit_oci::media;
 use davit_testkit::Run;
+use davit_testkit::faults::sweep;
 use davit_testkit::mock::ranged;
 use davit_testkit::tar::{file, gzip, tar};
 use davit_testkit::zip::{dos, zip};
@@ -41,13 +42,14 @@ fn survives_every_fault(rig: &Rig, name: &str, args: &str) {
     let (after, tidy) = (picture(rig), paths(rig));
     assert!(before != after && after.ends_with("[]"), "{after}");
     for &fault in super::FAULTS {
-        let (mut steps, mut done) = (0, 0);
-        loop {
+        let mut tried = 0;
+        let mut done = 0;
+        let steps = sweep(|step| {
             Run::of(rig.sandbox.program("sh").args(["-c", "rm -r root; cp -a saved root"])).ok();
-            let run = Run::of(rig.command(args).env("DAVIT_FAULT", format!("{fault}@{}", steps + 1)));
+            let run = Run::of(rig.command(args).env("DAVIT_FAULT", format!("{fault}@{step}")));
             if !run.stderr.contains(FIRED) {
                 run.ok();
-                break;
+                return false;
             }
             let now = picture(rig);
             assert!(now == before || now == after, "{run:?}\n{now}");
@@ -71,10 +73,12 @@ fn survives_every_fault(rig: &Rig, name: &str, args: &str) {
                 _ => drop(rig.davit(args).ok()),
             }
             assert_eq!((picture(rig), paths(rig)), (after.clone(), tidy.clone()), "{run:?}");
-            (steps, done) = (steps + 1, done + usize::from(now == after));
-        }
+            tried += 1;
+            done += usize::from(now == after);
+            true
+        });
         println!("faults: {name} {fault} {steps}");
-        assert!(done < steps && (done > 0 || fault != "kill"), "{done} of {steps} faults came after the switch");
+        assert!(done < tried && (done > 0 || fault != "kill"), "{done} of {tried} faults came after the switch");
     }
 }
 

@@ -3,6 +3,7 @@
 use davit_base::fault::FIRED;
 use davit_oci::{Selector, Source, read_blob};
 use davit_store::{Layout, durable};
+use davit_testkit::faults::sweep;
 use davit_testkit::{Run, Sandbox};
 
 use super::push;
@@ -11,7 +12,7 @@ use super::push;
 /// has succeeded. After a fault, the next run must succeed and leave no work in progress behind.
 fn at_every_step(name: &str, sandbox: &Sandbox, command: &str, check: impl Fn(bool)) {
     for fault in ["kill", "enospc", "eio"] {
-        let steps = (1..).take_while(|step| {
+        let steps = sweep(|step| {
             durable::discard(&sandbox.path("out")).unwrap();
             sandbox.run("cp -a before out").ok();
             let run = Run::of(sandbox.command(command).env("DAVIT_FAULT", format!("{fault}@{step}")));
@@ -27,7 +28,6 @@ fn at_every_step(name: &str, sandbox: &Sandbox, command: &str, check: impl Fn(bo
             assert_eq!(sandbox.run("find out -name .*").ok().stdout, "", "{fault}@{step}");
             fired
         });
-        let steps = steps.count();
         println!("faults: {name} {fault} {steps}");
         assert!(steps > 5);
     }

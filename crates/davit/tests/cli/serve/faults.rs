@@ -2,6 +2,7 @@
 
 use davit_base::fault::FIRED;
 use davit_oci::{Descriptor, Digest, media};
+use davit_testkit::faults::sweep;
 use davit_testkit::{Run, serving};
 use serde_json::{Value, json};
 
@@ -133,14 +134,13 @@ fn at_every_step(fault: &str, attempt: impl Fn(&Site, &Registry, &str) -> bool) 
     std::os::unix::fs::symlink(memory.path(), site.sandbox.path("storage")).unwrap();
     let healthy = site.start("");
     let v2 = site.sandbox.path("storage/docker/registry/v2");
-    let fired = (1..).take_while(|step| {
+    sweep(|step| {
         let fired = attempt(&site, &healthy, &format!("{fault}@{step}"));
         for folder in ["blobs", "repositories", "_davit/collector-v1", "_davit/untagging-v1"] {
             davit_store::durable::discard(&v2.join(folder)).unwrap();
         }
         fired
-    });
-    fired.count()
+    })
 }
 
 fn faulty(site: &Site, plan: &str) -> Registry {

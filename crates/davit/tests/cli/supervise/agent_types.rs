@@ -2,11 +2,11 @@
 
 use davit_base::fault::FIRED;
 use davit_supervisor::opamp::messages::*;
+use davit_testkit::faults::sweep_concurrently;
 use davit_testkit::{Run, Server, eventually, free_address};
 
 use super::mock::{Line, Peer, Transport};
 use super::rig::*;
-use super::scenarios::every_step;
 
 fn line() -> Box<dyn Line> {
     Transport::WebSocket.line()
@@ -222,7 +222,7 @@ fn fault_at_every_step(name: &str, behaviour: &str, skipped: usize) -> usize {
         run.process.log().contains(FIRED)
     };
     let counts = ["kill", "enospc", "eio"].map(|fault| {
-        let steps = every_step(|step| fault_at(fault, skipped + step));
+        let steps = sweep_concurrently(|step| fault_at(fault, skipped + step));
         println!("faults: {name} {fault} {steps}");
         assert!(steps >= 25, "only {steps} steps had a fault");
         steps

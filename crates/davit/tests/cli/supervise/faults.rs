@@ -4,10 +4,11 @@
 use davit_base::fault::FIRED;
 use davit_supervisor::opamp::messages::PackageStage;
 use davit_testkit::eventually;
+use davit_testkit::faults::sweep_concurrently;
 
 use super::mock::{Peer, Transport};
 use super::rig::*;
-use super::scenarios::{every_step, fault_at_every_step};
+use super::scenarios::fault_at_every_step;
 use super::upgrades::on_trial;
 
 #[test]
@@ -43,7 +44,7 @@ fn at_every_step_of_a_recovery() {
         run.process.log().contains(FIRED)
     };
     for fault in ["kill", "enospc", "eio"] {
-        let steps = every_step(|step| fault_at(fault, step));
+        let steps = sweep_concurrently(|step| fault_at(fault, step));
         println!("faults: supervise-recovery {fault} {steps}");
         assert!(steps >= 8, "only {steps} steps had a fault");
     }

@@ -5,10 +5,11 @@ use std::os::unix::fs::PermissionsExt;
 use davit_base::fault::FIRED;
 use davit_supervisor::opamp::messages::*;
 use davit_testkit::eventually;
+use davit_testkit::faults::sweep_concurrently;
 
 use super::mock::{Peer, Transport};
 use super::rig::*;
-use super::scenarios::{READS_CONFIG, config_of, every_step};
+use super::scenarios::{READS_CONFIG, config_of};
 
 fn rig() -> Rig {
     let rig = Rig::new();
@@ -92,7 +93,7 @@ fn a_fault_at_any_step_leaves_the_config_that_is_reported() {
         run.process.log().contains(FIRED)
     };
     for fault in ["kill", "enospc", "eio"] {
-        let steps = every_step(|step| fault_at(fault, step));
+        let steps = sweep_concurrently(|step| fault_at(fault, step));
         println!("faults: supervise-config {fault} {steps}");
         assert!(steps >= 15, "only {steps} steps had a fault");
     }

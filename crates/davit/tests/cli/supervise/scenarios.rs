@@ -2,6 +2,7 @@
 
 use davit_base::fault::FIRED;
 use davit_supervisor::opamp::messages::*;
+use davit_testkit::faults::sweep_concurrently;
 use davit_testkit::sigstore::{Signed, Sigstore, Who};
 use davit_testkit::{eventually, tar};
 
@@ -199,18 +200,8 @@ fn fault_at(peer: &dyn Peer, fault: &str, step: usize, behaviour: &str) -> bool 
     log.contains(FIRED)
 }
 
-/// Tries steps from 1 on until `fires` is false, and counts them. The runs mostly wait, so several go at once.
-pub fn every_step(fires: impl Fn(usize) -> bool + Sync) -> usize {
-    const AT_ONCE: usize = 8;
-    let fires = &fires;
-    std::thread::scope(|scope| {
-        let lane = |first| scope.spawn(move || (first..).step_by(AT_ONCE).take_while(|step| fires(*step)).count());
-        (1..=AT_ONCE).map(lane).collect::<Vec<_>>().into_iter().map(|lane| lane.join().unwrap()).sum()
-    })
-}
-
 pub fn fault_at_every_step(peer: &dyn Peer, fault: &str, behaviour: &str) {
-    let steps = every_step(|step| fault_at(peer, fault, step, behaviour));
+    let steps = sweep_concurrently(|step| fault_at(peer, fault, step, behaviour));
     println!("faults: supervise-{} {fault} {steps}", if behaviour == WORKS { "upgrade" } else { "rollback" });
     assert!(steps >= 30, "only {steps} steps had a fault");
 }

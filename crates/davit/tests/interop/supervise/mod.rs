@@ -99,9 +99,9 @@ fn a_version_that_fills_the_disk_is_rolled_back_with_no_write() {
 /// The file at hand is a release's checksum, so it passes the signature check and fails the next one.
 #[test]
 fn the_default_identity_is_that_of_real_collector_releases() {
-    let data = peers::in_repository("../shared/data");
+    let data = peers::public_data();
     let signed = data.join("collector-release/otelcol-contrib_0.162.0_linux_amd64.tar.gz.sha256");
-    let Ok(content) = std::fs::read(&signed) else { return eprintln!("skipped: there is no {}", signed.display()) };
+    let content = std::fs::read(&signed).unwrap();
     let signature = std::fs::read(signed.with_extension("sha256.sigstore.json")).unwrap();
     let server = peer(Transport::Http);
     for (more, cause) in
@@ -116,5 +116,20 @@ fn the_default_identity_is_that_of_real_collector_releases() {
         let package = rig.package("v0.162.0", &content);
         let file = package.file.clone().map(|file| DownloadableFile { signature: signature.clone(), ..file });
         rig.start(server.line()).refuses(PackageAvailable { file, ..package }, cause, "v1.0.0");
+    }
+}
+
+#[test]
+fn the_example_upgrades_once_and_refuses_twice() {
+    let sandbox = crate::sandbox();
+    let mut example = sandbox.program("python3");
+    example.arg(peers::in_repository("examples/supervise/demo.py")).arg(env!("CARGO_BIN_EXE_davit"));
+    let run = davit_testkit::Run::of(&mut example).ok();
+    for line in [
+        "v2.0.0: Installed; the agent is v2.0.0",
+        "v3.0.0: InstallFailed; the agent is v2.0.0",
+        "v4.0.0: InstallFailed; the agent is v2.0.0",
+    ] {
+        assert!(run.stdout.contains(line), "{}", run.stdout);
     }
 }

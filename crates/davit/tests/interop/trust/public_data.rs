@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use davit_testkit::peers::in_repository;
+use davit_testkit::peers::public_data;
 use davit_testkit::pki::{base64, pem, unbase64};
 use davit_testkit::sigstore::Rekor;
 use davit_testkit::{Run, Sandbox};
@@ -15,14 +15,10 @@ const BEACON: &str = "https://github.com/sigstore-conformance/extremely-dangerou
                       extremely-dangerous-oidc-beacon.yml@refs/heads/main";
 
 /// A sandbox with the data at `data`.
-fn with_data() -> Option<Sandbox> {
-    let (data, sandbox) = (in_repository("../shared/data"), sandbox());
-    if !data.is_dir() {
-        eprintln!("skipped: {} is missing", data.display());
-        return None;
-    }
-    std::os::unix::fs::symlink(data, sandbox.path("data")).unwrap();
-    Some(sandbox)
+fn with_data() -> Sandbox {
+    let sandbox = sandbox();
+    std::os::unix::fs::symlink(public_data(), sandbox.path("data")).unwrap();
+    sandbox
 }
 
 fn conformance_case(sandbox: &Sandbox, case: &Path) -> Run {
@@ -44,7 +40,7 @@ fn conformance_case(sandbox: &Sandbox, case: &Path) -> Run {
 
 #[test]
 fn every_conformance_case_gets_its_verdict() {
-    let Some(sandbox) = with_data() else { return };
+    let sandbox = with_data();
     let entries = sandbox.path("data/sigstore-conformance").read_dir().unwrap();
     let cases: Vec<PathBuf> = entries.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect();
     assert_eq!(cases.len(), 53);
@@ -56,7 +52,7 @@ fn every_conformance_case_gets_its_verdict() {
 /// That case also has another identity than the default, which would hide the fault that it is about.
 #[test]
 fn a_bundle_that_brings_its_own_root_is_refused_for_that() {
-    let Some(sandbox) = with_data() else { return };
+    let sandbox = with_data();
     let case = "data/sigstore-conformance/bundle-with-root-cert_fail";
     let anyone = "--certificate-identity-regexp . --certificate-oidc-issuer-regexp .";
     let root = "--offline --trusted-root data/public-good-trusted-root.json";
@@ -66,7 +62,7 @@ fn a_bundle_that_brings_its_own_root_is_refused_for_that() {
 
 #[test]
 fn the_collector_release_verifies_as_a_bundle_and_as_a_pair() {
-    let Some(sandbox) = with_data() else { return };
+    let sandbox = with_data();
     let file = "data/collector-release/otelcol-contrib_0.162.0_linux_amd64.tar.gz.sha256";
     let repository = "open-telemetry/opentelemetry-collector-releases";
     let workflow = format!("^https://github.com/{repository}/.github/workflows/base-release.yaml@refs/tags/[^/]*$");
