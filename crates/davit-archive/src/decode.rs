@@ -7,8 +7,8 @@ use flate2::bufread::GzDecoder;
 
 /// With the input buffer this stays in a core's second-level cache, and makes the inflater's copy of its
 /// 32 KiB window at each call a small share of the work.
-const OUTPUT: usize = 256 << 10;
-const INPUT: usize = 128 << 10;
+const OUTPUT_BUFFER: usize = 256 << 10;
+const INPUT_BUFFER: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
@@ -18,7 +18,7 @@ pub enum Compression {
 }
 
 impl Compression {
-    /// From the first ten bytes or more.
+    /// Detects the compression from the first ten bytes or more.
     pub fn of(start: &[u8]) -> Result<Self> {
         let unsupported =
             |name| Err(Error::invalid(format!("it is compressed with {name}; davit reads gzip and zstd")));
@@ -47,27 +47,29 @@ pub struct Decoder<R>(BufReader<Stream<R>>);
 
 pub fn decode<R: Read>(mut input: R) -> Result<Decoder<R>> {
     let mut start = Vec::new();
-    (&mut input).take(10).read_to_end(&mut start).map_err(unreadable)?;
+    (&mut input).take(10).read_to_end(&mut start).map_err(read_error)?;
     let compression = Compression::of(&start)?;
     let input = Cursor::new(start).chain(input);
-    let buffered = |input| BufReader::with_capacity(INPUT, input);
+    let buffered = |input| BufReader::with_capacity(INPUT_BUFFER, input);
     let stream = match compression {
         Compression::None => Stream::Plain(input),
         Compression::Gzip => Stream::Gzip(Some(Box::new(GzDecoder::new(buffered(input))))),
-        Compression::Zstd => Stream::Zstd(zstd::Decoder::with_buffer(buffered(input)).map_err(unreadable)?),
+        Compression::Zstd => Stream::Zstd(zstd::Decoder::with_buffer(buffered(input)).map_err(read_error)?),
     };
-    Ok(Decoder(BufReader::with_capacity(OUTPUT, stream)))
+    Ok(Decoder(BufReader::with_capacity(OUTPUT_BUFFER, stream)))
 }
 
-/// A davit error from the input stays what it is. Any other is taken for damage in the archive.
-pub(crate) fn unreadable(cause: io::Error) -> Error {
+/// Passes on a davit error from the input. An error with an errno is a storage failure, and any other means that the
+/// archive is damaged.
+pub(crate) fn read_error(cause: io::Error) -> Error {
     Error::unwrap_io(cause, |cause| match cause.raw_os_error() {
-        Some(_) => Error::storage(format!("cannot read the archive: {cause}")),
-        None => Error::invalid(format!("the archive is damaged: {cause}")),
+        Some(_) => Error::storage(format!("cannot read the archive: {cause}")).with_source(cause),
+        None => Error::invalid(format!("the archive is damaged: {cause}")).with_source(cause),
     })
 }
 
-/// The library refuses a window above its default of 128 MiB, in words that would pass for damage.
+/// The zstd crate refuses a window above its default of 128 MiB with a message that would read as damage. The message
+/// is all that it gives: the error has no code.
 fn explain_window(cause: io::Error) -> io::Error {
     if !cause.to_string().contains("too much memory") {
         return cause;
@@ -82,9 +84,14 @@ impl<R: Read> Read for Stream<R> {
             Self::Plain(input) => input.read(into),
             Self::Zstd(frames) => frames.read(into).map_err(explain_window),
             Self::Gzip(members) => loop {
-                let count = members.as_mut().map_or(Ok(0), |member| member.read(into))?;
-                let Some(ended) = members.take_if(|_| count == 0 && !into.is_empty()) else { return Ok(count) };
-                let mut input = ended.into_inner();
+                let Some(mut member) = members.take() else { return Ok(0) };
+                let read = member.read(into);
+                if into.is_empty() || !matches!(read, Ok(0)) {
+                    *members = Some(member);
+                    return read;
+                }
+
+                let mut input = member.into_inner();
                 // bsdtar pads its compressed output with zeros.
                 while let zeros @ 1.. = input.fill_buf()?.iter().take_while(|byte| **byte == 0).count() {
                     input.consume(zeros);
@@ -121,7 +128,7 @@ mod tests {
 
     fn decoded(bytes: &[u8]) -> Result<Vec<u8>> {
         let mut all = Vec::new();
-        decode(bytes)?.read_to_end(&mut all).map_err(unreadable)?;
+        decode(bytes)?.read_to_end(&mut all).map_err(read_error)?;
         Ok(all)
     }
 
@@ -139,7 +146,8 @@ mod tests {
 
     #[test]
     fn a_cut_or_altered_stream_is_invalid_content() {
-        let (gzip, zstd) = (gzip(b"some content"), zstd(b"some content"));
+        let gzip = gzip(b"some content");
+        let zstd = zstd(b"some content");
         let mut wrong_checksum = gzip.clone();
         wrong_checksum[gzip.len() - 6] ^= 1;
         let trailing = [&gzip[..], b"junk after the end"].concat();

@@ -11,8 +11,8 @@ use crate::Compression;
 /// A block starts with an empty window, which at this size costs well under 1%. It is part of every digest.
 const BLOCK: usize = 1 << 20;
 
-/// Each holds a block and its output in memory.
-const MOST_THREADS: usize = 16;
+/// Each thread holds a block and its output in memory.
+const MAX_THREADS: usize = 16;
 
 /// RFC 1952: deflate, no name, no time, no particular system.
 const GZIP_HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
@@ -29,7 +29,7 @@ enum Stream<W: Write> {
 }
 
 pub fn encode<W: Write>(compression: Compression, output: W) -> io::Result<Encoder<W>> {
-    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MOST_THREADS));
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
     Ok(Encoder(match compression {
         Compression::None => Stream::Plain(output),
         Compression::Gzip => Stream::Gzip(Gzip::new(output, threads)?),
@@ -45,7 +45,8 @@ impl<W: Write> Encoder<W> {
             Stream::Gzip(gzip) => gzip.finish()?,
             Stream::Zstd(frame) => frame.finish()?,
         };
-        output.flush().map(|()| output)
+        output.flush()?;
+        Ok(output)
     }
 }
 
@@ -100,7 +101,8 @@ impl<W: Write> Gzip<W> {
 
     fn finish(mut self) -> io::Result<W> {
         self.drain()?;
-        let (sum, length) = (self.checksum.sum().to_le_bytes(), self.checksum.amount().to_le_bytes());
+        let sum = self.checksum.sum().to_le_bytes();
+        let length = self.checksum.amount().to_le_bytes();
         self.output.write_all(&[&LAST_BLOCK[..], &sum, &length].concat())?;
         Ok(self.output)
     }
@@ -125,9 +127,9 @@ mod tests {
     fn gzip_is_one_member_whatever_the_threads_and_the_writes() {
         let pattern: Vec<u8> = (0..50_000u32).flat_map(|n| n.wrapping_mul(n).to_le_bytes()).collect();
         for input in [Vec::new(), pattern.repeat(12)] {
-            let [one, three] = [(1, BLOCK * 3), (3, 9_999)].map(|(threads, piece)| {
+            let [one, three] = [(1, BLOCK * 3), (3, 9_999)].map(|(threads, chunk)| {
                 let mut encoder = Encoder(Stream::Gzip(Gzip::new(Vec::new(), threads).unwrap()));
-                input.chunks(piece).for_each(|piece| encoder.write_all(piece).unwrap());
+                input.chunks(chunk).for_each(|chunk| encoder.write_all(chunk).unwrap());
                 encoder.finish().unwrap()
             });
             let mut back = Vec::new();

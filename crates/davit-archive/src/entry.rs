@@ -1,5 +1,7 @@
 //! What an archive says about one file. Names are bytes, exactly as stored: whoever uses one must confine it.
 
+use davit_base::Result;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
     File,
@@ -45,17 +47,33 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// A file of root's that all may read, dated 1970.
+    /// A regular file with mode 0644, owned by root and dated 1970.
     pub fn file(path: Vec<u8>, size: u64) -> Self {
-        let (mtime, atime, ctime, xattrs, access_acl, default_acl) = Default::default();
-        let (kind, mode, uid, gid) = (Kind::File, 0o644, 0, 0);
-        Self { path, kind, mode, uid, gid, mtime, atime, ctime, size, xattrs, access_acl, default_acl }
+        Self {
+            path,
+            kind: Kind::File,
+            mode: 0o644,
+            uid: 0,
+            gid: 0,
+            mtime: Time::default(),
+            atime: None,
+            ctime: None,
+            size,
+            xattrs: Vec::new(),
+            access_acl: None,
+            default_acl: None,
+        }
     }
 }
 
-/// A name from an archive, cut to a length that suits a message.
+/// A file's bytes chunk by chunk, each with its offset. What the offsets leave out is a hole.
+pub(crate) trait Chunks {
+    fn chunk(&mut self) -> Result<Option<(u64, &[u8])>>;
+}
+
+/// Quotes a name from an archive for a message, and shortens a long one.
 pub fn shown(name: &[u8]) -> String {
-    const LONGEST: usize = 200;
-    let cut = if name.len() > LONGEST { "…" } else { "" };
-    format!("`{}{cut}`", String::from_utf8_lossy(&name[..name.len().min(LONGEST)]))
+    const MAX_SHOWN: usize = 200;
+    let cut = if name.len() > MAX_SHOWN { "…" } else { "" };
+    format!("`{}{cut}`", String::from_utf8_lossy(&name[..name.len().min(MAX_SHOWN)]))
 }

@@ -1,5 +1,6 @@
 //! How much an archive may make davit read, so that a bomb gets a quick refusal.
 
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -31,11 +32,33 @@ const METADATA_PER_ENTRY: u64 = 256;
 /// Allowed on top of that, so that a low limit on entries leaves room for a few large ones.
 const METADATA_BASE: u64 = 16 << 20;
 
-fn spend(counter: &AtomicU64, amount: u64, limit: u64) -> bool {
+/// The cause of an error for passing a [`Budget`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LimitExceeded {
+    Entries(u64),
+    Bytes(u64),
+    Metadata(u64),
+}
+
+impl fmt::Display for LimitExceeded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Entries(limit) => write!(f, "there are more entries than the limit of {limit}"),
+            Self::Bytes(limit) => write!(f, "it unpacks to more than the limit of {}", Size(limit)),
+            Self::Metadata(limit) => write!(f, "its names and attributes pass the limit of {}", Size(limit)),
+        }
+    }
+}
+
+impl std::error::Error for LimitExceeded {}
+
+fn spend(counter: &AtomicU64, amount: u64, limit: u64, exceeded: fn(u64) -> LimitExceeded) -> Result<()> {
     let add = |spent: u64| Some(spent.saturating_add(amount));
-    counter
-        .fetch_update(Ordering::Relaxed, Ordering::Relaxed, add)
-        .is_ok_and(|before| before.saturating_add(amount) <= limit)
+    let (Ok(before) | Err(before)) = counter.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
+    if before.saturating_add(amount) > limit {
+        return Err(Error::invalid(exceeded(limit)).with_source(exceeded(limit)));
+    }
+    Ok(())
 }
 
 impl Budget {
@@ -43,29 +66,22 @@ impl Budget {
         Self(Arc::new(Spent { limits, entries: 0.into(), bytes: 0.into(), metadata: 0.into() }))
     }
 
-    /// Whether an error came from passing the limit on entries or bytes.
+    /// Whether the limit on entries or bytes has been passed.
     pub fn is_exceeded(&self) -> bool {
         let Spent { limits, entries, bytes, .. } = &*self.0;
         entries.load(Ordering::Relaxed) > limits.entries || bytes.load(Ordering::Relaxed) > limits.bytes
     }
 
     pub fn spend_entry(&self) -> Result<()> {
-        let limit = self.0.limits.entries;
-        let fits = spend(&self.0.entries, 1, limit);
-        fits.then_some(()).ok_or_else(|| Error::invalid(format!("there are more entries than the limit of {limit}")))
+        spend(&self.0.entries, 1, self.0.limits.entries, LimitExceeded::Entries)
     }
 
     pub fn spend_bytes(&self, bytes: u64) -> Result<()> {
-        let limit = self.0.limits.bytes;
-        let fits = spend(&self.0.bytes, bytes, limit);
-        fits.then_some(())
-            .ok_or_else(|| Error::invalid(format!("it unpacks to more than the limit of {}", Size(limit))))
+        spend(&self.0.bytes, bytes, self.0.limits.bytes, LimitExceeded::Bytes)
     }
 
     pub fn spend_metadata(&self, bytes: u64) -> Result<()> {
         let limit = self.0.limits.entries.saturating_mul(METADATA_PER_ENTRY).saturating_add(METADATA_BASE);
-        let fits = spend(&self.0.metadata, bytes, limit);
-        fits.then_some(())
-            .ok_or_else(|| Error::invalid(format!("its names and attributes pass the limit of {}", Size(limit))))
+        spend(&self.0.metadata, bytes, limit, LimitExceeded::Metadata)
     }
 }

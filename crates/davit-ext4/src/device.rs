@@ -1,4 +1,4 @@
-//! Where the blocks go.
+//! The storage that an image is written to, and batching of writes to it.
 
 use std::io;
 
@@ -12,17 +12,18 @@ pub trait Device: Sync {
     fn erase(&self, offset: u64, length: u64) -> io::Result<()>;
     fn set_len(&self, length: u64) -> io::Result<()>;
 
-    /// A hint that this range is about to be written. After `true`, what stays unwritten of it is erased.
+    /// Hints that this range is about to be written. Returns whether space was preallocated, in which case the
+    /// writer erases the part that it leaves unwritten.
     fn reserve(&self, _offset: u64, _length: u64) -> bool {
         false
     }
 
-    /// A hint that this written range will probably stay as it is.
+    /// Hints that this written range will probably not change again, so it can go to storage.
     fn write_back(&self, _offset: u64, _length: u64) {}
 }
 
 /// The size of one write: few system calls, and still within a core's second-level cache.
-pub const BATCH: usize = 128 * BLOCK;
+pub const BATCH_BYTES: usize = 128 * BLOCK;
 
 /// Joins writes to consecutive blocks.
 pub struct Batch<'a> {
@@ -36,9 +37,9 @@ impl<'a> Batch<'a> {
         Self { device, start: 0, bytes: Vec::new() }
     }
 
-    /// Pads `bytes` to whole blocks.
+    /// Queues `bytes`, padded to whole blocks, for `block` and those after it.
     pub fn write(&mut self, block: u64, bytes: &[u8]) -> io::Result<()> {
-        if self.start + self.bytes.len() as u64 != block * BLOCK_BYTES || self.bytes.len() >= BATCH {
+        if self.start + self.bytes.len() as u64 != block * BLOCK_BYTES || self.bytes.len() >= BATCH_BYTES {
             self.flush()?;
             self.start = block * BLOCK_BYTES;
         }

@@ -9,7 +9,7 @@ pub enum Error {
     TooSmall { needed: u64 },
     #[error("the disk would have {size} bytes, and may have {limit}")]
     TooLarge { size: u64, limit: u64 },
-    /// Something that the format has no way to hold.
+    /// The tree has something that the format cannot represent.
     #[error("ext4 cannot hold {0}")]
     Unrepresentable(&'static str),
 }

@@ -5,22 +5,21 @@
 
 use std::ops::Range;
 
-use crate::format::{group::DESCRIPTOR, inode::INODE};
-use crate::{BLOCK_BYTES, ranges::Ranges};
+use crate::{BLOCK_BYTES, DESCRIPTOR_SIZE, INODE_SIZE, ranges::Ranges};
 
 /// The blocks of a group: the bits of one bitmap block. A group has at most as many inodes.
-pub const GROUP: u64 = 8 * BLOCK_BYTES;
+pub const GROUP_BLOCKS: u64 = 8 * BLOCK_BYTES;
 
 /// Without the `64bit` feature, block numbers have 32 bits.
-pub const MAX_BLOCKS: u64 = (1 << 32) - GROUP;
+pub const MAX_BLOCKS: u64 = (1 << 32) - GROUP_BLOCKS;
 
-const INODES_PER_BLOCK: u64 = BLOCK_BYTES / INODE as u64;
+const INODES_PER_BLOCK: u64 = BLOCK_BYTES / INODE_SIZE as u64;
 
 /// One inode for each 16 KiB, as mke2fs gives, unless the files need more.
 const BLOCKS_PER_INODE: u64 = 4;
 
-/// A last group that is shorter is left off, so that it always has room for a superblock and its descriptors.
-const SHORTEST_GROUP: u64 = 64;
+/// A shorter last group is left off, so that every group has space for a superblock and its descriptors.
+const MIN_GROUP_BLOCKS: u64 = 64;
 
 /// The groups below `groups` that start with a superblock: 0, 1, and the powers of 3, 5 and 7 (`sparse_super`).
 pub fn backup_groups(groups: u64) -> Vec<u64> {
@@ -38,7 +37,7 @@ pub struct Geometry {
     pub groups: u64,
     pub inodes_per_group: u64,
     /// Each copy of the superblock with its descriptors.
-    pub heads: Vec<Range<u64>>,
+    pub superblock_copies: Vec<Range<u64>>,
     /// The first block of each group's inode table.
     pub tables: Vec<u64>,
     /// Each group's block bitmap. Its inode bitmap is the next block.
@@ -48,51 +47,73 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// `None` if so many blocks cannot hold the tables for so many inodes.
-    pub fn new(blocks: u64, inodes: u64) -> Option<Self> {
-        let head = 1 + (blocks.div_ceil(GROUP) * DESCRIPTOR as u64).div_ceil(BLOCK_BYTES);
-        let blocks = if blocks % GROUP < head + SHORTEST_GROUP { blocks / GROUP * GROUP } else { blocks };
-        let groups = blocks.div_ceil(GROUP);
-        if groups == 0 || inodes > groups * GROUP || blocks > MAX_BLOCKS {
+    /// Returns `None` if a disk of `blocks` cannot hold the tables for `inodes`.
+    pub fn new(mut blocks: u64, inodes: u64) -> Option<Self> {
+        if blocks % GROUP_BLOCKS < superblock_copy_blocks(blocks) + MIN_GROUP_BLOCKS {
+            blocks = blocks / GROUP_BLOCKS * GROUP_BLOCKS;
+        }
+        let groups = blocks.div_ceil(GROUP_BLOCKS);
+        if groups == 0 || inodes > groups * GROUP_BLOCKS || blocks > MAX_BLOCKS {
             return None;
         }
-        let head = 1 + (groups * DESCRIPTOR as u64).div_ceil(BLOCK_BYTES);
+
         let inodes_per_group =
             inodes.max(blocks / BLOCKS_PER_INODE).div_ceil(groups).next_multiple_of(INODES_PER_BLOCK);
-        let heads: Vec<_> =
-            backup_groups(groups).into_iter().map(|group| group * GROUP..group * GROUP + head).collect();
+        let copy_blocks = superblock_copy_blocks(blocks);
+        let superblock_copies: Vec<_> = backup_groups(groups)
+            .into_iter()
+            .map(|group| group * GROUP_BLOCKS..group * GROUP_BLOCKS + copy_blocks)
+            .collect();
 
-        let mut floor = blocks;
-        let mut take = |count: u64| {
-            for head in heads.iter().rev() {
-                if head.start < floor && floor.saturating_sub(count) < head.end {
-                    floor = head.start;
-                }
-            }
-            floor = floor.checked_sub(count)?;
-            Some(floor)
-        };
-        let mut each_group = |count| {
-            let mut starts = (0..groups).map(|_| take(count)).collect::<Option<Vec<u64>>>()?;
-            starts.reverse();
-            Some(starts)
-        };
-        let (tables, bitmaps) = (each_group(inodes_per_group / INODES_PER_BLOCK)?, each_group(2)?);
-        let journal = journal_blocks(blocks);
-        let journal = take(journal).map(|start| start..start + journal)?;
-        Some(Self { blocks, groups, inodes_per_group, heads, tables, bitmaps, journal })
+        let mut allocator = TailAllocator { end: blocks, avoid: &superblock_copies };
+        let tables = allocator.take_for_each_group(groups, inodes_per_group / INODES_PER_BLOCK)?;
+        let bitmaps = allocator.take_for_each_group(groups, 2)?;
+        let journal_start = allocator.take(journal_blocks(blocks))?;
+        let journal = journal_start..journal_start + journal_blocks(blocks);
+        Some(Self { blocks, groups, inodes_per_group, superblock_copies, tables, bitmaps, journal })
     }
 
     pub fn group(&self, group: u64) -> Range<u64> {
-        group * GROUP..self.blocks.min((group + 1) * GROUP)
+        group * GROUP_BLOCKS..self.blocks.min((group + 1) * GROUP_BLOCKS)
     }
 
-    /// Every block that this places.
+    /// The blocks of the superblocks, descriptors, inode tables, bitmaps and journal.
     pub fn reserved(&self) -> Ranges {
         let tables = self.tables.iter().map(|start| *start..start + self.inodes_per_group / INODES_PER_BLOCK);
         let bitmaps = self.bitmaps.iter().map(|start| *start..start + 2);
-        self.heads.iter().cloned().chain(tables).chain(bitmaps).chain([self.journal.clone()]).collect()
+        self.superblock_copies.iter().cloned().chain(tables).chain(bitmaps).chain([self.journal.clone()]).collect()
     }
+}
+
+/// Hands out blocks from the end of the disk downwards.
+struct TailAllocator<'a> {
+    end: u64,
+    avoid: &'a [Range<u64>],
+}
+
+impl TailAllocator<'_> {
+    /// Returns the first of `count` consecutive blocks.
+    fn take(&mut self, count: u64) -> Option<u64> {
+        for range in self.avoid.iter().rev() {
+            if range.start < self.end && self.end.saturating_sub(count) < range.end {
+                self.end = range.start;
+            }
+        }
+        self.end = self.end.checked_sub(count)?;
+        Some(self.end)
+    }
+
+    /// Takes `count` blocks for each group, and returns their starts in rising order.
+    fn take_for_each_group(&mut self, groups: u64, count: u64) -> Option<Vec<u64>> {
+        let mut starts = (0..groups).map(|_| self.take(count)).collect::<Option<Vec<u64>>>()?;
+        starts.reverse();
+        Some(starts)
+    }
+}
+
+/// The blocks of one superblock and its group descriptors, on a disk of `blocks`.
+fn superblock_copy_blocks(blocks: u64) -> u64 {
+    1 + (blocks.div_ceil(GROUP_BLOCKS) * DESCRIPTOR_SIZE as u64).div_ceil(BLOCK_BYTES)
 }
 
 /// A thirty-second of the disk, between the kernel's minimum and 64 MiB. All but its first block is a hole.
@@ -108,13 +129,14 @@ mod tests {
     #[test]
     fn nothing_overlaps_at_any_size() {
         let around_groups =
-            [1, 2, 3, 4, 26, 129].into_iter().flat_map(|g| [0, 1, 66, 700, 9000].map(|extra| g * GROUP + extra));
+            [1, 2, 3, 4, 26, 129].into_iter().flat_map(|g| [0, 1, 66, 700, 9000].map(|extra| g * GROUP_BLOCKS + extra));
         for blocks in around_groups.chain([256, 2048, MAX_BLOCKS]) {
             let geometry = Geometry::new(blocks, 100).unwrap();
-            let heads: u64 = geometry.heads.iter().map(length).sum();
-            let each = heads + geometry.groups * (2 + geometry.inodes_per_group / 16) + length(&geometry.journal);
+            let superblock_copies: u64 = geometry.superblock_copies.iter().map(length).sum();
+            let each =
+                superblock_copies + geometry.groups * (2 + geometry.inodes_per_group / 16) + length(&geometry.journal);
             assert_eq!(geometry.reserved().within(0..geometry.blocks).map(|range| length(&range)).sum::<u64>(), each);
         }
-        assert!(Geometry::new(GROUP, GROUP + 1).is_none());
+        assert!(Geometry::new(GROUP_BLOCKS, GROUP_BLOCKS + 1).is_none());
     }
 }

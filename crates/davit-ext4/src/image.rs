@@ -1,25 +1,18 @@
-//! An image from its first lane to its superblock.
+//! An image under construction: it hands out lanes, and then completes the file system around their data.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::device::{BATCH, Batch};
+use crate::device::{BATCH_BYTES, Batch};
 use crate::error::Result;
 use crate::format::{Checksum, extent::Extent, superblock::Superblock};
-use crate::inodes::{Inodes, Listed, Subject};
-use crate::metadata::Metadata;
-use crate::plan::Plan;
+use crate::inodes::{InodeInfo, InodeSource, Inodes};
+use crate::metadata::MetadataWriter;
+use crate::plan::{Plan, Relocation};
 use crate::ranges::{Ranges, length};
-use crate::stripes::{SPOOL, SPOOL_PIECE};
-use crate::{Attributes, BLOCK, BLOCK_BYTES, Device, FileData, Lane, Node, Stripes, Time, Tree, Written, index};
-
-#[derive(Clone, Copy, Debug)]
-pub enum Sizing {
-    /// So many bytes.
-    Exactly(u64),
-    /// `percent` of the blocks and of the inodes in use, in whole mebibytes, between `least` and `most` bytes.
-    Fit { percent: u64, least: u64, most: u64 },
-}
+use crate::space::BlockSpace;
+use crate::{
+    Attributes, BLOCK, BLOCK_BYTES, Device, FileData, Lane, Node, Sizing, Stripes, Time, Tree, WrittenBlocks, index,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options<'a> {
@@ -30,10 +23,26 @@ pub struct Options<'a> {
     pub label: &'a str,
 }
 
+impl Options<'_> {
+    fn uuid(&self) -> [u8; 16] {
+        let mut uuid: [u8; 16] = std::array::from_fn(|i| self.identity[i]);
+        // Version 8, "custom", in the standard variant (RFC 9562).
+        uuid[6] = uuid[6] & 0x0f | 0x80;
+        uuid[8] = uuid[8] & 0x3f | 0x80;
+        uuid
+    }
+
+    /// The seed is never all zeros, which would stand for a built-in one.
+    fn hash_seed(&self) -> [u32; 4] {
+        let (words, _) = self.identity[16..].as_chunks();
+        std::array::from_fn(|i| u32::from_le_bytes(words[i]) | 1)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Summary {
     pub size: u64,
-    /// With the metadata and the journal.
+    /// Includes the metadata and the journal.
     pub used_bytes: u64,
     pub inodes: u64,
     /// The data that had to be written a second time.
@@ -41,16 +50,13 @@ pub struct Summary {
 }
 
 pub struct Image<'a> {
-    disk: &'a dyn Device,
-    spool: &'a dyn Device,
-    stripes: Stripes,
-    spooled: AtomicU64,
+    space: BlockSpace<'a>,
 }
 
 impl<'a> Image<'a> {
     /// `spool` is scratch space, which only a lane far longer than its weight uses.
     pub fn new(disk: &'a dyn Device, spool: &'a dyn Device, stripes: Stripes) -> Self {
-        Self { disk, spool, stripes, spooled: AtomicU64::new(SPOOL) }
+        Self { space: BlockSpace::new(disk, spool, stripes) }
     }
 
     /// An image whose files are all empty.
@@ -58,35 +64,19 @@ impl<'a> Image<'a> {
         Self::new(disk, disk, Stripes::new(&[]))
     }
 
-    /// The lane of the weight at this index. Ask for each at most once.
+    /// Returns the lane for the weight at this index. Ask for each lane at most once.
     pub fn lane(&self, index: usize) -> Lane<'_> {
-        Lane::new(self, index)
+        Lane::new(&self.space, index)
     }
 
-    /// The next blocks for a lane that has `taken` so many.
-    pub(crate) fn next_run(&self, lane: usize, taken: u64) -> Range<u64> {
-        if taken < self.stripes.capacity(lane) {
-            return self.stripes.locate(lane, taken);
-        }
-        let start = self.spooled.fetch_add(SPOOL_PIECE, Ordering::Relaxed);
-        start..start + SPOOL_PIECE
-    }
-
-    pub(crate) fn address(&self, block: u64) -> (&dyn Device, u64) {
-        match block.checked_sub(SPOOL) {
-            Some(spooled) => (self.spool, spooled * BLOCK_BYTES),
-            None => (self.disk, block * BLOCK_BYTES),
-        }
-    }
-
-    /// The first `most` bytes of a file whose lane has finished.
-    pub fn read(&self, file: &FileData, most: usize) -> Result<Vec<u8>> {
-        let size = index(file.size).min(most);
+    /// Reads the first `max_bytes` of a file whose lane has finished.
+    pub fn read(&self, file: &FileData, max_bytes: usize) -> Result<Vec<u8>> {
+        let size = index(file.size).min(max_bytes);
         let mut bytes = vec![0; size.next_multiple_of(BLOCK)];
         for extent in &file.extents {
-            let skipped = bytes.chunks_exact_mut(BLOCK).skip(index(extent.logical));
-            for (into, block) in skipped.zip(extent.blocks()) {
-                let (device, offset) = self.address(block);
+            let targets = bytes.chunks_exact_mut(BLOCK).skip(index(extent.logical));
+            for (into, block) in targets.zip(extent.blocks()) {
+                let (device, offset) = self.space.address(block);
                 device.read(offset, into)?;
             }
         }
@@ -95,81 +85,87 @@ impl<'a> Image<'a> {
     }
 
     /// Completes the file system around the data of all the lanes. Syncing it is left to the caller.
-    pub fn finish(&self, mut tree: Tree, written: Vec<Written>, options: &Options<'_>) -> Result<Summary> {
-        // e2fsck counts its absence as a fault.
+    pub fn finish(&self, mut tree: Tree, written: Vec<WrittenBlocks>, options: &Options<'_>) -> Result<Summary> {
+        // e2fsck reports a file system without /lost+found as damaged.
         if tree.child(Tree::ROOT, b"lost+found").is_none() {
             let folder = tree.add(Node::directory(Attributes::plain(0o700, Time::default())));
             tree.link(Tree::ROOT, b"lost+found", folder)?;
         }
-        let mut uuid: [u8; 16] = std::array::from_fn(|i| options.identity[i]);
-        // Version 8, "custom", in the standard variant (RFC 9562).
-        (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x80, uuid[8] & 0x3f | 0x80);
-        // Never all zeros, which would stand for a built-in seed.
-        let hash_seed = std::array::from_fn(|i| u32::from_le_bytes(options.identity.as_chunks().0[4 + i]) | 1);
 
-        let inodes = Inodes::of(&tree, hash_seed)?;
-        let live: Ranges = inodes.list.iter().flat_map(Listed::data).map(Extent::blocks).collect();
+        let inodes = Inodes::of(&tree, options.hash_seed())?;
+        let live: Ranges = inodes.list.iter().flat_map(InodeInfo::data).map(Extent::blocks).collect();
         let plan = Plan::new(&inodes, &live, options.sizing)?;
-        let stale = self.settle_data(&plan, &live, &written.into_iter().flat_map(|lane| lane.0).collect())?;
-        let used: u64 = plan.used.iter().map(|range| length(&range)).sum();
-        let write_metadata = || {
-            let seed = Checksum::START.over(&uuid);
-            let mut metadata = Metadata { inodes: &inodes, plan: &plan, seed, blocks: Batch::new(self.disk) };
-            let journal_map = metadata.write_inodes(Batch::new(self.disk), uuid)?;
-            metadata.write_groups(&Superblock {
-                geometry: &plan.geometry,
-                uuid,
-                hash_seed,
-                label: options.label,
-                free_blocks: plan.geometry.blocks - used,
-                free_inodes: plan.geometry.groups * plan.geometry.inodes_per_group - inodes.count(),
-                has_value_inodes: inodes.list.iter().any(|listed| matches!(listed.subject, Subject::Value(_))),
-                journal_map,
-            })
-        };
-        // Erasing mostly waits for the storage, so all that is not in the metadata's way goes on beside it.
-        self.erase(stale.iter().flat_map(|range| plan.used.within(range)), plan.size)?;
-        let free: Vec<_> = stale.iter().flat_map(|range| plan.used.gaps(range)).collect();
+        self.relocate_data(&plan.relocations)?;
+        self.space.disk.set_len(plan.size)?;
+
+        let written: Ranges = written.into_iter().flat_map(|lane| lane.0).collect();
+        let stale = stale_blocks(&plan, &live, &written);
+        let under_metadata: Vec<_> = stale.iter().flat_map(|range| plan.used.within(range)).collect();
+        let in_free_space: Vec<_> = stale.iter().flat_map(|range| plan.used.gaps(range)).collect();
+        self.erase(&under_metadata, plan.size)?;
+        // Erasing mostly waits for the storage, so free space is erased while the metadata is written.
         std::thread::scope(|scope| {
-            let erasing = (!free.is_empty()).then(|| scope.spawn(|| self.erase(free.into_iter(), plan.size)));
-            write_metadata()?;
-            erasing.map_or(Ok(()), |thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            let erasing = (!in_free_space.is_empty()).then(|| scope.spawn(|| self.erase(&in_free_space, plan.size)));
+            self.write_metadata(&inodes, &plan, options)?;
+            match erasing {
+                Some(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                None => Ok(()),
+            }
         })?;
-        let moved: u64 = plan.moves.iter().map(|(from, _)| length(from)).sum();
+
+        let moved: u64 = plan.relocations.iter().map(|relocation| length(&relocation.from)).sum();
         Ok(Summary {
             size: plan.size,
-            used_bytes: used * BLOCK_BYTES,
+            used_bytes: plan.used.blocks() * BLOCK_BYTES,
             inodes: inodes.count(),
             moved_bytes: moved * BLOCK_BYTES,
         })
     }
 
-    /// Puts all live data in its final place. Of the disk's other blocks, it gives those that are not zeros.
-    fn settle_data(&self, plan: &Plan<'_>, live: &Ranges, written: &Ranges) -> Result<Ranges> {
+    fn relocate_data(&self, relocations: &[Relocation]) -> Result<()> {
         let mut buffer = Vec::new();
-        let mut moved = Batch::new(self.disk);
-        for (from, to) in &plan.moves {
-            for start in from.clone().step_by(BATCH / BLOCK) {
-                buffer.resize(index(from.end - start).min(BATCH / BLOCK) * BLOCK, 0);
-                let (device, offset) = self.address(start);
+        let mut batch = Batch::new(self.space.disk);
+        for Relocation { from, to } in relocations {
+            for start in from.clone().step_by(BATCH_BYTES / BLOCK) {
+                buffer.resize(index(from.end - start).min(BATCH_BYTES / BLOCK) * BLOCK, 0);
+                let (device, offset) = self.space.address(start);
                 device.read(offset, &mut buffer)?;
-                moved.write(to + (start - from.start), &buffer)?;
+                batch.write(to + (start - from.start), &buffer)?;
             }
         }
-        moved.flush()?;
-        self.disk.set_len(plan.size)?;
-
-        let vacated: Ranges = plan.moves.iter().map(|(from, _)| from.clone()).collect();
-        let filled = plan.moves.iter().map(|(from, to)| *to..to + length(from));
-        let kept: Ranges = live.iter().flat_map(|range| vacated.gaps(range)).chain(filled).collect();
-        Ok(written.within(0..plan.size.div_ceil(BLOCK_BYTES)).flat_map(|range| kept.gaps(range)).collect())
+        Ok(batch.flush()?)
     }
 
-    fn erase(&self, ranges: impl Iterator<Item = Range<u64>>, size: u64) -> Result<()> {
+    fn write_metadata(&self, inodes: &Inodes<'_>, plan: &Plan<'_>, options: &Options<'_>) -> Result<()> {
+        let uuid = options.uuid();
+        let seed = Checksum::START.over(&uuid);
+        let mut writer = MetadataWriter { inodes, plan, seed, blocks: Batch::new(self.space.disk) };
+        let journal_map = writer.write_inodes(Batch::new(self.space.disk), uuid)?;
+        writer.write_groups(&Superblock {
+            geometry: &plan.geometry,
+            uuid,
+            hash_seed: options.hash_seed(),
+            label: options.label,
+            free_blocks: plan.geometry.blocks - plan.used.blocks(),
+            free_inodes: plan.geometry.groups * plan.geometry.inodes_per_group - inodes.count(),
+            has_value_inodes: inodes.list.iter().any(|info| matches!(info.source, InodeSource::XattrValue(_))),
+            journal_map,
+        })
+    }
+
+    fn erase(&self, ranges: &[Range<u64>], disk_size: u64) -> Result<()> {
         for blocks in ranges {
             let offset = blocks.start * BLOCK_BYTES;
-            self.disk.erase(offset, (blocks.end * BLOCK_BYTES).min(size) - offset)?;
+            self.space.disk.erase(offset, (blocks.end * BLOCK_BYTES).min(disk_size) - offset)?;
         }
         Ok(())
     }
+}
+
+/// The blocks within the disk that a lane wrote, and that hold no file's data after the relocations.
+fn stale_blocks(plan: &Plan<'_>, live: &Ranges, written: &Ranges) -> Ranges {
+    let vacated: Ranges = plan.relocations.iter().map(|relocation| relocation.from.clone()).collect();
+    let filled = plan.relocations.iter().map(Relocation::destination);
+    let kept: Ranges = live.iter().flat_map(|range| vacated.gaps(range)).chain(filled).collect();
+    written.within(0..plan.size.div_ceil(BLOCK_BYTES)).flat_map(|range| kept.gaps(range)).collect()
 }

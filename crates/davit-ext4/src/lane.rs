@@ -2,94 +2,98 @@
 
 use std::ops::Range;
 
-use crate::device::BATCH;
+use crate::device::BATCH_BYTES;
 use crate::error::{Error, Result};
 use crate::format::extent::{self, Extent};
 use crate::ranges::length;
-use crate::{BLOCK, BLOCK_BYTES, FileData, Image};
+use crate::space::BlockSpace;
+use crate::{BLOCK, BLOCK_BYTES, FileData};
 
 /// Block numbers within a file have 32 bits, and the last one is reserved.
-const MAX_FILE: u64 = (u32::MAX as u64) * BLOCK_BYTES;
+const MAX_FILE_BYTES: u64 = (u32::MAX as u64) * BLOCK_BYTES;
 
-/// The blocks that are reserved, and then written back, in one go. Beside a call for each write, that saves a third
-/// of the kernel's time on ext4. A lane reserves only once it has written this many.
-const SPAN: u64 = 1024;
+/// The blocks that are preallocated, and then written back, in one go. Compared with a call for each write, that saves
+/// a third of the kernel's time on ext4. A lane preallocates only once it has written this many.
+const WRITEBACK_BLOCKS: u64 = 1024;
 
 /// The blocks that a lane wrote.
 #[derive(Debug, Default)]
-pub struct Written(pub(crate) Vec<Range<u64>>);
+pub struct WrittenBlocks(pub(crate) Vec<Range<u64>>);
 
 pub struct Lane<'a> {
-    image: &'a Image<'a>,
-    lane: usize,
-    /// How many of the lane's blocks have been taken.
-    taken: u64,
-    /// The blocks that are taken but not yet written. The first of them are in `buffer`.
+    space: &'a BlockSpace<'a>,
+    index: usize,
+    /// How many blocks the lane has been given, including `run`.
+    allocated: u64,
+    /// The blocks that are allocated but not yet written. The first of them are in `buffer`.
     run: Range<u64>,
     /// Whole blocks, then the part of one that is being filled.
     buffer: Vec<u8>,
-    doomed: bool,
-    written: Written,
-    /// Where the reserved blocks end, if that is within `run`.
-    reserved: u64,
-    /// Written, and not yet sent on to the storage.
-    unsent: Range<u64>,
+    /// Whether the current file will probably be deleted, so that its blocks should not be sent to storage early.
+    likely_deleted: bool,
+    written: WrittenBlocks,
+    /// Where the preallocated blocks end, if that is within `run`.
+    reserved_end: u64,
+    /// Blocks that are written, and whose write-back has not been started.
+    dirty: Range<u64>,
 }
 
 impl<'a> Lane<'a> {
-    pub(crate) fn new(image: &'a Image<'a>, lane: usize) -> Self {
+    pub(crate) fn new(space: &'a BlockSpace<'a>, index: usize) -> Self {
         Self {
-            image,
-            lane,
-            taken: 0,
+            space,
+            index,
+            allocated: 0,
             run: 0..0,
-            buffer: Vec::with_capacity(BATCH),
-            doomed: false,
-            written: Written::default(),
-            reserved: 0,
-            unsent: 0..0,
+            buffer: Vec::with_capacity(BATCH_BYTES),
+            likely_deleted: false,
+            written: WrittenBlocks::default(),
+            reserved_end: 0,
+            dirty: 0..0,
         }
     }
 
-    /// Starts the next file. `doomed` guesses that it will not be in the tree, which only tells the device not to hurry.
-    pub fn file(&mut self, size: u64, doomed: bool) -> Result<FileWriter<'_, 'a>> {
-        if size > MAX_FILE {
+    /// Starts the next file. `likely_deleted` is a guess that the file will not be in the final tree. It only delays
+    /// write-back, and never changes the image.
+    pub fn file(&mut self, size: u64, likely_deleted: bool) -> Result<FileWriter<'_, 'a>> {
+        if size > MAX_FILE_BYTES {
             return Err(Error::Unrepresentable("a file of 16 TiB or more"));
         }
-        if doomed != self.doomed {
+        if likely_deleted != self.likely_deleted {
             self.flush()?;
-            self.doomed = doomed;
+            self.likely_deleted = likely_deleted;
         }
         Ok(FileWriter { lane: self, size, block: 0, extents: Vec::new() })
     }
 
-    pub fn finish(mut self) -> Result<Written> {
+    pub fn finish(mut self) -> Result<WrittenBlocks> {
         self.flush()?;
-        self.send();
-        if self.reserved > self.run.start {
-            let (device, offset) = self.image.address(self.run.start);
-            device.erase(offset, (self.reserved - self.run.start) * BLOCK_BYTES)?;
+        self.start_writeback();
+        if self.reserved_end > self.run.start {
+            let (device, offset) = self.space.address(self.run.start);
+            device.erase(offset, (self.reserved_end - self.run.start) * BLOCK_BYTES)?;
         }
         Ok(self.written)
     }
 
-    /// Keeps the last block of the buffer unless it is all zeros, and says where it will be.
-    fn keep_block(&mut self) -> Result<Option<u64>> {
-        let before = self.buffer.len() - BLOCK;
-        if self.buffer[before..] == [0; BLOCK] {
-            self.buffer.truncate(before);
+    /// Returns the block number for the last block of the buffer. A block of zeros is dropped, and gets none.
+    fn commit_block(&mut self) -> Result<Option<u64>> {
+        let start = self.buffer.len() - BLOCK;
+        if self.buffer[start..] == [0; BLOCK] {
+            self.buffer.truncate(start);
             return Ok(None);
         }
         if self.run.is_empty() {
-            self.run = self.image.next_run(self.lane, self.taken);
-            self.taken += length(&self.run);
+            self.run = self.space.next_run(self.index, self.allocated);
+            self.allocated += length(&self.run);
         }
-        let place = self.run.start + (before / BLOCK) as u64;
+
+        let block = self.run.start + (start / BLOCK) as u64;
         // Aligned writes let the page cache use its largest pages.
-        if place + 1 == self.run.end || (place + 1).is_multiple_of((BATCH / BLOCK) as u64) {
+        if block + 1 == self.run.end || (block + 1).is_multiple_of((BATCH_BYTES / BLOCK) as u64) {
             self.flush()?;
         }
-        Ok(Some(place))
+        Ok(Some(block))
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -97,28 +101,35 @@ impl<'a> Lane<'a> {
             return Ok(());
         }
         let blocks = self.run.start..self.run.start + (self.buffer.len() / BLOCK) as u64;
-        let (device, offset) = self.image.address(blocks.start);
-        let stored = self.taken - length(&self.run);
-        if blocks.end > self.reserved && stored >= SPAN && !self.doomed {
-            let end = blocks.end.next_multiple_of(SPAN).min(self.run.end);
-            self.reserved = if device.reserve(offset, (end - blocks.start) * BLOCK_BYTES) { end } else { 0 };
+        let (device, offset) = self.space.address(blocks.start);
+
+        let stored = self.allocated - length(&self.run);
+        if blocks.end > self.reserved_end && stored >= WRITEBACK_BLOCKS && !self.likely_deleted {
+            let end = blocks.end.next_multiple_of(WRITEBACK_BLOCKS).min(self.run.end);
+            let reserved = device.reserve(offset, (end - blocks.start) * BLOCK_BYTES);
+            self.reserved_end = if reserved { end } else { 0 };
         }
+
         device.write(offset, &self.buffer)?;
         self.buffer.clear();
         self.run.start = blocks.end;
-        if !self.doomed {
-            self.unsent = if self.unsent.is_empty() { blocks.start } else { self.unsent.start }..blocks.end;
+
+        if !self.likely_deleted {
+            if self.dirty.is_empty() {
+                self.dirty.start = blocks.start;
+            }
+            self.dirty.end = blocks.end;
         }
-        if self.doomed || self.run.is_empty() || blocks.end.is_multiple_of(SPAN) {
-            self.send();
+        if self.likely_deleted || self.run.is_empty() || blocks.end.is_multiple_of(WRITEBACK_BLOCKS) {
+            self.start_writeback();
         }
         self.written.0.push(blocks);
         Ok(())
     }
 
-    fn send(&mut self) {
-        let blocks = std::mem::take(&mut self.unsent);
-        let (device, offset) = self.image.address(blocks.start);
+    fn start_writeback(&mut self) {
+        let blocks = std::mem::take(&mut self.dirty);
+        let (device, offset) = self.space.address(blocks.start);
         device.write_back(offset, length(&blocks) * BLOCK_BYTES);
     }
 }
@@ -142,10 +153,10 @@ impl FileWriter<'_, '_> {
         let within = crate::index(offset % BLOCK_BYTES);
         buffer.resize(buffer.len() / BLOCK * BLOCK + within, 0);
         while !bytes.is_empty() {
-            let room = BLOCK - self.lane.buffer.len() % BLOCK;
-            let (piece, rest) = bytes.split_at(room.min(bytes.len()));
-            self.lane.buffer.extend_from_slice(piece);
-            if piece.len() == room {
+            let missing = BLOCK - self.lane.buffer.len() % BLOCK;
+            let (chunk, rest) = bytes.split_at(missing.min(bytes.len()));
+            self.lane.buffer.extend_from_slice(chunk);
+            if chunk.len() == missing {
                 self.end_block()?;
             }
             bytes = rest;
@@ -168,8 +179,8 @@ impl FileWriter<'_, '_> {
     }
 
     fn end_block(&mut self) -> Result<()> {
-        if let Some(place) = self.lane.keep_block()? {
-            extent::append(&mut self.extents, self.block, place..place + 1);
+        if let Some(block) = self.lane.commit_block()? {
+            extent::append(&mut self.extents, self.block, block..block + 1);
         }
         self.block += 1;
         Ok(())

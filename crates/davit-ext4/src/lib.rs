@@ -7,6 +7,7 @@
 //!
 //! The bytes depend on the lanes' weights and contents, the tree and the [`Options`], and on nothing else.
 
+mod attributes;
 mod device;
 mod error;
 mod format;
@@ -17,21 +18,31 @@ mod lane;
 mod metadata;
 mod plan;
 mod ranges;
+mod space;
 mod stripes;
+#[cfg(test)]
+mod tests;
 mod tree;
 
+pub use attributes::{Attributes, Time};
 pub use device::Device;
 pub use error::Error;
-pub use image::{Image, Options, Sizing, Summary};
-pub use lane::{FileWriter, Lane, Written};
+pub use format::xattr::Xattr;
+pub use image::{Image, Options, Summary};
+pub use lane::{FileWriter, Lane, WrittenBlocks};
+pub use plan::Sizing;
 pub use stripes::Stripes;
-pub use tree::{Attributes, Content, FileData, Node, NodeId, Time, Tree, Xattr};
+pub use tree::{Content, FileData, Node, NodeId, Tree};
 
 /// The block size: the page size of nearly every guest, which is the largest that all of them can mount.
 pub const BLOCK: usize = 4096;
 const BLOCK_BYTES: u64 = BLOCK as u64;
 
-/// A count as an index into memory. One that does not fit is beyond the end of any slice.
+const INODE_SIZE: usize = 256;
+/// The size of a block group's descriptor, without the `64bit` feature.
+const DESCRIPTOR_SIZE: usize = 32;
+
+/// Converts a count to a slice index. A count too large for `usize` saturates, so it is beyond the end of any slice.
 fn index(count: u64) -> usize {
     usize::try_from(count).unwrap_or(usize::MAX)
 }

@@ -35,9 +35,19 @@ impl Ranges {
 
     /// The parts of `range` that are not in the set.
     pub fn gaps(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
-        let (mut from, end) = (range.start, range.end);
+        let mut from = range.start;
+        let end = range.end;
         let bounds = self.within(range).chain(std::iter::once(end..end));
-        bounds.map(move |ours| std::mem::replace(&mut from, ours.end)..ours.start).filter(|gap| !gap.is_empty())
+        bounds.filter_map(move |ours| {
+            let gap = from..ours.start;
+            from = ours.end;
+            (!gap.is_empty()).then_some(gap)
+        })
+    }
+
+    /// The number of blocks in the set.
+    pub fn blocks(&self) -> u64 {
+        self.0.iter().map(length).sum()
     }
 }
 

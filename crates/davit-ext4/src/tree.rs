@@ -5,34 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use crate::error::{Error, Result};
 use crate::format::extent::Extent;
-pub use crate::format::xattr::Xattr;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Time {
-    /// Since 1970. ext4 holds the years 1901 to 2446; a time beyond them becomes the nearest one.
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Attributes {
-    /// The permission, setuid, setgid and sticky bits.
-    pub mode: u16,
-    pub uid: u32,
-    pub gid: u32,
-    pub atime: Time,
-    pub mtime: Time,
-    pub ctime: Time,
-    /// Of two with one name, the later one counts.
-    pub xattrs: Vec<Xattr>,
-}
-
-impl Attributes {
-    /// Owned by root, with every time at `time`.
-    pub fn plain(mode: u16, time: Time) -> Self {
-        Self { mode, atime: time, mtime: time, ctime: time, ..Self::default() }
-    }
-}
+use crate::{Attributes, Time};
 
 /// Where a [`crate::FileWriter`] put a file's bytes.
 #[derive(Clone, Debug, Default)]
@@ -73,12 +46,12 @@ impl Node {
         matches!(self.content, Content::Directory(_))
     }
 
-    /// Whether ext4 can hold it.
+    /// Fails if ext4 cannot represent this node.
     pub fn check(&self) -> Result<()> {
         let xattrs = crate::format::xattr::Layout::of(&self.attributes.xattrs)?;
-        let fault = match &self.content {
+        let problem = match &self.content {
             // Older kernels would take the blocks charged for the value as a sign that the target lies in one.
-            Content::Symlink(_) if xattrs.values_apart().next().is_some() => "a link with attributes beyond 4 KiB",
+            Content::Symlink(_) if xattrs.external_values().next().is_some() => "a link with attributes beyond 4 KiB",
             Content::Symlink(target) if target.is_empty() || target.len() >= crate::BLOCK => {
                 "a link target that is empty or longer than 4095 bytes"
             }
@@ -89,7 +62,7 @@ impl Node {
             }
             _ => return Ok(()),
         };
-        Err(Error::Unrepresentable(fault))
+        Err(Error::Unrepresentable(problem))
     }
 }
 
@@ -101,7 +74,7 @@ pub struct Tree {
     pub(crate) nodes: Vec<Node>,
 }
 
-/// An empty root.
+/// A tree with an empty root directory.
 impl Default for Tree {
     fn default() -> Self {
         Self { nodes: vec![Node::directory(Attributes::plain(0o755, Time::default()))] }
@@ -126,9 +99,12 @@ impl Tree {
 
     /// The nodes that will be in the image.
     pub fn reachable(&self) -> BTreeSet<NodeId> {
-        let (mut found, mut pending) = (BTreeSet::new(), vec![Self::ROOT]);
+        let mut found = BTreeSet::new();
+        let mut pending = vec![Self::ROOT];
         while let Some(id) = pending.pop() {
-            if let (true, Content::Directory(children)) = (found.insert(id), &self[id].content) {
+            if found.insert(id)
+                && let Content::Directory(children) = &self[id].content
+            {
                 pending.extend(children.values());
             }
         }
@@ -147,13 +123,17 @@ impl Tree {
         Ok(())
     }
 
-    /// Removes one name from a directory, or all of them.
-    pub fn unlink(&mut self, directory: NodeId, name: Option<&[u8]>) {
+    /// Removes one name from a directory.
+    pub fn unlink(&mut self, directory: NodeId, name: &[u8]) {
         if let Content::Directory(children) = &mut self[directory].content {
-            match name {
-                Some(name) => drop(children.remove(name)),
-                None => children.clear(),
-            }
+            children.remove(name);
+        }
+    }
+
+    /// Removes every name from a directory.
+    pub fn clear(&mut self, directory: NodeId) {
+        if let Content::Directory(children) = &mut self[directory].content {
+            children.clear();
         }
     }
 }

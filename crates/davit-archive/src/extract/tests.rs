@@ -7,18 +7,18 @@ use proptest::prelude::*;
 
 use super::*;
 
-const ROOMY: Limits = Limits { entries: 2000, bytes: 1 << 26 };
+const GENEROUS: Limits = Limits { entries: 2000, bytes: 1 << 26 };
 
 /// The folder `in` to extract into, beside a file that nothing may touch.
-struct Place(tempfile::TempDir);
+struct Scratch(tempfile::TempDir);
 
-impl Place {
+impl Scratch {
     fn new() -> Self {
-        let place = Self(tempfile::tempdir().unwrap());
-        fs::create_dir(place.at("")).unwrap();
-        fs::write(place.at("../outside"), "safe").unwrap();
-        fs::set_permissions(place.at("../outside"), Permissions::from_mode(0o600)).unwrap();
-        place
+        let scratch = Self(tempfile::tempdir().unwrap());
+        fs::create_dir(scratch.at("")).unwrap();
+        fs::write(scratch.at("../outside"), "safe").unwrap();
+        fs::set_permissions(scratch.at("../outside"), Permissions::from_mode(0o600)).unwrap();
+        scratch
     }
 
     fn at(&self, path: &str) -> PathBuf {
@@ -30,7 +30,7 @@ impl Place {
     }
 
     fn tar(&self, entries: &[Entry]) -> Result<()> {
-        self.extractor(ROOMY).tar(&gzip(&tar(entries))[..])
+        self.extractor(GENEROUS).tar(&gzip(&tar(entries))[..])
     }
 
     fn zip(&self, bytes: &[u8], limits: Limits) -> Result<()> {
@@ -70,7 +70,7 @@ fn assert_refused(result: Result<()>, text: &str) {
 
 #[test]
 fn keeps_modes_links_and_times_but_no_privilege() {
-    let place = Place::new();
+    let scratch = Scratch::new();
     let entries = [
         folder("./").mode(0),
         folder("./ro/").mode(0o2555),
@@ -83,14 +83,14 @@ fn keeps_modes_links_and_times_but_no_privilege() {
         hardlink("again", "again"),
         entry(b'3', "null", 0o666),
     ];
-    place.tar(&entries).unwrap();
-    assert_eq!(["ro", "ro/tool", "lib/secret"].map(|path| place.mode(path)), [0o555, 0o755, 0o440]);
-    assert_eq!(fs::read_link(place.at("loader")).unwrap(), Path::new("/lib64/ld.so"));
-    assert_eq!(place.read("implied/deep/through"), "z");
-    let again = fs::metadata(place.at("again")).unwrap();
+    scratch.tar(&entries).unwrap();
+    assert_eq!(["ro", "ro/tool", "lib/secret"].map(|path| scratch.mode(path)), [0o555, 0o755, 0o440]);
+    assert_eq!(fs::read_link(scratch.at("loader")).unwrap(), Path::new("/lib64/ld.so"));
+    assert_eq!(scratch.read("implied/deep/through"), "z");
+    let again = fs::metadata(scratch.at("again")).unwrap();
     assert_eq!((again.nlink(), again.mtime().cast_unsigned()), (2, davit_testkit::tar::MTIME));
-    assert_eq!(place.names(""), ["again", "implied", "lib", "loader", "ro"]);
-    fs::set_permissions(place.at("ro"), Permissions::from_mode(0o755)).unwrap();
+    assert_eq!(scratch.names(""), ["again", "implied", "lib", "loader", "ro"]);
+    fs::set_permissions(scratch.at("ro"), Permissions::from_mode(0o755)).unwrap();
 }
 
 #[test]
@@ -105,40 +105,41 @@ fn no_name_or_link_leads_outside() {
         |_| vec![symlink("l", ".."), hardlink("h", "l/outside")],
     ];
     for escape in escapes {
-        let place = Place::new();
-        assert_refused(place.tar(&escape(place.0.path().to_str().unwrap())), "outside the folder");
-        place.assert_confined();
+        let scratch = Scratch::new();
+        assert_refused(scratch.tar(&escape(scratch.0.path().to_str().unwrap())), "outside the folder");
+        scratch.assert_confined();
     }
     for name in ["..\\outside", "a\\..\\..\\outside", "C:\\outside"] {
-        assert_refused(Place::new().zip(&zip(&[zipped::dos(name, "x")]), ROOMY), "outside the folder");
+        assert_refused(Scratch::new().zip(&zip(&[zipped::dos(name, "x")]), GENEROUS), "outside the folder");
     }
 }
 
 #[test]
 fn a_later_entry_replaces_an_earlier_one_and_never_writes_through_it() {
-    let place = Place::new();
+    let scratch = Scratch::new();
     let link = |name| symlink(name, "../outside");
     let entries = [link("f"), file("f", "new"), folder("d").mode(0o777), link("d"), link("e"), folder("e")];
-    place.tar(&[&entries[..], &[hardlink("h", "f"), file("f", "newer")]].concat()).unwrap();
-    assert_eq!([place.read("f"), place.read("h")], ["newer", "new"]);
-    assert_refused(place.extractor(ROOMY).make_executable("d"), "outside the folder");
-    place.assert_confined();
+    scratch.tar(&[&entries[..], &[hardlink("h", "f"), file("f", "newer")]].concat()).unwrap();
+    assert_eq!([scratch.read("f"), scratch.read("h")], ["newer", "new"]);
+    assert_refused(scratch.extractor(GENEROUS).make_executable("d"), "outside the folder");
+    scratch.assert_confined();
 }
 
 #[test]
 fn reads_a_tar_from_macos() {
-    let place = Place::new();
+    let scratch = Scratch::new();
     let map = format!("{:\0<512}abc", "1\n4\n3\n");
     let sparse = file("GNUSparseFile.0/agent", map).pax("GNU.sparse.name", "agent").pax("GNU.sparse.major", "1");
     let sparse = sparse.pax("GNU.sparse.realsize", "9").pax("LIBARCHIVE.xattr.com.apple.provenance", "AQ");
-    place.tar(&[file("._agent", b"\x00\x05\x16\x07rest"), sparse, file("._mine", "kept")]).unwrap();
-    assert_eq!(place.names(""), ["._mine", "agent"]);
-    assert_eq!([place.read("agent"), place.read("._mine")], ["\0\0\0\0abc\0\0", "kept"]);
+    scratch.tar(&[file("._agent", b"\x00\x05\x16\x07rest"), sparse, file("._mine", "kept")]).unwrap();
+    assert_eq!(scratch.names(""), ["._mine", "agent"]);
+    assert_eq!([scratch.read("agent"), scratch.read("._mine")], ["\0\0\0\0abc\0\0", "kept"]);
 }
 
 #[test]
 fn reads_zips_from_windows_macos_and_linux() {
-    let (place, large) = (Place::new(), "0123456789abcdef".repeat(32 << 10));
+    let scratch = Scratch::new();
+    let large = "0123456789abcdef".repeat(32 << 10);
     let entries = [
         zipped::dos("d\\empty\\", ""),
         zipped::dos("d\\f", &large),
@@ -149,15 +150,15 @@ fn reads_zips_from_windows_macos_and_linux() {
         zipped::unix("plain", "#!/bin/sh", 0o100_640),
         zipped::unix("link", "d/f", 0o120_777),
     ];
-    place.zip(&zip(&entries), ROOMY).unwrap();
-    assert_eq!(place.names(""), ["café", "d", "link", "plain", "tool"]);
-    let modes = ["d/empty", "d/f", "d/script", "tool", "plain"].map(|path| place.mode(path));
+    scratch.zip(&zip(&entries), GENEROUS).unwrap();
+    assert_eq!(scratch.names(""), ["café", "d", "link", "plain", "tool"]);
+    let modes = ["d/empty", "d/f", "d/script", "tool", "plain"].map(|path| scratch.mode(path));
     assert_eq!(modes, [0o755, 0o644, 0o755, 0o750, 0o640]);
-    assert!(place.read("link") == large);
-    assert_eq!(fs::metadata(place.at("tool")).unwrap().mtime(), zipped::MTIME);
-    place.extractor(ROOMY).make_executable("./plain").unwrap();
-    assert_eq!(place.mode("plain"), 0o750);
-    assert_refused(place.extractor(ROOMY).make_executable("absent"), "cannot find the executable `absent`");
+    assert!(scratch.read("link") == large);
+    assert_eq!(fs::metadata(scratch.at("tool")).unwrap().mtime(), zipped::MTIME);
+    scratch.extractor(GENEROUS).make_executable("./plain").unwrap();
+    assert_eq!(scratch.mode("plain"), 0o750);
+    assert_refused(scratch.extractor(GENEROUS).make_executable("absent"), "cannot find the executable `absent`");
 }
 
 #[test]
@@ -170,40 +171,43 @@ fn a_zip_that_lies_or_cannot_be_read_is_refused() {
         (zipped::Entry { flags: 1, ..good() }, "encrypted"),
         (zipped::Entry { method: 14, ..good() }, "method"),
     ] {
-        assert_refused(Place::new().zip(&zip(&[entry]), ROOMY), text);
+        assert_refused(Scratch::new().zip(&zip(&[entry]), GENEROUS), text);
     }
-    assert_refused(Place::new().zip(&zip(&[good()])[..40], ROOMY), "zip archive");
+    assert_refused(Scratch::new().zip(&zip(&[good()])[..40], GENEROUS), "zip archive");
 }
 
 #[test]
 fn a_zip_that_counts_too_few_entries_is_not_extracted_in_part() {
-    let (place, mut archive) = (Place::new(), zip(&["a", "b", "c"].map(|name| zipped::dos(name, name))));
+    let scratch = Scratch::new();
+    let mut archive = zip(&["a", "b", "c"].map(|name| zipped::dos(name, name)));
     let counts = archive.len() - 14;
     archive[counts..][..4].copy_from_slice(&[1, 0, 1, 0]);
-    assert_refused(place.zip(&archive, ROOMY), "more entries than it states");
-    assert!(place.names("").is_empty());
+    assert_refused(scratch.zip(&archive, GENEROUS), "more entries than it states");
+    assert!(scratch.names("").is_empty());
 }
 
 #[test]
 fn limits_hold_for_bytes_entries_holes_and_depth() {
-    let (place, tight) = (Place::new(), Limits { entries: 3, bytes: 8000 });
-    assert_refused(place.zip(&zip(&[zipped::dos("a", ""), zipped::dos("b", [0; 9000])]), tight), "unpacks to more");
-    assert_refused(place.zip(&zip(&["a", "b", "c", "d"].map(|name| zipped::dos(name, ""))), tight), "limit of 3");
-    assert!(place.names("").is_empty());
+    let scratch = Scratch::new();
+    let tight = Limits { entries: 3, bytes: 8000 };
+    assert_refused(scratch.zip(&zip(&[zipped::dos("a", ""), zipped::dos("b", [0; 9000])]), tight), "unpacks to more");
+    assert_refused(scratch.zip(&zip(&["a", "b", "c", "d"].map(|name| zipped::dos(name, ""))), tight), "limit of 3");
+    assert!(scratch.names("").is_empty());
     let hole = file("f", "").pax("GNU.sparse.size", "9000").pax("GNU.sparse.map", "9000,0");
-    assert_refused(place.extractor(tight).tar(&tar(&[hole])[..]), "unpacks to more");
-    assert_refused(place.extractor(tight).tar(&tar(&[file("a/b/c/d", "")])[..]), "limit of 3");
+    assert_refused(scratch.extractor(tight).tar(&tar(&[hole])[..]), "unpacks to more");
+    assert_refused(scratch.extractor(tight).tar(&tar(&[file("a/b/c/d", "")])[..]), "limit of 3");
     let deep = "d/".repeat(150);
-    assert_refused(place.tar(&[file(format!("{deep}{deep}f"), "")]), "256 levels");
-    assert_refused(place.tar(&[folder(&deep), symlink("l", &deep), file(format!("l/{deep}f"), "")]), "256 levels");
+    assert_refused(scratch.tar(&[file(format!("{deep}{deep}f"), "")]), "256 levels");
+    assert_refused(scratch.tar(&[folder(&deep), symlink("l", &deep), file(format!("l/{deep}f"), "")]), "256 levels");
 }
 
 #[test]
 fn a_file_that_cannot_fit_is_refused_before_it_is_written() {
-    let (place, boundless) = (Place::new(), Limits { bytes: u64::MAX, ..ROOMY });
+    let scratch = Scratch::new();
+    let boundless = Limits { bytes: u64::MAX, ..GENEROUS };
     let vast = file("f", "").pax("size", (1u64 << 62).to_string());
-    assert_eq!(place.extractor(boundless).tar(&tar(&[vast])[..]).unwrap_err().kind(), ErrorKind::DiskFull);
-    assert!(place.names("").is_empty());
+    assert_eq!(scratch.extractor(boundless).tar(&tar(&[vast])[..]).unwrap_err().kind(), ErrorKind::DiskFull);
+    assert!(scratch.names("").is_empty());
 }
 
 fn any_entry() -> impl Strategy<Value = Entry> {
@@ -229,13 +233,13 @@ proptest! {
 
     #[test]
     fn any_mix_of_links_stays_inside(entries in prop::collection::vec(any_entry(), 1..8)) {
-        let place = Place::new();
+        let scratch = Scratch::new();
         for entry in entries {
-            if let Err(error) = place.tar(&[entry]) {
+            if let Err(error) = scratch.tar(&[entry]) {
                 prop_assert_eq!(error.kind(), ErrorKind::InvalidContent, "{}", error);
             }
         }
-        place.assert_confined();
+        scratch.assert_confined();
     }
 
     #[test]
@@ -244,7 +248,7 @@ proptest! {
         for (at, byte) in damage {
             archive[at] = byte;
         }
-        if let Err(error) = Place::new().zip(&archive, ROOMY) {
+        if let Err(error) = Scratch::new().zip(&archive, GENEROUS) {
             prop_assert_eq!(error.kind(), ErrorKind::InvalidContent, "{}", error);
         }
     }

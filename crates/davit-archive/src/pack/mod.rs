@@ -1,7 +1,7 @@
 //! Packs files from disk into a tar or a zip. The same files give the same bytes: names are sorted, root owns
 //! everything, and every entry has one time.
 
-mod given;
+mod detect;
 mod walk;
 mod zip;
 
@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 use davit_base::{Error, IoContext, Result, task::Cancel};
 
-pub use self::given::Format;
+pub use self::detect::Format;
 pub use self::walk::{Fidelity, Tree};
 pub use self::zip::write_zip;
 use crate::{Entry, Kind, tar};
@@ -24,12 +24,15 @@ struct Item {
 
 impl Item {
     fn content<'a>(&'a self, cancel: &'a Cancel) -> Result<Content<'a>> {
-        let file = (self.entry.kind == Kind::File).then(|| File::open(&self.source)).transpose();
-        Ok(Content { file: file.at("open", &self.source)?, left: self.entry.size, item: self, cancel })
+        let file = match self.entry.kind {
+            Kind::File => Some(File::open(&self.source).at("open", &self.source)?),
+            _ => None,
+        };
+        Ok(Content { file, left: self.entry.size, item: self, cancel })
     }
 }
 
-/// Exactly the bytes that an entry promises, or an error that names the file.
+/// Reads exactly the bytes that an entry states. If the file's size has changed, it fails and names the file.
 struct Content<'a> {
     file: Option<File>,
     left: u64,
@@ -40,7 +43,11 @@ struct Content<'a> {
 impl Read for Content<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         self.cancel.check()?;
-        let (Some(file), false) = (&mut self.file, into.is_empty()) else { return Ok(0) };
+        let Some(file) = &mut self.file else { return Ok(0) };
+        if into.is_empty() {
+            return Ok(0);
+        }
+
         let path = &self.item.source;
         let count = file.take(self.left).read(into).at("read", path)?;
         self.left -= count as u64;
@@ -55,7 +62,9 @@ impl Read for Content<'_> {
 /// Writes `tree` as plain tar. An error is `output`'s own, or carries a davit error that names an input.
 pub fn write_tar<W: Write>(tree: &Tree, output: W, cancel: &Cancel) -> io::Result<W> {
     let mut writer = tar::Writer::new(output);
-    tree.items().iter().try_for_each(|item| writer.add(&item.entry, item.content(cancel)?))?;
+    for item in tree.items() {
+        writer.add(&item.entry, item.content(cancel)?)?;
+    }
     writer.finish()
 }
 

@@ -14,7 +14,7 @@ use crate::{Entry, Kind, Time, shown};
 /// The one extended attribute that decides whether a program works. The others describe the machine that packs.
 const CAPABILITY: &str = "security.capability";
 
-/// How much of a file's nature is kept.
+/// Which types of file, and how much of their metadata, are packed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fidelity {
     /// Files, folders and symbolic links. Only the owner may write, so umasks 022 and 002 pack the same.
@@ -26,15 +26,15 @@ pub enum Fidelity {
 pub struct Tree {
     fidelity: Fidelity,
     mtime: i64,
-    /// By the parts of the name, which puts a folder right before what it holds.
-    found: BTreeMap<Vec<Vec<u8>>, Found>,
+    /// Keyed by the parts of the name, which puts a folder right before what it holds.
+    found: BTreeMap<Vec<Vec<u8>>, ScannedFile>,
 }
 
-struct Found {
+struct ScannedFile {
     entry: Entry,
     source: PathBuf,
     /// Device and inode, if the file has other names and that matters.
-    shared: Option<(u64, u64)>,
+    inode: Option<(u64, u64)>,
 }
 
 impl Tree {
@@ -66,34 +66,46 @@ impl Tree {
 
     fn insert(&mut self, source: PathBuf, parts: Vec<Vec<u8>>, metadata: &Metadata) -> Result<()> {
         let Some(kind) = self.kind(&source, metadata)? else { return Ok(()) };
-        let (path, system, is_file) = (parts.join(&b'/'), self.fidelity == Fidelity::System, kind == Kind::File);
+        let path = parts.join(&b'/');
+        let system = self.fidelity == Fidelity::System;
+        let is_file = kind == Kind::File;
         match self.found.get(&parts) {
             Some(earlier) if kind == Kind::Directory && earlier.entry.kind == kind => return Ok(()),
             Some(earlier) => {
-                let (first, second) = (earlier.source.display(), source.display());
+                let first = earlier.source.display();
+                let second = source.display();
                 return Err(Error::usage(format!("{first} and {second} would both be packed as {}", shown(&path))));
             }
             None => {}
         }
+
         let mode = match kind {
             Kind::Symlink(_) => 0o777,
             _ if system => (metadata.mode() & 0o7777) as u16,
             _ => (metadata.mode() & 0o755) as u16,
         };
+        let mut xattrs = Vec::new();
+        if system
+            && is_file
+            && let Some(capability) = capability(&source)
+        {
+            xattrs.push(capability);
+        }
         let entry = Entry {
             mode,
             mtime: Time { seconds: self.mtime, nanos: 0 },
-            xattrs: (system && is_file).then(|| capability(&source)).flatten().into_iter().collect(),
+            xattrs,
             kind,
             ..Entry::file(path, if is_file { metadata.len() } else { 0 })
         };
-        let shared = (system && is_file && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()));
-        self.found.insert(parts, Found { entry, source, shared });
+        let inode = (system && is_file && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()));
+        self.found.insert(parts, ScannedFile { entry, source, inode });
         Ok(())
     }
 
     fn kind(&self, source: &Path, metadata: &Metadata) -> Result<Option<Kind>> {
-        let (major, minor) = (rustix::fs::major(metadata.rdev()), rustix::fs::minor(metadata.rdev()));
+        let major = rustix::fs::major(metadata.rdev());
+        let minor = rustix::fs::minor(metadata.rdev());
         Ok(Some(match metadata.file_type() {
             kind if kind.is_file() => Kind::File,
             kind if kind.is_dir() => Kind::Directory,
@@ -119,11 +131,11 @@ impl Tree {
         self.found.values().map(|found| &found.entry)
     }
 
-    /// The same, where each later name of a file is a hard link to its first.
+    /// The entries with their sources. Each later name of a file becomes a hard link to its first.
     pub(super) fn items(&self) -> Vec<Item> {
         let mut first_names = HashMap::new();
-        let items = self.found.values().map(|Found { entry, source, shared }| {
-            let entry = match shared.map(|inode| *first_names.entry(inode).or_insert(&entry.path)) {
+        let items = self.found.values().map(|ScannedFile { entry, source, inode }| {
+            let entry = match inode.map(|inode| *first_names.entry(inode).or_insert(&entry.path)) {
                 Some(first) if *first != entry.path => Entry { kind: Kind::HardLink(first.clone()), ..entry.clone() },
                 _ => entry.clone(),
             };

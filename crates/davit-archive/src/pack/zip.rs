@@ -21,8 +21,10 @@ pub fn write_zip<W: Write + Seek>(tree: &Tree, output: W, cancel: &Cancel) -> io
                 .hint("use --format tar.gz")
         };
         // Readers turn backslashes into separators.
-        let text = |bytes| str::from_utf8(bytes).ok().filter(|text| !text.contains('\\'));
-        let text = |bytes| text(bytes).ok_or_else(|| unfit("names there are UTF-8, with no backslash"));
+        let text = |bytes| match str::from_utf8(bytes) {
+            Ok(text) if !text.contains('\\') => Ok(text),
+            _ => Err(unfit("names there are UTF-8, with no backslash")),
+        };
         let name = text(&item.entry.path)?;
         let options = SimpleFileOptions::default()
             .compression_method(CompressionMethod::Deflated)

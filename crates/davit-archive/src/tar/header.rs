@@ -17,6 +17,10 @@ pub const KIND: usize = 156;
 pub const LINK: Range<usize> = 157..257;
 pub const MAJOR: Range<usize> = 329..337;
 pub const MINOR: Range<usize> = 337..345;
+/// In the old GNU sparse form: four pairs of numbers, and a flag that more follow.
+pub const SPARSE_MAP: Range<usize> = 386..483;
+/// In the old GNU sparse form: the file's length with its holes.
+pub const REAL_SIZE: Range<usize> = 483..495;
 
 pub struct Header(pub [u8; BLOCK]);
 
@@ -42,8 +46,8 @@ pub fn number<T: TryFrom<i128>>(field: &[u8]) -> Result<T> {
 }
 
 impl Header {
-    /// Old writers summed signed bytes.
-    pub fn checksum_holds(&self) -> bool {
+    /// Accepts the sum of unsigned bytes, and the sum of signed bytes that old writers made.
+    pub fn has_valid_checksum(&self) -> bool {
         let sum = |value: fn(u8) -> i32| {
             let total = |bytes: &[u8]| bytes.iter().copied().map(value).sum::<i32>();
             total(&self.0) - total(&self.0[CHECKSUM]) + total(b"        ")

@@ -19,7 +19,8 @@ use davit_base::{Error, Result, units::Size};
 use self::header::{BLOCK, Header};
 use self::pax::Extensions;
 pub use self::write::Writer;
-use crate::decode::unreadable;
+use crate::decode::read_error;
+use crate::entry::Chunks;
 use crate::{Budget, Entry, Kind, Time, shown};
 
 /// The most bytes in one PAX header, long name or sparse map. Go has the same limit, so no working layer passes it.
@@ -34,14 +35,20 @@ pub struct Reader<R> {
     lent: usize,
     /// Where the entry's data ends, without its padding.
     data_end: u64,
-    /// The offset in the file and the length of each stored part that is still to come.
-    parts: VecDeque<(u64, u64)>,
+    /// The stored parts of the current file that are still to come.
+    parts: VecDeque<Part>,
     size: u64,
     sparse: bool,
     ended: bool,
 }
 
-fn cut_short() -> Error {
+/// A stored range of a file.
+struct Part {
+    offset: u64,
+    length: u64,
+}
+
+fn truncated() -> Error {
     Error::invalid("the tar archive ends in the middle of an entry")
 }
 
@@ -52,8 +59,17 @@ fn too_large(what: &str) -> Error {
 impl<R: BufRead> Reader<R> {
     /// `input` is plain tar: see [`crate::decode`].
     pub fn new(input: R, budget: Budget) -> Self {
-        let parts = VecDeque::new();
-        Self { input, budget, position: 0, lent: 0, data_end: 0, parts, size: 0, sparse: false, ended: false }
+        Self {
+            input,
+            budget,
+            position: 0,
+            lent: 0,
+            data_end: 0,
+            parts: VecDeque::new(),
+            size: 0,
+            sparse: false,
+            ended: false,
+        }
     }
 
     /// Passes over what is left of the last entry. Before it returns `None`, it reads the input to its end, so that a
@@ -67,7 +83,9 @@ impl<R: BufRead> Reader<R> {
                 b'L' => extensions.long_name = Some(header::until_nul(&self.extension(&header)?).into()),
                 b'K' => extensions.long_link = Some(header::until_nul(&self.extension(&header)?).into()),
                 // A global header, or a GNU volume label.
-                b'g' | b'V' => drop(self.extension(&header)?),
+                b'g' | b'V' => {
+                    self.extension(&header)?;
+                }
                 _ => {
                     let named = |error: Error| error.context(format_args!("entry {}", shown(&header.path())));
                     return self.entry(&header, extensions).map(Some).map_err(named);
@@ -75,7 +93,7 @@ impl<R: BufRead> Reader<R> {
             }
         }
         if extensions.long_name.is_some() || extensions.long_link.is_some() || !extensions.records.is_empty() {
-            return Err(cut_short());
+            return Err(truncated());
         }
         self.ended = true;
         while let count @ 1.. = self.advance(u64::MAX)?.len() {
@@ -84,7 +102,7 @@ impl<R: BufRead> Reader<R> {
         Ok(None)
     }
 
-    /// The next piece of the current file, and its offset in the file. Offsets rise; what they leave out is a hole.
+    /// The next chunk of the current file, and its offset in the file. Offsets rise; what they leave out is a hole.
     pub fn chunk(&mut self) -> Result<Option<(u64, &[u8])>> {
         self.chunk_up_to(u64::MAX)
     }
@@ -99,37 +117,37 @@ impl<R: BufRead> Reader<R> {
         (!self.sparse).then_some(self.position)
     }
 
-    fn chunk_up_to(&mut self, most: u64) -> Result<Option<(u64, &[u8])>> {
-        let Some((offset, length)) = self.parts.pop_front() else { return Ok(None) };
-        let count = self.advance(length.min(most))?.len();
+    fn chunk_up_to(&mut self, max: u64) -> Result<Option<(u64, &[u8])>> {
+        let Some(Part { offset, length }) = self.parts.pop_front() else { return Ok(None) };
+        let count = self.advance(length.min(max))?.len();
         if count == 0 {
-            return Err(cut_short());
+            return Err(truncated());
         }
         if (count as u64) < length {
-            self.parts.push_front((offset + count as u64, length - count as u64));
+            self.parts.push_front(Part { offset: offset + count as u64, length: length - count as u64 });
         }
-        Ok(Some((offset, &self.input.fill_buf().map_err(unreadable)?[..count])))
+        Ok(Some((offset, &self.input.fill_buf().map_err(read_error)?[..count])))
     }
 
-    /// Lends out up to `most` bytes; none at the end of the input.
-    fn advance(&mut self, most: u64) -> Result<&[u8]> {
+    /// Lends out up to `max` bytes; none at the end of the input.
+    fn advance(&mut self, max: u64) -> Result<&[u8]> {
         self.input.consume(take(&mut self.lent));
-        let ready = self.input.fill_buf().map_err(unreadable)?;
-        self.lent = ready.len().min(usize::try_from(most).unwrap_or(usize::MAX));
+        let ready = self.input.fill_buf().map_err(read_error)?;
+        self.lent = ready.len().min(usize::try_from(max).unwrap_or(usize::MAX));
         self.position += self.lent as u64;
         Ok(&ready[..self.lent])
     }
 
-    /// Fills `into`, and says how much of it the input had.
+    /// Fills `into`, and returns how many bytes the input had for it.
     fn fill(&mut self, into: &mut [u8]) -> Result<usize> {
         let mut filled = 0;
         while filled < into.len() {
-            let piece = self.advance((into.len() - filled) as u64)?;
-            if piece.is_empty() {
+            let chunk = self.advance((into.len() - filled) as u64)?;
+            if chunk.is_empty() {
                 break;
             }
-            into[filled..][..piece.len()].copy_from_slice(piece);
-            filled += piece.len();
+            into[filled..][..chunk.len()].copy_from_slice(chunk);
+            filled += chunk.len();
         }
         Ok(filled)
     }
@@ -137,7 +155,7 @@ impl<R: BufRead> Reader<R> {
     fn block(&mut self) -> Result<[u8; BLOCK]> {
         let mut block = [0; BLOCK];
         self.budget.spend_bytes(BLOCK as u64)?;
-        if self.fill(&mut block)? == BLOCK { Ok(block) } else { Err(cut_short()) }
+        if self.fill(&mut block)? == BLOCK { Ok(block) } else { Err(truncated()) }
     }
 
     fn next_header(&mut self) -> Result<Option<Header>> {
@@ -149,24 +167,29 @@ impl<R: BufRead> Reader<R> {
         while self.position < start {
             if self.advance(start - self.position)?.is_empty() {
                 // Some writers, umoci among them, leave out the last entry's padding.
-                return if self.position < self.data_end { Err(cut_short()) } else { Ok(None) };
+                return if self.position < self.data_end { Err(truncated()) } else { Ok(None) };
             }
         }
+
         let mut header = Header([0; BLOCK]);
         let filled = self.fill(&mut header.0)?;
         if header.0 == [0; BLOCK] {
             // Tools differ on entries after a lone zero block, which is a way to show each another tree.
             self.fill(&mut header.0)?;
-            return match header.0 == [0; BLOCK] {
-                true => Ok(None),
-                false => Err(Error::invalid(format!("the tar archive has a lone zero block at byte {start}"))),
-            };
+            if header.0 != [0; BLOCK] {
+                return Err(Error::invalid(format!("the tar archive has a lone zero block at byte {start}")));
+            }
+            return Ok(None);
         }
-        match (filled == BLOCK, header.checksum_holds()) {
-            (true, true) => Ok(Some(header)),
-            _ if start == 0 => Err(Error::invalid("it is not a tar archive")),
-            (false, _) => Err(cut_short()),
-            _ => Err(Error::invalid(format!("the tar header at byte {start} has a wrong checksum"))),
+
+        if filled == BLOCK && header.has_valid_checksum() {
+            Ok(Some(header))
+        } else if start == 0 {
+            Err(Error::invalid("it is not a tar archive"))
+        } else if filled < BLOCK {
+            Err(truncated())
+        } else {
+            Err(Error::invalid(format!("the tar header at byte {start} has a wrong checksum")))
         }
     }
 
@@ -184,30 +207,24 @@ impl<R: BufRead> Reader<R> {
         }
         self.expect_data(size as u64)?;
         let mut bytes = vec![0; size];
-        if self.fill(&mut bytes)? == size { Ok(bytes) } else { Err(cut_short()) }
+        if self.fill(&mut bytes)? == size { Ok(bytes) } else { Err(truncated()) }
     }
 
     fn entry(&mut self, header: &Header, extensions: Extensions) -> Result<Entry> {
         self.budget.spend_entry()?;
         let mut entry = Entry {
-            path: header.path(),
-            kind: Kind::File,
             mode: (header.number::<u64>(header::MODE)? & 0o7777) as u16,
             uid: header.number(header::UID)?,
             gid: header.number(header::GID)?,
             mtime: Time { seconds: header.number(header::MTIME)?, nanos: 0 },
-            atime: None,
-            ctime: None,
-            size: 0,
-            xattrs: Vec::new(),
-            access_acl: None,
-            default_acl: None,
+            ..Entry::file(header.path(), 0)
         };
         let mut layout = pax::apply(&extensions.records, &mut entry)?;
-        let given = |long: Option<Vec<u8>>| long.filter(|long| !long.is_empty());
-        entry.path = given(extensions.long_name).unwrap_or(entry.path);
+
+        let non_empty = |long: Option<Vec<u8>>| long.filter(|long| !long.is_empty());
+        entry.path = non_empty(extensions.long_name).unwrap_or(entry.path);
         let link =
-            given(extensions.long_link).or(layout.link.take()).unwrap_or_else(|| header.text(header::LINK).into());
+            non_empty(extensions.long_link).or(layout.link.take()).unwrap_or_else(|| header.text(header::LINK).into());
         if entry.path.contains(&0) || link.contains(&0) {
             return Err(Error::invalid("its name or link holds a zero byte"));
         }
@@ -228,13 +245,20 @@ impl<R: BufRead> Reader<R> {
             _ => return Err(Error::invalid(format!("its type {} is unknown", shown(&[flag])))),
         };
         if flag == b'S' {
-            layout.real_size = Some(header.number(483..495)?);
+            layout.real_size = Some(header.number(header::REAL_SIZE)?);
             layout.map = self.map_in_headers(header)?;
         }
-        (self.sparse, self.size, self.data_end) = (false, 0, self.position);
+
+        self.sparse = false;
+        self.size = 0;
+        self.data_end = self.position;
         if entry.kind == Kind::File {
-            self.expect_data(layout.stored.map_or_else(|| header.number(header::SIZE), Ok)?)?;
-            self.lay_out(layout)?;
+            let stored = match layout.stored {
+                Some(stored) => stored,
+                None => header.number(header::SIZE)?,
+            };
+            self.expect_data(stored)?;
+            self.plan_data(layout)?;
             entry.size = self.size;
         }
         Ok(entry)
@@ -242,7 +266,8 @@ impl<R: BufRead> Reader<R> {
 
     /// The old GNU form: four pairs in the header, and 21 in each block that follows it.
     fn map_in_headers(&mut self, header: &Header) -> Result<Vec<u64>> {
-        let (mut map, mut pairs) = (Vec::new(), header.0[386..483].to_vec());
+        let mut map = Vec::new();
+        let mut pairs = header.0[header::SPARSE_MAP].to_vec();
         for _ in 0..MAX_EXTENSION / BLOCK as u64 {
             let (numbers, more) = pairs.as_chunks::<24>();
             for pair in numbers.iter().take_while(|pair| pair[0] != 0) {
@@ -258,7 +283,8 @@ impl<R: BufRead> Reader<R> {
 
     /// PAX sparse 1.0: the data starts with lines of decimal numbers, the count of pairs first, padded to a block.
     fn map_in_data(&mut self) -> Result<Vec<u64>> {
-        let (mut numbers, mut digits) = (Vec::<u64>::new(), Vec::new());
+        let mut numbers = Vec::<u64>::new();
+        let mut digits = Vec::new();
         for _ in 0..MAX_EXTENSION / BLOCK as u64 {
             for byte in self.block()? {
                 if byte != b'\n' {
@@ -276,27 +302,40 @@ impl<R: BufRead> Reader<R> {
         Err(too_large("its sparse map"))
     }
 
-    fn lay_out(&mut self, layout: pax::Layout) -> Result<()> {
+    /// Works out the file's size and stored parts, from its sparse map if it has one.
+    fn plan_data(&mut self, layout: pax::Layout) -> Result<()> {
         let wrong = || Error::invalid("its sparse map does not fit its data");
         let map = if layout.map_in_data { self.map_in_data()? } else { layout.map };
         let stored = self.data_end.checked_sub(self.position).ok_or_else(wrong)?;
         self.sparse = layout.real_size.is_some();
         self.size = layout.real_size.unwrap_or(stored);
         if !self.sparse && map.is_empty() {
-            self.parts.extend((stored > 0).then_some((0, stored)));
+            if stored > 0 {
+                self.parts.push_back(Part { offset: 0, length: stored });
+            }
             return Ok(());
         }
+
         self.budget.spend_metadata(8 * map.len() as u64)?;
         let (pairs, []) = map.as_chunks() else { return Err(wrong()) };
         // However short a part is, it takes a block wherever the file is written.
         self.budget.spend_bytes(4096 * pairs.len() as u64)?;
-        let (mut end, mut total) = (0, 0);
+        let mut end = 0;
+        let mut total = 0;
         for &[offset, length] in pairs {
             end = offset.checked_add(length).filter(|next| offset >= end && *next <= self.size).ok_or_else(wrong)?;
             total += length;
-            self.parts.extend((length > 0).then_some((offset, length)));
+            if length > 0 {
+                self.parts.push_back(Part { offset, length });
+            }
         }
         if total == stored { Ok(()) } else { Err(wrong()) }
+    }
+}
+
+impl<R: BufRead> Chunks for Reader<R> {
+    fn chunk(&mut self) -> Result<Option<(u64, &[u8])>> {
+        self.chunk_up_to(u64::MAX)
     }
 }
 
@@ -307,15 +346,15 @@ struct Content<'a, R> {
 
 impl<R: BufRead> Read for Content<'_, R> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let hole = self.reader.parts.front().map_or(self.reader.size, |part| part.0) - self.offset;
+        let hole = self.reader.parts.front().map_or(self.reader.size, |part| part.offset) - self.offset;
         let count = if hole > 0 || into.is_empty() {
             let count = into.len().min(usize::try_from(hole).unwrap_or(usize::MAX));
             into[..count].fill(0);
             count
         } else {
-            let piece = self.reader.chunk_up_to(into.len() as u64)?.map(|(_, piece)| piece).unwrap_or_default();
-            into[..piece.len()].copy_from_slice(piece);
-            piece.len()
+            let chunk = self.reader.chunk_up_to(into.len() as u64)?.map(|(_, chunk)| chunk).unwrap_or_default();
+            into[..chunk.len()].copy_from_slice(chunk);
+            chunk.len()
         };
         self.offset += count as u64;
         Ok(count)

@@ -32,13 +32,18 @@ pub fn decimal<T: FromStr>(digits: &[u8]) -> Option<T> {
     std::str::from_utf8(digits).ok()?.parse().ok()
 }
 
+struct Record<'a> {
+    key: &'a [u8],
+    value: &'a [u8],
+}
+
 /// Splits off `LENGTH KEY=VALUE\n`. Only the length ends a record: a value may hold any bytes.
-fn record(bytes: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+fn split_record(bytes: &[u8]) -> Option<(Record<'_>, &[u8])> {
     let space = bytes.iter().position(|byte| *byte == b' ')?;
     let (record, rest) = bytes.split_at_checked(decimal(&bytes[..space])?)?;
     let pair = record.get(space + 1..)?.strip_suffix(b"\n")?;
     let equals = pair.iter().position(|byte| *byte == b'=')?;
-    Some((&pair[..equals], &pair[equals + 1..], rest))
+    Some((Record { key: &pair[..equals], value: &pair[equals + 1..] }, rest))
 }
 
 fn time(value: &[u8]) -> Option<Time> {
@@ -47,11 +52,12 @@ fn time(value: &[u8]) -> Option<Time> {
     if !fraction.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
-    let (seconds, nanos): (i64, u32) = (whole.parse().ok()?, format!("{fraction:0<9.9}").parse().ok()?);
-    Some(match text.starts_with('-') && nanos > 0 {
-        true => Time { seconds: seconds.checked_sub(1)?, nanos: 1_000_000_000 - nanos },
-        false => Time { seconds, nanos },
-    })
+    let seconds: i64 = whole.parse().ok()?;
+    let nanos: u32 = format!("{fraction:0<9.9}").parse().ok()?;
+    if text.starts_with('-') && nanos > 0 {
+        return Some(Time { seconds: seconds.checked_sub(1)?, nanos: 1_000_000_000 - nanos });
+    }
+    Some(Time { seconds, nanos })
 }
 
 /// bsdtar escapes the bytes of an attribute's name as a URL does.
@@ -68,9 +74,11 @@ fn unescape(name: &[u8]) -> Option<Vec<u8>> {
 
 /// Lays the records over what the plain header gave. Unknown keys are passed over, as the standard asks.
 pub fn apply(mut records: &[u8], entry: &mut Entry) -> Result<Layout> {
-    let (mut layout, mut sparse_name) = (Layout::default(), None);
+    let mut layout = Layout::default();
+    let mut sparse_name = None;
     while records.first().is_some_and(|byte| *byte != 0) {
-        let (key, value, rest) = record(records).ok_or_else(|| Error::invalid("a PAX record is malformed"))?;
+        let (Record { key, value }, rest) =
+            split_record(records).ok_or_else(|| Error::invalid("a PAX record is malformed"))?;
         records = rest;
         let mut set = || {
             match key {

@@ -10,10 +10,11 @@ const ROOMY: Limits = Limits { entries: 1000, bytes: 1 << 24 };
 
 /// Through a tiny buffer, so that every field crosses its edge.
 fn read(archive: &[u8], limits: Limits) -> Result<Vec<(Entry, Vec<u8>)>> {
-    let (mut reader, mut all) = (Reader::new(BufReader::with_capacity(37, archive), Budget::new(limits)), Vec::new());
+    let mut reader = Reader::new(BufReader::with_capacity(37, archive), Budget::new(limits));
+    let mut all = Vec::new();
     while let Some(entry) = reader.next_entry()? {
         let mut content = Vec::new();
-        reader.content().take(1 << 20).read_to_end(&mut content).map_err(unreadable)?;
+        reader.content().take(1 << 20).read_to_end(&mut content).map_err(read_error)?;
         all.push((entry, content));
     }
     Ok(all)

@@ -19,34 +19,39 @@ impl<W: Write> Writer<W> {
     /// Adds an entry, and for a file the `entry.size` bytes of `content`. Whole seconds of `mtime` are the only time
     /// that it keeps, and of ACLs it keeps those among the extended attributes.
     pub fn add(&mut self, entry: &Entry, content: impl Read) -> io::Result<()> {
-        let (flag, link, device): (u8, &[u8], _) = match &entry.kind {
-            Kind::File => (b'0', b"", None),
-            Kind::HardLink(target) => (b'1', target, None),
-            Kind::Symlink(target) => (b'2', target, None),
-            Kind::CharDevice { major, minor } => (b'3', b"", Some((*major, *minor))),
-            Kind::BlockDevice { major, minor } => (b'4', b"", Some((*major, *minor))),
-            Kind::Directory => (b'5', b"", None),
-            Kind::Fifo => (b'6', b"", None),
+        let flag = match entry.kind {
+            Kind::File => b'0',
+            Kind::HardLink(_) => b'1',
+            Kind::Symlink(_) => b'2',
+            Kind::CharDevice { .. } => b'3',
+            Kind::BlockDevice { .. } => b'4',
+            Kind::Directory => b'5',
+            Kind::Fifo => b'6',
         };
         let size = if entry.kind == Kind::File { entry.size } else { 0 };
         let slash: &[u8] = if entry.kind == Kind::Directory { b"/" } else { b"" };
+
         let mut header = Header::new(flag);
         header.text(header::NAME, "path", &[&entry.path, slash].concat());
-        header.text(header::LINK, "linkpath", link);
+        if let Kind::HardLink(target) | Kind::Symlink(target) = &entry.kind {
+            header.text(header::LINK, "linkpath", target);
+        }
         header.number(header::MODE, "", entry.mode.into());
         header.number(header::UID, "uid", entry.uid.into());
         header.number(header::GID, "gid", entry.gid.into());
         header.number(header::SIZE, "size", size);
         header.number(header::MTIME, "mtime", entry.mtime.seconds.try_into().unwrap_or(0));
-        if let Some((major, minor)) = device {
+        if let Kind::CharDevice { major, minor } | Kind::BlockDevice { major, minor } = entry.kind {
             header.number(header::MAJOR, "SCHILY.devmajor", major.into());
             header.number(header::MINOR, "SCHILY.devminor", minor.into());
         }
         for (name, value) in &entry.xattrs {
             header.xattr(name, value);
         }
+
         if !header.records.is_empty() {
-            let (mut pax, length) = (Header::new(b'x'), header.records.len() as u64);
+            let length = header.records.len() as u64;
+            let mut pax = Header::new(b'x');
             pax.text(header::NAME, "path", b"PaxHeader");
             pax.number(header::SIZE, "size", length);
             self.blocks(pax.block, &header.records[..], length)?;
@@ -115,7 +120,8 @@ impl Header {
 
     /// `LENGTH KEY=VALUE\n`, where the length counts its own digits too.
     fn record(&mut self, key: &[u8], value: &[u8]) {
-        let (rest, digits) = (key.len() + value.len() + 3, |number: usize| number.to_string().len());
+        let digits = |number: usize| number.to_string().len();
+        let rest = key.len() + value.len() + 3;
         let length = rest + digits(rest + digits(rest));
         self.records.extend([format!("{length} ").as_bytes(), key, b"=", value, b"\n"].concat());
     }

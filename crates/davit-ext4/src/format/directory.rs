@@ -7,7 +7,7 @@ use crate::BLOCK;
 use crate::error::{Error, Result};
 
 /// A block of entries ends in a 12-byte record that holds its checksum.
-const ROOM: usize = BLOCK - 12;
+const LEAF_CAPACITY: usize = BLOCK - 12;
 
 /// Where the index entries start: behind `.`, `..` and a header in the root, and behind one empty entry elsewhere.
 const ROOT_START: usize = 0x20;
@@ -39,10 +39,22 @@ impl Entry<'_> {
     }
 }
 
+struct HashedEntry<'a> {
+    /// Zero in a directory with no index.
+    hash: u32,
+    entry: Entry<'a>,
+}
+
+struct IndexEntry {
+    hash: u32,
+    /// The block within the directory.
+    block: u64,
+}
+
 pub struct Directory<'a> {
     dots: [Entry<'a>; 2],
-    /// With their hashes, in hash order, if there is an index.
-    entries: Vec<(u32, Entry<'a>)>,
+    /// In hash order if there is an index.
+    entries: Vec<HashedEntry<'a>>,
     /// The entries of each leaf. Empty if there is no index.
     leaves: Vec<Range<usize>>,
 }
@@ -50,16 +62,19 @@ pub struct Directory<'a> {
 impl<'a> Directory<'a> {
     pub fn new(own: u32, parent: u32, entries: impl Iterator<Item = Entry<'a>>, seed: [u32; 4]) -> Result<Self> {
         let dots = [(&b"."[..], own), (b"..", parent)].map(|(name, inode)| Entry { name, inode, file_type: 2 });
-        let mut entries: Vec<_> = entries.map(|entry| (0, entry)).collect();
+        let mut entries: Vec<_> = entries.map(|entry| HashedEntry { hash: 0, entry }).collect();
         let mut leaves: Vec<Range<usize>> = Vec::new();
-        if entries.iter().map(|(_, entry)| entry).chain(&dots).map(Entry::size).sum::<usize>() > ROOM {
-            entries.iter_mut().for_each(|(hash, entry)| *hash = name_hash(seed, entry.name));
-            entries.sort_by_key(|(hash, _)| *hash);
+        if entries.iter().map(|hashed| &hashed.entry).chain(&dots).map(Entry::size).sum::<usize>() > LEAF_CAPACITY {
+            for hashed in &mut entries {
+                hashed.hash = name_hash(seed, hashed.entry.name);
+            }
+            entries.sort_by_key(|hashed| hashed.hash);
+
             let mut used = 0;
-            for (i, (_, entry)) in entries.iter().enumerate() {
+            for (i, HashedEntry { entry, .. }) in entries.iter().enumerate() {
                 used += entry.size();
                 match leaves.last_mut() {
-                    Some(leaf) if used <= ROOM => leaf.end = i + 1,
+                    Some(leaf) if used <= LEAF_CAPACITY => leaf.end = i + 1,
                     _ => {
                         leaves.push(i..i + 1);
                         used = entry.size();
@@ -91,30 +106,32 @@ impl<'a> Directory<'a> {
         1 + self.leaves.len() + self.nodes()
     }
 
-    /// The root, the leaves, then the nodes between them.
+    /// Returns the root, the leaves, then the nodes between them.
     pub fn encode(&self, seed: Checksum) -> Vec<u8> {
         let mut bytes = vec![0; self.blocks() * BLOCK];
         let (root, rest) = bytes.split_at_mut(BLOCK);
-        let entries = |range: Range<usize>| self.entries[range].iter().map(|(_, entry)| entry);
+        let entries = |range: Range<usize>| self.entries[range].iter().map(|hashed| &hashed.entry);
         if !self.is_indexed() {
             encode_leaf(root, self.dots.iter().chain(entries(0..self.entries.len())), seed);
             return bytes;
         }
+
         let mut blocks = rest.chunks_exact_mut(BLOCK).zip(1u64..);
         let mut index = Vec::new();
         for (leaf, (block, number)) in self.leaves.iter().zip(&mut blocks) {
             encode_leaf(block, entries(leaf.clone()), seed);
-            let hash = self.entries[leaf.start].0;
-            let continues = leaf.start > 0 && self.entries[leaf.start - 1].0 == hash;
-            index.push((hash | u32::from(continues), number));
+            let hash = self.entries[leaf.start].hash;
+            let continues = leaf.start > 0 && self.entries[leaf.start - 1].hash == hash;
+            index.push(IndexEntry { hash: hash | u32::from(continues), block: number });
         }
         if self.nodes() > 0 {
             for (part, (block, number)) in std::mem::take(&mut index).chunks(index_limit(NODE_START)).zip(blocks) {
                 block.put16(4, BLOCK as u64);
                 encode_index(block, NODE_START, part, seed);
-                index.push((part[0].0, number));
+                index.push(IndexEntry { hash: part[0].hash, block: number });
             }
         }
+
         self.dots[0].put(root, 12);
         self.dots[1].put(&mut root[12..], BLOCK - 12);
         // The hash is half_md4, this header has 8 bytes, and so many levels of nodes follow.
@@ -125,20 +142,21 @@ impl<'a> Directory<'a> {
 }
 
 fn encode_leaf<'a>(block: &mut [u8], entries: impl Iterator<Item = &'a Entry<'a>>, seed: Checksum) {
-    let (mut entries, mut at) = (entries.peekable(), 0);
+    let mut entries = entries.peekable();
+    let mut at = 0;
     while let Some(entry) = entries.next() {
-        let span = if entries.peek().is_some() { entry.size() } else { ROOM - at };
+        let span = if entries.peek().is_some() { entry.size() } else { LEAF_CAPACITY - at };
         entry.put(&mut block[at..], span);
         at += span;
     }
-    Entry { name: b"", inode: 0, file_type: 0xde }.put(&mut block[ROOM..], 12);
-    block.put32(BLOCK - 4, seed.over(&block[..ROOM]).0);
+    Entry { name: b"", inode: 0, file_type: 0xde }.put(&mut block[LEAF_CAPACITY..], 12);
+    block.put32(BLOCK - 4, seed.over(&block[..LEAF_CAPACITY]).0);
 }
 
-fn encode_index(block: &mut [u8], start: usize, index: &[(u32, u64)], seed: Checksum) {
-    for (i, (hash, number)) in index.iter().enumerate() {
-        block.put32(start + 8 * i, *hash);
-        block.put32(start + 8 * i + 4, *number);
+fn encode_index(block: &mut [u8], start: usize, index: &[IndexEntry], seed: Checksum) {
+    for (i, entry) in index.iter().enumerate() {
+        block.put32(start + 8 * i, entry.hash);
+        block.put32(start + 8 * i + 4, entry.block);
     }
     // The first entry has the limit and the count in place of a hash.
     block.put16(start, index_limit(start) as u64);

@@ -3,9 +3,7 @@
 use std::ops::Range;
 
 use super::{Checksum, Fields};
-use crate::BLOCK;
-
-pub const DESCRIPTOR: usize = 32;
+use crate::{BLOCK, DESCRIPTOR_SIZE};
 
 const INODES_UNINITIALISED: u16 = 1;
 const BLOCKS_UNINITIALISED: u16 = 2;
@@ -18,7 +16,9 @@ pub fn bitmap(used: impl Iterator<Item = Range<u64>>, size: u64) -> Vec<u8> {
     for range in used.chain(std::iter::once(size..8 * BLOCK as u64)) {
         let first = crate::index(range.start / 64);
         for (word, base) in words.iter_mut().skip(first).zip((range.start / 64 * 64..range.end).step_by(64)) {
-            *word |= u64::MAX << range.start.saturating_sub(base) & u64::MAX >> (base + 64).saturating_sub(range.end);
+            let from_start = u64::MAX << range.start.saturating_sub(base);
+            let up_to_end = u64::MAX >> (base + 64).saturating_sub(range.end);
+            *word |= from_start & up_to_end;
         }
     }
     words.into_iter().flat_map(u64::to_le_bytes).collect()
@@ -31,17 +31,17 @@ pub struct Group<'a> {
     pub table_at: u64,
     /// `None` for a bitmap that is not stored, because the kernel can work it out.
     pub block_bitmap: Option<&'a [u8]>,
-    /// Only its bytes that stand for inodes.
+    /// The inode bitmap without its padding.
     pub inode_bitmap: Option<&'a [u8]>,
     pub free_blocks: u64,
-    /// They are the last ones of the table.
+    /// The free inodes are the last ones of the table.
     pub free_inodes: u64,
     pub directories: u64,
 }
 
 impl Group<'_> {
-    pub fn encode(&self, seed: Checksum) -> [u8; DESCRIPTOR] {
-        let mut bytes = [0; DESCRIPTOR];
+    pub fn encode(&self, seed: Checksum) -> [u8; DESCRIPTOR_SIZE] {
+        let mut bytes = [0; DESCRIPTOR_SIZE];
         bytes.put32(0x00, self.bitmaps_at);
         bytes.put32(0x04, self.bitmaps_at + 1);
         bytes.put32(0x08, self.table_at);

@@ -2,25 +2,31 @@
 //! that every reader knows. The format dictates it.
 //! It spreads names over a table and protects nothing.
 
-/// For each round: the constant that it adds, the order in which it takes the words, and its four rotations.
-const ROUNDS: [(u32, [usize; 8], [u32; 4]); 3] = [
-    (0, [0, 1, 2, 3, 4, 5, 6, 7], [3, 7, 11, 19]),
-    (0x5a82_7999, [1, 3, 5, 7, 0, 2, 4, 6], [3, 5, 9, 13]),
-    (0x6ed9_eba1, [3, 7, 2, 6, 1, 5, 0, 4], [3, 9, 11, 15]),
+struct Round {
+    constant: u32,
+    /// The order in which the round takes the words.
+    order: [usize; 8],
+    rotations: [u32; 4],
+}
+
+const ROUNDS: [Round; 3] = [
+    Round { constant: 0, order: [0, 1, 2, 3, 4, 5, 6, 7], rotations: [3, 7, 11, 19] },
+    Round { constant: 0x5a82_7999, order: [1, 3, 5, 7, 0, 2, 4, 6], rotations: [3, 5, 9, 13] },
+    Round { constant: 0x6ed9_eba1, order: [3, 7, 2, 6, 1, 5, 0, 4], rotations: [3, 9, 11, 15] },
 ];
 
 /// The lowest bit is left free: in an index it says that a hash goes on from the block before.
 pub fn name_hash(seed: [u32; 4], name: &[u8]) -> u32 {
     let mut state = seed;
     for start in (0..name.len()).step_by(32) {
-        // The padding repeats the length of all that is left, not that of this piece.
+        // The padding repeats the length of all that is left, not that of this chunk.
         let rest = &name[start..];
         let mut words = [u32::from_ne_bytes([rest.len().to_le_bytes()[0]; 4]); 8];
         for (word, bytes) in words.iter_mut().zip(rest.chunks(4)) {
             *word = bytes.iter().fold(*word, |word, byte| (word << 8).wrapping_add_signed(byte.cast_signed().into()));
         }
         let mut mixed = state;
-        for (round, (constant, order, rotations)) in ROUNDS.iter().enumerate() {
+        for (round, Round { constant, order, rotations }) in ROUNDS.iter().enumerate() {
             for (step, word) in order.iter().enumerate() {
                 let [a, b, c, d] = mixed;
                 let blend = [b & c | !b & d, b & c | b & d | c & d, b ^ c ^ d][round];

@@ -1,16 +1,11 @@
 //! The 256-byte inode.
 
-use super::{Checksum, Fields};
-use crate::{Attributes, BLOCK_BYTES, Time};
-
-pub const INODE: usize = 256;
-
-/// The fields end here, and the room for extended attributes begins.
-pub const XATTRS_AT: usize = 160;
+use super::{Checksum, Fields, XATTRS_AT};
+use crate::{Attributes, BLOCK_BYTES, INODE_SIZE, Time};
 
 pub const ROOT: u32 = 2;
 pub const JOURNAL: u32 = 8;
-/// The first that is not reserved.
+/// The first inode number that is not reserved.
 pub const FIRST: u32 = 11;
 
 /// A directory with more subdirectories has the count 1 (`dir_nlink`). Nothing else may have more names.
@@ -22,14 +17,20 @@ pub mod flag {
     pub const XATTR_VALUE: u32 = 0x20_0000;
 }
 
-/// The type bits of the mode, and the type in a directory entry.
-pub mod kind {
-    pub const FILE: (u16, u8) = (0o100_000, 1);
-    pub const DIRECTORY: (u16, u8) = (0o040_000, 2);
-    pub const CHAR_DEVICE: (u16, u8) = (0o020_000, 3);
-    pub const BLOCK_DEVICE: (u16, u8) = (0o060_000, 4);
-    pub const FIFO: (u16, u8) = (0o010_000, 5);
-    pub const SYMLINK: (u16, u8) = (0o120_000, 7);
+/// A type of file, in the two encodings that ext4 uses.
+pub struct FileType {
+    pub mode_bits: u16,
+    /// The type in a directory entry.
+    pub in_directory: u8,
+}
+
+impl FileType {
+    pub const FILE: Self = Self { mode_bits: 0o100_000, in_directory: 1 };
+    pub const DIRECTORY: Self = Self { mode_bits: 0o040_000, in_directory: 2 };
+    pub const CHAR_DEVICE: Self = Self { mode_bits: 0o020_000, in_directory: 3 };
+    pub const BLOCK_DEVICE: Self = Self { mode_bits: 0o060_000, in_directory: 4 };
+    pub const FIFO: Self = Self { mode_bits: 0o010_000, in_directory: 5 };
+    pub const SYMLINK: Self = Self { mode_bits: 0o120_000, in_directory: 7 };
 }
 
 pub struct Inode<'a> {
@@ -37,7 +38,7 @@ pub struct Inode<'a> {
     pub attributes: &'a Attributes,
     pub links: u32,
     pub size: u64,
-    /// Every block that is charged to it: data, extent tree and attributes.
+    /// Every block that is charged to the inode: data, extent tree and attributes.
     pub blocks: u64,
     pub flags: u32,
     /// The root of the extent tree, a short link's target, or a device number.
@@ -67,8 +68,9 @@ fn put_time(into: &mut [u8], at: usize, extra_at: usize, time: Time) {
 }
 
 impl Inode<'_> {
-    pub fn encode(&self, seed: Checksum) -> [u8; INODE] {
-        let (mut bytes, attributes) = ([0; INODE], self.attributes);
+    pub fn encode(&self, seed: Checksum) -> [u8; INODE_SIZE] {
+        let mut bytes = [0; INODE_SIZE];
+        let attributes = self.attributes;
         let sectors = self.blocks * (BLOCK_BYTES / 512);
         bytes.put16(0x00, self.type_bits | attributes.mode & 0o7777);
         bytes.put16(0x02, attributes.uid);
@@ -92,6 +94,7 @@ impl Inode<'_> {
         bytes.put32(0x68, self.xattr_block);
         bytes.put16(0x80, XATTRS_AT as u64 - 128);
         bytes.put(XATTRS_AT, self.inline_xattrs);
+
         let checksum = seed.over(&bytes).0;
         bytes.put16(0x7c, checksum);
         bytes.put16(0x82, checksum >> 16);

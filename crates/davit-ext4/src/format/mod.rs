@@ -9,6 +9,9 @@ pub mod inode;
 pub mod superblock;
 pub mod xattr;
 
+/// An inode's fields end at this offset, and its inline extended attributes begin.
+const XATTRS_AT: usize = 160;
+
 /// Little-endian fields. Each takes the low bits of its value, since ext4 splits a wide number over several fields.
 pub trait Fields {
     fn put(&mut self, at: usize, bytes: &[u8]);

@@ -1,8 +1,8 @@
 //! The superblock, and the journal's. Neither holds a time, a host name or anything else of the build.
 
-use super::{Checksum, Fields, inode};
-use crate::geometry::{GROUP, Geometry};
-use crate::{BLOCK_BYTES, ranges::length};
+use super::{Checksum, Fields, XATTRS_AT, inode};
+use crate::geometry::{GROUP_BLOCKS, Geometry};
+use crate::{BLOCK_BYTES, INODE_SIZE, ranges::length};
 
 /// `ext_attr`, `dir_index`.
 const COMPATIBLE: u32 = 0x8 | 0x20;
@@ -26,9 +26,10 @@ pub struct Superblock<'a> {
 }
 
 impl Superblock<'_> {
-    /// The copy for `group`.
+    /// Encodes the superblock's copy for `group`.
     pub fn encode(&self, group: u64) -> [u8; 1024] {
-        let (mut bytes, geometry) = ([0; 1024], self.geometry);
+        let mut bytes = [0; 1024];
+        let geometry = self.geometry;
         bytes.put32(0x00, geometry.groups * geometry.inodes_per_group);
         bytes.put32(0x04, geometry.blocks);
         bytes.put32(0x0c, self.free_blocks);
@@ -36,8 +37,8 @@ impl Superblock<'_> {
         // Blocks and clusters have 1024 << 2 bytes.
         bytes.put32(0x18, 2_u32);
         bytes.put32(0x1c, 2_u32);
-        bytes.put32(0x20, GROUP);
-        bytes.put32(0x24, GROUP);
+        bytes.put32(0x20, GROUP_BLOCKS);
+        bytes.put32(0x24, GROUP_BLOCKS);
         bytes.put32(0x28, geometry.inodes_per_group);
         // No check is forced by the number of mounts.
         bytes.put16(0x36, u16::MAX);
@@ -48,9 +49,9 @@ impl Superblock<'_> {
         // The revision that has the fields below.
         bytes.put32(0x4c, 1_u32);
         bytes.put32(0x54, inode::FIRST);
-        bytes.put16(0x58, inode::INODE as u64);
+        bytes.put16(0x58, INODE_SIZE as u64);
         bytes.put16(0x5a, group.min(u16::MAX.into()));
-        bytes.put32(0x5c, COMPATIBLE | self.journal_map.map_or(0, |_| HAS_JOURNAL));
+        bytes.put32(0x5c, COMPATIBLE | if self.journal_map.is_some() { HAS_JOURNAL } else { 0 });
         bytes.put32(0x60, INCOMPATIBLE | if self.has_value_inodes { EA_INODE } else { 0 });
         bytes.put32(0x64, READ_ONLY_COMPATIBLE);
         bytes.put(0x68, &self.uuid);
@@ -67,8 +68,8 @@ impl Superblock<'_> {
             bytes.put(0x10c, map);
             bytes.put32(0x14c, length(&geometry.journal) * BLOCK_BYTES);
         }
-        bytes.put16(0x15c, inode::XATTRS_AT as u64 - 128);
-        bytes.put16(0x15e, inode::XATTRS_AT as u64 - 128);
+        bytes.put16(0x15c, XATTRS_AT as u64 - 128);
+        bytes.put16(0x15e, XATTRS_AT as u64 - 128);
         // Sixteen groups to a flexible group, and checksums by CRC-32C.
         bytes.put8(0x174, 4_u8);
         bytes.put8(0x175, 1_u8);
@@ -81,11 +82,14 @@ impl Superblock<'_> {
 /// The first block of an empty journal. Unlike the rest of ext4, it is big-endian.
 pub fn journal(blocks: u64, uuid: [u8; 16]) -> [u8; 1024] {
     let mut bytes = [0; 1024];
-    // The magic number, "superblock, version 2", the block size, the length, the first block of the log, the first
-    // transaction's number, and the count of file systems that use it.
-    for (at, value) in [(0, 0xc03b_3998), (4, 4), (0xc, BLOCK_BYTES), (0x10, blocks), (0x14, 1), (0x18, 1), (0x40, 1)] {
-        bytes.put(at, &value.to_be_bytes()[4..]);
-    }
+    let mut put = |at, value: u64| bytes.put(at, &value.to_be_bytes()[4..]);
+    put(0x00, 0xc03b_3998); // The magic number.
+    put(0x04, 4); // The block's type: a superblock of version 2.
+    put(0x0c, BLOCK_BYTES);
+    put(0x10, blocks);
+    put(0x14, 1); // The first block of the log.
+    put(0x18, 1); // The first transaction's number.
+    put(0x40, 1); // The number of file systems that use the journal.
     bytes.put(0x30, &uuid);
     bytes
 }

@@ -1,17 +1,16 @@
 //! Extended attributes: in the inode while they fit, then in one block. A value that is too long for that block gets
 //! an inode of its own (`ea_inode`, which Linux mounts since 4.13).
 
-use super::inode::{INODE, XATTRS_AT};
-use super::{Checksum, Fields};
-use crate::BLOCK;
+use super::{Checksum, Fields, XATTRS_AT};
 use crate::error::{Error, Result};
+use crate::{BLOCK, INODE_SIZE};
 
 const MAGIC: u32 = 0xea02_0000;
 const BLOCK_HEADER: usize = 32;
 
 /// Four zero bytes end a list of entries, and in the inode the magic number comes before it.
-const INLINE_ROOM: usize = INODE - XATTRS_AT - 8;
-const BLOCK_ROOM: usize = BLOCK - BLOCK_HEADER - 4;
+const INLINE_CAPACITY: usize = INODE_SIZE - XATTRS_AT - 8;
+const BLOCK_CAPACITY: usize = BLOCK - BLOCK_HEADER - 4;
 
 /// Linux's own limit.
 const MAX_VALUE: usize = 64 << 10;
@@ -67,12 +66,18 @@ fn compact_acl(value: &[u8]) -> Result<Vec<u8>> {
     Ok([1, 0, 0, 0].iter().chain(compact).copied().collect())
 }
 
+struct Slot<'a> {
+    xattr: &'a Xattr,
+    /// Whether the value is in an inode of its own.
+    is_external: bool,
+}
+
 /// Where each attribute of one inode goes.
 #[derive(Default)]
 pub struct Layout<'a> {
-    inline: Vec<(&'a Xattr, bool)>,
-    /// In the order in which the kernel searches. `true` marks a value in its own inode.
-    block: Vec<(&'a Xattr, bool)>,
+    inline: Vec<Slot<'a>>,
+    /// In the order in which the kernel searches.
+    block: Vec<Slot<'a>>,
 }
 
 impl<'a> Layout<'a> {
@@ -80,26 +85,30 @@ impl<'a> Layout<'a> {
         let mut sorted: Vec<&Xattr> = xattrs.iter().rev().collect();
         sorted.sort_by_key(|xattr| xattr.key());
         sorted.dedup_by_key(|xattr| xattr.key());
-        let (mut layout, mut inline_room, mut used) = (Self::default(), INLINE_ROOM, 0);
+
+        let mut layout = Self::default();
+        let mut inline_free = INLINE_CAPACITY;
+        let mut used = 0;
         for xattr in sorted {
             let size = xattr.entry_size() + xattr.value_size();
-            if size <= inline_room {
-                inline_room -= size;
-                layout.inline.push((xattr, false));
+            if size <= inline_free {
+                inline_free -= size;
+                layout.inline.push(Slot { xattr, is_external: false });
             } else {
                 used += size;
-                layout.block.push((xattr, false));
+                layout.block.push(Slot { xattr, is_external: false });
             }
         }
+
         let too_many = || Error::Unrepresentable("so many extended attributes on one file");
-        if layout.block.iter().map(|(xattr, _)| xattr.entry_size()).sum::<usize>() > BLOCK_ROOM {
+        if layout.block.iter().map(|slot| slot.xattr.entry_size()).sum::<usize>() > BLOCK_CAPACITY {
             return Err(too_many());
         }
-        while used > BLOCK_ROOM {
-            let stored = layout.block.iter_mut().filter(|(_, apart)| !apart);
-            let (longest, apart) = stored.max_by_key(|(xattr, _)| xattr.value.len()).ok_or_else(too_many)?;
-            *apart = true;
-            used -= longest.value_size();
+        while used > BLOCK_CAPACITY {
+            let stored = layout.block.iter_mut().filter(|slot| !slot.is_external);
+            let longest = stored.max_by_key(|slot| slot.xattr.value.len()).ok_or_else(too_many)?;
+            longest.is_external = true;
+            used -= longest.xattr.value_size();
         }
         Ok(layout)
     }
@@ -109,22 +118,22 @@ impl<'a> Layout<'a> {
     }
 
     /// The values that need an inode each.
-    pub fn values_apart(&self) -> impl Iterator<Item = &'a [u8]> + '_ {
-        self.block.iter().filter(|(_, apart)| *apart).map(|(xattr, _)| &*xattr.value)
+    pub fn external_values(&self) -> impl Iterator<Item = &'a [u8]> + '_ {
+        self.block.iter().filter(|slot| slot.is_external).map(|slot| &*slot.xattr.value)
     }
 
-    /// The end of the inode. Empty if it holds no attribute.
+    /// Returns the end of the inode, which is empty if no attribute is inline.
     pub fn encode_inline(&self) -> Vec<u8> {
         if self.inline.is_empty() {
             return Vec::new();
         }
-        let mut bytes = vec![0; INODE - XATTRS_AT];
+        let mut bytes = vec![0; INODE_SIZE - XATTRS_AT];
         bytes.put32(0, MAGIC);
         encode_list(&mut bytes[4..], 0, &self.inline, 0, Checksum::START);
         bytes
     }
 
-    /// The block at `place`. The inodes of [`Layout::values_apart`] are numbered from `first_value_inode` on.
+    /// The block at `place`. The inodes of [`Layout::external_values`] are numbered from `first_value_inode` on.
     pub fn encode_block(&self, place: u64, first_value_inode: u32, seed: Checksum) -> Vec<u8> {
         let mut block = vec![0; BLOCK];
         let hashes = encode_list(&mut block, BLOCK_HEADER, &self.block, first_value_inode, seed);
@@ -144,17 +153,12 @@ fn fold_word(hash: u32, word: u32) -> u32 {
 }
 
 /// Entries go upwards from `at`, and values downwards from the end. Returns each entry's hash.
-fn encode_list(
-    into: &mut [u8],
-    mut at: usize,
-    list: &[(&Xattr, bool)],
-    mut value_inode: u32,
-    seed: Checksum,
-) -> Vec<u32> {
+fn encode_list(into: &mut [u8], mut at: usize, list: &[Slot<'_>], mut value_inode: u32, seed: Checksum) -> Vec<u32> {
     let mut values = into.len();
-    let encode = |(xattr, apart): &(&Xattr, bool)| {
+    let mut hashes = Vec::with_capacity(list.len());
+    for Slot { xattr, is_external } in list {
         let mut hash = xattr.name.iter().fold(0_u32, |hash, byte| hash.rotate_left(5) ^ u32::from(*byte));
-        if *apart {
+        if *is_external {
             into.put32(at + 4, value_inode);
             value_inode += 1;
             hash = fold_word(hash, seed.over(&xattr.value).0);
@@ -171,7 +175,7 @@ fn encode_list(
         into.put32(at + 12, hash);
         into.put(at + 16, &xattr.name);
         at += xattr.entry_size();
-        hash
-    };
-    list.iter().map(encode).collect()
+        hashes.push(hash);
+    }
+    hashes
 }

@@ -1,4 +1,4 @@
-//! Tells an archive that someone else packed from any other file, and checks that it is whole.
+//! Detects whether a file is already an archive, and checks that the archive is complete.
 
 use std::fs::File;
 use std::io::Read;
@@ -24,13 +24,15 @@ impl Format {
     /// What the file at `path` is, or `None` if it is no archive. A damaged archive is an error, and so is a
     /// compressed file that holds no tar.
     pub fn check(path: &Path, cancel: &Cancel) -> Result<Option<Self>> {
-        let (mut start, budget) = (Vec::new(), Budget::new(NO_LIMITS));
+        let budget = Budget::new(NO_LIMITS);
+        let mut start = Vec::new();
         let mut file = File::open(path).at("open", path)?;
         (&mut file).take(512).read_to_end(&mut start).at("read", path)?;
+
         let check = || {
             if is_zip(&start) {
                 zip::Reader::open(path, &budget)?.for_each(|_, content| {
-                    while content.piece()?.is_some() {
+                    while content.chunk()?.is_some() {
                         cancel.check()?;
                     }
                     Ok(())

@@ -14,9 +14,9 @@ use rustix::io::Errno;
 use crate::{Budget, shown};
 
 /// Leaves room within `PATH_MAX` for the folder's own path, so that every file can be named from outside.
-const LONGEST_PATH: usize = 3072;
+const MAX_PATH: usize = 3072;
 /// Removing a tree takes one descriptor for each level.
-const DEEPEST: usize = 256;
+const MAX_DEPTH: usize = 256;
 
 /// The path inside the folder that a name from an archive stands for; empty for the folder itself. A leading `/` is
 /// dropped, as tar and unzip do.
@@ -26,18 +26,19 @@ pub fn confine(name: &[u8]) -> Result<PathBuf> {
         return Err(Error::invalid(format!("the path {} leads outside the folder", shown(name))));
     }
     let path: PathBuf = parts.map(OsStr::from_bytes).collect();
-    check_length(&path).map(|()| path)
+    check_length(&path)?;
+    Ok(path)
 }
 
 fn check_length(path: &Path) -> Result<()> {
-    if path.as_os_str().len() > LONGEST_PATH || path.iter().count() > DEEPEST {
+    if path.as_os_str().len() > MAX_PATH || path.iter().count() > MAX_DEPTH {
         let name = shown(path.as_os_str().as_bytes());
-        return Err(Error::invalid(format!("{name} passes the limit of {LONGEST_PATH} bytes or {DEEPEST} levels")));
+        return Err(Error::invalid(format!("{name} passes the limit of {MAX_PATH} bytes or {MAX_DEPTH} levels")));
     }
     Ok(())
 }
 
-pub struct Tree {
+pub struct Destination {
     root: Dir,
     pub path: PathBuf,
     /// The folder of the last entry, where the next one usually goes too.
@@ -45,14 +46,14 @@ pub struct Tree {
     budget: Budget,
 }
 
-impl Tree {
+impl Destination {
     pub fn open(path: &Path, budget: Budget) -> Result<Self> {
         let root = Dir::open_ambient_dir(path, cap_std::ambient_authority()).at("open", path)?;
         Ok(Self { root, path: path.to_owned(), last: None, budget })
     }
 
-    /// Tells what the archive got wrong from what the disk did.
-    fn blame(&self, action: &str, path: &Path, cause: io::Error) -> Error {
+    /// Classifies a failure as invalid content if the archive caused it, and otherwise as a storage error.
+    fn classify(&self, action: &str, path: &Path, cause: io::Error) -> Error {
         let name = shown(path.as_os_str().as_bytes());
         let misnamed = [Errno::NOTDIR, Errno::ISDIR, Errno::LOOP, Errno::NAMETOOLONG, Errno::NOENT, Errno::EXIST];
         let misused = [Errno::NOTEMPTY, Errno::INVAL, Errno::MLINK, Errno::PERM, Errno::ILSEQ];
@@ -63,7 +64,9 @@ impl Tree {
             Some(number) if !misnamed.contains(&number) && !misused.contains(&number) => {
                 Error::io(action, &self.path.join(path), cause)
             }
-            _ => Error::unwrap_io(cause, |cause| Error::invalid(format!("cannot {action} {name}: {cause}"))),
+            _ => Error::unwrap_io(cause, |cause| {
+                Error::invalid(format!("cannot {action} {name}: {cause}")).with_source(cause)
+            }),
         }
     }
 
@@ -90,6 +93,7 @@ impl Tree {
             return Err(Error::invalid("an entry that is not a folder has no name"));
         };
         let last = self.last.take().filter(|(last, _)| last == parent);
+
         let attempt = || {
             let (parent, folder) = match last {
                 Some(last) => last,
@@ -101,10 +105,14 @@ impl Tree {
                     if is_folder { folder.remove_dir(name) } else { folder.remove_file(name) }?;
                     make(&self.root, &folder, name)
                 }
-                made => made.inspect(|_| self.last = Some((parent, folder))),
+                Err(cause) => Err(cause),
+                Ok(made) => {
+                    self.last = Some((parent, folder));
+                    Ok(made)
+                }
             }
         };
-        attempt().map_err(|cause| self.blame("create", path, cause))
+        attempt().map_err(|cause| self.classify("create", path, cause))
     }
 
     pub fn file(&mut self, path: &Path) -> Result<File> {
@@ -114,9 +122,9 @@ impl Tree {
     }
 
     pub fn directory(&mut self, path: &Path) -> Result<()> {
-        self.create(path, |_, folder, name| {
-            let is_there = || folder.symlink_metadata(name).is_ok_and(|found| found.is_dir());
-            folder.create_dir(name).or_else(|cause| if is_there() { Ok(()) } else { Err(cause) })
+        self.create(path, |_, folder, name| match folder.create_dir(name) {
+            Err(_) if folder.symlink_metadata(name).is_ok_and(|found| found.is_dir()) => Ok(()),
+            created => created,
         })
     }
 
@@ -127,7 +135,7 @@ impl Tree {
     pub fn hard_link(&mut self, path: &Path, target: &Path) -> Result<()> {
         // GNU tar stores a file that was named twice as a link to itself.
         if path == target {
-            return self.root.symlink_metadata(path).map(drop).map_err(|cause| self.blame("link to", path, cause));
+            return self.root.symlink_metadata(path).map(drop).map_err(|cause| self.classify("link to", path, cause));
         }
         self.create(path, |root, folder, name| root.hard_link(target, folder, name))
     }
@@ -138,7 +146,7 @@ impl Tree {
             return Ok(());
         }
         let set = self.root.set_permissions(path, Permissions::from_mode(mode));
-        set.map_err(|cause| self.blame("set the mode of", path, cause))
+        set.map_err(|cause| self.classify("set the mode of", path, cause))
     }
 
     /// Lets whoever may read the file run it.
@@ -151,6 +159,6 @@ impl Tree {
             }
             file.set_permissions(Permissions::from_mode(mode | (mode & 0o444) >> 2))
         });
-        set.map_err(|cause| self.blame("find the executable", path, cause))
+        set.map_err(|cause| self.classify("find the executable", path, cause))
     }
 }
