@@ -6,22 +6,23 @@ use davit_archive::{Entry, Kind};
 use davit_base::Result;
 use davit_ext4::{Attributes, Time, Xattr};
 
-use super::acl::Acl;
-use super::device::explain;
+use crate::acl::Acl;
+use crate::device::ext4_error;
 
-/// These describe the machine that built the image. Overlay's would also change what a guest sees through its own
+/// Attributes with these prefixes describe the machine that built the image. Overlay's would also change what a guest sees through its own
 /// overlay. Names outside Linux's namespaces, such as `com.apple.provenance`, are dropped too.
-const LEAKED: [&[u8]; 4] = [b"user.overlay.", b"trusted.overlay.", b"user.fuseoverlayfs.", b"security.selinux"];
+const BUILD_HOST_PREFIXES: [&[u8]; 4] =
+    [b"user.overlay.", b"trusted.overlay.", b"user.fuseoverlayfs.", b"security.selinux"];
 
 /// The names of the attributes that were left out: enough of them for a report.
 #[derive(Default)]
-pub struct Dropped(pub BTreeSet<String>);
+pub struct DroppedXattrs(pub BTreeSet<String>);
 
-impl Dropped {
+impl DroppedXattrs {
     pub fn add(&mut self, name: String) {
-        const MOST: usize = 16;
+        const MAX_NAMES: usize = 16;
         self.0.insert(name);
-        if self.0.len() > MOST {
+        if self.0.len() > MAX_NAMES {
             self.0.pop_last();
         }
     }
@@ -33,7 +34,8 @@ pub struct TextAcl {
     pub text: Vec<u8>,
 }
 
-pub fn convert(entry: &mut Entry, dropped: &mut Dropped) -> Result<(Attributes, Vec<TextAcl>)> {
+/// Returns the entry's attributes, and its ACLs that are in text form.
+pub fn convert(entry: &mut Entry, dropped: &mut DroppedXattrs) -> Result<(Attributes, Vec<TextAcl>)> {
     let time = |time: davit_archive::Time| Time { seconds: time.seconds, nanos: time.nanos };
     let is_link = matches!(entry.kind, Kind::Symlink(_));
     let mut attributes = Attributes {
@@ -45,6 +47,7 @@ pub fn convert(entry: &mut Entry, dropped: &mut Dropped) -> Result<(Attributes, 
         ctime: time(entry.ctime.unwrap_or(entry.mtime)),
         xattrs: Vec::new(),
     };
+
     let mut texts = Vec::new();
     for (name, text, applies) in [
         (Xattr::ACCESS_ACL, entry.access_acl.take(), !is_link),
@@ -59,9 +62,11 @@ pub fn convert(entry: &mut Entry, dropped: &mut Dropped) -> Result<(Attributes, 
             _ => {}
         }
     }
+
     for (name, value) in &entry.xattrs {
-        let leaked = LEAKED.iter().any(|start| name.starts_with(start));
-        match if leaked { None } else { Xattr::new(name, value).map_err(explain)? } {
+        let from_build_host = BUILD_HOST_PREFIXES.iter().any(|start| name.starts_with(start));
+        let kept = if from_build_host { None } else { Xattr::new(name, value).map_err(ext4_error)? };
+        match kept {
             Some(xattr) => attributes.xattrs.push(xattr),
             None => dropped.add(String::from_utf8_lossy(&name[..name.len().min(255)]).into_owned()),
         }
@@ -75,8 +80,8 @@ pub fn set_acl(attributes: &mut Attributes, name: &[u8], acl: &Acl) -> Result<()
     if access && !acl.is_empty() {
         attributes.mode = attributes.mode & !0o777 | acl.mode();
     }
-    if !(acl.is_empty() || access && acl.is_plain()) {
-        attributes.xattrs.extend(Xattr::new(name, &acl.to_xattr()).map_err(explain)?);
+    if !(acl.is_empty() || access && acl.is_minimal()) {
+        attributes.xattrs.extend(Xattr::new(name, &acl.to_xattr()).map_err(ext4_error)?);
     }
     Ok(())
 }

@@ -11,32 +11,33 @@ use davit_archive::{Budget, Limits};
 use davit_base::progress::Event;
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, ErrorKind, Result};
-use davit_ext4::{Image, Options, Sizing, Stripes, Summary, Written};
-use davit_oci::{Descriptor, Digest, Source, resolve};
+use davit_ext4::{Image, Options, Sizing, Stripes, Summary, WrittenBlocks};
+use davit_oci::{Descriptor, Source, resolve};
 use davit_store::BlobReader;
 use davit_store::durable::{self, Staged};
 use davit_trust::Admitted;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::attributes::Dropped;
-use super::device::{FileDevice, explain};
-use super::doomed::Doomed;
-use super::flatten::Flattener;
-use super::layer::{self, Changes};
-use super::turns::Turns;
-use super::{DiskConfig, DiskKey, FORMAT_VERSION, Meta, Request, image, pull_failed};
+use crate::attributes::DroppedXattrs;
+use crate::device::{FileDevice, ext4_error};
+use crate::flatten::Flattener;
+use crate::key::identity;
+use crate::layer::{self, Changes};
+use crate::scheduler::LayerScheduler;
+use crate::whiteout_hints::WhiteoutHints;
+use crate::{DiskConfig, DiskKey, FORMAT_VERSION, Meta, Request, image, pull_failed};
 use davit_host::Host;
 
 /// Layers that are downloaded at once, and as many are unpacked at once. Each takes about 3 MiB.
-const PARALLEL: usize = 6;
+const PARALLEL_LAYERS: usize = 6;
 
 /// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
 /// and a layer that just cleans up tells which files of the others need not reach the storage.
-const TINY: u64 = 256 << 10;
+const TINY_LAYER_BYTES: u64 = 256 << 10;
 
 /// A disk has this share of the blocks and inodes that it uses, and at least this size.
 const HEADROOM_PERCENT: u64 = 120;
-const SMALLEST: u64 = 512 << 20;
+const MIN_DISK_BYTES: u64 = 512 << 20;
 
 /// Fills `staged`, and leaves syncing it to the caller.
 pub async fn build(
@@ -58,9 +59,10 @@ pub async fn build(
         .map_err(|error| error.context(&key.digest))?;
 
     let mut order: Vec<(usize, &Descriptor)> = manifest.layers().iter().enumerate().collect();
-    order.sort_by_key(|(_, layer)| (layer.size > TINY, Reverse(layer.size)));
+    order.sort_by_key(|(_, layer)| (layer.size > TINY_LAYER_BYTES, Reverse(layer.size)));
     let blobs = host.blobs().keeping(limits.keep_layers);
-    let (mut readers, mut downloads) = (Vec::new(), Vec::new());
+    let mut readers = Vec::new();
+    let mut downloads = Vec::new();
     for (index, layer) in order {
         let (reader, download) = blobs.follow(Arc::clone(&source), layer);
         readers.push((index, reader));
@@ -70,18 +72,21 @@ pub async fn build(
         layers: manifest.layers().to_vec(),
         budget,
         sizing: key.size.map_or(
-            Sizing::Fit { percent: HEADROOM_PERCENT, least: SMALLEST, most: limits.max_size.0 },
+            Sizing::Fit { percent: HEADROOM_PERCENT, min: MIN_DISK_BYTES, max: limits.max_size.0 },
             Sizing::Exactly,
         ),
         identity: identity(&key.hex()),
-        doomed: Doomed::default(),
-        turns: Turns::new(manifest.layers().len(), std::thread::available_parallelism().map_or(PARALLEL, usize::from)),
+        whiteout_hints: WhiteoutHints::default(),
+        scheduler: LayerScheduler::new(
+            manifest.layers().len(),
+            std::thread::available_parallelism().map_or(PARALLEL_LAYERS, usize::from),
+        ),
     };
     host.progress.send(Event::Stage(davit_base::progress::Stage::BuildingDisk));
     let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
         // First, so that a failed download is reported as itself, and not as its reader saw it.
         biased;
-        async { stream::iter(downloads).buffer_unordered(PARALLEL).try_collect().await.map_err(pull_failed) },
+        async { stream::iter(downloads).buffer_unordered(PARALLEL_LAYERS).try_collect().await.map_err(pull_failed) },
         async {
             let (platform, process) = image::read_config(host, &*source, config).await?;
             request.check_platform(&platform).map(|()| (platform, process))
@@ -117,11 +122,13 @@ pub async fn build(
 
 /// Caches the manifests from the one that was named down to the image's, so that their digests resolve offline.
 pub async fn keep_manifests(host: &Host, source: &dyn Source, admitted: &Admitted) -> Result<()> {
-    let (top, manifest) = (admitted.top(), admitted.manifest());
+    let top = admitted.top();
+    let manifest = admitted.manifest();
     let direct = !top.is_index() || top.manifests().iter().any(|listed| listed.digest == *manifest.digest());
-    let path = match direct {
-        true => vec![top.clone(), manifest.clone()],
-        false => resolve::for_digest(source, top.clone(), manifest.digest()).await.map_err(pull_failed)?,
+    let path = if direct {
+        vec![top.clone(), manifest.clone()]
+    } else {
+        resolve::for_digest(source, top.clone(), manifest.digest()).await.map_err(pull_failed)?
     };
     for manifest in &path {
         host.blobs().put_manifest(manifest).await?;
@@ -129,41 +136,39 @@ pub async fn keep_manifests(host: &Host, source: &dyn Source, admitted: &Admitte
     Ok(())
 }
 
-/// The bytes from which a file system's UUID and hash seed are cut.
-pub fn identity(name: &str) -> [u8; 32] {
-    let digest = Digest::of(name.as_bytes());
-    std::array::from_fn(|i| u8::from_str_radix(&digest.hex()[2 * i..][..2], 16).unwrap_or_default())
-}
-
 struct Job {
     layers: Vec<Descriptor>,
     budget: Budget,
     sizing: Sizing,
     identity: [u8; 32],
-    doomed: Doomed,
-    turns: Turns,
+    whiteout_hints: WhiteoutHints,
+    scheduler: LayerScheduler,
 }
 
 struct Built {
     summary: Summary,
     checksum: String,
-    dropped: Dropped,
+    dropped: DroppedXattrs,
 }
 
 impl Job {
     fn run(&self, staged: &Staged, readers: Vec<(usize, BlobReader)>, cancel: &Cancel) -> Result<Built> {
         let spool = Staged::file_in(durable::parent(staged.path()))?;
-        let (disk, spool) = (FileDevice::new(staged), FileDevice::temporary(&spool));
+        let disk = FileDevice::new(staged);
+        let spool = FileDevice::temporary(&spool);
         let image =
             Image::new(&disk, &spool, Stripes::new(&self.layers.iter().map(|layer| layer.size).collect::<Vec<_>>()));
         let stoppers: Vec<_> = readers.iter().map(|(_, reader)| reader.stopper()).collect();
         let queue = Mutex::new(readers.into_iter());
         let mut flattener = Flattener::new(self.budget.clone());
-        let (mut written, mut dropped) = (Vec::new(), Dropped::default());
+        let mut written = Vec::new();
+        let mut dropped = DroppedXattrs::default();
         std::thread::scope(|scope| {
             let (sender, results) = mpsc::channel();
-            for _ in 0..PARALLEL.min(self.layers.len()) {
-                let (sender, queue, image) = (sender.clone(), &queue, &image);
+            for _ in 0..PARALLEL_LAYERS.min(self.layers.len()) {
+                let sender = sender.clone();
+                let queue = &queue;
+                let image = &image;
                 scope.spawn(move || {
                     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
                     std::iter::from_fn(next).try_for_each(|(index, blob)| {
@@ -187,7 +192,7 @@ impl Job {
         })?;
         tracing::debug!("unpacked every layer");
         let options = Options { sizing: self.sizing, identity: self.identity, label: "rootfs" };
-        let summary = image.finish(flattener.finish(&image)?, written, &options).map_err(explain)?;
+        let summary = image.finish(flattener.finish(&image)?, written, &options).map_err(ext4_error)?;
         Ok(Built { summary, checksum: disk.checksum(summary.size), dropped })
     }
 
@@ -197,11 +202,13 @@ impl Job {
         index: usize,
         mut blob: BlobReader,
         cancel: &Cancel,
-    ) -> Result<(Changes, Written)> {
-        let doomed = |path: &[u8]| self.doomed.covers(index, path);
-        let paced = self.turns.pace(index, self.layers[index].size, &mut blob);
-        let read = layer::read(paced, image.lane(index), self.budget.clone(), doomed, cancel);
-        read.inspect(|(changes, _)| self.doomed.learn(index, &changes.whiteouts)).map_err(|error| match error.kind() {
+    ) -> Result<(Changes, WrittenBlocks)> {
+        let likely_deleted = |path: &[u8]| self.whiteout_hints.is_hidden(index, path);
+        let scheduled = self.scheduler.schedule(index, self.layers[index].size, &mut blob);
+        let read = layer::read(scheduled, image.lane(index), self.budget.clone(), likely_deleted, cancel);
+        read.inspect(|(changes, _)| self.whiteout_hints.record(index, &changes.whiteouts)).map_err(|error| match error
+            .kind()
+        {
             // Bytes that were altered on the way look like a damaged archive long before the digest tells.
             ErrorKind::InvalidContent if !self.budget.is_exceeded() => blob.finish().err().unwrap_or(error),
             _ => error,

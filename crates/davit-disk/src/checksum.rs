@@ -44,7 +44,7 @@ impl BlockSums {
         }
     }
 
-    /// For a file of `size` bytes. What was written beyond it does not count.
+    /// Returns the checksum of a file of `size` bytes. What was written beyond it does not count.
     pub fn finish(&self, size: u64) -> String {
         self.erased(size, size.next_multiple_of(RUN * BLOCK_BYTES) - size);
         let mut hasher = Hasher::default();
@@ -62,7 +62,8 @@ impl BlockSums {
 
 /// The checksum of a disk as it is now.
 pub fn of_file(path: &Path) -> Result<String> {
-    let (file, sums) = (File::open(path).at("open", path)?, BlockSums::default());
+    let file = File::open(path).at("open", path)?;
+    let sums = BlockSums::default();
     let size = for_each_stored(&file, path, |offset, bytes| {
         sums.written(offset, bytes);
         Ok(())
@@ -73,7 +74,8 @@ pub fn of_file(path: &Path) -> Result<String> {
 /// Reads the blocks of a file that are neither holes nor all zeros, and returns its length.
 pub fn for_each_stored(file: &File, path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<u64> {
     let size = file.metadata().at("inspect", path)?.len();
-    let (mut offset, mut buffer) = (0, vec![0; 128 * BLOCK]);
+    let mut buffer = vec![0; 128 * BLOCK];
+    let mut offset = 0;
     while offset < size {
         offset = match seek(file, SeekFrom::Data(offset)) {
             Err(Errno::NXIO) => break,
@@ -82,6 +84,7 @@ pub fn for_each_stored(file: &File, path: &Path, mut each: impl FnMut(u64, &[u8]
         };
         let count = usize::try_from(size - offset).unwrap_or(usize::MAX).min(buffer.len());
         file.read_exact_at(&mut buffer[..count], offset).at("read", path)?;
+
         let stored: Vec<bool> = buffer[..count].chunks(BLOCK).map(|block| *block != [0; BLOCK]).collect();
         let mut start = 0;
         for run in stored.chunk_by(|a, b| a == b) {

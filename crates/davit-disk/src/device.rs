@@ -12,7 +12,7 @@ use davit_store::{durable::Staged, files};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
-use super::checksum::BlockSums;
+use crate::checksum::BlockSums;
 
 /// A shorter write is left to the final fsync: starting each by itself would cost more than it saves.
 const WRITEBACK_FROM: u64 = 64 << 10;
@@ -21,13 +21,13 @@ pub struct FileDevice<'a> {
     staged: &'a Staged,
     sums: BlockSums,
     write_back: bool,
-    begun: AtomicBool,
+    has_written: AtomicBool,
 }
 
 impl<'a> FileDevice<'a> {
     /// What is written starts on its way to the disk at once, so that the final fsync has little left to do.
     pub fn new(staged: &'a Staged) -> Self {
-        Self { staged, sums: BlockSums::default(), write_back: true, begun: false.into() }
+        Self { staged, sums: BlockSums::default(), write_back: true, has_written: false.into() }
     }
 
     /// For a file that is never synced.
@@ -39,18 +39,18 @@ impl<'a> FileDevice<'a> {
         self.sums.finish(size)
     }
 
-    fn named<T>(&self, action: &str, result: io::Result<T>) -> io::Result<T> {
+    fn with_path<T>(&self, action: &str, result: io::Result<T>) -> io::Result<T> {
         result.map_err(|cause| Error::io(action, self.staged.path(), cause).into())
     }
 }
 
 impl Device for FileDevice<'_> {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        if !self.begun.swap(true, Ordering::Relaxed) {
-            self.named("write", fault::step("write", self.staged.path()))?;
+        if !self.has_written.swap(true, Ordering::Relaxed) {
+            self.with_path("write", fault::step("write", self.staged.path()))?;
         }
         self.sums.written(offset, bytes);
-        self.named("write", self.staged.file().write_all_at(bytes, offset))
+        self.with_path("write", self.staged.file().write_all_at(bytes, offset))
     }
 
     fn reserve(&self, offset: u64, length: u64) -> bool {
@@ -65,7 +65,7 @@ impl Device for FileDevice<'_> {
     }
 
     fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        self.named("read", self.staged.file().read_exact_at(into, offset))
+        self.with_path("read", self.staged.file().read_exact_at(into, offset))
     }
 
     fn erase(&self, offset: u64, length: u64) -> io::Result<()> {
@@ -77,19 +77,19 @@ impl Device for FileDevice<'_> {
             }
             other => other.map_err(io::Error::from),
         };
-        self.named("write", erased)
+        self.with_path("write", erased)
     }
 
     fn set_len(&self, length: u64) -> io::Result<()> {
-        self.named(
+        self.with_path(
             "resize",
             fault::step("resize", self.staged.path()).and_then(|()| self.staged.file().set_len(length)),
         )
     }
 }
 
-/// The ext4 writer's failure as davit reports it.
-pub fn explain(error: davit_ext4::Error) -> Error {
+/// Converts a failure of the ext4 writer to davit's error.
+pub fn ext4_error(error: davit_ext4::Error) -> Error {
     match error {
         davit_ext4::Error::Io(cause) => Error::io("write", Path::new("the disk"), cause),
         davit_ext4::Error::TooSmall { needed } => Error::invalid("the size is too small for the disk's content")
@@ -98,6 +98,6 @@ pub fn explain(error: davit_ext4::Error) -> Error {
             Error::invalid(format!("the disk would have {}, more than the limit of {}", Size(size), Size(limit)))
                 .hint("choose a size with --size, up to 16 TiB, or raise `max_size` under [disk] in davit.toml")
         }
-        other @ davit_ext4::Error::Unrepresentable(_) => Error::invalid(other),
+        other @ davit_ext4::Error::Unrepresentable(_) => Error::invalid(&other).with_source(other),
     }
 }

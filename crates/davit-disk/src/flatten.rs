@@ -4,20 +4,22 @@
 //! entries follow in their order. A symbolic link on the way to an entry is followed within the tree, where no path
 //! can lead out, and one at the end of the path is replaced.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use davit_archive::{Budget, shown};
 use davit_base::task::Cancel;
 use davit_base::{Error, Result};
 use davit_ext4::{Attributes, Content, Image, Node, NodeId, Time, Tree};
 
-use super::acl::Acl;
-use super::attributes::{TextAcl, set_acl};
-use super::device::explain;
-use super::layer::{Addition, Changes, Path, WHITEOUT, Whiteout, ancestors, split};
+use crate::acl::{AccountKind, Acl};
+use crate::attributes::{TextAcl, set_acl};
+use crate::device::ext4_error;
+use crate::layer::{Addition, AdditionKind, Changes, WHITEOUT, Whiteout};
+use crate::path::{ImagePath, ancestors, split};
 
 /// The names that links may add to one path. It ends a loop, and bounds the work for each entry.
-const MAX_DETOUR: usize = 255;
+const MAX_LINK_NAMES: usize = 255;
 
 /// How much of `/etc/passwd` or `/etc/group` is searched.
 const MAX_ACCOUNTS: usize = 16 << 20;
@@ -25,10 +27,15 @@ const MAX_ACCOUNTS: usize = 16 << 20;
 pub struct Flattener {
     tree: Tree,
     budget: Budget,
-    /// By node, since a later entry for a directory replaces its attributes.
-    acls: std::collections::BTreeMap<NodeId, (Path, Box<[TextAcl]>)>,
+    /// ACLs in text form, keyed by node, since a later entry for a directory replaces its attributes.
+    acls: BTreeMap<NodeId, PendingAcls>,
     /// The directory of the last entry, unless a link led there. Entries mostly come folder by folder.
-    recent: Option<(Path, NodeId)>,
+    recent: Option<(ImagePath, NodeId)>,
+}
+
+struct PendingAcls {
+    path: ImagePath,
+    acls: Box<[TextAcl]>,
 }
 
 /// Where a path leads: the last directory that exists, and the names that are missing below it.
@@ -45,24 +52,37 @@ fn names(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 
 fn walk(tree: &Tree, path: &[u8]) -> Result<Walk> {
     let mut pending: Vec<&[u8]> = names(path).rev().collect();
-    let (mut directories, mut missing, mut detour) = (Vec::new(), Vec::new(), 0);
-    let (mut own_left, mut links) = (pending.len(), Vec::new());
+    let mut directories = Vec::new();
+    let mut missing = Vec::new();
+    let mut links = Vec::new();
+    let mut link_names = 0;
+    // The names at the bottom of `pending` that come from `path` itself, and not from a link's target.
+    let mut own_left = pending.len();
+
     while let Some(name) = pending.pop() {
         let is_own = pending.len() < own_left;
         own_left = own_left.min(pending.len());
+        if name == b".." {
+            if missing.pop().is_none() {
+                directories.pop();
+            }
+            continue;
+        }
+
         let here = directories.last().copied().unwrap_or(Tree::ROOT);
         match tree.child(here, name).filter(|_| missing.is_empty()).map(|id| (id, &tree[id].content)) {
-            _ if name == b".." => drop(missing.pop().map(drop).or_else(|| directories.pop().map(drop))),
             Some((id, Content::Directory(_))) => directories.push(id),
             Some((_, Content::Symlink(target))) => {
-                links.extend(is_own.then_some(own_left));
+                if is_own {
+                    links.push(own_left);
+                }
                 if target.starts_with(b"/") {
                     directories.clear();
                 }
                 let before = pending.len();
                 pending.extend(names(target).rev());
-                detour += 1 + pending.len() - before;
-                if detour > MAX_DETOUR {
+                link_names += 1 + pending.len() - before;
+                if link_names > MAX_LINK_NAMES {
                     return Err(Error::invalid("its path leads through too many symbolic links"));
                 }
             }
@@ -87,22 +107,29 @@ impl Flattener {
         // A layer may link to a file and hide its old name: that is a rename.
         let mut hidden = HashMap::new();
         if !changes.whiteouts.is_empty() {
-            for (_, addition) in &changes.additions {
-                if let Addition::HardLink(target, _) = addition {
+            for addition in &changes.additions {
+                if let AdditionKind::HardLink { target, .. } = &addition.kind {
                     cancel.check()?;
-                    hidden.extend(find(&self.tree, target).map(|id| (target.clone(), id)));
+                    if let Some(id) = find(&self.tree, target) {
+                        hidden.insert(target.clone(), id);
+                    }
                 }
             }
-            let listed: HashSet<&[u8]> = changes.additions.iter().map(|(path, _)| &**path).collect();
+            let listed: HashSet<&[u8]> = changes.additions.iter().map(|addition| &*addition.path).collect();
             // From the top down, so that none goes through a link that another removes.
             changes.whiteouts.sort_by_cached_key(|whiteout| names(&whiteout.directory).count());
-            changes.whiteouts.iter().try_for_each(|whiteout| cancel.check().map(|()| self.hide(whiteout, &listed)))?;
+            for whiteout in &changes.whiteouts {
+                cancel.check()?;
+                self.hide(whiteout, &listed);
+            }
         }
+
         self.recent = None;
-        changes.additions.into_iter().try_for_each(|(path, addition)| {
+        for Addition { path, kind } in changes.additions {
             cancel.check()?;
-            self.add(&path, addition, &hidden).map_err(|error| error.context(format_args!("entry {}", shown(&path))))
-        })
+            self.add(&path, kind, &hidden).map_err(|error| error.context(format_args!("entry {}", shown(&path))))?;
+        }
+        Ok(())
     }
 
     fn hide(&mut self, whiteout: &Whiteout, listed: &HashSet<&[u8]>) {
@@ -110,15 +137,18 @@ impl Flattener {
         let Some(end) = walk(&self.tree, path).ok().filter(|end| end.missing.is_empty()) else { return };
         // Where this layer replaces a link on the way, the whiteout is about the new thing, not about the link's target.
         if !end.links.iter().filter_map(|below| ancestors(path).nth(*below)).any(|link| listed.contains(link)) {
-            self.tree.unlink(end.directory, whiteout.name.as_deref());
+            match &whiteout.name {
+                Some(name) => self.tree.unlink(end.directory, name),
+                None => self.tree.clear(end.directory),
+            }
         }
     }
 
-    fn add(&mut self, path: &[u8], addition: Addition, hidden: &HashMap<Path, NodeId>) -> Result<()> {
+    fn add(&mut self, path: &[u8], kind: AdditionKind, hidden: &HashMap<ImagePath, NodeId>) -> Result<()> {
         let (parent, name) = split(path);
-        let (node, acls) = match addition {
-            Addition::Node(node, acls) => (node, acls),
-            Addition::HardLink(target, time) => {
+        let (node, acls) = match kind {
+            AdditionKind::Node { node, text_acls } => (node, text_acls),
+            AdditionKind::HardLink { target, mtime } => {
                 let found = find(&self.tree, &target).or_else(|| hidden.get(&target).copied());
                 let id = found.filter(|id| !self.tree[*id].is_directory()).ok_or_else(|| {
                     Error::invalid(format!(
@@ -126,8 +156,8 @@ impl Flattener {
                         shown(&target)
                     ))
                 })?;
-                let directory = self.directory(parent, time)?;
-                return self.tree.link(directory, name, id).map_err(explain);
+                let directory = self.directory(parent, mtime)?;
+                return self.tree.link(directory, name, id).map_err(ext4_error);
             }
         };
         let directory = self.directory(parent, node.attributes.mtime)?;
@@ -141,14 +171,15 @@ impl Flattener {
             None => self.insert(directory, name, node)?,
         };
         if !acls.is_empty() {
-            self.acls.insert(id, (path.into(), acls));
+            self.acls.insert(id, PendingAcls { path: path.into(), acls });
         }
         Ok(())
     }
 
     fn insert(&mut self, directory: NodeId, name: &[u8], node: Node) -> Result<NodeId> {
         let id = self.tree.add(node);
-        self.tree.link(directory, name, id).map(|()| id).map_err(explain)
+        self.tree.link(directory, name, id).map_err(ext4_error)?;
+        Ok(id)
     }
 
     /// The directory at `path`. One that no layer lists is made with `time`, in place of any file that is in its way.
@@ -168,7 +199,7 @@ impl Flattener {
         Ok(directory)
     }
 
-    /// `image` holds the data of the tree's files.
+    /// Resolves the ACLs in text form, and returns the tree. `image` holds the data of the tree's files.
     pub fn finish(mut self, image: &Image<'_>) -> Result<Tree> {
         if self.tree.child(Tree::ROOT, b"lost+found").is_some_and(|id| !self.tree[id].is_directory()) {
             tracing::warn!("the image's /lost+found is not a directory, which e2fsck will want to repair");
@@ -177,19 +208,16 @@ impl Flattener {
             let present = self.tree.reachable();
             self.acls.retain(|id, _| present.contains(id));
         }
-        let mut accounts: [Option<HashMap<String, u32>>; 2] = Default::default();
-        for (id, (path, acls)) in self.acls {
+
+        let mut accounts: HashMap<AccountKind, HashMap<String, u32>> = HashMap::new();
+        for (id, PendingAcls { path, acls }) in self.acls {
             for TextAcl { name, text } in acls {
-                let acl = Acl::from_text(&text, &mut |name, is_group| {
-                    let known = match &mut accounts[usize::from(is_group)] {
-                        Some(known) => known,
-                        unread => unread.insert(read_accounts(
-                            &self.tree,
-                            image,
-                            if is_group { "etc/group" } else { "etc/passwd" },
-                        )?),
+                let acl = Acl::from_text(&text, &mut |name, kind| {
+                    let ids = match accounts.entry(kind) {
+                        Entry::Occupied(ids) => ids.into_mut(),
+                        Entry::Vacant(unread) => unread.insert(read_accounts(&self.tree, image, kind)?),
                     };
-                    Ok(known.get(name).copied())
+                    Ok(ids.get(name).copied())
                 });
                 let set = acl.and_then(|acl| set_acl(&mut self.tree[id].attributes, name, &acl));
                 set.map_err(|error| error.context(format_args!("entry {}", shown(&path))))?;
@@ -199,12 +227,16 @@ impl Flattener {
     }
 }
 
-/// The ids by name. Of two lines with one name, the first counts.
-fn read_accounts(tree: &Tree, image: &Image<'_>, path: &str) -> Result<HashMap<String, u32>> {
+/// Reads the ids by name from the image's `/etc/passwd` or `/etc/group`. Of two lines with one name, the first counts.
+fn read_accounts(tree: &Tree, image: &Image<'_>, kind: AccountKind) -> Result<HashMap<String, u32>> {
+    let path = match kind {
+        AccountKind::User => "etc/passwd",
+        AccountKind::Group => "etc/group",
+    };
     let Some(Content::File(data)) = find(tree, path.as_bytes()).map(|id| &tree[id].content) else {
         return Ok(HashMap::new());
     };
-    let bytes = image.read(data, MAX_ACCOUNTS).map_err(explain)?;
+    let bytes = image.read(data, MAX_ACCOUNTS).map_err(ext4_error)?;
     let account = |line: &str| {
         let mut fields = line.split(':');
         Some((fields.next()?.to_owned(), fields.nth(1)?.parse().ok()?))

@@ -1,4 +1,4 @@
-//! The way in for `davit-fuzz`: a build on one thread, with no download and no file.
+//! The entry point for `davit-fuzz`: a build on one thread, with no download and no file.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use davit_archive::{Budget, Limits};
 use davit_base::{Result, task::Cancel};
 use davit_ext4::{Device, Image, Node, NodeId, Options, Sizing, Stripes};
 
-use super::{device::explain, flatten::Flattener, layer};
+use crate::{device::ext4_error, flatten::Flattener, layer};
 
 /// Writes the image of `layers` to `disk`, and gives the nodes of the tree that it should hold.
 pub fn build(
@@ -17,9 +17,12 @@ pub fn build(
     spool: &dyn Device,
 ) -> Result<BTreeMap<NodeId, Node>> {
     let weights: Vec<u64> = layers.iter().map(|layer| layer.len() as u64).collect();
-    let (image, budget, cancel) =
-        (Image::new(disk, spool, Stripes::new(&weights)), Budget::new(limits), Cancel::default());
-    let (mut flattener, mut written) = (Flattener::new(budget.clone()), Vec::new());
+    let image = Image::new(disk, spool, Stripes::new(&weights));
+    let budget = Budget::new(limits);
+    let cancel = Cancel::default();
+
+    let mut flattener = Flattener::new(budget.clone());
+    let mut written = Vec::new();
     for (index, blob) in layers.iter().enumerate() {
         let (changes, lane) = layer::read(&blob[..], image.lane(index), budget.clone(), |_| false, &cancel)?;
         flattener.apply(changes, &cancel)?;
@@ -27,6 +30,6 @@ pub fn build(
     }
     let tree = flattener.finish(&image)?;
     let nodes = tree.reachable().into_iter().map(|id| (id, tree[id].clone())).collect();
-    image.finish(tree, written, &Options { sizing, identity: [7; 32], label: "rootfs" }).map_err(explain)?;
+    image.finish(tree, written, &Options { sizing, identity: [7; 32], label: "rootfs" }).map_err(ext4_error)?;
     Ok(nodes)
 }

@@ -4,7 +4,7 @@ use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Manifest, Platform, Source, media};
 use serde::Deserialize;
 
-use super::{Process, pull_failed};
+use crate::{Process, pull_failed};
 use davit_host::Host;
 
 /// Docker stops at 127. A build may have every layer open, and a process usually gets 1024 descriptors.
@@ -13,7 +13,7 @@ const MAX_LAYERS: usize = 512;
 /// A config holds the image's history, which is rarely above 100 KiB.
 const MAX_CONFIG: u64 = 8 << 20;
 
-/// How the types of file system layers start. Their ends name a compression, which davit tells by the content.
+/// The prefixes of the media types of layers. Their suffixes name a compression, which davit detects from the content.
 const LAYER_TYPES: [&str; 2] = ["application/vnd.oci.image.layer.", "application/vnd.docker.image.rootfs."];
 
 #[derive(Deserialize)]
@@ -33,7 +33,7 @@ struct Execution {
     working_dir: Option<String>,
 }
 
-/// The descriptor of the config, if the manifest is that of a container image.
+/// Checks that the manifest is a container image's, and returns the descriptor of its config.
 pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
     let not_an_image = |part: &str, media_type: &str| {
         Error::invalid(format!("{} is not a container image: {part} has the type {media_type:.200}", manifest.digest()))
@@ -57,8 +57,8 @@ pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
 
 pub async fn read_config(host: &Host, source: &dyn Source, config: &Descriptor) -> Result<(Platform, Process)> {
     let bytes = host.blobs().read(source, config, MAX_CONFIG).await.map_err(pull_failed)?;
-    let Config { platform, config: execution } =
-        serde_json::from_slice(&bytes).map_err(|cause| Error::invalid(format!("config {}: {cause}", config.digest)))?;
+    let Config { platform, config: execution } = serde_json::from_slice(&bytes)
+        .map_err(|cause| Error::invalid(format!("config {}: {cause}", config.digest)).with_source(cause))?;
     let execution = execution.unwrap_or_default();
     let process = Process {
         entrypoint: execution.entrypoint.unwrap_or_default(),

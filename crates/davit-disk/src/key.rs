@@ -29,3 +29,9 @@ impl DiskKey {
         Digest::of(format!("{}{FORMAT_VERSION}{}", self.digest, self.size_suffix()).as_bytes()).hex().to_owned()
     }
 }
+
+/// The bytes from which a file system's UUID and hash seed are cut.
+pub(crate) fn identity(name: &str) -> [u8; 32] {
+    let digest = Digest::of(name.as_bytes());
+    std::array::from_fn(|i| u8::from_str_radix(&digest.hex()[2 * i..][..2], 16).unwrap_or_default())
+}

@@ -11,10 +11,10 @@ pub struct Meta {
     pub rootdisk_format_version: String,
     pub filesystem_type: String,
     pub size_bytes: u64,
-    /// Within the file system, with its metadata and journal.
+    /// The bytes in use within the file system, including its metadata and journal.
     pub used_bytes: u64,
     pub inodes: u64,
-    /// See [`super::checksum`].
+    /// See [`crate::checksum`].
     pub checksum: String,
     pub built_at: jiff::Timestamp,
     pub platform: Platform,

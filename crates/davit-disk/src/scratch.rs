@@ -8,28 +8,30 @@ use std::path::Path;
 use davit_base::{Error, IoContext, Result, fault, units::Size};
 use davit_ext4::{Attributes, Device, Image, Node, Options, Sizing, Time, Tree};
 
-use super::device::explain;
+use crate::device::ext4_error;
 
 /// Formats an empty file, sparsely, with the folders `upper` and `work`. `name` decides its UUID.
 pub fn format_scratch(file: &File, path: &Path, size: Size, name: &str) -> Result<()> {
     let mut tree = Tree::default();
     for name in ["upper", "work"] {
         let folder = tree.add(Node::directory(Attributes::plain(0o755, Time::default())));
-        tree.link(Tree::ROOT, name.as_bytes(), folder).map_err(explain)?;
+        tree.link(Tree::ROOT, name.as_bytes(), folder).map_err(ext4_error)?;
     }
-    let sizing = Sizing::Exactly(super::whole_blocks(size)?);
-    let options = Options { sizing, identity: super::build::identity(&format!("scratch {name}")), label: "scratch" };
+    let sizing = Sizing::Exactly(crate::request::whole_blocks(size)?);
+    let options = Options { sizing, identity: crate::key::identity(&format!("scratch {name}")), label: "scratch" };
     fault::step("write", path).at("write", path)?;
-    Image::without_data(&Plain(file)).finish(tree, Vec::new(), &options).map(drop).map_err(|error| match error {
-        davit_ext4::Error::Io(cause) => Error::io("write", path, cause),
-        other => explain(other),
-    })
+    Image::without_data(&ScratchDevice(file)).finish(tree, Vec::new(), &options).map(drop).map_err(
+        |error| match error {
+            davit_ext4::Error::Io(cause) => Error::io("write", path, cause),
+            other => ext4_error(other),
+        },
+    )
 }
 
 /// Unlike a root disk, a scratch disk has no checksum, and too little in it for early write-back.
-struct Plain<'a>(&'a File);
+struct ScratchDevice<'a>(&'a File);
 
-impl Device for Plain<'_> {
+impl Device for ScratchDevice<'_> {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.0.write_all_at(bytes, offset)
     }

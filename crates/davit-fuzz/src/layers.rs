@@ -49,7 +49,7 @@ impl Target for Layers {
             _ => rest.split(|byte| *byte == NEXT_LAYER).take(5).map(|layer| tar(&script::entries(layer))).collect(),
         };
         let sizing = match u64::from(form >> 1) {
-            0 => Sizing::Fit { percent: 120, least: 512 << 20, most: 128 << 30 },
+            0 => Sizing::Fit { percent: 120, min: 512 << 20, max: 128 << 30 },
             size => Sizing::Exactly(size << 20),
         };
         let (disk, spool) = (Sparse::default(), Sparse::default());

@@ -6,24 +6,29 @@
 use std::collections::HashMap;
 use std::sync::{PoisonError, RwLock};
 
-use super::layer::{Path, Whiteout, ancestors};
+use crate::layer::Whiteout;
+use crate::path::{ImagePath, ancestors};
 
 /// For each hidden path, the highest layer that hides it.
 #[derive(Default)]
-pub struct Doomed(RwLock<HashMap<Path, usize>>);
+pub struct WhiteoutHints(RwLock<HashMap<ImagePath, usize>>);
 
-impl Doomed {
-    pub fn learn(&self, layer: usize, whiteouts: &[Whiteout]) {
+impl WhiteoutHints {
+    pub fn record(&self, layer: usize, whiteouts: &[Whiteout]) {
         let mut hidden = self.0.write().unwrap_or_else(PoisonError::into_inner);
         for Whiteout { directory, name } in whiteouts {
-            let parts: Vec<&[u8]> =
-                [directory].into_iter().chain(name).map(|part| &**part).filter(|part| !part.is_empty()).collect();
-            let highest = hidden.entry(parts.join(&b'/').into()).or_default();
+            let path = match name {
+                None => directory.clone(),
+                Some(name) if directory.is_empty() => name.clone(),
+                Some(name) => [directory, &b"/"[..], name].concat().into(),
+            };
+            let highest = hidden.entry(path).or_default();
             *highest = layer.max(*highest);
         }
     }
 
-    pub fn covers(&self, layer: usize, path: &[u8]) -> bool {
+    /// Whether a layer above `layer` is known to hide `path`.
+    pub fn is_hidden(&self, layer: usize, path: &[u8]) -> bool {
         let hidden = self.0.read().unwrap_or_else(PoisonError::into_inner);
         ancestors(path).any(|path| hidden.get(path).is_some_and(|by| *by > layer))
     }
