@@ -19,7 +19,7 @@ from harness import REPO, Timing, resident_mib, run, table, workspace
 
 SIZES_MIB = [1, 100, 400]
 ROUNDS = 4
-IDLE_SECONDS = 9
+IDLE_SECONDS = 3
 
 # The agent is a copy of bash, padded to size. It notes the time as its first act, and as its last.
 CONFIG = """
@@ -75,13 +75,13 @@ def measure(server: subprocess.Popen[str], endpoint: str, line: str, url: str) -
     with subprocess.Popen(command, env={**os.environ, "ENDPOINT": f"{endpoint}/v1/opamp/{line}"}) as supervisor:
         try:
             time.sleep(IDLE_SECONDS)
-            row = [f"{resident_mib(supervisor.pid, 'VmRSS'):.1f}"]
+            row = [f"{resident_mib(supervisor.pid, 'RssAnon'):.1f}"]
             for size in SIZES_MIB:
                 offers = [package(size, turn % 2, url) for turn in range(ROUNDS)]
                 os.sync()
                 row.append(str(Timing([1000 * upgrade(server, line, offered) for offered in offers])))
             time.sleep(IDLE_SECONDS)
-            return [*row, *(f"{resident_mib(supervisor.pid, field):.1f}" for field in ("VmRSS", "VmHWM"))]
+            return [*row, *(f"{resident_mib(supervisor.pid, field):.1f}" for field in ("RssAnon", "VmHWM"))]
         finally:
             supervisor.terminate()
 
@@ -102,7 +102,7 @@ def main() -> None:
         rows = [[scheme, *measure(server, f"{scheme}://127.0.0.1:{port}", scheme, url)] for scheme in ("ws", "http")]
         server.terminate()
     gaps = [f"Gap in ms, {size} MiB" for size in SIZES_MIB]
-    table(["Transport", "Idle, MiB", *gaps, "Idle afterwards, MiB", "Peak, MiB"], rows)
+    table(["Transport", "Anonymous, MiB", *gaps, "Anonymous afterwards, MiB", "Peak resident, MiB"], rows)
 
 
 if __name__ == "__main__":

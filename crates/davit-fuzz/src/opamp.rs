@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use davit_oci::{Location, Reference};
-use davit_supervisor::opamp::fuzzing::{Orders, accepts_version, decode, hear, read_offer};
+use davit_supervisor::fuzzing::{ParsedOffer, ServerCommands, accepts_version, decode, parse_offer, receive};
 use davit_supervisor::opamp::messages::*;
 use prost::Message;
 
@@ -62,22 +62,25 @@ impl Target for Opamp {
         let Some(message) = decode(input) else { return false };
         assert_eq!(decode(&message.encode_to_vec()).unwrap(), message);
 
-        let (orders, _) = hear(UID, agent_can::REPORT_STATUS, message.clone());
-        assert!(Orders { instance_uid: None, ..orders } == Orders::default(), "it takes an order that is turned off");
+        let (commands, _) = receive(UID, agent_can::REPORT_STATUS, message.clone());
+        assert!(
+            ServerCommands { instance_uid: None, ..commands } == ServerCommands::default(),
+            "it takes an order that is turned off"
+        );
 
-        let (orders, answer) = hear(UID, u64::MAX, message.clone());
-        assert_eq!(answer.instance_uid, orders.instance_uid.map_or(UID, |uid| uid.into_bytes()));
+        let (commands, answer) = receive(UID, u64::MAX, message.clone());
+        assert_eq!(answer.instance_uid, commands.instance_uid.map_or(UID, |uid| uid.into_bytes()));
         assert_ne!(answer.instance_uid, [0; 16]);
         if message.error.is_some() || !(message.instance_uid.is_empty() || message.instance_uid == UID) {
-            assert!(orders == Orders::default(), "it takes an order from an error, or one for another agent");
+            assert!(commands == ServerCommands::default(), "it takes an order from an error, or one for another agent");
         }
-        orders.packages.inspect(check_offer);
+        commands.packages.inspect(check_offer);
         true
     }
 }
 
 fn check_offer(available: &PackagesAvailable) {
-    let Ok((source, digest, fingerprint)) = read_offer(available) else { return };
+    let Ok(ParsedOffer { source, digest, fingerprint }) = parse_offer(available) else { return };
     assert_eq!(available.packages.len(), 1);
     let package = &available.packages[""];
     let file = package.file.as_ref().unwrap();
@@ -94,7 +97,7 @@ fn check_offer(available: &PackagesAvailable) {
     // A failed offer is remembered by its fingerprint, so a mended one must have another.
     let mut mended = available.clone();
     mended.packages.values_mut().flat_map(|package| &mut package.file).for_each(|file| file.signature.push(b'A'));
-    assert_ne!(read_offer(&mended).unwrap().2, fingerprint);
+    assert_ne!(parse_offer(&mended).unwrap().fingerprint, fingerprint);
 
     let version = &package.version;
     let is_version = accepts_version(version, "");

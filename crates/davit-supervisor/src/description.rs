@@ -1,30 +1,50 @@
-//! Who the agent is, in the attributes of OpenTelemetry's semantic conventions.
+//! The agent's description, in the attributes of OpenTelemetry's semantic conventions.
 
 use std::collections::BTreeMap;
 
 use davit_oci::Platform;
 use uuid::Uuid;
 
-use crate::config;
+use crate::config::{Description, Text};
 use crate::opamp::messages::{AgentDescription, Attribute, AttributeValue};
 
-/// The config's attributes win over the usual ones, except for the two that only the supervisor can know.
-pub fn describe(agent: &config::Agent, name: &str, version: &str, uid: Uuid) -> AgentDescription {
-    let (platform, uid) = (Platform::host(), uid.to_string());
+/// Configured attributes win over the defaults, except for the instance id and the version.
+pub fn describe(configured: &Description, name: &str, version: &str, uid: Uuid) -> AgentDescription {
+    let mut identifying = Attributes::default();
+    identifying.set("service.name", name);
+    identifying.set_all(&configured.identifying_attributes);
+    identifying.set("service.instance.id", &uid.to_string());
+    identifying.set("service.version", version);
+
+    let platform = Platform::host();
     let host_name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let identifying = agent.description.identifying_attributes.iter().map(|(key, value)| (&**key, &**value));
-    let other = agent.description.non_identifying_attributes.iter().map(|(key, value)| (&**key, &**value));
-    let known = [("service.instance.id", &*uid), ("service.version", version)];
-    let host = [("host.name", host_name.trim()), ("host.arch", &platform.architecture), ("os.type", &platform.os)];
-    AgentDescription {
-        identifying_attributes: attributes([("service.name", name)].into_iter().chain(identifying).chain(known)),
-        non_identifying_attributes: attributes(host.into_iter().chain(other)),
-    }
+    let mut other = Attributes::default();
+    other.set("host.name", host_name.trim());
+    other.set("host.arch", &platform.architecture);
+    other.set("os.type", &platform.os);
+    other.set_all(&configured.non_identifying_attributes);
+
+    AgentDescription { identifying_attributes: identifying.into_list(), non_identifying_attributes: other.into_list() }
 }
 
-/// Of two values for a key, the later counts. An empty one is no value.
-fn attributes<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>) -> Vec<Attribute> {
-    let pairs: BTreeMap<_, _> = pairs.filter(|(_, value)| !value.is_empty()).collect();
-    let value = |text: &str| Some(AttributeValue { string: Some(text.to_owned()) });
-    pairs.into_iter().map(|(key, text)| Attribute { key: key.to_owned(), value: value(text) }).collect()
+#[derive(Default)]
+struct Attributes(BTreeMap<String, AttributeValue>);
+
+impl Attributes {
+    /// Replaces any earlier value, unless `value` is empty.
+    fn set(&mut self, key: &str, value: &str) {
+        if !value.is_empty() {
+            self.0.insert(key.to_owned(), AttributeValue { string: Some(value.to_owned()) });
+        }
+    }
+
+    fn set_all(&mut self, attributes: &BTreeMap<String, Text>) {
+        for (key, value) in attributes {
+            self.set(key, value);
+        }
+    }
+
+    fn into_list(self) -> Vec<Attribute> {
+        self.0.into_iter().map(|(key, value)| Attribute { key, value: Some(value) }).collect()
+    }
 }

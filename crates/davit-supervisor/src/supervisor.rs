@@ -1,7 +1,6 @@
-//! The loop that owns the agent and the state. It runs on the main thread and does its small file operations in
-//! place, which holds up nothing: the client and the downloads are tasks on other threads.
+//! The main loop. It does its small file operations in place, which holds up nothing else: the OpAMP client and the
+//! downloads are tasks on other threads.
 
-use std::pin::pin;
 use std::sync::Arc;
 
 use davit_base::Result;
@@ -9,29 +8,16 @@ use davit_host::Host;
 use davit_oci::Digest;
 use davit_packages::PackagesConfig;
 use davit_trust::TrustOptions;
-use futures_util::FutureExt;
 
-use crate::agent::{Agent, Launch};
-use crate::opamp::{Conversation, Inbox, Orders, Reporter};
-use crate::state::{AppliedConfig, Storage};
-use crate::upgrade::Upgrades;
-use crate::{Config, Stop, description, resident};
-
-/// Tells an agent that takes no config flag where the server's files are.
-const CONFIG_FOLDER_VARIABLE: &str = "DAVIT_REMOTE_CONFIG_DIR";
-
-pub(crate) struct Supervisor {
-    pub config: Arc<Config>,
-    pub storage: Storage,
-    pub agent: Agent,
-    pub reporter: Reporter,
-    pub upgrades: Upgrades,
-    pub stop: Stop,
-    /// The agent's own commands, before the config file and the server add to them.
-    pub commands: Vec<Launch>,
-    /// The failed config in the state failed in this process, so whatever the cause it is not tried again here.
-    pub config_was_tried: bool,
-}
+use crate::agent::Agent;
+use crate::config::Config;
+use crate::config_files::ConfigStore;
+use crate::opamp::{ClientTask, Inbox, Reporter, ServerCommands};
+use crate::remote_config::{self, RemoteConfigs};
+use crate::runner::Runner;
+use crate::shutdown::Shutdown;
+use crate::storage::Storage;
+use crate::upgrade::{Fetcher, Signers, Upgrader};
 
 /// Runs the agent until `stop` completes. `flags` are the trust flags of the command line.
 pub async fn supervise(
@@ -41,107 +27,83 @@ pub async fn supervise(
     flags: TrustOptions,
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> Result<()> {
-    let (config, reporter, inbox) = (Arc::new(config), Reporter::default(), Inbox::default());
+    let config = Arc::new(config);
+    let reporter = Reporter::default();
+    let inbox = Inbox::default();
     let storage = Storage::open(&config.storage.directory.0)?;
     let uid = storage.state().instance_uid;
-    let conversation = Conversation::new(&config, &host, uid, reporter.clone(), inbox.clone()).await?;
-    let mut supervisor = Supervisor {
-        agent: Agent::new(&config.agent, &host.client, reporter.clone()).await?,
-        upgrades: Upgrades::new(&config, host, packages, flags, &storage)?,
-        stop: stop.boxed().shared(),
+    let client = ClientTask::new(&config, &host.client, uid, reporter.clone(), inbox.clone()).await?;
+    let agent = Agent::new(&config.agent, &host.client, reporter.clone()).await?;
+    let signers = Signers::resolve(&config, &host, flags)?;
+
+    let downloads = storage.downloads_dir();
+    let fetcher = Fetcher { config: Arc::clone(&config), host, packages, trust: signers.options, downloads };
+    let runner = Runner {
+        configs: ConfigStore(storage.configs_dir()),
+        shutdown: Shutdown::new(stop),
         commands: Vec::new(),
-        config_was_tried: false,
+        local_version: config.agent.stated_version().to_owned(),
+        settings: Digest::of(format!("{} {}", config.digest, signers.digest).as_bytes()),
         config,
         storage,
+        agent,
         reporter,
     };
+    let mut supervisor = Supervisor { runner, upgrader: Upgrader::new(fetcher), configs: RemoteConfigs::default() };
+
     tracing::info!("supervising as instance {uid}");
-    supervisor.restore_agent().await?;
-    supervisor.restore_config();
-    supervisor.describe();
-    supervisor.restart().await;
-    let client = conversation.start();
-    let result = supervisor.serve(&inbox).await;
-    supervisor.agent.shut_down().await;
-    client.leave().await;
+    supervisor.start_agent().await?;
+    let client = client.spawn();
+    let result = supervisor.run(&inbox).await;
+
+    supervisor.runner.agent.shut_down().await;
+    client.disconnect().await;
     result
 }
 
+struct Supervisor {
+    runner: Runner,
+    upgrader: Upgrader,
+    configs: RemoteConfigs,
+}
+
 impl Supervisor {
-    async fn serve(&mut self, inbox: &Inbox) -> Result<()> {
-        let mut tidying = pin!(resident::keep_small());
+    async fn start_agent(&mut self) -> Result<()> {
+        self.upgrader.recover(&mut self.runner).await?;
+        remote_config::recover(&mut self.runner);
+        self.runner.report_description();
+        self.runner.restart().await;
+        Ok(())
+    }
+
+    async fn run(&mut self, inbox: &Inbox) -> Result<()> {
         loop {
             tokio::select! {
                 biased;
-                () = self.stop.clone() => return Ok(()),
-                event = self.agent.event() => self.agent.handle(event).await,
-                step = self.upgrades.next_step() => self.advance_upgrade(step).await?,
-                orders = inbox.next() => self.obey(orders).await,
-                () = &mut tidying => {}
+                () = self.runner.shutdown.requested() => return Ok(()),
+                event = self.runner.agent.next_event() => self.runner.agent.handle(event).await,
+                event = self.upgrader.next_event() => self.upgrader.handle(&mut self.runner, event).await?,
+                commands = inbox.next() => self.apply(commands).await,
             }
         }
     }
 
-    async fn obey(&mut self, orders: Orders) {
-        if let Some(uid) = orders.instance_uid {
+    async fn apply(&mut self, commands: ServerCommands) {
+        if let Some(uid) = commands.instance_uid {
             tracing::info!("the server renames this instance to {uid}");
-            self.storage.note(|state| state.instance_uid = uid);
-            self.describe();
+            self.runner.storage.save_or_warn(|state| state.instance_uid = uid);
+            self.runner.report_description();
         }
-        if orders.restart {
+        if commands.restart {
             tracing::info!("the server asks for a restart");
-            self.restart().await;
+            self.runner.restart().await;
         }
-        // First, so that the download runs while a config is on trial.
-        if let Some(packages) = orders.packages {
-            self.offer_packages(&packages);
+        // Packages come first, so that their download runs while a config is on trial.
+        if let Some(packages) = commands.packages {
+            self.upgrader.offer_packages(&mut self.runner, &packages);
         }
-        if let Some(config) = orders.remote_config {
-            self.offer_config(config).await;
+        if let Some(config) = commands.remote_config {
+            self.configs.offer(&mut self.runner, config.into()).await;
         }
-    }
-
-    /// Runs the version and the config that are in force, unless the supervisor is about to end.
-    pub(crate) async fn restart(&mut self) {
-        if self.stop.clone().now_or_never().is_none() {
-            self.report_effective_config();
-            self.agent.run(self.launches(self.applied_config())).await;
-        }
-    }
-
-    pub(crate) fn launches(&self, remote: Option<&AppliedConfig>) -> Vec<Launch> {
-        let agent = &self.config.agent;
-        let mut launches = self.commands.clone();
-        if let Some(first) = launches.first_mut() {
-            first.args.extend(agent.args.iter().map(|arg| arg.0.clone()));
-            for (flag, file) in agent.config_flag().into_iter().cycle().zip(self.config_files(remote)) {
-                first.args.extend([flag.to_owned(), file.path.to_string_lossy().into_owned()]);
-            }
-        }
-        let folder = remote.map(|remote| self.config_folder(remote).to_string_lossy().into_owned());
-        for launch in &mut launches {
-            launch.env.extend(agent.env.iter().map(|(name, value)| (name.clone(), value.0.clone())));
-            launch.env.extend(folder.clone().map(|folder| (CONFIG_FOLDER_VARIABLE.to_owned(), folder)));
-        }
-        launches
-    }
-
-    pub(crate) fn describe(&self) {
-        let name = self.commands.first().and_then(|command| command.program.file_name()).unwrap_or_default();
-        let uid = self.storage.state().instance_uid;
-        let description = description::describe(&self.config.agent, &name.to_string_lossy(), self.version(), uid);
-        self.reporter.update(|report| report.description = Some(description));
-    }
-
-    /// What to record with a failure, so that what was at fault itself is not tried again. A fault of the network or
-    /// the disk says nothing about what was offered.
-    pub(crate) fn bar_for(&self, error: &davit_base::Error) -> Option<Digest> {
-        use davit_base::ErrorKind::{Hook, InvalidContent, Usage, Verification};
-        matches!(error.kind(), Verification | InvalidContent | Hook | Usage).then(|| self.upgrades.settings.clone())
-    }
-
-    /// Whether such a record still holds. New settings may have mended the cause.
-    pub(crate) fn bars(&self, barred_under: &Option<Digest>) -> bool {
-        barred_under.as_ref() == Some(&self.upgrades.settings)
     }
 }

@@ -2,27 +2,30 @@
 
 mod probe;
 mod process;
+mod stderr;
 
 use std::process::Stdio;
 use std::time::{Duration, SystemTime};
 
-use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::HumanDuration};
+use davit_base::{Result, retry::Backoff, units::HumanDuration};
 use davit_remote::Client;
 use futures_util::future::{self, BoxFuture, FutureExt};
 use tokio::time::{Instant, sleep_until};
 
+use crate::config;
+use crate::failure::Failure;
 use crate::opamp::{Reporter, messages::Health};
-use crate::{Stop, config};
-use probe::Probe;
-use process::LastWords;
+use crate::shutdown::Shutdown;
+use probe::{Probe, ProbeResult};
 pub use process::{Launch, Process};
+use stderr::StderrTail;
 
-/// The waits before an agent that has ended is started again.
-const RESTART: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
+const FIRST_RESTART_DELAY: Duration = Duration::from_secs(1);
+const MAX_RESTART_DELAY: Duration = Duration::from_secs(60);
 /// A run that lasted this long was no part of a crash loop.
-const SETTLED: Duration = Duration::from_secs(30);
+const STABLE_RUN: Duration = Duration::from_secs(30);
 
-/// The agent's commands start, stop and restart together.
+/// The agent's commands, which start, stop and restart together.
 pub struct Agent {
     launches: Vec<Launch>,
     phase: Phase,
@@ -36,10 +39,10 @@ pub struct Agent {
 
 enum Phase {
     Stopped,
-    /// It ended or would not start, for this reason.
+    /// The agent ended or did not start.
     Down {
-        until: Instant,
-        cause: String,
+        restart_at: Instant,
+        failure: Failure,
     },
     Running(Run),
 }
@@ -49,13 +52,36 @@ struct Run {
     started: Instant,
     start_time_unix_nano: u64,
     was_healthy: bool,
-    probing: BoxFuture<'static, Result<(), String>>,
+    next_probe: BoxFuture<'static, ProbeResult>,
 }
 
 pub enum Event {
-    Ended(String),
-    Probed(Result<(), String>),
+    /// One of the processes ended, with this exit status.
+    Exited(String),
+    Probed(ProbeResult),
     RestartDue,
+}
+
+/// The `status` of the health that is reported.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Status {
+    Starting,
+    Running,
+    Unhealthy,
+    Down,
+    Stopped,
+}
+
+impl Status {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Starting => "starting",
+            Self::Running => "running",
+            Self::Unhealthy => "unhealthy",
+            Self::Down => "down",
+            Self::Stopped => "stopped",
+        }
+    }
 }
 
 impl Agent {
@@ -67,7 +93,7 @@ impl Agent {
             stable_for: config.health.stable_for.0,
             start_timeout: config.health.start_timeout(),
             stop_timeout: config.stop_timeout.0,
-            backoff: Backoff::new(RESTART.0, RESTART.1),
+            backoff: Backoff::new(FIRST_RESTART_DELAY, MAX_RESTART_DELAY),
             reporter,
         })
     }
@@ -80,141 +106,157 @@ impl Agent {
         self.start();
     }
 
-    pub async fn stop(&mut self) -> Vec<LastWords> {
+    pub async fn stop(&mut self) -> Vec<StderrTail> {
         let Phase::Running(run) = std::mem::replace(&mut self.phase, Phase::Stopped) else { return Vec::new() };
         future::join_all(run.processes.into_iter().map(|process| process.stop(self.stop_timeout))).await
     }
 
-    /// Stops it, and adds the end of its stderr to `cause`.
-    async fn stop_because(&mut self, cause: String) -> String {
-        let mut last_words = future::join_all(self.stop().await.into_iter().map(LastWords::hear)).await;
-        last_words.retain(|words| !words.is_empty());
-        if last_words.is_empty() { cause } else { format!("{cause}; it last wrote: {}", last_words.join(" | ")) }
+    /// Stops the agent, waits until its last logs are out, and returns the end of its stderr.
+    async fn stop_and_drain(&mut self) -> String {
+        let mut tails = future::join_all(self.stop().await.into_iter().map(StderrTail::read)).await;
+        tails.retain(|tail| !tail.is_empty());
+        tails.join(" | ")
     }
 
-    /// Stops it for good, once its last logs are out.
     pub async fn shut_down(&mut self) {
-        future::join_all(self.stop().await.into_iter().map(LastWords::hear)).await;
-        self.report("stopped", "");
+        self.stop_and_drain().await;
+        self.report(Status::Stopped, "");
     }
 
     fn start(&mut self) {
-        let processes = self.launches.iter().map(|launch| Process::start(launch, Stdio::inherit()));
-        match processes.collect::<Result<Vec<_>>>() {
-            Ok(processes) => {
-                for (launch, process) in self.launches.iter().zip(&processes) {
+        let mut processes = Vec::new();
+        for launch in &self.launches {
+            match Process::start(launch, Stdio::inherit()) {
+                Ok(process) => {
                     tracing::info!("started {} as process {}", launch.program.display(), process.id());
+                    processes.push(process);
                 }
-                let started = Instant::now();
-                let probing = self.probe.clone().next(started).boxed();
-                let run = Run { processes, started, start_time_unix_nano: now(), was_healthy: false, probing };
-                self.phase = Phase::Running(run);
-                self.report("starting", "");
+                Err(error) => return self.schedule_restart(Failure::of_agent(error)),
             }
-            Err(error) => self.went_down(error.to_string()),
         }
+
+        let started = Instant::now();
+        let next_probe = self.probe.clone().next(started).boxed();
+        let start_time_unix_nano = unix_nanos();
+        self.phase = Phase::Running(Run { processes, started, start_time_unix_nano, was_healthy: false, next_probe });
+        self.report(Status::Starting, "");
     }
 
-    fn went_down(&mut self, cause: String) {
-        self.phase = Phase::Down { until: Instant::now() + self.backoff.delay(), cause: cause.clone() };
+    fn schedule_restart(&mut self, failure: Failure) {
+        let cause = failure.to_string();
         tracing::warn!("{cause}");
-        self.report("down", &cause);
+        self.phase = Phase::Down { restart_at: Instant::now() + self.backoff.delay(), failure };
+        self.report(Status::Down, &cause);
     }
 
-    /// The next thing to pass to [`Agent::handle`]. Dropping the future loses nothing.
-    pub async fn event(&mut self) -> Event {
+    /// Waits for the next event for [`Agent::handle`]. Cancel safe.
+    pub async fn next_event(&mut self) -> Event {
         match &mut self.phase {
             Phase::Stopped => future::pending().await,
-            Phase::Down { until, .. } => sleep_until(*until).map(|()| Event::RestartDue).await,
-            Phase::Running(run) => tokio::select! {
-                biased;
-                (exit, ..) = future::select_all(run.processes.iter_mut().map(|process| process.exit().boxed())) => {
-                    Event::Ended(exit.map_or_else(|cause| cause.to_string(), |status| status.to_string()))
+            Phase::Down { restart_at, .. } => {
+                sleep_until(*restart_at).await;
+                Event::RestartDue
+            }
+            Phase::Running(run) => {
+                let first_exit = future::select_all(run.processes.iter_mut().map(|process| process.wait().boxed()));
+                tokio::select! {
+                    biased;
+                    (exit, ..) = first_exit => {
+                        Event::Exited(exit.map_or_else(|cause| cause.to_string(), |status| status.to_string()))
+                    }
+                    result = &mut run.next_probe => {
+                        run.next_probe = self.probe.clone().next(run.started).boxed();
+                        Event::Probed(result)
+                    }
                 }
-                verdict = &mut run.probing => {
-                    run.probing = self.probe.clone().next(run.started).boxed();
-                    Event::Probed(verdict)
-                }
-            },
+            }
         }
     }
 
     pub async fn handle(&mut self, event: Event) {
         match (event, &mut self.phase) {
-            (Event::Ended(status), Phase::Running(run)) => {
-                if run.started.elapsed() >= SETTLED {
+            (Event::Exited(status), Phase::Running(run)) => {
+                if run.started.elapsed() >= STABLE_RUN {
                     self.backoff.reset();
                 }
-                let cause = self.stop_because(format!("the agent ended ({status})")).await;
-                self.went_down(cause);
+                let stderr = self.stop_and_drain().await;
+                self.schedule_restart(Failure::Trial(with_stderr(format!("the agent ended ({status})"), &stderr)));
             }
             (Event::Probed(Ok(())), Phase::Running(run)) => {
                 run.was_healthy = true;
-                self.report("running", "");
+                self.report(Status::Running, "");
             }
             (Event::Probed(Err(cause)), Phase::Running(run))
                 if run.was_healthy || run.started.elapsed() >= self.start_timeout =>
             {
-                self.report("unhealthy", &cause);
+                self.report(Status::Unhealthy, &cause);
             }
             (Event::RestartDue, _) => self.start(),
             _ => {}
         }
     }
 
-    /// Watches an agent that has just been started, until it has been healthy for `stable_for` without a break. It
-    /// fails if it ends, or if it is unhealthy at any time after `start_timeout`; then it is left stopped.
-    pub async fn prove(&mut self, stop: &Stop) -> Result<()> {
-        let (deadline, mut healthy_since) = (Instant::now() + self.start_timeout, None);
-        let cause = loop {
-            if let Phase::Down { cause, .. } = &self.phase {
-                break cause.clone();
+    /// Watches an agent that has just been started, until it has been healthy for `stable_for` without a break.
+    ///
+    /// The trial fails if the agent ends, or is unhealthy at any time after `start_timeout`. It is then left stopped.
+    pub async fn run_trial(&mut self, shutdown: &Shutdown) -> Result<(), Failure> {
+        let deadline = Instant::now() + self.start_timeout;
+        let mut healthy_since = None;
+        let failure = loop {
+            if let Phase::Down { failure, .. } = &self.phase {
+                break failure.clone();
             }
             let event = tokio::select! {
                 biased;
-                () = stop.clone() => return Err(Error::cancelled()),
-                event = self.event() => event,
+                () = shutdown.requested() => return Err(Failure::Interrupted),
+                event = self.next_event() => event,
             };
-            let verdict = if let Event::Probed(verdict) = &event { Some(verdict.clone()) } else { None };
+            let probed = if let Event::Probed(result) = &event { Some(result.clone()) } else { None };
             self.handle(event).await;
-            match verdict {
+
+            match probed {
                 Some(Ok(())) if healthy_since.get_or_insert_with(Instant::now).elapsed() >= self.stable_for => {
                     return Ok(());
                 }
                 Some(Err(cause)) if Instant::now() >= deadline => {
                     let cause =
                         format!("the agent was not healthy after {}: {cause}", HumanDuration(self.start_timeout));
-                    break self.stop_because(cause).await;
+                    break Failure::Trial(with_stderr(cause, &self.stop_and_drain().await));
                 }
                 Some(Err(_)) => healthy_since = None,
                 _ => {}
             }
         };
-        // A service manager may signal the agent along with us, and that is no verdict on it.
-        Err(if stop.clone().now_or_never().is_some() { Error::cancelled() } else { Error::new(ErrorKind::Hook, cause) })
+        // A service manager may signal the agent along with the supervisor, which is no verdict on the agent.
+        Err(if shutdown.is_requested() { Failure::Interrupted } else { failure })
     }
 
-    fn report(&self, status: &str, last_error: &str) {
+    fn report(&self, status: Status, last_error: &str) {
         let start_time_unix_nano = if let Phase::Running(run) = &self.phase { run.start_time_unix_nano } else { 0 };
         self.reporter.update(|report| {
             let before = report.health.as_ref();
             let health = Health {
-                healthy: status == "running",
+                healthy: status == Status::Running,
                 start_time_unix_nano,
                 last_error: last_error.to_owned(),
-                status: status.to_owned(),
+                status: status.name().to_owned(),
                 status_time_unix_nano: before.map_or(0, |before| before.status_time_unix_nano),
             };
             if before != Some(&health) {
-                if status == "unhealthy" {
+                if status == Status::Unhealthy {
                     tracing::warn!("{last_error}");
                 }
-                report.health = Some(Health { status_time_unix_nano: now(), ..health });
+                report.health = Some(Health { status_time_unix_nano: unix_nanos(), ..health });
             }
         });
     }
 }
 
-fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().ok().and_then(|since| since.as_nanos().try_into().ok()).unwrap_or_default()
+fn with_stderr(cause: String, stderr: &str) -> String {
+    if stderr.is_empty() { cause } else { format!("{cause}; it last wrote: {stderr}") }
+}
+
+fn unix_nanos() -> u64 {
+    let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_epoch.as_nanos().try_into().unwrap_or_default()
 }

@@ -4,24 +4,26 @@
 //! would change what is trusted or when an upgrade is undone, it is an error.
 
 mod package;
+mod source;
 mod values;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use davit_base::text::{self, Syntax::Yaml};
+use davit_base::text;
 use davit_base::units::{HumanDuration, Size};
-use davit_base::{Error, IoContext, Result};
+use davit_base::{IoContext, Result};
 use davit_oci::Digest;
 use davit_packages::Id;
 use davit_remote::TlsFiles;
 use davit_store::durable;
 use serde::{Deserialize, Deserializer};
 
-use crate::opamp::messages::agent_can;
 pub use package::{Cosign, Package};
-use values::{Address, ConfigPath, Interval, Text, Values, or_default};
+use source::SourceFile;
+pub use values::{ConfigPath, Text};
+use values::{HeaderValues, Interval, WebUrl, or_default, resolve_unless_url};
 
 /// In `config_files`: where the server's files go among the local ones.
 pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
@@ -34,20 +36,20 @@ pub struct Config {
     #[serde(default, deserialize_with = "or_default")]
     pub(crate) storage: Storage,
     pub(crate) agent: Agent,
-    /// Of the file's text. An offer that failed is tried again once this has changed.
-    #[serde(skip, default = "nothing")]
+    /// The digest of the file's text. An offer that failed is tried again once this has changed.
+    #[serde(skip, default = "empty_digest")]
     pub(crate) digest: Digest,
 }
 
-fn nothing() -> Digest {
+fn empty_digest() -> Digest {
     Digest::of(b"")
 }
 
 #[derive(Deserialize)]
 pub struct Server {
-    pub endpoint: Address<true>,
+    pub endpoint: WebUrl<true>,
     #[serde(default, deserialize_with = "or_default")]
-    pub headers: BTreeMap<String, Values>,
+    pub headers: BTreeMap<String, HeaderValues>,
     #[serde(default, deserialize_with = "or_default")]
     pub tls: Tls,
     #[serde(default = "half_a_minute")]
@@ -76,39 +78,22 @@ pub struct Tls {
 
 impl Tls {
     pub fn files(&self) -> TlsFiles {
-        let path = |place: &Option<ConfigPath>| place.clone().map(|place| place.0);
+        let path = |path: &Option<ConfigPath>| path.clone().map(|path| path.0);
         TlsFiles { ca_file: path(&self.ca_file), cert_file: path(&self.cert_file), key_file: path(&self.key_file) }
     }
 }
 
-/// What is accepted is off unless set; what is reported is on unless set.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Capabilities {
     #[serde(alias = "accepts_package_available")]
     pub accepts_packages: bool,
     pub accepts_remote_config: bool,
-    accepts_restart_command: bool,
-    reports_effective_config: Option<bool>,
-    reports_health: Option<bool>,
-    reports_heartbeat: Option<bool>,
-    reports_remote_config: Option<bool>,
-}
-
-impl Capabilities {
-    pub fn bits(&self) -> u64 {
-        let chosen = [
-            (true, agent_can::REPORT_STATUS),
-            (self.accepts_packages, agent_can::ACCEPT_PACKAGES | agent_can::REPORT_PACKAGE_STATUSES),
-            (self.accepts_remote_config, agent_can::ACCEPT_REMOTE_CONFIG),
-            (self.accepts_restart_command, agent_can::ACCEPT_RESTART),
-            (self.reports_effective_config.unwrap_or(true), agent_can::REPORT_EFFECTIVE_CONFIG),
-            (self.reports_health.unwrap_or(true), agent_can::REPORT_HEALTH),
-            (self.reports_heartbeat.unwrap_or(true), agent_can::REPORT_HEARTBEAT),
-            (self.reports_remote_config.unwrap_or(self.accepts_remote_config), agent_can::REPORT_REMOTE_CONFIG),
-        ];
-        chosen.into_iter().filter_map(|(on, bits)| on.then_some(bits)).sum()
-    }
+    pub accepts_restart_command: bool,
+    pub reports_effective_config: Option<bool>,
+    pub reports_health: Option<bool>,
+    pub reports_heartbeat: Option<bool>,
+    pub reports_remote_config: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -182,6 +167,16 @@ impl Default for Agent {
 }
 
 impl Agent {
+    pub fn environment(&self) -> BTreeMap<String, String> {
+        self.env.iter().map(|(name, value)| (name.clone(), value.0.clone())).collect()
+    }
+
+    /// The version that the file gives for the operator's own executable, or an empty string.
+    pub fn stated_version(&self) -> &str {
+        let described = self.description.identifying_attributes.get("service.version");
+        self.version.as_ref().or(described).map_or("", |version| version)
+    }
+
     /// What goes before each config file on the agent's command line. An agent type says all of its own.
     pub fn config_flag(&self) -> Option<&str> {
         let usual = self.executable.is_some().then_some("--config");
@@ -201,7 +196,7 @@ pub struct Description {
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Health {
-    pub url: Option<Address<false>>,
+    pub url: Option<WebUrl<false>>,
     pub stable_for: HumanDuration,
     start_timeout: Option<HumanDuration>,
     pub interval: Interval,
@@ -209,7 +204,8 @@ pub struct Health {
 
 impl Default for Health {
     fn default() -> Self {
-        let (stable_for, interval) = (HumanDuration(Duration::from_secs(10)), Interval(Duration::from_secs(5)));
+        let stable_for = HumanDuration(Duration::from_secs(10));
+        let interval = Interval(Duration::from_secs(5));
         Self { url: None, stable_for, start_timeout: None, interval }
     }
 }
@@ -222,33 +218,13 @@ impl Health {
 }
 
 /// A config, and the keys in its file that nothing read.
-struct Noting(Config, Vec<String>);
+struct WithUnknownKeys(Config, Vec<String>);
 
-impl<'de> Deserialize<'de> for Noting {
+impl<'de> Deserialize<'de> for WithUnknownKeys {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        let mut unread = Vec::new();
-        let config = serde_ignored::deserialize(from, |key| unread.push(key.to_string().replace(".?", "")))?;
-        Ok(Self(config, unread))
-    }
-}
-
-/// The file as it was written, for messages that name a line. A key has dots between its parts.
-struct Written<'a> {
-    path: &'a Path,
-    text: &'a str,
-}
-
-impl Written<'_> {
-    fn place(&self, key: &str) -> String {
-        Yaml.place(self.text, self.path.display(), &Vec::from_iter(key.split('.')))
-    }
-
-    fn mistake(&self, key: &str, cause: impl std::fmt::Display) -> Error {
-        Error::usage(cause).context(self.place(key))
-    }
-
-    fn idle(&self, key: &str, what: &str) {
-        tracing::warn!("{}: davit does not act on {what}", self.place(key));
+        let mut unknown_keys = Vec::new();
+        let config = serde_ignored::deserialize(from, |key| unknown_keys.push(key.to_string().replace(".?", "")))?;
+        Ok(Self(config, unknown_keys))
     }
 }
 
@@ -256,57 +232,57 @@ impl Config {
     /// Relative paths in the file start at its folder.
     pub fn read(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let Noting(mut config, unread) = text::parse_yaml(&text, path.display())?;
+        let WithUnknownKeys(mut config, unknown_keys) = text::parse_yaml(&text, path.display())?;
         config.digest = Digest::of(text.as_bytes());
-        let file = Written { path, text: &text };
-        config.settle(&file)?;
-        unread.iter().for_each(|key| file.idle(key, "this key"));
-        config.anchor(durable::parent(&std::path::absolute(path).at("find", path)?));
+        let file = SourceFile { path, text: &text };
+        config.validate(&file)?;
+        for key in unknown_keys {
+            file.warn_ignored(&key, "this key");
+        }
+        config.resolve_paths(durable::parent(&std::path::absolute(path).at("find", path)?));
         Ok(config)
     }
 
     /// Checks the keys against each other.
-    fn settle(&mut self, file: &Written<'_>) -> Result<()> {
+    fn validate(&mut self, file: &SourceFile<'_>) -> Result<()> {
         let agent = &mut self.agent;
         let is_typed = match (&agent.executable, &agent.agent_type) {
             (None, None) => {
-                return Err(file.mistake("agent.executable", "it is missing").hint("set it, or agent.type"));
+                return Err(file.error("agent.executable", "it is missing").hint("set it, or agent.type"));
             }
-            (Some(_), Some(_)) => return Err(file.mistake("agent.type", "agent.executable is set too")),
+            (Some(_), Some(_)) => return Err(file.error("agent.type", "agent.executable is set too")),
             (_, agent_type) => agent_type.is_some(),
         };
-        for (is_idle, key, what) in [
+        for (is_ignored, key, what) in [
             (!is_typed && !agent.variables.is_empty(), "agent.variables", "it without agent.type"),
             (!is_typed && agent.id.is_some(), "agent.id", "it without agent.type"),
             (is_typed && !agent.version_args.is_empty(), "agent.version_args", "it beside agent.type"),
             (!agent.passthrough_logs, "agent.passthrough_logs", "`false`"),
         ] {
-            if is_idle {
-                file.idle(key, what);
+            if is_ignored {
+                file.warn_ignored(key, what);
             }
         }
-        for made_by_peer in ["$OPAMP_EXTENSION_CONFIG", "$OWN_TELEMETRY_CONFIG"] {
-            if agent.config_files.extract_if(.., |place| place.0 == Path::new(made_by_peer)).count() > 0 {
-                file.idle("agent.config_files", made_by_peer);
+        for placeholder in ["$OPAMP_EXTENSION_CONFIG", "$OWN_TELEMETRY_CONFIG"] {
+            if agent.config_files.extract_if(.., |path| path.0 == Path::new(placeholder)).count() > 0 {
+                file.warn_ignored("agent.config_files", placeholder);
             }
         }
-        agent.package.settle(agent.signature.take(), file)
+        agent.package.validate(agent.signature.take(), file)
     }
 
-    fn anchor(&mut self, base: &Path) {
-        let (Tls { ca_file, cert_file, key_file }, agent) = (&mut self.server.tls, &mut self.agent);
-        let single = [ca_file, cert_file, key_file, &mut agent.executable].into_iter().flatten();
-        let local = agent.config_files.iter_mut().filter(|file| file.0 != Path::new(REMOTE_CONFIG));
-        for place in single.chain(local).chain([&mut self.storage.directory]) {
-            place.0 = base.join(&place.0).components().collect::<PathBuf>();
+    fn resolve_paths(&mut self, base: &Path) {
+        let Tls { ca_file, cert_file, key_file } = &mut self.server.tls;
+        let mut paths = vec![&mut self.storage.directory];
+        paths.extend([ca_file, cert_file, key_file, &mut self.agent.executable].into_iter().flatten());
+        paths.extend(self.agent.config_files.iter_mut().filter(|file| file.0 != Path::new(REMOTE_CONFIG)));
+        for path in paths {
+            path.0 = base.join(&path.0).components().collect::<PathBuf>();
         }
-        agent.agent_type.iter_mut().for_each(|file| anchor_unless_url(file, base));
-        agent.package.anchor(base);
-    }
-}
 
-fn anchor_unless_url(file: &mut Text, base: &Path) {
-    if !file.contains("://") {
-        file.0 = base.join(&file.0).to_string_lossy().into_owned();
+        if let Some(agent_type) = &mut self.agent.agent_type {
+            resolve_unless_url(agent_type, base);
+        }
+        self.agent.package.resolve_paths(base);
     }
 }

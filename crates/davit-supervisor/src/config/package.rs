@@ -5,8 +5,8 @@ use std::path::Path;
 use davit_base::{Result, units::Size};
 use serde::Deserialize;
 
-use super::Written;
-use super::values::{Address, ConfigPath, Text, or_default};
+use super::source::SourceFile;
+use super::values::{ConfigPath, Text, WebUrl, or_default, resolve_unless_url};
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -44,13 +44,13 @@ struct Verifier {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cosign {
-    /// Empty: not checked.
+    /// If empty, the repository is not checked.
     pub github_workflow_repository: Option<Text>,
     pub identities: Option<Vec<Identity>>,
     /// Files or URLs.
     pub keys: Option<Vec<Text>>,
     pub trusted_root: Option<ConfigPath>,
-    pub rekor_url: Option<Address<false>>,
+    pub rekor_url: Option<WebUrl<false>>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -67,47 +67,51 @@ impl Package {
         self.verifier.cosign.as_ref()
     }
 
-    /// `older` is `agent.signature`.
-    pub(super) fn settle(&mut self, older: Option<Cosign>, file: &Written<'_>) -> Result<()> {
+    /// `old_spelling` is `agent.signature`.
+    pub(super) fn validate(&mut self, old_spelling: Option<Cosign>, file: &SourceFile<'_>) -> Result<()> {
         let Verifier { kind, cosign } = &mut self.verifier;
-        let key = if older.is_some() { "agent.signature" } else { "agent.package.verifier.cosign" };
-        if older.is_some() && cosign.is_some() {
-            return Err(file.mistake(key, "agent.package.verifier.cosign is set too"));
+        let key = if old_spelling.is_some() { "agent.signature" } else { "agent.package.verifier.cosign" };
+        if old_spelling.is_some() && cosign.is_some() {
+            return Err(file.error(key, "agent.package.verifier.cosign is set too"));
         }
-        *cosign = cosign.take().or(older);
+        *cosign = cosign.take().or(old_spelling);
+
         if let Some(kind) = kind.as_deref().filter(|kind| *kind != "cosign") {
             let cause = format!("it is `{kind}`, and davit installs nothing unsigned");
-            let error = file.mistake("agent.package.verifier.type", cause);
+            let error = file.error("agent.package.verifier.type", cause);
             return Err(error.hint("set it to `cosign`, with `keys` or `identities`"));
         }
         if !matches!(&*self.archive, "tar.gz" | "") {
-            return Err(file.mistake("agent.package.archive", "it must be `tar.gz`"));
+            return Err(file.error("agent.package.archive", "it must be `tar.gz`"));
         }
         if self.agent_binary.split('/').any(|part| matches!(part, "" | "..")) {
-            return Err(
-                file.mistake("agent.package.agent_binary", "it must be a name or a relative path in the package")
-            );
+            return Err(file.error("agent.package.agent_binary", "it must be a name or a relative path in the package"));
         }
         cosign.as_ref().map_or(Ok(()), |cosign| cosign.check(key, file))
     }
 
-    pub(super) fn anchor(&mut self, base: &Path) {
+    pub(super) fn resolve_paths(&mut self, base: &Path) {
         let Some(cosign) = &mut self.verifier.cosign else { return };
-        cosign.keys.iter_mut().flatten().for_each(|key| super::anchor_unless_url(key, base));
-        cosign.trusted_root.iter_mut().for_each(|root| root.0 = base.join(&root.0));
+        for key in cosign.keys.iter_mut().flatten() {
+            resolve_unless_url(key, base);
+        }
+        if let Some(trusted_root) = &mut cosign.trusted_root {
+            trusted_root.0 = base.join(&trusted_root.0);
+        }
     }
 }
 
 impl Cosign {
-    fn check(&self, key: &str, file: &Written<'_>) -> Result<()> {
-        let (keys, identities) = (self.keys.as_ref().map(Vec::len), self.identities.as_ref().map(Vec::len));
+    fn check(&self, key: &str, file: &SourceFile<'_>) -> Result<()> {
+        let keys = self.keys.as_ref().map(Vec::len);
+        let identities = self.identities.as_ref().map(Vec::len);
         match (keys.unwrap_or(0), identities.unwrap_or(0)) {
             (1.., 1..) => {
-                return Err(file.mistake(key, "`keys` and `identities` are both set").hint("keep one of them"));
+                return Err(file.error(key, "`keys` and `identities` are both set").hint("keep one of them"));
             }
             (0, 0) if keys.or(identities).is_some() => {
                 return Err(file
-                    .mistake(key, "no signer is trusted")
+                    .error(key, "no signer is trusted")
                     .hint("list a key or an identity, or leave both out to trust the collector's releases"));
             }
             _ => {}
@@ -117,7 +121,7 @@ impl Cosign {
             for (name, exact, pattern) in [("issuer", issuer, issuer_regex), ("subject", subject, subject_regex)] {
                 if exact.is_empty() == pattern.is_empty() {
                     let cause = format!("it needs one of `{name}` and `{name}_regex`");
-                    return Err(file.mistake(&format!("{key}.identities.{index}"), cause));
+                    return Err(file.error(&format!("{key}.identities.{index}"), cause));
                 }
             }
         }

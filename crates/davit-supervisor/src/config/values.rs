@@ -1,14 +1,19 @@
 //! The kinds of value in the supervisor's file. Text may name environment variables, as in the collector's files.
 
-use std::{fmt, ops::Deref, path::PathBuf, time::Duration};
+use std::{
+    fmt,
+    ops::Deref,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use davit_base::units::HumanDuration;
 use reqwest::Url;
 use serde::de::{self, Deserialize, Deserializer};
 
 /// For a section or a list: a key with nothing under it, as when all its lines are commented out, counts as absent.
-pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
-    Option::deserialize(from).map(Option::unwrap_or_default)
+pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
+    Option::deserialize(deserializer).map(Option::unwrap_or_default)
 }
 
 /// Text in which `${env:NAME}`, `${NAME}` and `${env:NAME:-fallback}` have been replaced. `$$` is one `$`.
@@ -41,7 +46,10 @@ fn expand(mut text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<S
 }
 
 /// Reads a scalar as it is written, and converts it while the parser still knows the line.
-fn read<'de, D: Deserializer<'de>, T>(from: D, convert: fn(String) -> Result<T, String>) -> Result<T, D::Error> {
+fn expand_and_convert<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    convert: fn(String) -> Result<T, String>,
+) -> Result<T, D::Error> {
     struct Visitor<T>(fn(String) -> Result<T, String>);
 
     impl<T> de::Visitor<'_> for Visitor<T> {
@@ -55,12 +63,12 @@ fn read<'de, D: Deserializer<'de>, T>(from: D, convert: fn(String) -> Result<T, 
             expand(text, |name| std::env::var(name).ok()).and_then(self.0).map_err(E::custom)
         }
     }
-    from.deserialize_string(Visitor(convert))
+    deserializer.deserialize_string(Visitor(convert))
 }
 
 impl<'de> Deserialize<'de> for Text {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        read(from, |text| Ok(Self(text)))
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        expand_and_convert(deserializer, |text| Ok(Self(text)))
     }
 }
 
@@ -72,24 +80,26 @@ impl Deref for Text {
     }
 }
 
-/// A path, which [`super::Config::read`] anchors at the file's folder.
+/// A path, which `Config::read` resolves against the file's folder.
 #[derive(Clone)]
 pub struct ConfigPath(pub PathBuf);
 
 impl<'de> Deserialize<'de> for ConfigPath {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        read(from, |text| if text.is_empty() { Err("the path is empty".into()) } else { Ok(Self(text.into())) })
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        expand_and_convert(deserializer, |text| {
+            if text.is_empty() { Err("the path is empty".into()) } else { Ok(Self(text.into())) }
+        })
     }
 }
 
 /// An HTTP or HTTPS URL; with `WEBSOCKET`, also a WS or WSS one.
 #[derive(Clone)]
-pub struct Address<const WEBSOCKET: bool>(pub Url);
+pub struct WebUrl<const WEBSOCKET: bool>(pub Url);
 
-impl<'de, const WEBSOCKET: bool> Deserialize<'de> for Address<WEBSOCKET> {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+impl<'de, const WEBSOCKET: bool> Deserialize<'de> for WebUrl<WEBSOCKET> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         // The text stays out of the error, as it may hold a credential.
-        read(from, |text| match Url::parse(&text) {
+        expand_and_convert(deserializer, |text| match Url::parse(&text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
             Ok(url) if WEBSOCKET && matches!(url.scheme(), "ws" | "wss") => Ok(Self(url)),
             _ if WEBSOCKET => Err("this is not a URL that starts with wss://, ws://, https:// or http://".into()),
@@ -103,8 +113,8 @@ impl<'de, const WEBSOCKET: bool> Deserialize<'de> for Address<WEBSOCKET> {
 pub struct Interval(pub Duration);
 
 impl<'de> Deserialize<'de> for Interval {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        read(from, |text| match text.parse::<HumanDuration>() {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        expand_and_convert(deserializer, |text| match text.parse::<HumanDuration>() {
             Ok(span) if span.0.is_zero() => Err("an interval must be longer than zero".into()),
             span => span.map(|span| Self(span.0)).map_err(|error| error.to_string()),
         })
@@ -112,41 +122,48 @@ impl<'de> Deserialize<'de> for Interval {
 }
 
 /// A header's value, or a list of them.
-pub struct Values(pub Vec<Text>);
+pub struct HeaderValues(pub Vec<Text>);
 
-impl<'de> Deserialize<'de> for Values {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+impl<'de> Deserialize<'de> for HeaderValues {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         struct Visitor;
 
         impl<'de> de::Visitor<'de> for Visitor {
-            type Value = Values;
+            type Value = HeaderValues;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.write_str("text in quotes, or a list of such")
             }
 
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Values, E> {
-                Text::deserialize(de::value::StrDeserializer::new(text)).map(|text| Values(vec![text]))
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<HeaderValues, E> {
+                Text::deserialize(de::value::StrDeserializer::new(text)).map(|text| HeaderValues(vec![text]))
             }
 
-            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Values, A::Error> {
-                Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(Values)
+            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<HeaderValues, A::Error> {
+                Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(HeaderValues)
             }
 
             // How it was spelled is lost by now, so it cannot be sent; and it may be a token, so it is not shown.
-            fn visit_f64<E: de::Error>(self, _: f64) -> Result<Values, E> {
+            fn visit_f64<E: de::Error>(self, _: f64) -> Result<HeaderValues, E> {
                 Err(E::custom("put this value in quotes"))
             }
 
-            fn visit_u64<E: de::Error>(self, _: u64) -> Result<Values, E> {
+            fn visit_u64<E: de::Error>(self, _: u64) -> Result<HeaderValues, E> {
                 self.visit_f64(0.0)
             }
 
-            fn visit_i64<E: de::Error>(self, _: i64) -> Result<Values, E> {
+            fn visit_i64<E: de::Error>(self, _: i64) -> Result<HeaderValues, E> {
                 self.visit_f64(0.0)
             }
         }
-        from.deserialize_any(Visitor)
+        deserializer.deserialize_any(Visitor)
+    }
+}
+
+/// Resolves a value that is either a path or a URL against the folder of the supervisor's file.
+pub fn resolve_unless_url(file: &mut Text, base: &Path) {
+    if !file.contains("://") {
+        file.0 = base.join(&file.0).to_string_lossy().into_owned();
     }
 }
 

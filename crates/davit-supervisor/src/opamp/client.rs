@@ -1,230 +1,251 @@
-//! Keeps the conversation going over either transport: when to speak, when to try again, and how to leave.
+//! Keeps the connection going over either transport: when to send, when to reconnect, and how to disconnect.
 
 use std::time::Duration;
 
 use davit_base::{Result, retry::Backoff, units::HumanDuration};
-use davit_host::Host;
+use davit_remote::Client;
 use prost::Message;
 use reqwest::StatusCode;
-use tokio::sync::watch;
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use uuid::Uuid;
 
 use super::decode::decode;
-use super::endpoint::{Endpoint, Fault};
+use super::endpoint::Endpoint;
+use super::error::ConnectionError;
 use super::exchange::{Inbox, Report, Reporter};
 use super::messages::{AgentToServer, agent_can};
-use super::polling::{self, Answer};
-use super::{session::Session, websocket::Socket};
-use crate::Config;
+use super::polling::{self, Response};
+use super::session::Session;
+use super::websocket::Socket;
+use crate::config::{Capabilities, Config};
 
-/// The waits between attempts to reach the server.
-const RECONNECT: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
-/// No wait that the server asks for is longer, so that one mistake of its own cannot cut a fleet off for good.
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const FIRST_RECONNECT_DELAY: Duration = Duration::from_secs(1);
+const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(60);
+/// Caps any wait that the server asks for, so that one mistake there cannot cut a fleet off for good.
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 /// A server that takes longer to answer a request, or a ping, counts as gone.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// A server that asks for the full state in every answer gets it no more often than this.
-const FULL_STATE_PAUSE: Duration = Duration::from_secs(1);
-/// A WebSocket that lasted this long was a success, and the next wait is short again.
-const SETTLED: Duration = Duration::from_secs(10);
-/// How long the goodbye may hold up the supervisor's exit.
-const GOODBYE: Duration = Duration::from_secs(5);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A server that asks for the full state in every response gets it no more often than this.
+const FULL_STATE_INTERVAL: Duration = Duration::from_secs(1);
+/// A WebSocket that lasted this long was a success, and resets the reconnect delay.
+const STABLE_CONNECTION: Duration = Duration::from_secs(10);
+/// How long the last message may hold up the supervisor's exit.
+const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Client {
-    task: JoinHandle<()>,
-    leave: watch::Sender<bool>,
+/// A running [`ClientTask`].
+pub struct ClientHandle {
+    task: AbortOnDropHandle<()>,
+    disconnect: CancellationToken,
 }
 
-/// A client that is configured, and has not yet spoken.
-pub struct Conversation {
-    endpoint: Endpoint,
-    speaker: Speaker,
-}
-
-impl Client {
-    /// Sends the last state with a goodbye, if the server is there to hear it.
-    pub async fn leave(mut self) {
-        self.leave.send_replace(true);
-        if timeout(GOODBYE, &mut self.task).await.is_err() {
+impl ClientHandle {
+    /// Sends the last state with `agent_disconnect`, if the server is connected.
+    pub async fn disconnect(self) {
+        self.disconnect.cancel();
+        if timeout(DISCONNECT_TIMEOUT, self.task).await.is_err() {
             tracing::warn!("the server did not take the goodbye in time");
-            self.task.abort();
         }
     }
 }
 
-impl Conversation {
-    /// Reads the TLS files. A mistake in them shows before any agent starts.
-    pub async fn new(config: &Config, host: &Host, uid: Uuid, reporter: Reporter, inbox: Inbox) -> Result<Self> {
-        let (server, can) = (&config.server, config.capabilities.bits());
-        let endpoint = Endpoint::new(server, &host.client).await?;
-        let interval = match endpoint.is_websocket {
-            true if can & agent_can::REPORT_HEARTBEAT == 0 => Duration::ZERO,
-            true => server.heartbeat_interval.0,
-            false => server.polling_interval.0,
-        };
-        let speaker = Speaker {
-            session: Session::new(uid, can, endpoint.size_limit, inbox),
-            reporter,
-            interval,
-            polls: !endpoint.is_websocket,
-            spoke_at: Instant::now(),
-            full_state_at: Instant::now(),
-            backoff: Backoff::new(RECONNECT.0, RECONNECT.1),
-        };
-        Ok(Self { endpoint, speaker })
-    }
-
-    pub fn start(self) -> Client {
-        let (leave, leaving) = watch::channel(false);
-        Client { task: tokio::spawn(self.run(Leaving(leaving))), leave }
-    }
-
-    async fn run(self, mut leaving: Leaving) {
-        let Self { endpoint, mut speaker } = self;
-        loop {
-            let ended = match endpoint.is_websocket {
-                true => speaker.stream(&endpoint, &mut leaving).await,
-                false => speaker.poll(&endpoint, &mut leaving).await,
-            };
-            let Err(fault) = ended else { return };
-            let wait = speaker.backoff.delay().max(fault.retry_after.unwrap_or_default()).min(LONGEST_WAIT);
-            tracing::warn!("{}: {}; trying again in {}", endpoint.name, fault.cause, HumanDuration(wait));
-            speaker.session.start_over();
-            tokio::select! {
-                () = sleep(wait) => {}
-                () = leaving.asked() => return,
-            }
-        }
-    }
-}
-
-struct Leaving(watch::Receiver<bool>);
-
-impl Leaving {
-    async fn asked(&mut self) {
-        // An error means that the supervisor is gone, which asks for the same.
-        let _ = self.0.wait_for(|leave| *leave).await;
-    }
-}
-
-struct Speaker {
+pub struct ClientTask {
+    endpoint: Endpoint,
     session: Session,
     reporter: Reporter,
-    /// The longest silence, unless the server chooses another. Zero: no limit.
+    /// The longest time between two messages, unless the server chooses another. Zero means no limit.
     interval: Duration,
-    polls: bool,
-    spoke_at: Instant,
+    last_sent: Instant,
     /// When the full state may next be sent on request.
-    full_state_at: Instant,
+    next_full_state: Instant,
     backoff: Backoff,
+    disconnect: CancellationToken,
 }
 
-impl Speaker {
-    /// The next report to send, and whether it is only a heartbeat. Dropping the future loses nothing.
-    async fn due(&self) -> (Report, bool) {
-        // Polling cannot be turned off: the server would have no way to turn it on again.
-        let chosen = self.session.heartbeat.filter(|chosen| !(self.polls && chosen.is_zero()));
-        let interval = chosen.unwrap_or(self.interval).min(LONGEST_WAIT);
+/// A report that is to be sent now.
+struct Due {
+    report: Report,
+    is_heartbeat: bool,
+}
+
+impl ClientTask {
+    /// Reads the TLS files, so that a mistake in them shows before any agent starts.
+    pub async fn new(config: &Config, client: &Client, uid: Uuid, reporter: Reporter, inbox: Inbox) -> Result<Self> {
+        let capabilities = capability_bits(&config.capabilities);
+        let endpoint = Endpoint::new(&config.server, client).await?;
+        let interval = if !endpoint.is_websocket {
+            config.server.polling_interval.0
+        } else if capabilities & agent_can::REPORT_HEARTBEAT != 0 {
+            config.server.heartbeat_interval.0
+        } else {
+            Duration::ZERO
+        };
+        Ok(Self {
+            session: Session::new(uid, capabilities, endpoint.size_limit, inbox),
+            endpoint,
+            reporter,
+            interval,
+            last_sent: Instant::now(),
+            next_full_state: Instant::now(),
+            backoff: Backoff::new(FIRST_RECONNECT_DELAY, MAX_RECONNECT_DELAY),
+            disconnect: CancellationToken::new(),
+        })
+    }
+
+    pub fn spawn(self) -> ClientHandle {
+        let disconnect = self.disconnect.clone();
+        ClientHandle { task: AbortOnDropHandle::new(tokio::spawn(self.run())), disconnect }
+    }
+
+    async fn run(mut self) {
+        loop {
+            let result = if self.endpoint.is_websocket { self.run_websocket().await } else { self.run_polling().await };
+            let Err(error) = result else { return };
+
+            let wait = self.backoff.delay().max(error.retry_after.unwrap_or_default()).min(MAX_WAIT);
+            tracing::warn!("{}: {}; trying again in {}", self.endpoint.name, error.cause, HumanDuration(wait));
+            self.session.reset();
+            tokio::select! {
+                () = sleep(wait) => {}
+                () = self.disconnect.cancelled() => return,
+            }
+        }
+    }
+
+    /// Waits until there is something to send. Cancel safe.
+    async fn next_due(&self) -> Due {
+        // Polling cannot be turned off, because the server would have no way to turn it on again.
+        let chosen = self.session.heartbeat.filter(|chosen| self.endpoint.is_websocket || !chosen.is_zero());
+        let interval = chosen.unwrap_or(self.interval).min(MAX_WAIT);
         tokio::select! {
             biased;
-            report = self.reporter.next() => (report, false),
-            () = sleep_until(self.full_state_at), if self.session.owes_full_state => (self.reporter.latest(), false),
-            () = sleep_until(self.spoke_at + interval), if !interval.is_zero() => (self.reporter.latest(), true),
+            report = self.reporter.next_unsent() => Due { report, is_heartbeat: false },
+            () = sleep_until(self.next_full_state), if self.session.owes_full_state => {
+                Due { report: self.reporter.take_latest(), is_heartbeat: false }
+            }
+            () = sleep_until(self.last_sent + interval), if !interval.is_zero() => {
+                Due { report: self.reporter.take_latest(), is_heartbeat: true }
+            }
         }
     }
 
-    fn delivered(&mut self, report: Report) {
-        self.spoke_at = Instant::now();
+    fn mark_delivered(&mut self, report: Report) {
+        self.last_sent = Instant::now();
         if self.session.owes_full_state {
-            self.full_state_at = self.spoke_at + FULL_STATE_PAUSE;
+            self.next_full_state = self.last_sent + FULL_STATE_INTERVAL;
         }
-        self.session.delivered(report);
+        self.session.mark_delivered(report);
     }
 
-    fn goodbye(&self) -> Vec<u8> {
-        AgentToServer { disconnect: Some(()), ..self.session.message(&self.reporter.latest()) }.encode_to_vec()
+    fn disconnect_message(&self) -> Vec<u8> {
+        let message = self.session.message(&self.reporter.take_latest());
+        AgentToServer { disconnect: Some(()), ..message }.encode_to_vec()
     }
 
-    async fn poll(&mut self, endpoint: &Endpoint, leaving: &mut Leaving) -> Result<(), Fault> {
-        let (mut report, mut connected) = (self.reporter.latest(), false);
+    async fn run_polling(&mut self) -> Result<(), ConnectionError> {
+        let mut report = self.reporter.take_latest();
+        let mut is_connected = false;
         loop {
             let message = self.session.message(&report);
-            let answer = in_time(polling::post(endpoint, self.session.uid(), message.encode_to_vec().into())).await?;
-            self.delivered(report);
-            match answer {
-                Answer::Message(bytes) => {
+            let request = polling::post(&self.endpoint, self.session.uid(), message.encode_to_vec());
+            let response = with_timeout(request).await?;
+            self.mark_delivered(report);
+
+            match response {
+                Response::Message(bytes) => {
                     self.session.receive(decode(&bytes)?)?;
                     self.backoff.reset();
-                    if !std::mem::replace(&mut connected, true) {
-                        tracing::info!("connected to {}", endpoint.name);
+                    if !is_connected {
+                        tracing::info!("connected to {}", self.endpoint.name);
+                        is_connected = true;
                     }
                 }
-                Answer::Rejected(status) => {
-                    tracing::warn!("{} rejected a message: {status}", endpoint.name);
+                Response::Rejected(status) => {
+                    tracing::warn!("{} rejected a message: {status}", self.endpoint.name);
                     if status == StatusCode::PAYLOAD_TOO_LARGE && message.effective_config.is_some() {
-                        self.session.too_large(message.encoded_len());
+                        self.session.lower_size_limit(message.encoded_len());
                     }
                 }
             }
+
             tokio::select! {
                 biased;
-                (next, _) = self.due() => report = next,
-                () = leaving.asked() => break,
+                due = self.next_due() => report = due.report,
+                () = self.disconnect.cancelled() => break,
             }
         }
-        polling::post(endpoint, self.session.uid(), self.goodbye().into()).await.map(drop)
+        polling::post(&self.endpoint, self.session.uid(), self.disconnect_message()).await?;
+        Ok(())
     }
 
-    async fn stream(&mut self, endpoint: &Endpoint, leaving: &mut Leaving) -> Result<(), Fault> {
-        let mut socket = in_time(Socket::open(endpoint, self.session.uid())).await?;
-        tracing::info!("connected to {}", endpoint.name);
-        let (opened, mut pinged) = (Instant::now(), None);
-        self.send(&mut socket, self.reporter.latest()).await?;
-        let fault = loop {
-            let step = tokio::select! {
+    async fn run_websocket(&mut self) -> Result<(), ConnectionError> {
+        let socket = with_timeout(Socket::open(&self.endpoint, self.session.uid())).await?;
+        tracing::info!("connected to {}", self.endpoint.name);
+        let opened = Instant::now();
+        let result = self.exchange_frames(socket).await;
+        if opened.elapsed() >= STABLE_CONNECTION {
+            self.backoff.reset();
+        }
+        result
+    }
+
+    async fn exchange_frames(&mut self, mut socket: Socket) -> Result<(), ConnectionError> {
+        self.send(&mut socket, self.reporter.take_latest()).await?;
+        let mut pong_deadline = None;
+        loop {
+            tokio::select! {
                 biased;
-                (report, is_heartbeat) = self.due() => async {
-                    self.send(&mut socket, report).await?;
+                due = self.next_due() => {
+                    self.send(&mut socket, due.report).await?;
                     // A server need not answer a heartbeat, but it must answer a ping.
-                    if is_heartbeat && pinged.is_none() {
-                        pinged = Some(Instant::now());
-                        in_time(socket.ping()).await?;
+                    if due.is_heartbeat && pong_deadline.is_none() {
+                        pong_deadline = Some(Instant::now() + RESPONSE_TIMEOUT);
+                        with_timeout(socket.ping()).await?;
                     }
-                    Ok(())
-                }.await,
-                () = leaving.asked() => {
-                    socket.send(&self.goodbye()).await?;
+                }
+                () = self.disconnect.cancelled() => {
+                    socket.send(&self.disconnect_message()).await?;
                     return socket.close().await;
                 }
                 received = socket.receive() => {
-                    pinged = None;
-                    received.and_then(|message| message.map_or(Ok(()), |bytes| self.session.receive(decode(&bytes)?)))
+                    pong_deadline = None;
+                    if let Some(bytes) = received? {
+                        self.session.receive(decode(&bytes)?)?;
+                    }
                 }
-                () = sleep_until(pinged.unwrap_or(opened) + PATIENCE), if pinged.is_some() => Err(silence()),
-            };
-            if let Err(fault) = step {
-                break fault;
+                () = sleep_until(pong_deadline.unwrap_or_else(Instant::now)), if pong_deadline.is_some() => {
+                    return Err(timed_out());
+                }
             }
-        };
-        if opened.elapsed() >= SETTLED {
-            self.backoff.reset();
         }
-        Err(fault)
     }
 
-    async fn send(&mut self, socket: &mut Socket<'_>, report: Report) -> Result<(), Fault> {
-        in_time(socket.send(&self.session.message(&report).encode_to_vec())).await?;
-        self.delivered(report);
+    async fn send(&mut self, socket: &mut Socket, report: Report) -> Result<(), ConnectionError> {
+        with_timeout(socket.send(&self.session.message(&report).encode_to_vec())).await?;
+        self.mark_delivered(report);
         Ok(())
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-    timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(silence()))
+async fn with_timeout<T>(step: impl Future<Output = Result<T, ConnectionError>>) -> Result<T, ConnectionError> {
+    timeout(RESPONSE_TIMEOUT, step).await.unwrap_or_else(|_| Err(timed_out()))
 }
 
-fn silence() -> Fault {
-    Fault::new(format!("no answer in {}", HumanDuration(PATIENCE)))
+fn timed_out() -> ConnectionError {
+    ConnectionError::new(format!("no answer in {}", HumanDuration(RESPONSE_TIMEOUT)))
+}
+
+/// What is accepted is off unless set, and what is reported is on unless set.
+fn capability_bits(set: &Capabilities) -> u64 {
+    let capabilities = [
+        (true, agent_can::REPORT_STATUS),
+        (set.accepts_packages, agent_can::ACCEPT_PACKAGES | agent_can::REPORT_PACKAGE_STATUSES),
+        (set.accepts_remote_config, agent_can::ACCEPT_REMOTE_CONFIG),
+        (set.accepts_restart_command, agent_can::ACCEPT_RESTART),
+        (set.reports_effective_config.unwrap_or(true), agent_can::REPORT_EFFECTIVE_CONFIG),
+        (set.reports_health.unwrap_or(true), agent_can::REPORT_HEALTH),
+        (set.reports_heartbeat.unwrap_or(true), agent_can::REPORT_HEARTBEAT),
+        (set.reports_remote_config.unwrap_or(set.accepts_remote_config), agent_can::REPORT_REMOTE_CONFIG),
+    ];
+    capabilities.into_iter().filter_map(|(is_on, bits)| is_on.then_some(bits)).sum()
 }

@@ -4,7 +4,7 @@
 use prost::encoding::{DecodeContext, WireType, check_wire_type, decode_key, skip_field};
 use prost::{DecodeError, Message, decode_length_delimiter};
 
-use super::endpoint::Fault;
+use super::error::ConnectionError;
 use super::messages::ServerToAgent;
 
 /// Far above what is accepted later, so that a mere mistake gets a status that says why.
@@ -14,6 +14,7 @@ const MAX_ENTRIES: usize = 10_000;
 const LISTS: [(&str, &[u32]); 3] =
     [("config files", &[3, 1, 1]), ("packages", &[5, 1]), ("download headers", &[5, 1, 2, 3, 4, 1])];
 
+/// Counts the entries at the end of `path`, and stops once there are too many.
 fn count(mut bytes: &[u8], path: &[u32]) -> Result<usize, DecodeError> {
     let Some((wanted, deeper)) = path.split_first() else { return Ok(1) };
     let mut found = 0;
@@ -31,11 +32,11 @@ fn count(mut bytes: &[u8], path: &[u32]) -> Result<usize, DecodeError> {
     Ok(found)
 }
 
-pub fn decode(bytes: &[u8]) -> Result<ServerToAgent, Fault> {
-    let malformed = |cause| Fault::new(format!("the answer is not OpAMP: {cause}"));
+pub fn decode(bytes: &[u8]) -> Result<ServerToAgent, ConnectionError> {
+    let malformed = |cause| ConnectionError::new(format!("the answer is not OpAMP: {cause}"));
     for (name, path) in LISTS {
         if count(bytes, path).map_err(malformed)? > MAX_ENTRIES {
-            return Err(Fault::new(format!("a message has more {name} than the limit of {MAX_ENTRIES}")));
+            return Err(ConnectionError::new(format!("a message has more {name} than the limit of {MAX_ENTRIES}")));
         }
     }
     ServerToAgent::decode(bytes).map_err(malformed)

@@ -1,6 +1,4 @@
-//! Where the server is, and what both transports share: TLS, headers, redirects, the size limit and their faults.
-
-use std::{fmt::Display, time::Duration};
+//! Where the server is, and what both transports share: TLS, headers, redirects and the size limit.
 
 use davit_base::{Error, Result, units::Size};
 use davit_remote::{Client, raw};
@@ -8,38 +6,14 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
 use reqwest::{Method, RequestBuilder, Response, Url};
 use uuid::Uuid;
 
+use super::error::ConnectionError;
 use crate::config::Server;
 
 /// Enough for a moved path and a missing slash.
 const MAX_REDIRECTS: usize = 3;
 
-/// Why the conversation broke off.
-#[derive(Debug)]
-pub struct Fault {
-    pub cause: String,
-    /// The least wait before the next attempt, if the server names one.
-    pub retry_after: Option<Duration>,
-}
-
-impl Fault {
-    pub fn new(cause: impl Display) -> Self {
-        Self { cause: cause.to_string(), retry_after: None }
-    }
-
-    pub fn refusal(response: &Response) -> Self {
-        let cause = format!("the server answered {}", response.status());
-        Self { cause, retry_after: raw::retry_after(response.headers()) }
-    }
-}
-
-impl From<reqwest::Error> for Fault {
-    fn from(cause: reqwest::Error) -> Self {
-        Self::new(raw::explain("the connection failed", cause))
-    }
-}
-
 pub struct Endpoint {
-    /// Safe to show.
+    /// The URL without credentials, for messages.
     pub name: String,
     pub is_websocket: bool,
     pub size_limit: usize,
@@ -78,27 +52,30 @@ impl Endpoint {
     }
 
     /// Follows redirects within the server's origin only, because the headers hold its credentials.
-    pub async fn send(&self, request: RequestBuilder) -> Result<Response, Fault> {
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response, ConnectionError> {
         let mut request = request.build()?;
         for _ in 0..=MAX_REDIRECTS {
-            let again = request.try_clone();
+            let retry = request.try_clone();
             let response = self.http.execute(request).await?;
             let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection());
             let next = location.and_then(|location| response.url().join(location.to_str().ok()?).ok());
-            let Some((next, again)) = next.zip(again) else { return Ok(response) };
+            let Some((next, retry)) = next.zip(retry) else { return Ok(response) };
             if next.origin() != self.url.origin() {
                 let next = raw::redacted(&next);
-                return Err(Fault::new(format!("the server redirects to {next}; to go there, set server.endpoint")));
+                return Err(ConnectionError::new(format!(
+                    "the server redirects to {next}; to go there, set server.endpoint"
+                )));
             }
-            request = again;
+            request = retry;
             *request.url_mut() = next;
         }
-        Err(Fault::new(format!("more than {MAX_REDIRECTS} redirects")))
+        Err(ConnectionError::new(format!("more than {MAX_REDIRECTS} redirects")))
     }
+}
 
-    pub fn check_size(&self, size: usize) -> Result<(), Fault> {
-        let limit = Size(self.size_limit as u64);
-        let fits = size <= self.size_limit;
-        fits.then_some(()).ok_or_else(|| Fault::new(format!("a message is larger than the limit of {limit}")))
+pub fn check_size(size: usize, limit: usize) -> Result<(), ConnectionError> {
+    if size > limit {
+        return Err(ConnectionError::new(format!("a message is larger than the limit of {}", Size(limit as u64))));
     }
+    Ok(())
 }

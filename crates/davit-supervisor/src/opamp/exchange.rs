@@ -11,7 +11,7 @@ use super::messages::{
 };
 
 /// Enough for every step of an upgrade to reach a slow server. Beyond it the oldest are dropped.
-const BACKLOG: usize = 16;
+const MAX_UNSENT: usize = 16;
 
 #[derive(Default)]
 struct Shared<T> {
@@ -24,8 +24,8 @@ impl<T> Shared<T> {
         self.value.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Waits until `take` gives something. Dropping the future loses nothing.
-    async fn until<U>(&self, take: impl Fn(&mut T) -> Option<U>) -> U {
+    /// Waits until `take` returns a value. Cancel safe.
+    async fn wait_for<U>(&self, take: impl Fn(&mut T) -> Option<U>) -> U {
         loop {
             if let Some(taken) = take(&mut self.lock()) {
                 return taken;
@@ -55,13 +55,13 @@ struct Reports {
 pub struct Reporter(Arc<Shared<Reports>>);
 
 impl Reporter {
-    /// Changes the report. If that makes a difference, the server hears of it.
+    /// Changes the report. Any difference is queued for the server.
     pub fn update(&self, change: impl FnOnce(&mut Report)) {
         let mut reports = self.0.lock();
         let mut report = reports.latest.clone();
         change(&mut report);
         if report != reports.latest {
-            if reports.unsent.len() == BACKLOG {
+            if reports.unsent.len() == MAX_UNSENT {
                 reports.unsent.pop_front();
             }
             reports.unsent.push_back(report.clone());
@@ -71,12 +71,12 @@ impl Reporter {
     }
 
     /// The oldest change that the client has not seen.
-    pub(super) async fn next(&self) -> Report {
-        self.0.until(|reports| reports.unsent.pop_front()).await
+    pub(super) async fn next_unsent(&self) -> Report {
+        self.0.wait_for(|reports| reports.unsent.pop_front()).await
     }
 
-    /// The present state, skipping the changes that led to it.
-    pub(super) fn latest(&self) -> Report {
+    /// Returns the present state, and drops the queued changes that led to it.
+    pub(super) fn take_latest(&self) -> Report {
         let mut reports = self.0.lock();
         reports.unsent.clear();
         reports.latest.clone()
@@ -85,7 +85,7 @@ impl Reporter {
 
 /// What the server has asked for. Of each kind, only the latest counts.
 #[derive(Default, PartialEq)]
-pub struct Orders {
+pub struct ServerCommands {
     pub instance_uid: Option<Uuid>,
     pub remote_config: Option<RemoteConfig>,
     pub packages: Option<PackagesAvailable>,
@@ -93,15 +93,15 @@ pub struct Orders {
 }
 
 #[derive(Clone, Default)]
-pub struct Inbox(Arc<Shared<Orders>>);
+pub struct Inbox(Arc<Shared<ServerCommands>>);
 
 impl Inbox {
-    pub(super) fn add(&self, change: impl FnOnce(&mut Orders)) {
+    pub(super) fn add(&self, change: impl FnOnce(&mut ServerCommands)) {
         change(&mut self.0.lock());
         self.0.changed.notify_one();
     }
 
-    pub async fn next(&self) -> Orders {
-        self.0.until(|orders| (*orders != Orders::default()).then(|| std::mem::take(orders))).await
+    pub async fn next(&self) -> ServerCommands {
+        self.0.wait_for(|commands| (*commands != ServerCommands::default()).then(|| std::mem::take(commands))).await
     }
 }

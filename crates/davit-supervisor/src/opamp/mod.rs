@@ -1,16 +1,15 @@
 //! An OpAMP client. It runs as a task of its own, so nothing that the server does can hold up the agent: the
-//! supervisor publishes what is true now to a [`Reporter`], and takes what the server wants from an [`Inbox`].
+//! supervisor publishes the present state to a `Reporter`, and takes the server's commands from an `Inbox`.
 
 mod client;
-mod decode;
+pub(crate) mod decode;
 mod endpoint;
-mod exchange;
-#[doc(hidden)]
-pub mod fuzzing;
+mod error;
+pub(crate) mod exchange;
 pub mod messages;
 mod polling;
-mod session;
+pub(crate) mod session;
 mod websocket;
 
-pub(crate) use client::Conversation;
-pub(crate) use exchange::{Inbox, Orders, Reporter};
+pub(crate) use client::ClientTask;
+pub(crate) use exchange::{Inbox, Reporter, ServerCommands};

@@ -1,11 +1,11 @@
-//! The rules of the conversation, with no I/O: what the next message holds, and what an answer means.
+//! The rules of the protocol, with no I/O: what the next message holds, and what a response means.
 
 use std::time::Duration;
 
 use prost::Message;
 use uuid::Uuid;
 
-use super::endpoint::Fault;
+use super::error::ConnectionError;
 use super::exchange::{Inbox, Report};
 use super::messages::{self, AgentToServer, ServerToAgent, agent_can, server_can};
 
@@ -14,14 +14,14 @@ const UNAVAILABLE_WAIT: Duration = Duration::from_secs(30);
 
 pub struct Session {
     uid: Uuid,
-    /// Answers that were under way when the server gave a new uid still carry this one.
+    /// Responses that were under way when the server gave a new uid still carry this one.
     former_uid: Uuid,
     capabilities: u64,
-    /// Everything, until the server says.
+    /// All bits are set until the server states its own.
     server_capabilities: u64,
     sequence_num: u64,
-    /// What the server has been told. Only what differs from it is sent.
-    told: Report,
+    /// The report that the server has. Only what differs from it is sent.
+    last_sent: Report,
     /// The server has asked for the full state, and not yet got it.
     pub owes_full_state: bool,
     /// The heartbeat interval that the server chose; zero turns heartbeats off.
@@ -39,7 +39,7 @@ impl Session {
             capabilities,
             server_capabilities: u64::MAX,
             sequence_num: 0,
-            told: Report::default(),
+            last_sent: Report::default(),
             owes_full_state: false,
             heartbeat: None,
             size_limit,
@@ -55,32 +55,35 @@ impl Session {
         self.capabilities & capability != 0
     }
 
-    /// After a fault, the next server may be another one, which knows nothing.
-    pub fn start_over(&mut self) {
-        self.told = Report::default();
+    /// After an error, the next server may be another one, which knows nothing.
+    pub fn reset(&mut self) {
+        self.last_sent = Report::default();
         self.server_capabilities = u64::MAX;
     }
 
     /// The message that brings the server up to `report`.
     pub fn message(&self, report: &Report) -> AgentToServer {
-        fn news<T: Clone + PartialEq>(wanted: bool, now: &Option<T>, told: &Option<T>) -> Option<T> {
-            (wanted && now != told).then(|| now.clone()).flatten()
+        fn if_changed<T: Clone + PartialEq>(wanted: bool, now: &Option<T>, sent: &Option<T>) -> Option<T> {
+            (wanted && now != sent).then(|| now.clone()).flatten()
         }
+
         let nothing = Report::default();
-        let told = if self.owes_full_state { &nothing } else { &self.told };
+        let sent = if self.owes_full_state { &nothing } else { &self.last_sent };
         let both_can = |agent, server| self.can(agent) && self.server_capabilities & server != 0;
         let config = both_can(agent_can::REPORT_EFFECTIVE_CONFIG, server_can::ACCEPT_EFFECTIVE_CONFIG);
         let packages = both_can(agent_can::REPORT_PACKAGE_STATUSES, server_can::ACCEPT_PACKAGE_STATUSES);
         let config_status = self.can(agent_can::REPORT_REMOTE_CONFIG);
+
         let mut message = AgentToServer {
             instance_uid: self.uid.as_bytes().to_vec(),
             sequence_num: self.sequence_num,
             capabilities: self.capabilities,
-            description: news(true, &report.description, &told.description),
-            health: news(self.can(agent_can::REPORT_HEALTH), &report.health, &told.health),
-            effective_config: news(config, &report.effective_config, &told.effective_config).map(|it| (*it).clone()),
-            remote_config_status: news(config_status, &report.remote_config_status, &told.remote_config_status),
-            package_statuses: news(packages, &report.package_statuses, &told.package_statuses),
+            description: if_changed(true, &report.description, &sent.description),
+            health: if_changed(self.can(agent_can::REPORT_HEALTH), &report.health, &sent.health),
+            effective_config: if_changed(config, &report.effective_config, &sent.effective_config)
+                .map(|it| (*it).clone()),
+            remote_config_status: if_changed(config_status, &report.remote_config_status, &sent.remote_config_status),
+            package_statuses: if_changed(packages, &report.package_statuses, &sent.package_statuses),
             disconnect: None,
         };
         if message.encoded_len() > self.size_limit && message.effective_config.take().is_some() {
@@ -90,32 +93,34 @@ impl Session {
     }
 
     /// The server has the message for `report`. One that never arrived keeps its sequence number for the next try.
-    pub fn delivered(&mut self, report: Report) {
+    pub fn mark_delivered(&mut self, report: Report) {
         self.sequence_num += 1;
-        self.told = report;
+        self.last_sent = report;
         self.owes_full_state = false;
     }
 
     /// The server found a message of `size` bytes too large. The full state follows, without the effective config.
-    pub fn too_large(&mut self, size: usize) {
+    pub fn lower_size_limit(&mut self, size: usize) {
         self.size_limit = size.saturating_sub(1);
         self.owes_full_state = true;
     }
 
-    pub fn receive(&mut self, message: ServerToAgent) -> Result<(), Fault> {
+    pub fn receive(&mut self, message: ServerToAgent) -> Result<(), ConnectionError> {
         if let Some(error) = message.error {
             let cause = format!("the server reports an error: {}", error.message);
             if error.kind == messages::UNAVAILABLE {
                 let wait = error.retry_info.map(|info| Duration::from_nanos(info.retry_after_nanoseconds));
-                return Err(Fault { cause, retry_after: Some(wait.unwrap_or(UNAVAILABLE_WAIT)) });
+                return Err(ConnectionError { cause, retry_after: Some(wait.unwrap_or(UNAVAILABLE_WAIT)) });
             }
             tracing::warn!("{cause}");
             return Ok(());
         }
-        if ![&[][..], self.uid.as_bytes(), self.former_uid.as_bytes()].contains(&&message.instance_uid[..]) {
+        let addressee = &message.instance_uid[..];
+        if !addressee.is_empty() && addressee != self.uid.as_bytes() && addressee != self.former_uid.as_bytes() {
             tracing::warn!("ignoring a message for another instance uid");
             return Ok(());
         }
+
         if message.capabilities != 0 {
             self.server_capabilities = message.capabilities;
         }
@@ -124,35 +129,36 @@ impl Session {
             self.heartbeat = Some(Duration::from_secs(settings.heartbeat_interval_seconds));
         }
         if let Some(identification) = &message.identification {
-            self.adopt(&identification.new_instance_uid);
+            self.adopt_uid(&identification.new_instance_uid);
         }
+
         let restart = message.command.filter(|command| command.kind == messages::RESTART);
         let restart = self.accepted(restart, agent_can::ACCEPT_RESTART, "accepts_restart_command");
         let config = self.accepted(message.remote_config, agent_can::ACCEPT_REMOTE_CONFIG, "accepts_remote_config");
         let packages = self.accepted(message.packages_available, agent_can::ACCEPT_PACKAGES, "accepts_packages");
-        self.inbox.add(|orders| {
-            orders.restart |= restart.is_some();
-            orders.remote_config = config.or(orders.remote_config.take());
-            orders.packages = packages.or(orders.packages.take());
+        self.inbox.add(|commands| {
+            commands.restart |= restart.is_some();
+            commands.remote_config = config.or(commands.remote_config.take());
+            commands.packages = packages.or(commands.packages.take());
         });
         Ok(())
     }
 
-    fn accepted<T>(&self, order: Option<T>, capability: u64, key: &str) -> Option<T> {
-        if order.is_some() && !self.can(capability) {
+    fn accepted<T>(&self, command: Option<T>, capability: u64, key: &str) -> Option<T> {
+        if command.is_some() && !self.can(capability) {
             tracing::warn!("ignoring an order from the server, because capabilities.{key} is off");
             return None;
         }
-        order
+        command
     }
 
-    fn adopt(&mut self, uid: &[u8]) {
+    fn adopt_uid(&mut self, uid: &[u8]) {
         match Uuid::from_slice(uid) {
             Ok(uid) if uid == self.uid => {}
             Ok(uid) if !uid.is_nil() => {
                 self.former_uid = std::mem::replace(&mut self.uid, uid);
                 self.owes_full_state = true;
-                self.inbox.add(|orders| orders.instance_uid = Some(uid));
+                self.inbox.add(|commands| commands.instance_uid = Some(uid));
             }
             _ => tracing::warn!("ignoring a new instance uid that is not 16 bytes, or is all zero"),
         }
@@ -191,10 +197,10 @@ mod tests {
     }
 
     #[test]
-    fn sends_only_news_until_asked_for_everything() {
+    fn sends_only_changes_until_asked_for_everything() {
         let mut session = session(u64::MAX);
         assert_eq!(parts(&session, &report(false)), [true; 3]);
-        session.delivered(report(false));
+        session.mark_delivered(report(false));
         assert_eq!(parts(&session, &report(false)), [false; 3]);
         assert_eq!(parts(&session, &report(true)), [true, false, false]);
         session.receive(ServerToAgent { flags: 1, ..Default::default() }).unwrap();
@@ -208,19 +214,20 @@ mod tests {
         let mut session = session(u64::MAX);
         session.receive(ServerToAgent { capabilities: 0x11, ..Default::default() }).unwrap();
         assert_eq!(parts(&session, &report(true)), [true, false, true]);
-        session.start_over();
+        session.reset();
         assert_eq!(parts(&session, &report(true)), [true; 3]);
-        session.too_large(session.message(&report(true)).encoded_len());
+        session.lower_size_limit(session.message(&report(true)).encoded_len());
         assert_eq!(parts(&session, &report(true)), [true, false, true]);
     }
 
     #[test]
-    fn takes_only_orders_that_are_allowed_and_meant_for_it() {
+    fn takes_only_commands_that_are_allowed_and_meant_for_it() {
         let ordered = |capabilities, instance_uid: u128, kind| {
             let mut session = session(capabilities);
-            let (instance_uid, command) = (instance_uid.to_be_bytes().to_vec(), Some(Command { kind }));
+            let instance_uid = instance_uid.to_be_bytes().to_vec();
+            let command = Some(Command { kind });
             session.receive(ServerToAgent { instance_uid, command, ..Default::default() }).unwrap();
-            session.inbox.next().now_or_never().is_some_and(|orders| orders.restart)
+            session.inbox.next().now_or_never().is_some_and(|commands| commands.restart)
         };
         assert!(ordered(agent_can::ACCEPT_RESTART, 7, 0));
         assert!(!ordered(agent_can::ACCEPT_PACKAGES, 7, 0));

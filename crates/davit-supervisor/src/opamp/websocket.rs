@@ -11,62 +11,64 @@ use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig
 use tokio_tungstenite::tungstenite::{Bytes, Error, Message, error::CapacityError};
 use uuid::Uuid;
 
-use super::endpoint::{Endpoint, Fault};
+use super::endpoint::{Endpoint, check_size};
+use super::error::ConnectionError;
 
 /// Every OpAMP message starts with a varint that must be zero. No protobuf message can start with that byte.
 const HEADER: u8 = 0;
 
-pub struct Socket<'a> {
+pub struct Socket {
     stream: WebSocketStream<Upgraded>,
-    endpoint: &'a Endpoint,
+    size_limit: usize,
 }
 
-impl<'a> Socket<'a> {
-    pub async fn open(endpoint: &'a Endpoint, uid: Uuid) -> Result<Self, Fault> {
+impl Socket {
+    pub async fn open(endpoint: &Endpoint, uid: Uuid) -> Result<Self, ConnectionError> {
         let key = generate_key();
         let request = endpoint.request(Method::GET, uid).header(CONNECTION, "Upgrade").header(UPGRADE, "websocket");
         let response =
             endpoint.send(request.header(SEC_WEBSOCKET_VERSION, "13").header(SEC_WEBSOCKET_KEY, &key)).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-            return Err(Fault::refusal(&response));
+            return Err(ConnectionError::from_status(&response));
         }
         if response.headers().get(SEC_WEBSOCKET_ACCEPT).is_none_or(|proof| *proof != derive_accept_key(key.as_bytes()))
         {
-            return Err(Fault::new("the answer is not a WebSocket handshake"));
+            return Err(ConnectionError::new("the answer is not a WebSocket handshake"));
         }
+
         let limit = Some(endpoint.size_limit + 1);
         let config = WebSocketConfig::default().max_message_size(limit).max_frame_size(limit);
         let stream = WebSocketStream::from_raw_socket(response.upgrade().await?, Role::Client, Some(config)).await;
-        Ok(Self { stream, endpoint })
+        Ok(Self { stream, size_limit: endpoint.size_limit })
     }
 
-    pub async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
-        self.stream.send(Message::binary([&[HEADER], message].concat())).await.map_err(Fault::new)
+    pub async fn send(&mut self, message: &[u8]) -> Result<(), ConnectionError> {
+        self.stream.send(Message::binary([&[HEADER], message].concat())).await.map_err(ConnectionError::new)
     }
 
-    pub async fn ping(&mut self) -> Result<(), Fault> {
-        self.stream.send(Message::Ping(Bytes::new())).await.map_err(Fault::new)
+    pub async fn ping(&mut self) -> Result<(), ConnectionError> {
+        self.stream.send(Message::Ping(Bytes::new())).await.map_err(ConnectionError::new)
     }
 
-    /// The next message, or `None` for a mere sign of life. Dropping the future loses nothing.
-    pub async fn receive(&mut self) -> Result<Option<Bytes>, Fault> {
+    /// Returns the next message, or `None` for a ping or a pong. Cancel safe.
+    pub async fn receive(&mut self) -> Result<Option<Bytes>, ConnectionError> {
         match self.stream.next().await {
             // Servers from before the header was specified leave it out.
             Some(Ok(Message::Binary(bytes))) => Ok(Some(bytes.slice(usize::from(bytes.first() == Some(&HEADER))..))),
-            Some(Ok(Message::Close(_))) | None => Err(Fault::new("the server closed the connection")),
+            Some(Ok(Message::Close(_))) | None => Err(ConnectionError::new("the server closed the connection")),
             Some(Ok(_)) => Ok(None),
             Some(Err(Error::Capacity(CapacityError::MessageTooLong { size, .. }))) => {
-                self.endpoint.check_size(size).map(|()| None)
+                check_size(size, self.size_limit).map(|()| None)
             }
-            Some(Err(cause)) => Err(Fault::new(cause)),
+            Some(Err(cause)) => Err(ConnectionError::new(cause)),
         }
     }
 
     /// Waits for the server's own close frame, because closing with unread data would reset the connection and could
     /// take the last message with it.
-    pub async fn close(mut self) -> Result<(), Fault> {
+    pub async fn close(mut self) -> Result<(), ConnectionError> {
         let frame = CloseFrame { code: CloseCode::Normal, reason: "".into() };
-        self.stream.close(Some(frame)).await.map_err(Fault::new)?;
+        self.stream.close(Some(frame)).await.map_err(ConnectionError::new)?;
         while self.receive().await.is_ok() {}
         Ok(())
     }

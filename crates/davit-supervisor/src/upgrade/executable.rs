@@ -13,8 +13,7 @@ use davit_oci::{Algorithm, Digest, Hasher};
 use davit_store::durable::{self, Staged};
 use davit_store::files;
 
-/// Read and written at a time.
-const PIECE: usize = 256 << 10;
+const CHUNK_SIZE: usize = 256 << 10;
 
 #[derive(Clone)]
 pub struct Executable(pub PathBuf);
@@ -25,18 +24,27 @@ pub struct Candidate {
     pub digest: Digest,
 }
 
+pub enum Restored {
+    Yes,
+    /// The new version stays, because the old one is gone or damaged.
+    OldVersionLost,
+}
+
 /// `None` if there is no such file.
 fn digest_of(path: &Path) -> Result<Option<Digest>> {
     let Some(file) = files::optional(File::open(path)).at("open", path)? else { return Ok(None) };
     let mut hasher = Hasher::new(Algorithm::Sha256);
-    std::io::copy(&mut BufReader::with_capacity(PIECE, file), &mut hasher).at("read", path)?;
+    std::io::copy(&mut BufReader::with_capacity(CHUNK_SIZE, file), &mut hasher).at("read", path)?;
     Ok(Some(hasher.finish()))
 }
 
-pub fn need_room(folder: &Path, bytes: u64) -> Result<()> {
+pub fn require_free_space(folder: &Path, bytes: u64) -> Result<()> {
     let free = files::free_bytes(folder)?;
-    let lack = || format!("it needs {}, and {} has {}", Size(bytes), folder.display(), Size(free));
-    if bytes > free { Err(Error::new(ErrorKind::DiskFull, lack())) } else { Ok(()) }
+    if bytes > free {
+        let message = format!("it needs {}, and {} has {}", Size(bytes), folder.display(), Size(free));
+        return Err(Error::new(ErrorKind::DiskFull, message));
+    }
+    Ok(())
 }
 
 impl Executable {
@@ -44,12 +52,12 @@ impl Executable {
         durable::parent(&self.0)
     }
 
-    fn beside(&self, role: &str) -> PathBuf {
+    fn sibling(&self, role: &str) -> PathBuf {
         self.folder().join(format!(".{}.davit-{role}", self.0.file_name().unwrap_or_default().display()))
     }
 
     pub fn new_path(&self) -> PathBuf {
-        self.beside("new")
+        self.sibling("new")
     }
 
     /// Refuses a path that cannot be the agent.
@@ -58,7 +66,9 @@ impl Executable {
             |cause: &dyn std::fmt::Display| Error::usage(format!("agent.executable: {}: {cause}", self.0.display()));
         match fs::metadata(&self.0) {
             Err(cause) => Err(wrong(&cause).hint("a relative path starts at the config file's folder")),
-            Ok(facts) if !facts.is_file() || facts.mode() & 0o111 == 0 => Err(wrong(&"it is not an executable file")),
+            Ok(metadata) if !metadata.is_file() || metadata.mode() & 0o111 == 0 => {
+                Err(wrong(&"it is not an executable file"))
+            }
             Ok(_) => Ok(()),
         }
     }
@@ -73,69 +83,72 @@ impl Executable {
 
     /// Writes `content` beside the executable, with its owner and permissions, whatever mode the package gave it.
     pub fn stage(&self, mut content: impl Read, size: u64, cancel: &Cancel) -> Result<Candidate> {
-        let (folder, old) = (self.folder(), fs::metadata(&self.0).at("inspect", &self.0)?);
-        need_room(folder, size).map_err(|error| error.context("the executable"))?;
-        let (file, mut hasher) = (Staged::private_file_in(folder)?, Hasher::new(Algorithm::Sha256));
+        let folder = self.folder();
+        let old = fs::metadata(&self.0).at("inspect", &self.0)?;
+        require_free_space(folder, size).map_err(|error| error.context("the executable"))?;
+
+        let file = Staged::private_file_in(folder)?;
+        let mut hasher = Hasher::new(Algorithm::Sha256);
         fault::step("write", file.path()).at("write", file.path())?;
-        let mut piece = vec![0; PIECE];
-        while let count @ 1.. = content.read(&mut piece).at("read the package for", &self.0)? {
+        let mut chunk = vec![0; CHUNK_SIZE];
+        while let count @ 1.. = content.read(&mut chunk).at("read the package for", &self.0)? {
             cancel.check()?;
-            hasher.update(&piece[..count]);
-            file.file().write_all(&piece[..count]).at("write", file.path())?;
+            hasher.update(&chunk[..count]);
+            file.file().write_all(&chunk[..count]).at("write", file.path())?;
         }
+
         // Only root may give a file away. For anyone else it stays their own, which they can run.
         let _ = std::os::unix::fs::fchown(file.file(), Some(old.uid()), Some(old.gid()));
         file.set_mode(old.mode() & 0o777 | 0o500)?;
-        // Now, while the old agent runs, so that the swap has nothing to wait for.
+        // Fsync now, while the old agent runs, so that the swap has nothing to wait for.
         durable::sync_file(file.file(), file.path())?;
         Ok(Candidate { file, digest: hasher.finish() })
     }
 
-    /// Gives the candidate its waiting place. That also closes it, and a file that is open for writing cannot run.
-    pub fn place(&self, candidate: Candidate) -> Result<()> {
+    /// Renames the candidate to [`Executable::new_path`]. That also closes it, and a file that is open for writing cannot run.
+    pub fn commit_candidate(&self, candidate: Candidate) -> Result<()> {
         candidate.file.commit(&self.new_path())
     }
 
     /// Saves the present executable: as a second name for it, or as a copy where the file system allows none.
-    pub fn save(&self) -> Result<()> {
-        let saved = self.beside("old");
+    pub fn save_old(&self) -> Result<()> {
+        let saved = self.sibling("old");
         durable::remove(&saved)?;
         fault::step("link", &saved).at("link", &saved)?;
         if fs::hard_link(&self.0, &saved).is_ok() {
-            return self.settle();
+            return self.fsync_folder();
         }
         let old = File::open(&self.0).at("open", &self.0)?;
         let size = old.metadata().at("inspect", &self.0)?.len();
         self.stage(old, size, &Cancel::default())?.file.commit(&saved)
     }
 
-    /// Not durable before [`Executable::settle`]. No agent runs just now, and a sync can take long on a busy disk.
+    /// The swap is not durable before [`Executable::fsync_folder`]. No agent runs just now, and a sync can take long on a busy disk.
     pub fn swap(&self) -> Result<()> {
         fault::step("rename to", &self.0).and_then(|()| fs::rename(self.new_path(), &self.0)).at("rename to", &self.0)
     }
 
-    pub fn settle(&self) -> Result<()> {
+    pub fn fsync_folder(&self) -> Result<()> {
         durable::sync_dir(self.folder())
     }
 
     /// Undoes the swap from `old` to `new`, if it took place. It can be repeated after a fault at any point. It
     /// leaves alone a third file that the operator has put there since, and it puts back nothing but `old` itself.
-    /// False if `new` stays because `old` is lost.
-    pub fn restore(&self, old: &Digest, new: &Digest) -> Result<bool> {
-        let saved = self.beside("old");
+    pub fn restore(&self, old: &Digest, new: &Digest) -> Result<Restored> {
+        let saved = self.sibling("old");
         if digest_of(&self.0)?.is_some_and(|now| now == *old || now != *new) {
-            return self.settle().map(|()| true);
+            return self.fsync_folder().map(|()| Restored::Yes);
         }
         if digest_of(&saved)?.as_ref() != Some(old) {
-            return Ok(false);
+            return Ok(Restored::OldVersionLost);
         }
-        durable::rename(&saved, &self.0).map(|()| true)
+        durable::rename(&saved, &self.0).map(|()| Restored::Yes)
     }
 
     /// Removes what an upgrade leaves beside the executable, and never the executable. Only when none is under way.
-    pub fn tidy(&self) -> Result<()> {
+    pub fn remove_leftovers(&self) -> Result<()> {
         durable::remove(&self.new_path())?;
-        durable::remove(&self.beside("old"))?;
+        durable::remove(&self.sibling("old"))?;
         durable::sweep(self.folder())
     }
 }

@@ -1,5 +1,5 @@
-//! From an offer to something that is ready to run, while the old agent keeps running. Nothing is unpacked before its
-//! signature has passed, and [`Ready`] comes from nowhere else.
+//! Turns an offer into a [`StagedUpgrade`] while the old agent keeps running. Nothing is unpacked before its signature
+//! has been verified.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -7,18 +7,19 @@ use std::sync::{Arc, OnceLock};
 use davit_base::progress::{Event, Progress};
 use davit_base::{Error, ErrorKind, Result, task, units::Size};
 use davit_host::Host;
-use davit_oci::{ByteStream, Digest};
-use davit_packages::{Id, Packages, PackagesConfig, Staged};
+use davit_oci::{ByteStream, Digest, Platform, Reference};
+use davit_packages::{AgentType, Id, Packages, PackagesConfig, Staged, TypeRequest};
 use davit_remote::{Client, TlsFiles};
 use davit_store::download::{self, Download};
 use davit_store::{durable, files};
-use davit_trust::{Blob, BlobSignature, TrustOptions};
+use davit_trust::{Blob, BlobSignature, NoRule, TrustOptions, Want};
 
-use super::executable::{Candidate, Executable, need_room};
+use super::executable::{Executable, require_free_space};
 use super::offer::{Content, Offer, Tarball};
-use super::status::Meter;
-use super::tarball::unpack;
-use crate::Config;
+use super::staged::StagedUpgrade;
+use super::status::DownloadMeter;
+use super::{artifact, tarball, version};
+use crate::config::Config;
 
 pub struct Fetcher {
     pub config: Arc<Config>,
@@ -28,119 +29,191 @@ pub struct Fetcher {
     pub downloads: PathBuf,
 }
 
-pub enum Ready {
-    /// `old` is the digest of what it is to replace.
-    Executable {
-        executable: Executable,
-        candidate: Candidate,
-        old: Digest,
-    },
-    AgentType(Box<Staged>),
-}
-
-impl Ready {
-    pub fn executable(executable: Executable, candidate: Candidate) -> Result<Self> {
-        Ok(Self::Executable { old: executable.digest()?, executable, candidate })
-    }
-}
-
 impl Fetcher {
-    pub fn packages(&self) -> Packages {
-        Packages::new(self.host.clone(), self.packages)
+    /// `None` if the agent is an agent type.
+    pub fn executable(&self) -> Option<Executable> {
+        self.config.agent.executable.as_ref().map(|path| Executable(path.0.clone()))
     }
 
-    pub fn executable(&self) -> Option<Executable> {
-        self.config.agent.executable.as_ref().map(|place| Executable(place.0.clone()))
+    pub fn packages(&self) -> Packages {
+        self.packages_with(Progress::default())
+    }
+
+    fn packages_with(&self, progress: Progress) -> Packages {
+        Packages::new(Host { progress, ..self.host.clone() }, self.packages)
     }
 
     /// `agent` is the id under which the running agent type is installed.
-    pub async fn fetch(&self, offer: &Offer, agent: Option<Id>, meter: Meter) -> Result<Ready> {
-        match (&offer.content, self.executable()) {
-            (Content::Tarball(tarball), Some(executable)) => {
-                let ready = self.fetch_tarball(tarball, executable, meter).await;
-                // After a fault of the network, what has arrived is kept for the next attempt.
-                if !ready.as_ref().is_err_and(|error| error.kind() == ErrorKind::Network) {
-                    durable::discard(&self.downloads).unwrap_or_else(|error| tracing::warn!("{error}"));
+    pub async fn fetch(&self, offer: &Offer, agent: Option<Id>, meter: Arc<DownloadMeter>) -> Result<StagedUpgrade> {
+        match &offer.content {
+            Content::Tarball(tarball) => {
+                let result = self.fetch_tarball(tarball, meter).await;
+                // After a network error, what has arrived is kept for the next attempt.
+                let can_resume = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Network);
+                if !can_resume && let Err(error) = durable::discard(&self.downloads) {
+                    tracing::warn!("{error}");
                 }
-                ready
+                result
             }
-            (Content::Tarball(_), None) => Err(Error::invalid(
-                "this supervisor runs an agent type, so the URL must be the oci:// one of an agent type",
-            )),
-            (Content::Artifact { reference, digest }, _) => {
-                self.fetch_artifact(reference, digest.as_ref(), &offer.label.version, agent, meter).await
+            Content::Artifact { reference, digest } => {
+                let pinned = self.verify_and_pin(reference, digest.as_ref()).await?;
+                self.fetch_artifact(pinned, &offer.id.version, agent, meter).await
             }
         }
     }
 
-    async fn fetch_tarball(&self, tarball: &Tarball, executable: Executable, meter: Meter) -> Result<Ready> {
+    /// Checks the signature and the offered digest, and returns a reference by digest.
+    async fn verify_and_pin(&self, reference: &Reference, offered: Option<&Digest>) -> Result<Reference> {
+        let source = self.host.source(&reference.location).await?;
+        let trust = self.host.trust(self.trust.clone())?;
+        let admitted = trust.admit(&*source, reference, &Want::Platform(Platform::host()), NoRule::Refuse).await?;
+        let resolved = admitted.top().digest();
+
+        if let Some(offered) = offered {
+            let manifest = admitted.manifest();
+            let is_layer = manifest.layers().iter().any(|layer| layer.digest == *offered);
+            if offered != resolved && offered != manifest.digest() && !is_layer {
+                let message = format!("{reference} is {resolved}, and the offer's content hash is {offered}");
+                return Err(Error::verification(message));
+            }
+        }
+        Ok(Reference { digest: Some(resolved.clone()), ..reference.clone() })
+    }
+
+    async fn fetch_artifact(
+        &self,
+        reference: Reference,
+        offered_version: &str,
+        agent: Option<Id>,
+        meter: Arc<DownloadMeter>,
+    ) -> Result<StagedUpgrade> {
+        let packages = self.packages_with(Progress::new(move |event| {
+            if let Event::Transfer { done, fresh, total, .. } = event {
+                meter.record(done, fresh, total);
+            }
+        }));
+        let package = &self.config.agent.package;
+        if let Some(executable) = self.executable() {
+            return artifact::stage(&packages, reference, &self.trust, &package.agent_binary, executable).await;
+        }
+
+        let agent_type = packages.fetch_type(&reference, &Platform::host(), &self.trust).await?;
+        // The version is checked before staging, which runs the post-install commands.
+        if package.refuse_downgrade
+            && let Some(signed_version) = agent_type.name().version
+        {
+            version::confirm(offered_version, &signed_version)?;
+        }
+        let staged = self.stage_agent_type(&packages, agent_type, agent).await?;
+        Ok(StagedUpgrade::AgentType(Box::new(staged)))
+    }
+
+    pub async fn stage_agent_type(
+        &self,
+        packages: &Packages,
+        agent_type: AgentType,
+        agent: Option<Id>,
+    ) -> Result<Staged> {
+        let variables = self.config.agent.variables.iter().map(|(name, value)| (name.clone(), value.0.clone()));
+        let source = agent_type.name().source;
+        let request = TypeRequest { agent, agent_type, variables: variables.collect(), platform: Platform::host() };
+        let staged = packages.stage_type(request, &self.trust).await?;
+        if staged.deployment().commands.is_empty() {
+            return Err(Error::invalid(format!("the agent type {source} has no command to run")));
+        }
+        Ok(staged)
+    }
+
+    async fn fetch_tarball(&self, tarball: &Tarball, meter: Arc<DownloadMeter>) -> Result<StagedUpgrade> {
+        let Some(executable) = self.executable() else {
+            return Err(Error::invalid(
+                "this supervisor runs an agent type, so the URL must be the oci:// one of an agent type",
+            ));
+        };
         let archive = self.download(tarball, meter).await.map_err(|error| match error.kind() {
             ErrorKind::Verification => error.context("the download does not match the offer's content hash"),
             _ => error.context("the download failed"),
         })?;
+
         let blob = Blob { digest: tarball.digest.clone(), path: Some(archive.clone()) };
         let trust = self.host.trust(self.trust.clone())?;
         let verified = trust.admit_blob(&blob, &BlobSignature::new(tarball.signature.clone())).await;
         verified.map_err(|error| error.context("the signature is not accepted"))?;
+
         let config = Arc::clone(&self.config);
         task::cancellable(move |cancel| {
-            let candidate = unpack(&archive, &config.agent.package, &executable, &cancel)?;
-            Ready::executable(executable, candidate)
+            let candidate = tarball::unpack(&archive, &config.agent.package, &executable, &cancel)?;
+            StagedUpgrade::executable(executable, candidate)
         })
         .await
     }
 
-    /// Gives a file that has the offered digest.
-    async fn download(&self, tarball: &Tarball, meter: Meter) -> Result<PathBuf> {
-        let (digest, limit) = (tarball.digest.clone(), self.config.agent.package.max_size);
-        let (complete, total) = (self.downloads.join(digest.hex()), Arc::new(OnceLock::new()));
+    /// Returns the path of a file that has the offered digest.
+    async fn download(&self, tarball: &Tarball, meter: Arc<DownloadMeter>) -> Result<PathBuf> {
+        let total = Arc::new(OnceLock::new());
         let known_total = Arc::clone(&total);
         let progress = Progress::new(move |event| {
             if let Event::Transfer { done, fresh, .. } = event {
-                meter(done, fresh, known_total.get().copied());
+                meter.record(done, fresh, known_total.get().copied());
             }
         });
-        let (partial, lock) = (complete.with_extension("partial"), complete.with_extension("lock"));
-        let download = Download { digest, size: None, limit: limit.0, partial, complete, lock, progress };
-        let to_clear = download.clone();
-        task::blocking(move || clear_leftovers(&to_clear)).await?;
 
-        // The server's CA may vouch for any host, since the content is checked anyway. Its client certificate names
-        // this machine, so it is shown to the server's own host alone.
-        let (server, tls) = (&self.config.server, self.config.server.tls.files());
-        let is_server = server.endpoint.0.host_str() == tarball.url.host_str();
-        let client = self.host.client.with_tls(if is_server {
-            tls
-        } else {
-            TlsFiles { ca_file: tls.ca_file, ..TlsFiles::default() }
-        });
+        let complete = self.downloads.join(tarball.digest.hex());
+        let download = Download {
+            digest: tarball.digest.clone(),
+            size: None,
+            limit: self.config.agent.package.max_size.0,
+            partial: complete.with_extension("partial"),
+            lock: complete.with_extension("lock"),
+            complete,
+            progress,
+        };
+        let current = download.clone();
+        task::blocking(move || remove_stale_downloads(&current)).await?;
+
+        let client = self.download_client(tarball);
         download.run(|offset| self.open(&client, tarball, offset, &total)).await?;
         Ok(download.complete)
     }
 
-    /// The tarball from `offset` on, unless its stated size is too much. That size goes into `total`.
+    /// The server's CA may vouch for any host, since the content is verified anyway. The client certificate identifies
+    /// this machine, so only the server's own host is shown it.
+    fn download_client(&self, tarball: &Tarball) -> Client {
+        let server = &self.config.server;
+        let mut tls = server.tls.files();
+        if server.endpoint.0.host_str() != tarball.url.host_str() {
+            tls = TlsFiles { ca_file: tls.ca_file, ..TlsFiles::default() };
+        }
+        self.host.client.with_tls(tls)
+    }
+
+    /// Opens the tarball at `offset`, unless its stated size is too large. That size is stored in `total`.
     async fn open(&self, client: &Client, tarball: &Tarball, offset: u64, total: &OnceLock<u64>) -> Result<ByteStream> {
-        let (pieces, size) = client.open(tarball.url.as_str(), &tarball.headers, offset).await?;
+        let (chunks, size) = client.open(tarball.url.as_str(), &tarball.headers, offset).await?;
         if let Some(size) = size {
             total.get_or_init(|| size);
-            check_room(size, offset, self.config.agent.package.max_size, &self.downloads)?;
+            check_size(size, offset, self.config.agent.package.max_size, &self.downloads)?;
         }
-        Ok(pieces)
+        Ok(chunks)
     }
 }
 
-/// Removes what earlier offers left, and a whole download that is not what its name says.
-fn clear_leftovers(download: &Download) -> Result<()> {
-    let is_ours = |path: &PathBuf| path.with_extension("") == download.complete;
-    let others = files::list(durable::parent(&download.complete))?.into_iter().filter(|path| !is_ours(path));
-    let damaged =
-        download::check_file(&download.complete, &download.digest).is_err().then(|| download.complete.clone());
-    others.chain(damaged).try_for_each(|path| durable::discard(&path))
+/// Removes what earlier offers left, and a complete download that does not match its digest.
+fn remove_stale_downloads(current: &Download) -> Result<()> {
+    for path in files::list(durable::parent(&current.complete))? {
+        if path.with_extension("") != current.complete {
+            durable::discard(&path)?;
+        }
+    }
+    if download::check_file(&current.complete, &current.digest).is_err() {
+        durable::discard(&current.complete)?;
+    }
+    Ok(())
 }
 
-fn check_room(size: u64, offset: u64, limit: Size, folder: &Path) -> Result<()> {
+fn check_size(size: u64, offset: u64, limit: Size, folder: &Path) -> Result<()> {
     if size > limit.0 {
         return Err(Error::invalid(format!("it has {}, and agent.package.max_size is {limit}", Size(size))));
     }
-    need_room(folder, size.saturating_sub(offset))
+    require_free_space(folder, size.saturating_sub(offset))
 }

@@ -5,11 +5,11 @@ use prost::Message;
 use reqwest::Url;
 
 use crate::opamp::messages::{self, DownloadableFile, PackageAvailable, PackagesAvailable};
-use crate::state::{Hash, Label};
+use crate::state::{OfferId, OpaqueHash};
 
 #[derive(Clone)]
 pub struct Offer {
-    pub label: Label,
+    pub id: OfferId,
     pub content: Content,
 }
 
@@ -31,25 +31,25 @@ pub struct Tarball {
     pub signature: Vec<u8>,
 }
 
-pub fn label(package: &PackageAvailable, all_packages_hash: &[u8]) -> Label {
+pub fn identify(package: &PackageAvailable, all_packages_hash: &[u8]) -> OfferId {
     let file = package.file.clone().unwrap_or_default();
-    let content_hash = Hash(file.content_hash.clone());
+    let content_hash = OpaqueHash(file.content_hash.clone());
     // A server may mint a new token for each message, in the query or a header. That does not make a new offer.
     let download_url = file.download_url.split('?').next().unwrap_or_default().to_owned();
-    let lasting =
+    let without_tokens =
         PackageAvailable { file: Some(DownloadableFile { download_url, headers: None, ..file }), ..package.clone() };
-    Label {
+    OfferId {
         version: package.version.clone(),
-        hash: Hash(package.hash.clone()),
-        all_packages_hash: Hash(all_packages_hash.to_vec()),
+        hash: OpaqueHash(package.hash.clone()),
+        all_packages_hash: OpaqueHash(all_packages_hash.to_vec()),
         content_hash,
-        fingerprint: Digest::of(&lasting.encode_to_vec()),
+        fingerprint: Digest::of(&without_tokens.encode_to_vec()),
     }
 }
 
 impl Offer {
-    /// An error says what is wrong with its shape.
-    pub fn read(available: &PackagesAvailable) -> Result<Self, String> {
+    /// An error says what is wrong with the offer's shape.
+    pub fn parse(available: &PackagesAvailable) -> Result<Self, String> {
         let (name, package) = match (available.packages.first_key_value(), available.packages.len()) {
             (Some(only), 1) => only,
             (_, count) => return Err(format!("the offer must hold exactly one package, and holds {count}")),
@@ -61,13 +61,21 @@ impl Offer {
             return Err("the package must be top-level, and is an addon".to_owned());
         }
         let file = package.file.as_ref().filter(|file| !file.download_url.is_empty());
-        let content = Content::read(file.ok_or("the package has no download URL")?)?;
-        Ok(Self { label: label(package, &available.all_packages_hash), content })
+        let content = Content::parse(file.ok_or("the package has no download URL")?)?;
+        Ok(Self { id: identify(package, &available.all_packages_hash), content })
     }
 }
 
 impl Content {
-    fn read(file: &DownloadableFile) -> Result<Self, String> {
+    /// Where the content comes from, without credentials.
+    pub fn redacted_source(&self) -> String {
+        match self {
+            Self::Tarball(tarball) => davit_remote::raw::redacted(&tarball.url),
+            Self::Artifact { reference, .. } => reference.to_string(),
+        }
+    }
+
+    fn parse(file: &DownloadableFile) -> Result<Self, String> {
         let digest = format!("sha256:{}", hex::encode(&file.content_hash)).parse::<Digest>().map_err(|_| {
             format!("the content hash must be the 32 bytes of a SHA-256, and has {}", file.content_hash.len())
         });
@@ -76,11 +84,10 @@ impl Content {
             let reference = file.download_url.parse::<Reference>().ok();
             let reference = reference.filter(|reference| matches!(reference.location, Location::Registry { .. }));
             let reference = reference.ok_or("an oci:// URL must be oci://HOST/REPOSITORY:TAG or …@DIGEST")?;
-            return Ok(Self::Artifact {
-                reference,
-                digest: (!file.content_hash.is_empty()).then_some(digest).transpose()?,
-            });
+            let digest = if file.content_hash.is_empty() { None } else { Some(digest?) };
+            return Ok(Self::Artifact { reference, digest });
         }
+
         let url = Url::parse(&file.download_url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or("the download URL must start with https://, http:// or oci://")?;
         let digest = digest?;
@@ -98,7 +105,8 @@ mod tests {
     use super::*;
 
     fn package(change: fn(&mut DownloadableFile)) -> PackageAvailable {
-        let (download_url, content_hash) = ("https://example.test/a.tar.gz".to_owned(), vec![1; 32]);
+        let download_url = "https://example.test/a.tar.gz".to_owned();
+        let content_hash = vec![1; 32];
         let mut file = DownloadableFile { download_url, content_hash, signature: b"c2ln".to_vec(), headers: None };
         change(&mut file);
         PackageAvailable { file: Some(file), ..Default::default() }
@@ -106,7 +114,7 @@ mod tests {
 
     fn read(packages: Vec<(&str, PackageAvailable)>) -> Result<Offer, String> {
         let packages = packages.into_iter().map(|(name, package)| (name.to_owned(), package)).collect();
-        Offer::read(&PackagesAvailable { packages, all_packages_hash: vec![] })
+        Offer::parse(&PackagesAvailable { packages, all_packages_hash: vec![] })
     }
 
     #[test]
@@ -133,7 +141,7 @@ mod tests {
 
     #[test]
     fn a_fresh_token_makes_no_new_offer() {
-        let fingerprint = |change| read(vec![("", package(change))]).unwrap().label.fingerprint;
+        let fingerprint = |change| read(vec![("", package(change))]).unwrap().id.fingerprint;
         assert_eq!(fingerprint(|_| ()), fingerprint(|file| file.download_url += "?token=2"));
         assert_eq!(fingerprint(|_| ()), fingerprint(|file| file.headers = Some(Default::default())));
         assert_ne!(fingerprint(|_| ()), fingerprint(|file| file.download_url += ".2"));

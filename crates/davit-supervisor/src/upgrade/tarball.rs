@@ -38,32 +38,38 @@ pub fn unpack(
     executable: &Executable,
     cancel: &Cancel,
 ) -> Result<Candidate> {
-    let (mut file, mut start) = (File::open(archive).at("open", archive)?, Vec::new());
+    let mut file = File::open(archive).at("open", archive)?;
+    let mut start = Vec::new();
     (&file).take(10).read_to_end(&mut start).and_then(|_| file.rewind()).at("read", archive)?;
     if !Compression::of(&start).is_ok_and(|compression| compression == Compression::Gzip) {
         return Err(Error::invalid("the package is not a gzipped tarball"));
     }
-    let (wanted, limits) = (&*package.agent_binary, Limits { entries: MAX_ENTRIES, bytes: package.max_size.0 });
+
+    let wanted = &*package.agent_binary;
+    let limits = Limits { entries: MAX_ENTRIES, bytes: package.max_size.0 };
     let mut reader = tar::Reader::new(decode(file)?, Budget::new(limits));
     let mut best: Option<(Match, Result<Candidate>)> = None;
     while let Some(entry) = reader.next_entry()? {
         cancel.check()?;
-        let so_far = best.as_ref().map(|(found, _)| *found);
-        let Some(found) = matches(&entry.path, wanted).filter(|found| Some(*found) >= so_far) else { continue };
-        let unfit = |cause: &str| Err(Error::invalid(format!("{} in the package {cause}", shown(&entry.path))));
+        let best_match = best.as_ref().map(|(found, _)| *found);
+        let Some(found) = matches(&entry.path, wanted).filter(|found| Some(*found) >= best_match) else { continue };
+        let invalid = |cause: &str| Err(Error::invalid(format!("{} in the package {cause}", shown(&entry.path))));
         let candidate = match entry.kind {
             Kind::Directory => continue,
-            _ if so_far == Some(Match::InOneFolder) && found == Match::InOneFolder => {
-                unfit("is one of several with that name; put its whole path in agent.package.agent_binary")
+            _ if best_match == Some(Match::InOneFolder) && found == Match::InOneFolder => {
+                invalid("is one of several with that name; put its whole path in agent.package.agent_binary")
             }
-            Kind::File if entry.size == 0 => unfit("is empty"),
-            Kind::File if entry.size > limits.bytes => unfit("is larger than agent.package.max_size"),
+            Kind::File if entry.size == 0 => invalid("is empty"),
+            Kind::File if entry.size > limits.bytes => invalid("is larger than agent.package.max_size"),
             Kind::File => Ok(executable.stage(reader.content(), entry.size, cancel)?),
-            _ => unfit("is not a regular file"),
+            _ => invalid("is not a regular file"),
         };
         best = Some((found, candidate));
     }
-    best.ok_or_else(|| Error::invalid(format!("the package holds no file named `{wanted}`")))?.1
+    match best {
+        Some((_, candidate)) => candidate,
+        None => Err(Error::invalid(format!("the package holds no file named `{wanted}`"))),
+    }
 }
 
 #[cfg(test)]
@@ -77,17 +83,20 @@ mod tests {
     /// What would be installed from this archive, or why nothing would.
     fn unpacked(archive: &[u8]) -> String {
         let dir = tempfile::tempdir().unwrap();
-        let (executable, path) = (Executable(dir.path().join("bin/agent")), dir.path().join("archive"));
+        let executable = Executable(dir.path().join("bin/agent"));
+        let path = dir.path().join("archive");
         durable::write(&executable.0, b"old").unwrap();
         durable::write(&path, archive).unwrap();
         let mut package = config::Package::default();
-        (package.agent_binary.0, package.max_size) = ("a".into(), Size(1 << 20));
-        let result = unpack(&path, &package, &executable, &Cancel::default()).and_then(|it| executable.place(it));
-        let said =
+        package.agent_binary.0 = "a".into();
+        package.max_size = Size(1 << 20);
+        let result =
+            unpack(&path, &package, &executable, &Cancel::default()).and_then(|it| executable.commit_candidate(it));
+        let outcome =
             result.map_or_else(|error| error.to_string(), |()| std::fs::read_to_string(executable.new_path()).unwrap());
-        executable.tidy().unwrap();
+        executable.remove_leftovers().unwrap();
         assert_eq!(files::list(&dir.path().join("bin")).unwrap(), [executable.0]);
-        said
+        outcome
     }
 
     #[test]
@@ -106,8 +115,8 @@ mod tests {
             (&[file("b", vec![0; 2 << 20]), file("a", "late")], "more than the limit of 1 MiB"),
         ];
         for (entries, expected) in cases {
-            let said = unpacked(&gzip(&tar(entries)));
-            assert!(said.contains(expected), "{said}");
+            let outcome = unpacked(&gzip(&tar(entries)));
+            assert!(outcome.contains(expected), "{outcome}");
         }
     }
 

@@ -12,7 +12,7 @@ use crate::agent::{Launch, Process};
 use crate::config;
 
 /// A large Go program on a cold disk needs a few seconds.
-const PATIENCE: Duration = Duration::from_secs(30);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A version is on the first lines.
 const MAX_OUTPUT: u64 = 16 << 10;
 
@@ -25,7 +25,7 @@ fn parse(text: &str) -> Option<Version> {
 }
 
 /// An agent whose own version is unknown accepts any, or it could never be upgraded.
-pub fn refuse_older(offered: &str, running: &str) -> Result<()> {
+pub fn refuse_downgrade(offered: &str, running: &str) -> Result<()> {
     let refuse = |why: String| Err(Error::verification(format!("{why}, and agent.package.refuse_downgrade is set")));
     match (parse(offered), parse(running)) {
         (None, _) => refuse(format!("`{offered:.80}` is not a version such as v1.2.3")),
@@ -43,30 +43,31 @@ fn find(output: &str) -> Option<&str> {
 }
 
 /// Runs a trusted executable with `agent.version_args`, if there are any, and reads the version that it prints.
-pub async fn ask(agent: &config::Agent, program: &Path) -> Result<Option<String>> {
+pub async fn query(agent: &config::Agent, program: &Path) -> Result<Option<String>> {
     if agent.version_args.is_empty() {
         return Ok(None);
     }
     let args = agent.version_args.iter().map(|arg| arg.0.clone()).collect();
-    let env = agent.env.iter().map(|(name, value)| (name.clone(), value.0.clone())).collect();
+    let env = agent.environment();
     let mut process =
         Process::start(&Launch { program: program.to_owned(), args, env, workdir: None }, Stdio::piped())?;
     let mut output = Vec::new();
-    if let Some(stdout) = process.stdout() {
+    if let Some(stdout) = process.take_stdout() {
         // What it printed before an error or the time limit is still worth a look.
-        let _ = tokio::time::timeout(PATIENCE, stdout.take(MAX_OUTPUT).read_to_end(&mut output)).await;
+        let _ = tokio::time::timeout(QUERY_TIMEOUT, stdout.take(MAX_OUTPUT).read_to_end(&mut output)).await;
     }
-    let last_words = process.stop(Duration::from_secs(1)).await.hear().await;
-    let output = format!("{} {last_words}", String::from_utf8_lossy(&output));
-    let silent = || format!("with agent.version_args the agent printed no version within {}", HumanDuration(PATIENCE));
+    let stderr = process.stop(Duration::from_secs(1)).await.read().await;
+    let output = format!("{} {stderr}", String::from_utf8_lossy(&output));
+    let silent =
+        || format!("with agent.version_args the agent printed no version within {}", HumanDuration(QUERY_TIMEOUT));
     find(&output).map(|version| Some(version.to_owned())).ok_or_else(|| Error::new(ErrorKind::Hook, silent()))
 }
 
 /// The version in an offer is not signed, but what the executable says of itself is.
-pub fn confirm(offered: &str, own: &str) -> Result<()> {
-    match parse(offered).zip(parse(own)) {
-        Some((offered, own)) if offered.cmp_precedence(&own).is_eq() => Ok(()),
-        _ => Err(Error::verification(format!("it was offered as `{offered:.80}`, and says that it is {own}"))),
+pub fn confirm(offered: &str, signed: &str) -> Result<()> {
+    match parse(offered).zip(parse(signed)) {
+        Some((offered, signed)) if offered.cmp_precedence(&signed).is_eq() => Ok(()),
+        _ => Err(Error::verification(format!("it was offered as `{offered:.80}`, and says that it is {signed}"))),
     }
 }
 
@@ -86,7 +87,7 @@ mod tests {
             ("latest", "v1.0.0", false),
             ("", "", false),
         ] {
-            assert_eq!(refuse_older(offered, running).is_ok(), accepted, "{offered} after {running}");
+            assert_eq!(refuse_downgrade(offered, running).is_ok(), accepted, "{offered} after {running}");
         }
     }
 

@@ -1,0 +1,68 @@
+//! Why an upgrade or a config was not applied. The variant decides whether it is blocklisted or tried again.
+
+use davit_base::{Error, ErrorKind};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    /// The offer's hash, signature, content or version is not acceptable.
+    #[error(transparent)]
+    Rejected(Error),
+    /// The agent did not start or did not stay healthy. The text ends with the tail of its stderr.
+    #[error("{0}")]
+    Trial(String),
+    /// A server could not be reached, or gave no usable answer.
+    #[error(transparent)]
+    Network(Error),
+    /// A server answered, but denied or lacked the content.
+    #[error(transparent)]
+    Unavailable(Error),
+    /// This host's disk or limits failed, which says nothing about the offer.
+    #[error(transparent)]
+    Local(Error),
+    /// The supervisor was stopped or killed before a verdict.
+    #[error("the upgrade was interrupted")]
+    Interrupted,
+}
+
+impl Failure {
+    /// Classifies an error from running the agent's executable, which is at fault unless the host is.
+    pub fn of_agent(error: Error) -> Self {
+        if error.is_local() { Self::Local(error) } else { Self::Trial(error.to_string()) }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        if error.is_local() {
+            return Self::Local(error);
+        }
+        match error.kind() {
+            ErrorKind::Verification | ErrorKind::InvalidContent | ErrorKind::Hook | ErrorKind::Usage => {
+                Self::Rejected(error)
+            }
+            ErrorKind::Network => Self::Network(error),
+            ErrorKind::NotFound | ErrorKind::Denied => Self::Unavailable(error),
+            ErrorKind::Cancelled => Self::Interrupted,
+            _ => Self::Local(error),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn a_local_cause_outweighs_the_kind() {
+        let out_of_descriptors = || io::Error::from(rustix::io::Errno::MFILE);
+        let unreadable = Error::verification("cannot read the signature").with_source(out_of_descriptors());
+        assert!(matches!(Failure::from(unreadable), Failure::Local(_)));
+        assert!(matches!(Failure::from(Error::verification("forged")), Failure::Rejected(_)));
+
+        let cannot_start = || Error::new(ErrorKind::Hook, "cannot start");
+        assert!(matches!(Failure::of_agent(cannot_start().with_source(out_of_descriptors())), Failure::Local(_)));
+        assert!(matches!(Failure::of_agent(cannot_start()), Failure::Trial(_)));
+    }
+}

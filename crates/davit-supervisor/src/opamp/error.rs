@@ -1,0 +1,29 @@
+//! Why a connection to the server ended.
+
+use std::{fmt::Display, time::Duration};
+
+use davit_remote::raw;
+
+#[derive(Debug)]
+pub struct ConnectionError {
+    pub cause: String,
+    /// The least wait before the next attempt, if the server names one.
+    pub retry_after: Option<Duration>,
+}
+
+impl ConnectionError {
+    pub fn new(cause: impl Display) -> Self {
+        Self { cause: cause.to_string(), retry_after: None }
+    }
+
+    pub fn from_status(response: &reqwest::Response) -> Self {
+        let cause = format!("the server answered {}", response.status());
+        Self { cause, retry_after: raw::retry_after(response.headers()) }
+    }
+}
+
+impl From<reqwest::Error> for ConnectionError {
+    fn from(cause: reqwest::Error) -> Self {
+        Self::new(raw::explain("the connection failed", cause))
+    }
+}
