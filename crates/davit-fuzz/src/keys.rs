@@ -21,7 +21,7 @@ impl Keys {
 
     fn check_round_trip(&self, key: &PublicKey) {
         let text = format!("\u{feff}\n{}\n", key.to_pem()).replace('\n', "\r\n");
-        assert_eq!(PublicKey::read_all(self.file(text)).unwrap(), std::slice::from_ref(key));
+        assert_eq!(davit_trust::read_public_keys(self.file(text)).unwrap(), std::slice::from_ref(key));
     }
 }
 
@@ -52,7 +52,7 @@ impl Target for Keys {
 
     fn check(&self, input: &[u8]) -> bool {
         let file = self.file(input);
-        let keys = accepted(PublicKey::read_all(file), ErrorKind::Usage);
+        let keys = accepted(davit_trust::read_public_keys(file), ErrorKind::Usage);
         let chain = accepted(Certificate::read_all(file), ErrorKind::Usage);
         // With a password, nearly all the time would go into scrypt.
         let private = accepted(PrivateKey::read(file, || Err(Error::usage("no password"))), ErrorKind::Usage);

@@ -1,5 +1,6 @@
-//! Signatures of plain files: checking one, and making one.
+//! Signatures of plain files: reading one, and making one.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, Result, task, text, units::Size};
@@ -7,13 +8,13 @@ use davit_oci::{Algorithm, Digest, Hasher};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::check::{Check, Findings};
-use crate::cosign::{self, Log, bundle};
+use crate::cosign::log::{Log, Promise};
+use crate::cosign::{Evidence, bundle};
 use crate::encoding::{base64, from_json, pem_blocks, unbase64};
+use crate::envelope::{Envelope, EnvelopeId};
 use crate::key::{Hash, Message, PrivateKey};
-use crate::keyless::Promise;
-use crate::signature::{Claims, Evidence, Found, Signature};
-use crate::{Format, NoRule, Report, Signer, Trust, name};
+use crate::name;
+use crate::signature::{Claims, Format, Signature};
 
 /// An attestation in a bundle can hold a whole SBOM.
 const MAX_BLOB_SIGNATURE: u64 = text::MAX_FILE;
@@ -35,20 +36,25 @@ impl Blob {
             let buffered = |file| std::io::BufReader::with_capacity(1 << 18, file);
             std::fs::File::open(&path)
                 .and_then(|file| std::io::copy(&mut buffered(file), &mut hasher))
-                .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
+                .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
             Ok(Self { digest: hasher.finish(), path: Some(path) })
         })
         .await
     }
 
-    fn message(&self) -> Result<Message> {
+    /// A policy knows the file as `file:<path>`, or as `file:<digest>` if it has no path.
+    pub(crate) fn policy_name(&self) -> String {
+        self.path.as_ref().map_or_else(|| format!("file:{}", self.digest), |path| name::on_disk("file", path))
+    }
+
+    pub(crate) fn message(&self) -> Result<Message> {
         match self.digest.algorithm() {
             Algorithm::Sha256 => Ok(Message::File { digest: self.digest.clone(), path: self.path.clone() }),
             Algorithm::Sha512 => Err(Error::usage("a file is named by its SHA-256 digest, not by its SHA-512")),
         }
     }
 
-    /// Signs it, and gives the signature as a bundle and in base64.
+    /// Signs the file, and gives the signature as a bundle and in base64.
     pub async fn sign(&self, key: PrivateKey) -> Result<(Vec<u8>, String)> {
         let message = self.message()?;
         task::blocking(move || {
@@ -56,6 +62,15 @@ impl Blob {
             Ok((bundle::for_file(&message.hash(Hash::Sha256)?, &signature, key.public()), base64(signature)))
         })
         .await
+    }
+}
+
+impl fmt::Display for Blob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => path.display().fmt(f),
+            None => self.digest.fmt(f),
+        }
     }
 }
 
@@ -83,7 +98,7 @@ impl BlobSignature {
         Self { content: content.into(), certificate: None, only_bundle: false, attestations: false }
     }
 
-    /// One that is said to be a bundle, so that a damaged one is reported as such.
+    /// A signature that is said to be a bundle, so that a damaged one is reported as such.
     pub fn bundle(content: impl Into<Vec<u8>>) -> Self {
         Self { only_bundle: true, ..Self::new(content) }
     }
@@ -100,35 +115,37 @@ impl BlobSignature {
         Self { attestations: true, ..self }
     }
 
-    fn read(&self, blob: &Blob, message: Message) -> Found {
+    /// Parses the signature of the file with the digest `subject`. It may read the file.
+    pub(crate) fn read(&self, subject: &Digest, message: Message) -> Envelope {
         let text = text::decode(&self.content, "").ok();
         let (format, signature) = match text.as_deref().map(str::trim) {
             _ if self.content.len() as u64 > MAX_BLOB_SIGNATURE => {
                 (Format::Detached, Err(Error::verification(format!("it is larger than {}", Size(MAX_BLOB_SIGNATURE)))))
             }
             Some(json) if self.only_bundle || json.starts_with('{') => {
-                (Format::Bundle, self.read_bundle(json, blob, message))
+                (Format::Bundle, self.read_bundle(json, subject, message))
             }
             text => (Format::Detached, self.read_bare(text, message)),
         };
-        Found { format: Some(format), subject: blob.digest.clone(), digest: Digest::of(&self.content), signature }
+        let id = EnvelopeId { format: Some(format), subject: subject.clone(), digest: Digest::of(&self.content) };
+        Envelope { id, signature: signature.map(Signature::into) }
     }
 
-    fn read_bundle(&self, json: &str, blob: &Blob, message: Message) -> Result<Signature> {
+    fn read_bundle(&self, json: &str, subject: &Digest, message: Message) -> Result<Signature<Evidence>> {
         if from_json::<Value>(json.as_bytes(), "the bundle")?.get("base64Signature").is_some() {
             let old: OldBundle = from_json(json.as_bytes(), "the bundle")?;
             let certificate = old.cert.and_then(|text| certificate_in(text.as_bytes()).ok());
             let log = old.rekor_bundle.map_or(Log::LookUp, Log::Promised);
             return Ok(detached(message, unbase64(&old.base64_signature, "the signature")?, certificate, log));
         }
-        let signature = bundle::read(from_json(json.as_bytes(), "the bundle")?, &blob.digest, message)?;
+        let signature = bundle::read(from_json(json.as_bytes(), "the bundle")?, subject, message)?;
         match &signature.claims.attestation {
             Some(predicate_type) if !self.attestations => Err(bundle::not_a_signature(predicate_type)),
             _ => Ok(signature),
         }
     }
 
-    fn read_bare(&self, text: Option<&str>, message: Message) -> Result<Signature> {
+    fn read_bare(&self, text: Option<&str>, message: Message) -> Result<Signature<Evidence>> {
         let pair = text.filter(|text| !text.contains('\n')).and_then(|text| text.split_once(' '));
         let (certificate, signature) = match (pair, text) {
             (Some((first, second)), _) => (Some(first.as_bytes()), unbase64(second, "the signature")?),
@@ -141,11 +158,11 @@ impl BlobSignature {
     }
 }
 
-fn detached(message: Message, signature: Vec<u8>, certificate: Option<Vec<u8>>, log: Log) -> Signature {
-    let evidence = cosign::Evidence::detached(message, signature, certificate, log);
-    Signature { claims: Claims::default(), evidence: Evidence::Cosign(Box::new(evidence)) }
+fn detached(message: Message, signature: Vec<u8>, certificate: Option<Vec<u8>>, log: Log) -> Signature<Evidence> {
+    Signature { claims: Claims::default(), evidence: Evidence::detached(message, signature, certificate, log) }
 }
 
+/// The DER of a certificate that is given as PEM, DER, or base64 of either.
 fn certificate_in(bytes: &[u8]) -> Result<Vec<u8>> {
     let Ok(mut text) = text::decode(bytes, "") else { return Ok(bytes.to_vec()) };
     if !text.contains("-----BEGIN") {
@@ -156,48 +173,4 @@ fn certificate_in(bytes: &[u8]) -> Result<Vec<u8>> {
     }
     let block = pem_blocks(&text)?.into_iter().find(|block| block.label == "CERTIFICATE");
     block.map(|block| block.content).ok_or_else(|| Error::verification("the certificate is not one in PEM"))
-}
-
-/// A file that passed the trust check. Only this crate can make one.
-#[derive(Clone, Debug)]
-pub struct AdmittedBlob {
-    digest: Digest,
-    signers: Vec<Signer>,
-}
-
-impl AdmittedBlob {
-    pub fn digest(&self) -> &Digest {
-        &self.digest
-    }
-
-    /// Empty if no signature was checked.
-    pub fn signers(&self) -> &[Signer] {
-        &self.signers
-    }
-}
-
-impl Trust {
-    /// Checks a file's signature. With no trust rule it refuses, unless unsigned content is allowed.
-    /// A policy knows the file as `file:<path>`, or as `file:<digest>` if it has no path.
-    pub async fn admit_blob(&self, blob: &Blob, signature: &BlobSignature) -> Result<AdmittedBlob> {
-        self.examine_blob(blob, signature).await?.into_result()
-    }
-
-    /// The same, with the rejection apart from the verdict.
-    pub async fn examine_blob(&self, blob: &Blob, signature: &BlobSignature) -> Result<Report<AdmittedBlob>> {
-        let (message, digest) = (blob.message()?, blob.digest.clone());
-        let what = blob.path.as_ref().map_or_else(|| digest.to_string(), |path| path.display().to_string());
-        let name = blob.path.as_ref().map_or_else(|| format!("file:{digest}"), |path| name::on_disk("file", path));
-        let rules = self.book.rules_for(&name, &what, NoRule::Refuse)?;
-        if rules.is_empty() {
-            tracing::warn!("no signature was checked for {what}");
-            return Ok(Report { verdict: Ok(AdmittedBlob { digest, signers: Vec::new() }), rejected: Vec::new() });
-        }
-        let check = Check::begin(&self.book, rules, None).await;
-        let (blob, signature) = (blob.clone(), signature.clone());
-        let found = task::blocking(move || Ok(signature.read(&blob, message))).await?;
-        let findings = Findings { judged: vec![check.judge(found).await], gaps: Vec::new() };
-        let Report { verdict, rejected } = check.conclude(findings, what);
-        Ok(Report { verdict: verdict.map(|signers| AdmittedBlob { digest, signers }), rejected })
-    }
 }

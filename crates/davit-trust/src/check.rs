@@ -1,239 +1,236 @@
-//! One verification: each signature is put to each trusted signer of each rule, and the rules are then counted.
+//! One verification: each signature is tried with each trusted signer of each rule, and the signers are then counted.
 //!
 //! A signature that cannot be read, or fails, only fails to count. So nothing that an outsider can attach blocks
 //! content that is well signed.
 
-use std::fmt::Display;
-
-use davit_base::{Error, ErrorKind, Result};
+use davit_base::{Error, Result};
 use davit_oci::Reference;
+use davit_remote::Client;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
+use crate::envelope::{Envelope, EnvelopeId, Evidence};
 use crate::key::{Message, PublicKey};
-use crate::rule::{Anchor, Rule, Trusted};
-use crate::rulebook::Rulebook;
-use crate::signature::{Evidence, Found, Proof, Signature};
-use crate::{Rejected, Report, Signer, quorum};
+use crate::quorum::{self, Vote};
+use crate::report::Signer;
+use crate::rule::{Anchor, Conditions, Rule, TrustedSigner};
+use crate::signature::{Claims, Proof, Signature};
 
 /// One trusted signer of one rule.
-struct Seat<'a> {
-    rule: usize,
-    trusted: &'a Trusted,
-    /// Its keys, as fetched for this verification. Empty for another kind of signer.
-    keys: Result<Vec<PublicKey>>,
+pub struct RuleSigner<'a> {
+    /// An index into [`Check::rules`].
+    pub rule: usize,
+    pub trusted: &'a TrustedSigner,
+    /// The signer's keys, as fetched for this verification. Empty for an identity or a certificate authority.
+    pub keys: Result<Vec<PublicKey>>,
 }
 
-pub struct Check<'a> {
-    book: &'a Rulebook,
-    rules: Vec<&'a Rule>,
-    seats: Vec<Seat<'a>>,
-    asked: Option<&'a Reference>,
-    now: Timestamp,
+/// What the trusted signers made of one signature.
+pub struct SignatureResult {
+    pub id: EnvelopeId,
+    pub accepted: Vec<Acceptance>,
+    pub refusals: Vec<Refusal>,
 }
 
-/// What one signature came to: for each seat that can take its kind, a proof or a refusal.
-pub struct Judged {
-    rejected: Rejected,
-    accepted: Vec<(usize, Proof, Signer)>,
-    refusals: Vec<(Option<usize>, Error)>,
+pub struct Acceptance {
+    /// An index into [`Check::signers`].
+    pub signer: usize,
+    pub proof: Proof,
+    pub report: Signer,
+}
+
+pub struct Refusal {
+    /// The rule whose signer refused the signature; `None` if the reason holds under every rule.
+    pub rule: Option<usize>,
+    pub error: Error,
 }
 
 /// All that a search for signatures brought.
 #[derive(Default)]
 pub struct Findings {
-    pub judged: Vec<Judged>,
+    pub results: Vec<SignatureResult>,
     /// Why the search may have missed a signature.
     pub gaps: Vec<Error>,
 }
 
 impl Findings {
+    pub fn of(result: SignatureResult) -> Self {
+        Self { results: vec![result], gaps: Vec::new() }
+    }
+
     pub fn add(&mut self, more: Self) {
-        self.judged.extend(more.judged);
+        self.results.extend(more.results);
         self.gaps.extend(more.gaps);
     }
 }
 
+/// A rule that has too few signers.
+pub struct UnmetRule {
+    /// An index into [`Check::rules`].
+    pub rule: usize,
+    /// Those of its signers that did sign, as indexes into [`Check::signers`].
+    pub signed: Vec<usize>,
+}
+
+pub struct Check<'a> {
+    pub rules: Vec<&'a Rule>,
+    pub signers: Vec<RuleSigner<'a>>,
+    client: &'a Client,
+    /// The conditions that hold under every rule.
+    conditions: &'a [Conditions],
+    /// The name by which the content was asked for. A file has none.
+    requested: Option<&'a Reference>,
+    now: Timestamp,
+}
+
 impl<'a> Check<'a> {
     /// Fetches the keys that are published at URLs.
-    pub async fn begin(book: &'a Rulebook, rules: Vec<&'a Rule>, asked: Option<&'a Reference>) -> Self {
-        let mut seats = Vec::new();
-        for (number, rule) in rules.iter().enumerate() {
+    pub async fn begin(
+        client: &'a Client,
+        rules: Vec<&'a Rule>,
+        conditions: &'a [Conditions],
+        requested: Option<&'a Reference>,
+    ) -> Self {
+        let mut fetches = Vec::new();
+        for (index, rule) in rules.iter().enumerate() {
             for trusted in &rule.signers {
-                seats.push(async move {
+                fetches.push(async move {
                     let keys = match &trusted.anchor {
-                        Anchor::Keys(keys, _) => keys.current(&book.client).await,
+                        Anchor::Keys { keys, .. } => keys.current(client).await,
                         _ => Ok(Vec::new()),
                     };
-                    Seat { rule: number, trusted, keys }
+                    RuleSigner { rule: index, trusted, keys }
                 });
             }
         }
-        Self { book, seats: join_all(seats).await, rules, asked, now: Timestamp::now() }
+        let signers = join_all(fetches).await;
+        Self { rules, signers, client, conditions, requested, now: Timestamp::now() }
     }
 
     pub fn trusts_an_authority(&self) -> bool {
-        self.seats.iter().any(|seat| matches!(seat.trusted.anchor, Anchor::Authority(_)))
+        self.signers.iter().any(|signer| matches!(signer.trusted.anchor, Anchor::Authority(_)))
     }
 
-    pub async fn judge(&self, found: Found) -> Judged {
-        let Found { format, subject, digest, signature } = found;
-        let rejected = Rejected { format, subject, signature: digest, why: String::new() };
-        let mut judged = Judged { rejected, accepted: Vec::new(), refusals: Vec::new() };
-        let signature = match signature {
+    /// Tries one signature with every trusted signer.
+    pub async fn verify(&self, envelope: Envelope) -> SignatureResult {
+        let mut result = SignatureResult { id: envelope.id, accepted: Vec::new(), refusals: Vec::new() };
+        let signature = match envelope.signature {
             Ok(signature) => signature,
-            Err(error) => return Judged { refusals: vec![(None, error)], ..judged },
+            Err(error) => {
+                result.refusals.push(Refusal { rule: None, error });
+                return result;
+            }
         };
-        for (number, seat) in self.seats.iter().enumerate() {
-            let outcome = self.prove(seat, &signature).await.transpose();
-            match outcome.map(|proof| self.accept(seat, &signature, proof?, &judged.rejected)) {
-                Some(Ok((proof, signer))) => judged.accepted.push((number, proof, signer)),
-                Some(Err(error)) => judged.refusals.push((Some(seat.rule), error)),
-                None => {}
+
+        for (index, signer) in self.signers.iter().enumerate() {
+            let outcome = match self.prove(signer, &signature).await {
+                Ok(None) => continue,
+                Ok(Some(proof)) => self.accept(index, &result.id, &signature.claims, proof),
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Ok(acceptance) => result.accepted.push(acceptance),
+                Err(error) => result.refusals.push(Refusal { rule: Some(signer.rule), error }),
             }
         }
-        if judged.accepted.is_empty() && judged.refusals.is_empty() {
-            let why = match &signature.evidence {
-                Evidence::Cosign(evidence) if evidence.certificate.is_some() => {
-                    "it is keyless, and no identity is trusted"
-                }
-                Evidence::Cosign(_) => "it was made with a key, and no key is trusted",
-                Evidence::Notary(_) => "it was made with a certificate, and no certificate authority is trusted",
-            };
-            judged.refusals.push((None, Error::verification(why)));
+
+        if result.accepted.is_empty() && result.refusals.is_empty() {
+            result.refusals.push(Refusal { rule: None, error: no_signer_of_its_kind(&signature.evidence) });
         }
-        judged
+        result
     }
 
-    /// None if this signer does not make signatures of that kind.
-    async fn prove(&self, seat: &Seat<'_>, signature: &Signature) -> Result<Option<Proof>> {
-        match (&seat.trusted.anchor, &signature.evidence) {
-            (Anchor::Keys(set, log), Evidence::Cosign(evidence)) => {
-                let keys = seat.keys.as_ref().map_err(|_| Error::verification("there is no key to check it with"))?;
-                let Some(key) = evidence.signing_key(keys).await? else {
-                    return if evidence.certificate.is_some() { Ok(None) } else { Err(set.mismatch()) };
+    /// Proves that `signer` made the signature. `None` if that signer does not make signatures of this kind.
+    async fn prove(&self, signer: &RuleSigner<'_>, signature: &Signature<Evidence>) -> Result<Option<Proof>> {
+        match (&signer.trusted.anchor, &signature.evidence) {
+            (Anchor::Keys { keys: key_set, file_log }, Evidence::Cosign(evidence)) => {
+                let Ok(keys) = &signer.keys else {
+                    return Err(Error::verification("there is no key to check it with"));
                 };
+                let Some(key) = evidence.signing_key(keys).await? else {
+                    return if evidence.certificate.is_some() { Ok(None) } else { Err(key_set.mismatch()) };
+                };
+
                 let mut proof = Proof { key: key.fingerprint(), identity: None, witnessed_at: None, checks: vec![] };
-                if let (Some(sigstore), Message::File { .. }) = (log, &evidence.artifact) {
+                if let (Some(sigstore), Message::File { .. }) = (file_log, &evidence.artifact) {
                     sigstore.verify_logged(evidence, &key).await?;
                     proof.checks.push("transparency log");
                 }
                 Ok(Some(proof))
             }
-            (Anchor::Identity(identity, sigstore), Evidence::Cosign(evidence)) => match &evidence.certificate {
+            (Anchor::Identity { identity, sigstore }, Evidence::Cosign(evidence)) => match &evidence.certificate {
                 Some(certificate) => sigstore.verify(evidence, certificate, identity).await.map(Some),
                 None => Ok(None),
             },
             (Anchor::Authority(authority), Evidence::Notary(evidence)) => {
-                authority.verify(&self.book.client, evidence, self.now).await.map(Some)
+                authority.verify(self.client, evidence, self.now).await.map(Some)
             }
             _ => Ok(None),
         }
     }
 
-    /// Holds a proven signature to the conditions of its rule, and to those that hold for every rule.
-    fn accept(&self, seat: &Seat, signature: &Signature, proof: Proof, at: &Rejected) -> Result<(Proof, Signer)> {
-        let claims = &signature.claims;
+    /// Holds a proven signature to the conditions of its signer's rule, and to those that hold under every rule.
+    fn accept(&self, signer: usize, id: &EnvelopeId, claims: &Claims, proof: Proof) -> Result<Acceptance> {
+        let RuleSigner { rule, trusted, .. } = self.signers[signer];
+        let conditions: Vec<&Conditions> = self.conditions.iter().chain([&self.rules[rule].conditions]).collect();
+
         // A witness proves only that the signature existed by then: anyone can have an old one stamped anew.
-        let signed_at = proof.witnessed_at.into_iter().chain(claims.signed_at).min();
-        let all = || self.book.conditions.iter().chain([&self.rules[seat.rule].conditions]);
-        all().try_for_each(|conditions| conditions.check(claims, signed_at, self.now))?;
-        seat.trusted.signed_name.check(&claims.names, self.asked)?;
-        let optional = [
-            ("name", seat.trusted.signed_name.is_checked()),
-            ("age", all().any(|conditions| conditions.max_age.is_some())),
-            ("annotations", all().any(|conditions| !conditions.annotations.is_empty())),
-        ];
-        let optional = optional.into_iter().filter_map(|(check, made)| made.then_some(check));
-        let (identity, issuer) = proof.identity.clone().unzip();
-        let signer = Signer {
-            name: seat.trusted.name.clone(),
-            format: at.format,
-            subject: at.subject.clone(),
-            signature: at.signature.clone(),
+        let signed_at = [proof.witnessed_at, claims.signed_at].into_iter().flatten().min();
+        for condition in &conditions {
+            condition.check(claims, signed_at, self.now)?;
+        }
+        trusted.signed_name.check(&claims.names, self.requested)?;
+
+        let mut checks = vec!["signature", "digest"];
+        checks.extend(&proof.checks);
+        if trusted.signed_name.is_checked() {
+            checks.push("name");
+        }
+        if conditions.iter().any(|condition| condition.max_age.is_some()) {
+            checks.push("age");
+        }
+        if conditions.iter().any(|condition| !condition.annotations.is_empty()) {
+            checks.push("annotations");
+        }
+
+        let report = Signer {
+            name: trusted.name.clone(),
+            format: id.format,
+            subject: id.subject.clone(),
+            signature: id.digest.clone(),
             key: proof.key.clone(),
-            identity,
-            issuer,
+            identity: proof.identity.as_ref().map(|identity| identity.subject.clone()),
+            issuer: proof.identity.as_ref().map(|identity| identity.issuer.clone()),
             signed_at,
             signed_names: claims.names.clone(),
             annotations: claims.annotations.clone(),
             attestation: claims.attestation.clone(),
-            checks: ["signature", "digest"].into_iter().chain(proof.checks.iter().copied()).chain(optional).collect(),
+            checks,
         };
-        Ok((proof, signer))
+        Ok(Acceptance { signer, proof, report })
     }
 
-    /// The first rule that is not met, with those of its seats that are.
-    fn unmet(&self, findings: &Findings) -> Option<(usize, Vec<usize>)> {
-        self.rules.iter().enumerate().find_map(|(number, rule)| {
-            let accepted = findings.judged.iter().flat_map(|judged| &judged.accepted);
-            let own = accepted.filter(|(seat, ..)| self.seats[*seat].rule == number);
-            let met = quorum::met(&own.map(|(seat, proof, _)| (*seat, proof)).collect::<Vec<_>>());
-            (met.len() < rule.needed).then_some((number, met))
+    pub fn first_unmet(&self, findings: &Findings) -> Option<UnmetRule> {
+        self.rules.iter().enumerate().find_map(|(index, rule)| {
+            let votes: Vec<Vote> = (findings.results.iter())
+                .flat_map(|result| &result.accepted)
+                .filter(|acceptance| self.signers[acceptance.signer].rule == index)
+                .map(|acceptance| Vote { signer: acceptance.signer, proof: &acceptance.proof })
+                .collect();
+            let signed = quorum::distinct_signers(&votes);
+            (signed.len() < rule.needed).then_some(UnmetRule { rule: index, signed })
         })
     }
 
     pub fn is_met(&self, findings: &Findings) -> bool {
-        self.unmet(findings).is_none()
+        self.first_unmet(findings).is_none()
     }
+}
 
-    /// The signers, if every rule is met. `what` names the content in an error.
-    pub fn conclude(&self, findings: Findings, what: impl Display) -> Report<Vec<Signer>> {
-        let unmet = self.unmet(&findings);
-        let at_issue = |rule: usize| unmet.as_ref().is_none_or(|(unmet, _)| *unmet == rule);
-        let (mut signers, mut rejected, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
-        for judged in findings.judged {
-            let counts = judged.accepted.iter().any(|(seat, ..)| at_issue(self.seats[*seat].rule));
-            signers.extend(judged.accepted.into_iter().next().map(|(.., signer)| signer));
-            if !counts {
-                let own = judged.refusals.into_iter().filter(|(rule, _)| rule.is_none_or(at_issue));
-                let own: Vec<Error> = own.map(|(_, error)| error).collect();
-                let mut why: Vec<String> = own.iter().map(Error::to_string).collect();
-                why.dedup();
-                let why = if why.is_empty() { "it meets another rule only".to_owned() } else { why.join("; ") };
-                rejected.push(Rejected { why, ..judged.rejected });
-                refusals.extend(own);
-            }
-        }
-        let verdict = match unmet {
-            None => Ok(signers),
-            Some((rule, met)) => {
-                let found = !signers.is_empty() || !rejected.is_empty();
-                Err(self.refusal(rule, &met, found, &refusals, &findings.gaps).context(what))
-            }
-        };
-        Report { verdict, rejected }
-    }
-
-    fn refusal(&self, number: usize, met: &[usize], found: bool, refusals: &[Error], gaps: &[Error]) -> Error {
-        let seats = self.seats.iter().enumerate();
-        let open: Vec<&Seat> = seats.filter(|(i, seat)| seat.rule == number && !met.contains(i)).map(|s| s.1).collect();
-        if let Some(error) = open.iter().find_map(|seat| seat.keys.clone().err()) {
-            return error;
-        }
-        let Rule { origin, needed, .. } = self.rules[number];
-        let names: Vec<&str> = open.iter().map(|seat| seat.trusted.name.as_str()).collect();
-        let mut message = match (found, needed) {
-            (false, _) => "no signature was found".to_owned(),
-            (true, 1) => format!("no signature by {} counts, as {origin} requires", names.join(" or ")),
-            (true, _) => format!(
-                "it has {} of the {needed} distinct signers that {origin} requires; missing: {}",
-                met.len(),
-                names.join(", ")
-            ),
-        };
-        gaps.iter().for_each(|gap| message = format!("{message}; {gap}"));
-        // What could not be fetched may be fetched later, and the exit status tells a script so.
-        let passing =
-            |error: &&Error| error.kind() == ErrorKind::Network || (!found && error.kind() == ErrorKind::Denied);
-        let trouble = gaps.iter().chain(refusals).find(passing);
-        let telling = trouble.or(gaps.iter().chain(refusals).find(|error| error.hint_text().is_some()));
-        let error = Error::new(trouble.map_or(ErrorKind::Verification, Error::kind), message);
-        let hint = telling.and_then(Error::hint_text).unwrap_or(match found {
-            true => "check that this is the publisher's key or identity, and that the publisher signed this content",
-            false => "ask the publisher to sign it; a copy keeps its signatures if `davit copy` makes it",
-        });
-        let reason = telling.filter(|telling| telling.kind() == error.kind()).map_or(error.reason(), Error::reason);
-        error.hint(hint).or_reason(reason)
-    }
+fn no_signer_of_its_kind(evidence: &Evidence) -> Error {
+    Error::verification(match evidence {
+        Evidence::Cosign(evidence) if evidence.certificate.is_some() => "it is keyless, and no identity is trusted",
+        Evidence::Cosign(_) => "it was made with a key, and no key is trusted",
+        Evidence::Notary(_) => "it was made with a certificate, and no certificate authority is trusted",
+    })
 }

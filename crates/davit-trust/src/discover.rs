@@ -1,4 +1,4 @@
-//! Finds the signatures of a manifest, by every route at once, and has each one judged.
+//! Finds the signatures of a manifest, by every route at once, and has each one verified.
 //!
 //! Anyone who can push to a repository can attach anything, so the work is bounded. Whatever was left unexamined,
 //! by a limit or by a route that failed, is recorded as a gap, and a refusal names its gaps.
@@ -12,34 +12,45 @@ use futures_util::{StreamExt, stream};
 
 use crate::check::{Check, Findings};
 use crate::cosign::{bundle, simple};
+use crate::envelope::{Envelope, EnvelopeId, Evidence};
 use crate::notary::{notation, nv2};
-use crate::signature::{Found, Signature};
-use crate::{Format, parents};
+use crate::parents;
+use crate::signature::{Format, Signature};
 
 /// For each route and manifest, so that junk on one route cannot crowd out another. Signing daily takes years to
 /// get here.
 const MAX_SIGNATURES: usize = 1000;
 
 /// A signature with its certificates and proofs has about 10 KiB.
-const MAX_SIGNATURE: u64 = 1 << 20;
+const MAX_SIGNATURE_BYTES: u64 = 1 << 20;
 
 /// Requests under way, and so signatures in memory, for each route.
-const AT_ONCE: usize = 8;
+const MAX_CONCURRENT: usize = 8;
 
 /// The signatures on `path`. While they fall short and the reference is a digest, also those on indexes above it.
-pub async fn gather(check: &Check<'_>, source: &dyn Source, reference: &Reference, path: Vec<Manifest>) -> Findings {
+pub async fn signatures(
+    check: &Check<'_>,
+    source: &dyn Source,
+    reference: &Reference,
+    path: Vec<Manifest>,
+) -> Findings {
     let mut seen = HashSet::new();
     let mut findings = search(check, source, path, &mut seen).await;
-    let Some(digest) = reference.digest.as_ref().filter(|_| !check.is_met(&findings)) else { return findings };
-    let own_tag = Vec::from_iter(reference.tag.clone().map(Selector::Tag));
-    findings.add(above(check, source, &own_tag, digest, &mut seen).await);
+    let Some(digest) = &reference.digest else { return findings };
+
+    if !check.is_met(&findings)
+        && let Some(tag) = &reference.tag
+    {
+        findings.add(search_parents(check, source, &[Selector::Tag(tag.clone())], digest, &mut seen).await);
+    }
     if check.is_met(&findings) {
         return findings;
     }
-    let (guesses, gap) = parents::guesses(source, digest).await;
-    findings.gaps.extend(gap);
-    for some in guesses.chunks(AT_ONCE) {
-        findings.add(above(check, source, some, digest, &mut seen).await);
+
+    let candidates = parents::candidates(source, digest).await;
+    findings.gaps.extend(candidates.gap);
+    for batch in candidates.selectors.chunks(MAX_CONCURRENT) {
+        findings.add(search_parents(check, source, batch, digest, &mut seen).await);
         if check.is_met(&findings) {
             break;
         }
@@ -48,7 +59,7 @@ pub async fn gather(check: &Check<'_>, source: &dyn Source, reference: &Referenc
 }
 
 /// The signatures on the indexes that lead from `selectors` to `digest`.
-async fn above(
+async fn search_parents(
     check: &Check<'_>,
     source: &dyn Source,
     selectors: &[Selector],
@@ -56,9 +67,15 @@ async fn above(
     seen: &mut HashSet<Digest>,
 ) -> Findings {
     let jobs: Vec<_> = selectors.iter().map(|selector| parents::leading_to(source, selector, digest)).collect();
-    let paths = join_all(jobs).await;
-    let gap = paths.iter().find_map(|path| path.as_ref().err().cloned());
-    let indexes = paths.into_iter().flatten().flatten().collect();
+    let mut indexes = Vec::new();
+    let mut gap = None;
+    for outcome in join_all(jobs).await {
+        match outcome {
+            Ok(path) => indexes.extend(path),
+            Err(cause) => gap = gap.or(Some(cause)),
+        }
+    }
+
     let mut findings = search(check, source, indexes, seen).await;
     findings.gaps.extend(gap);
     findings
@@ -86,13 +103,14 @@ async fn search(
 }
 
 async fn collect(jobs: Vec<impl Future<Output = Findings>>, mut findings: Findings) -> Findings {
-    let mut results = stream::iter(jobs).buffered(AT_ONCE);
+    let mut results = stream::iter(jobs).buffered(MAX_CONCURRENT);
     while let Some(more) = results.next().await {
         findings.add(more);
     }
     findings
 }
 
+/// The search for one manifest's signatures.
 struct Search<'a> {
     check: &'a Check<'a>,
     source: &'a dyn Source,
@@ -123,14 +141,15 @@ fn rank(referrer: &Descriptor) -> Option<u8> {
 impl Search<'_> {
     fn gap(&self, route: &str, cause: Error) -> Findings {
         let gap = cause.context(format_args!("cannot read the {route} of {:.19}", self.subject.digest()));
-        Findings { judged: Vec::new(), gaps: vec![gap] }
+        Findings { results: Vec::new(), gaps: vec![gap] }
     }
 
     /// Runs the first `limit` jobs.
     async fn run(&self, mut jobs: Vec<impl Future<Output = Findings>>, limit: usize) -> Findings {
         let mut findings = Findings::default();
         if jobs.len() > limit {
-            let (left, digest) = (jobs.len() - limit, self.subject.digest());
+            let left = jobs.len() - limit;
+            let digest = self.subject.digest();
             let gap = format!("{left} more signatures on {digest:.19} were not examined, past the limit of {limit}");
             findings.gaps.push(Error::verification(gap).hint("delete the signatures that are stale or junk"));
             jobs.truncate(limit);
@@ -176,14 +195,12 @@ impl Search<'_> {
     async fn referrer(&self, referrer: &Descriptor) -> Findings {
         match self.source.child(referrer).await {
             Ok(index) if index.is_index() => match index.config().filter(|c| c.media_type == media::NV2_SIGNATURE) {
-                Some(config) => {
-                    self.judge(Some(Format::Nv2), config, self.read(Format::Nv2, &index, config).await).await
-                }
+                Some(config) => self.verify_blob(Format::Nv2, &index, config).await,
                 None => Findings::default(),
             },
             // A referrer holds one signature; cosign 2 may add those of earlier signers.
-            Ok(manifest) => self.layers(&manifest, AT_ONCE).await,
-            Err(cause) => self.judge(None, referrer, Err(cause)).await,
+            Ok(manifest) => self.layers(&manifest, MAX_CONCURRENT).await,
+            Err(cause) => self.verify(None, referrer, Err(cause)).await,
         }
     }
 
@@ -192,30 +209,37 @@ impl Search<'_> {
         // The newest signature is the last layer.
         for layer in manifest.layers().iter().rev() {
             if let Some(format) = format_of(manifest, layer) {
-                jobs.push(
-                    async move { self.judge(Some(format), layer, self.read(format, manifest, layer).await).await },
-                );
+                jobs.push(self.verify_blob(format, manifest, layer));
             }
         }
         self.run(jobs, limit).await
     }
 
-    async fn read(&self, format: Format, manifest: &Manifest, blob: &Descriptor) -> Result<Signature> {
-        if format == Format::Bundle {
-            bundle::screen(manifest)?;
-        }
-        let bytes = read_blob(self.source, blob, MAX_SIGNATURE).await?;
-        match format {
-            Format::Bundle => bundle::read_for_manifest(&bytes, self.subject),
-            Format::Notation => notation::read(&blob.media_type, &bytes, self.subject),
-            Format::Nv2 => nv2::read(&bytes, self.subject),
-            Format::Simple | Format::Detached => simple::read(blob, bytes, self.subject.digest()),
-        }
+    async fn verify_blob(&self, format: Format, manifest: &Manifest, blob: &Descriptor) -> Findings {
+        let signature = self.read(format, manifest, blob).await;
+        self.verify(Some(format), blob, signature).await
     }
 
-    async fn judge(&self, format: Option<Format>, envelope: &Descriptor, signature: Result<Signature>) -> Findings {
-        let found =
-            Found { format, subject: self.subject.digest().clone(), digest: envelope.digest.clone(), signature };
-        Findings { judged: vec![self.check.judge(found).await], gaps: Vec::new() }
+    async fn read(&self, format: Format, manifest: &Manifest, blob: &Descriptor) -> Result<Signature<Evidence>> {
+        if format == Format::Bundle {
+            bundle::refuse_stated_attestation(manifest)?;
+        }
+        let bytes = read_blob(self.source, blob, MAX_SIGNATURE_BYTES).await?;
+        Ok(match format {
+            Format::Bundle => bundle::read_for_manifest(&bytes, self.subject)?.into(),
+            Format::Notation => notation::read(&blob.media_type, &bytes, self.subject)?.into(),
+            Format::Nv2 => nv2::read(&bytes, self.subject)?.into(),
+            Format::Simple | Format::Detached => simple::read(blob, bytes, self.subject.digest())?.into(),
+        })
+    }
+
+    async fn verify(
+        &self,
+        format: Option<Format>,
+        blob: &Descriptor,
+        signature: Result<Signature<Evidence>>,
+    ) -> Findings {
+        let id = EnvelopeId { format, subject: self.subject.digest().clone(), digest: blob.digest.clone() };
+        Findings::of(self.check.verify(Envelope { id, signature }).await)
     }
 }

@@ -60,7 +60,7 @@ pub fn from_json<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &str) -> Result<
 }
 
 /// A URL without the parts that can hold a credential.
-pub fn shown(url: &Url) -> String {
+pub fn redacted(url: &Url) -> String {
     format!("{}{}", url.origin().ascii_serialization(), url.path())
 }
 
@@ -76,7 +76,45 @@ pub fn secure_url(text: &str) -> Result<Url> {
     match url.scheme() {
         "https" => Ok(url),
         "http" if loopback => Ok(url),
-        "http" => Err(Error::usage(format!("{} is plain HTTP beyond loopback", shown(&url))).hint("use an HTTPS URL")),
+        "http" => {
+            Err(Error::usage(format!("{} is plain HTTP beyond loopback", redacted(&url))).hint("use an HTTPS URL"))
+        }
         other => Err(Error::usage(format!("a {other}: URL cannot be fetched")).hint("use an HTTPS URL, or a file")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn base64_is_read_in_either_alphabet_with_any_padding() {
+        for text in ["+/8=", "-_8", "+/\r\n8=", "-_9"] {
+            assert_eq!(unbase64(text, "it").unwrap(), [0xfb, 0xff], "{text}");
+        }
+        assert!(unbase64("a*b", "it").is_err());
+    }
+
+    #[test]
+    fn pem_survives_pasting_and_a_cut_block_is_an_error() {
+        let pem = to_pem("KEY", &[7; 100]);
+        for text in [pem.clone(), pem.replace('\n', " "), pem.replace('\n', "\r\n    "), format!("a note\n{pem}more")] {
+            assert_eq!(pem_blocks(&text).unwrap()[0].content, [7; 100], "{text}");
+        }
+        assert!(pem_blocks(&pem[..60]).is_err());
+    }
+
+    #[test]
+    fn plain_http_must_stay_on_loopback() {
+        for (url, passes) in [
+            ("https://keys.example/k", true),
+            ("http://127.0.0.1:1/k", true),
+            ("http://[::1]/k", true),
+            ("http://localhost.example/k", false),
+            ("http://localhost@keys.example/k", false),
+            ("file:///k", false),
+        ] {
+            assert_eq!(secure_url(url).is_ok(), passes, "{url}");
+        }
     }
 }

@@ -10,7 +10,7 @@ const DOCKER_HUB: &str = "docker.io";
 const DOCKER_HUB_ALIASES: [&str; 3] = ["index.docker.io", "registry-1.docker.io", "registry.hub.docker.com"];
 const SCHEMES_ON_DISK: [&str; 4] = ["oci", "oci-archive", "docker-archive", "file"];
 
-/// As many as Linux follows in one path.
+/// As many symbolic links as Linux follows in one path.
 const MAX_LINKS: usize = 40;
 
 /// An address is written as the HTTP client reads it, so `127.1` is `127.0.0.1`. A default port is left out, unless
@@ -40,7 +40,7 @@ pub fn repository(location: &Location) -> String {
 }
 
 /// The name that rules are matched against. What is on disk goes by its real, absolute path.
-pub fn of_place(location: &Location) -> String {
+pub fn of_location(location: &Location) -> String {
     match location {
         Location::Registry { .. } => repository(location),
         Location::Layout(path) => on_disk("oci", path),
@@ -73,30 +73,45 @@ fn real(path: &Path) -> PathBuf {
     real
 }
 
-/// A pattern that no name can match would leave its repositories to a later rule, unnoticed.
+/// Refuses a pattern that no name can match, which would leave its repositories to a later rule unnoticed.
 pub fn check_pattern(pattern: &Pattern) -> Result<()> {
     let text = pattern.as_str();
-    let never = |hint: &str| Err(Error::usage(format!("`{text}` can match no repository")).hint(hint));
-    if let Some((scheme, path)) = text.split_once(':').filter(|(scheme, _)| SCHEMES_ON_DISK.contains(scheme)) {
-        // The folders before the first star.
-        let fixed = path.split_once('*').map_or(path, |(start, _)| start.rsplit_once('/').map_or("", |dir| dir.0));
-        return match path.starts_with(['/', '*']) {
-            false => never("write an absolute path"),
-            true if fixed.is_empty() || real(fixed.as_ref()).as_os_str() == fixed => Ok(()),
-            true => never(&format!("write the real path, which starts with {}", on_disk(scheme, fixed.as_ref()))),
-        };
+    let advice = match text.split_once(':') {
+        Some((scheme, path)) if SCHEMES_ON_DISK.contains(&scheme) => path_pattern_advice(scheme, path),
+        _ if is_repository_pattern(text) => None,
+        _ => Some(
+            "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**"
+                .to_owned(),
+        ),
+    };
+    match advice {
+        Some(advice) => Err(Error::usage(format!("`{text}` can match no repository")).hint(advice)),
+        None => Ok(()),
     }
+}
+
+/// How to mend the pattern of a path, if it needs that.
+fn path_pattern_advice(scheme: &str, path: &str) -> Option<String> {
+    if !path.starts_with(['/', '*']) {
+        return Some("write an absolute path".to_owned());
+    }
+    let fixed_folders = match path.split_once('*') {
+        Some((before_star, _)) => before_star.rsplit_once('/').map_or("", |(folders, _)| folders),
+        None => path,
+    };
+    if fixed_folders.is_empty() || real(fixed_folders.as_ref()).as_os_str() == fixed_folders {
+        return None;
+    }
+    Some(format!("write the real path, which starts with {}", on_disk(scheme, fixed_folders.as_ref())))
+}
+
+fn is_repository_pattern(text: &str) -> bool {
     let (spelled, path) = text.split_once('/').unwrap_or((text, ""));
     let lacks_library = spelled == DOCKER_HUB && !path.contains('/') && !path.contains("**");
     let is_host = reads_as_host(spelled) && host(spelled) == spelled && !spelled.ends_with('.') && !lacks_library;
     let is_path = if path.is_empty() { text == "*" || spelled.ends_with("**") } else { !path.contains([':', '@']) };
     let is_clean = !text.contains(|c: char| c.is_uppercase() || c.is_whitespace()) && !text.contains("//");
-    match is_host && is_path && is_clean && !text.ends_with('/') {
-        true => Ok(()),
-        false => never(
-            "write host/path in lower case, with no scheme, tag or default port, such as docker.io/library/* or host/**",
-        ),
-    }
+    is_host && is_path && is_clean && !text.ends_with('/')
 }
 
 #[cfg(test)]
@@ -122,7 +137,7 @@ mod tests {
         ];
         for (name, spellings) in cases {
             for spelling in spellings.iter().chain([&name]) {
-                assert_eq!(of_place(&spelling.parse::<Reference>().unwrap().location), name);
+                assert_eq!(of_location(&spelling.parse::<Reference>().unwrap().location), name);
                 assert_eq!(check_pattern(&Pattern::new(*spelling)).is_ok(), *spelling == name, "{spelling}");
             }
         }

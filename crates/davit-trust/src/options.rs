@@ -54,7 +54,9 @@ pub struct TrustOptions {
 impl TrustOptions {
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
-        self.keys.iter_mut().for_each(|key| *key = anchored_key(base, key));
+        for key in &mut self.keys {
+            *key = KeySet::resolve(base, key);
+        }
         let files = [&mut self.trusted_root, &mut self.tuf_root, &mut self.trust_policy];
         for path in files.into_iter().flatten().chain(&mut self.certificate_authorities) {
             *path = base.join(&*path);
@@ -70,8 +72,10 @@ impl TrustOptions {
 
     /// Whether these options, leaving aside those beneath them, name a signer or a policy.
     pub fn names_a_signer(&self) -> bool {
-        let lists = [self.keys.len(), self.all_identities().len(), self.certificate_authorities.len()];
-        self.trust_policy.is_some() || lists != [0; 3]
+        !self.keys.is_empty()
+            || !self.all_identities().is_empty()
+            || !self.certificate_authorities.is_empty()
+            || self.trust_policy.is_some()
     }
 
     /// These options, then those beneath them.
@@ -87,14 +91,10 @@ impl TrustOptions {
             issuer_regexp: self.certificate_oidc_issuer_regexp.clone(),
             github_workflow_repository: self.certificate_github_workflow_repository.clone(),
         };
-        let single = Some(single).filter(|single| *single != IdentityOptions::default());
-        single.into_iter().chain(self.identities.iter().cloned()).collect()
-    }
-}
-
-pub(crate) fn anchored_key(base: &Path, location: &str) -> String {
-    match KeySet::is_url(location) {
-        true => location.to_owned(),
-        false => base.join(location).to_string_lossy().into_owned(),
+        let mut all = self.identities.clone();
+        if single != IdentityOptions::default() {
+            all.insert(0, single);
+        }
+        all
     }
 }

@@ -8,25 +8,42 @@ use std::collections::BTreeMap;
 
 use crate::signature::Proof;
 
+/// A signature's proof, and the trusted signer that accepted it.
+pub struct Vote<'a> {
+    pub signer: usize,
+    pub proof: &'a Proof,
+}
+
 fn same_party(one: &Proof, other: &Proof) -> bool {
     one.key == other.key || (one.identity.is_some() && one.identity == other.identity)
 }
 
-/// The signers that are met, given each signature's proof with the number of the signer that accepted it.
-pub fn met(accepted: &[(usize, &Proof)]) -> Vec<usize> {
-    let mut parties: Vec<usize> = (0..accepted.len()).collect();
-    for (later, (_, proof)) in accepted.iter().enumerate() {
-        for (earlier, (_, other)) in accepted[..later].iter().enumerate() {
-            let (from, to) = (parties[later], parties[earlier]);
-            if from != to && same_party(proof, other) {
-                parties.iter_mut().filter(|party| **party == from).for_each(|party| *party = to);
+/// The largest set of signers of which each has a party of its own.
+pub fn distinct_signers(votes: &[Vote<'_>]) -> Vec<usize> {
+    let mut choices: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
+    for (vote, party) in votes.iter().zip(parties(votes)) {
+        choices.entry(vote.signer).or_default().push(party);
+    }
+
+    let mut taken = BTreeMap::new();
+    choices.keys().copied().filter(|signer| assign(*signer, &choices, &mut taken, &mut Vec::new())).collect()
+}
+
+/// The number of each vote's party. Two votes that are linked through a third have the same number.
+fn parties(votes: &[Vote<'_>]) -> Vec<usize> {
+    let mut parties: Vec<usize> = (0..votes.len()).collect();
+    for later in 0..votes.len() {
+        for earlier in 0..later {
+            let merged = parties[later];
+            let kept = parties[earlier];
+            if merged != kept && same_party(votes[later].proof, votes[earlier].proof) {
+                for party in parties.iter_mut().filter(|party| **party == merged) {
+                    *party = kept;
+                }
             }
         }
     }
-    let mut choices: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    accepted.iter().zip(parties).for_each(|((signer, _), party)| choices.entry(*signer).or_default().push(party));
-    let mut taken = BTreeMap::new();
-    choices.keys().copied().filter(|signer| assign(*signer, &choices, &mut taken, &mut Vec::new())).collect()
+    parties
 }
 
 /// Finds `signer` a party, moving other signers on to another of theirs if need be.
@@ -54,6 +71,7 @@ mod tests {
     use davit_oci::Digest;
 
     use super::*;
+    use crate::signature::CertifiedIdentity;
 
     #[test]
     fn each_party_stands_for_one_signer() {
@@ -70,13 +88,15 @@ mod tests {
         for (case, accepted, expected) in cases {
             let proof = |(_, key, identity): &(usize, &str, &str)| Proof {
                 key: Digest::of(key.as_bytes()),
-                identity: (!identity.is_empty()).then(|| (identity.to_string(), "issuer".to_owned())),
+                identity: (!identity.is_empty())
+                    .then(|| CertifiedIdentity { subject: identity.to_string(), issuer: "ca".into() }),
                 witnessed_at: None,
                 checks: Vec::new(),
             };
             let proofs: Vec<Proof> = accepted.iter().map(proof).collect();
-            let accepted: Vec<_> = accepted.iter().map(|entry| entry.0).zip(&proofs).collect();
-            assert_eq!(met(&accepted).len(), expected, "{case}");
+            let votes: Vec<_> =
+                accepted.iter().zip(&proofs).map(|(&(signer, ..), proof)| Vote { signer, proof }).collect();
+            assert_eq!(distinct_signers(&votes).len(), expected, "{case}");
         }
     }
 }

@@ -7,10 +7,10 @@ use davit_oci::{Annotations, Digest};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::Format;
+use crate::signature::Format;
 
 /// Rejections that fit into the one line of an error.
-const IN_ONE_LINE: usize = 4;
+const MAX_REJECTIONS_IN_ERROR: usize = 4;
 
 /// A signature that counted.
 #[derive(Clone, Debug, Serialize)]
@@ -31,7 +31,7 @@ pub struct Signer {
     /// The earlier of the signer's own signed word, and the time at which a log or a timestamp authority saw it.
     pub signed_at: Option<Timestamp>,
     pub signed_names: Vec<String>,
-    /// Only those under the signature.
+    /// Only the annotations under the signature.
     pub annotations: Annotations,
     /// The predicate type, where an attestation vouches for a file.
     pub attestation: Option<String>,
@@ -39,19 +39,25 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// Its description for people.
+    /// Describes the signature for people: a heading, and indented details.
     pub fn lines(&self) -> Vec<String> {
         let format = self.format.map(|format| format!("{format} signature ")).unwrap_or_default();
-        let identity = self.identity.iter().zip(&self.issuer).map(|(who, by)| format!("identity: {who}, from {by}"));
-        let details = identity
-            .chain([format!("key: {}", self.key), format!("signs: {}", self.subject)])
-            .chain(self.signed_names.iter().map(|name| format!("name: {name}")))
-            .chain(self.signed_at.map(|time| format!("time: {time}")))
-            .chain(self.attestation.iter().map(|kind| format!("attestation: {kind}")))
-            .chain(self.annotations.iter().map(|(key, value)| format!("annotation: {key}={value}")))
-            .chain([format!("checked: {}", self.checks.join(", "))]);
-        let heading = format!("signed by {} ({format}{:.19})", self.name, self.signature);
-        std::iter::once(heading).chain(details.map(|detail| format!("  {detail}"))).collect()
+        let mut lines = vec![format!("signed by {} ({format}{:.19})", self.name, self.signature)];
+        if let (Some(identity), Some(issuer)) = (&self.identity, &self.issuer) {
+            lines.push(format!("  identity: {identity}, from {issuer}"));
+        }
+        lines.push(format!("  key: {}", self.key));
+        lines.push(format!("  signs: {}", self.subject));
+        lines.extend(self.signed_names.iter().map(|name| format!("  name: {name}")));
+        if let Some(time) = self.signed_at {
+            lines.push(format!("  time: {time}"));
+        }
+        if let Some(predicate_type) = &self.attestation {
+            lines.push(format!("  attestation: {predicate_type}"));
+        }
+        lines.extend(self.annotations.iter().map(|(key, value)| format!("  annotation: {key}={value}")));
+        lines.push(format!("  checked: {}", self.checks.join(", ")));
+        lines
     }
 }
 
@@ -59,7 +65,7 @@ impl Signer {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Rejected {
-    /// None if it could not be opened.
+    /// `None` if the manifest that holds the signature could not be opened.
     pub format: Option<Format>,
     pub subject: Digest,
     pub signature: Digest,
@@ -74,25 +80,41 @@ impl fmt::Display for Rejected {
 }
 
 pub struct Report<T> {
-    /// Its error leaves the rejections out.
+    /// An error here does not repeat the rejections.
     pub verdict: Result<T>,
     pub rejected: Vec<Rejected>,
 }
 
+impl Report<Vec<Signer>> {
+    /// The report on content that no rule covers. Making it warns the user.
+    pub(crate) fn unchecked(content: impl fmt::Display) -> Self {
+        tracing::warn!("no signature was checked for {content}");
+        Self { verdict: Ok(Vec::new()), rejected: Vec::new() }
+    }
+}
+
 impl<T> Report<T> {
+    pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Report<U> {
+        Report { verdict: self.verdict.map(convert), rejected: self.rejected }
+    }
+
     /// The verdict, with the first few rejections in its error.
     pub fn into_result(self) -> Result<T> {
-        let Self { verdict, rejected } = self;
-        verdict.map_err(|error| {
-            if rejected.is_empty() {
-                return error;
-            }
-            let mut listed: Vec<String> = rejected.iter().take(IN_ONE_LINE).map(Rejected::to_string).collect();
-            if rejected.len() > IN_ONE_LINE {
-                listed.push(format!("{} more, which `davit verify` lists", rejected.len() - IN_ONE_LINE));
-            }
-            let whole = Error::new(error.kind(), format!("{error} ({})", listed.join("; "))).or_reason(error.reason());
-            error.hint_text().into_iter().fold(whole, Error::hint)
-        })
+        let error = match self.verdict {
+            Err(error) if !self.rejected.is_empty() => error,
+            verdict => return verdict,
+        };
+
+        let mut listed: Vec<_> = self.rejected.iter().take(MAX_REJECTIONS_IN_ERROR).map(Rejected::to_string).collect();
+        let unlisted = self.rejected.len() - listed.len();
+        if unlisted > 0 {
+            listed.push(format!("{unlisted} more, which `davit verify` lists"));
+        }
+
+        let mut whole = Error::new(error.kind(), format!("{error} ({})", listed.join("; "))).or_reason(error.reason());
+        if let Some(hint) = error.hint_text() {
+            whole = whole.hint(hint);
+        }
+        Err(whole.with_source(error))
     }
 }

@@ -4,53 +4,57 @@ use std::sync::Arc;
 
 use davit_base::{Error, Pattern, Result, units::HumanDuration};
 use davit_oci::{Annotations, Reference};
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::key::KeySet;
 use crate::keyless::{Identity, Sigstore};
 use crate::name::repository;
 use crate::notary::Authority;
-use crate::signature::{Claims, SIGNED_AT};
+use crate::signature::Claims;
+use crate::time::{MAX_CLOCK_SKEW, SIGNED_AT};
 
-/// How far a signer's clock may run ahead of ours.
-pub const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(5);
-
-/// What makes a signature one signer's.
+/// A trust anchor: what proves that a signature is one signer's.
 pub enum Anchor {
-    /// With an instance, a file's signature must also be in its log.
-    Keys(KeySet, Option<Arc<Sigstore>>),
-    Identity(Identity, Arc<Sigstore>),
+    Keys {
+        keys: KeySet,
+        /// The Sigstore instance whose log must hold a file's signature, if any.
+        file_log: Option<Arc<Sigstore>>,
+    },
+    Identity {
+        identity: Identity,
+        sigstore: Arc<Sigstore>,
+    },
     Authority(Authority),
 }
 
 impl Anchor {
     pub fn describe(&self) -> String {
         match self {
-            Self::Keys(keys, _) => keys.name(),
-            Self::Identity(identity, _) => identity.to_string(),
+            Self::Keys { keys, .. } => keys.name(),
+            Self::Identity { identity, .. } => identity.to_string(),
             Self::Authority(authority) => authority.name.clone(),
         }
     }
 }
 
-pub struct Trusted {
+pub struct TrustedSigner {
     pub name: String,
     pub anchor: Anchor,
     pub signed_name: SignedName,
 }
 
-impl From<Anchor> for Trusted {
+impl From<Anchor> for TrustedSigner {
     fn from(anchor: Anchor) -> Self {
         Self { name: anchor.describe(), anchor, signed_name: SignedName::Required(false) }
     }
 }
 
 pub struct Rule {
-    /// Where it is written, for messages.
+    /// Where the rule is written, for messages.
     pub origin: String,
-    pub signers: Vec<Trusted>,
-    /// How many distinct ones must have signed. Zero, with no signers, lets unsigned content pass.
+    pub signers: Vec<TrustedSigner>,
+    /// How many distinct signers must have signed. Zero, with no signers, lets unsigned content pass.
     pub needed: usize,
     pub conditions: Conditions,
 }
@@ -68,21 +72,25 @@ impl Conditions {
     }
 
     pub fn check(&self, claims: &Claims, signed_at: Option<Timestamp>, now: Timestamp) -> Result<()> {
-        if let Some((key, value)) = self.annotations.iter().find(|(k, v)| claims.annotations.get(*k) != Some(v)) {
-            return Err(Error::verification(format!("it lacks the signed annotation {key}={value}")));
+        for (key, value) in &self.annotations {
+            if claims.annotations.get(key) != Some(value) {
+                return Err(Error::verification(format!("it lacks the signed annotation {key}={value}")));
+            }
         }
+
         let Some(max_age) = self.max_age else { return Ok(()) };
         let Some(time) = signed_at else {
             return Err(Error::verification(format!("it has no signed time ({SIGNED_AT}), so its age is unknown"))
                 .hint("sign again with `davit sign`, which dates its signatures"));
         };
-        match now.duration_since(time) {
-            age if age < -CLOCK_SKEW => Err(Error::verification(format!("it is dated in the future, {time}"))),
-            age if age.is_positive() && age.unsigned_abs() > max_age.0 => {
-                Err(Error::verification(format!("it was made at {time}, more than {max_age} ago")))
-            }
-            _ => Ok(()),
+        let age = now.duration_since(time);
+        if age < -MAX_CLOCK_SKEW {
+            return Err(Error::verification(format!("it is dated in the future, {time}")));
         }
+        if age.is_positive() && age.unsigned_abs() > max_age.0 {
+            return Err(Error::verification(format!("it was made at {time}, more than {max_age} ago")));
+        }
+        Ok(())
     }
 }
 
@@ -90,7 +98,7 @@ impl Conditions {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(untagged, expecting = "expected true, false or a repository pattern")]
 pub enum SignedName {
-    /// The name that it is asked for by.
+    /// Whether it must be the name by which the content is asked for.
     Required(bool),
     /// For a mirror, the name at its origin.
     Matching(Pattern),
@@ -101,30 +109,70 @@ impl SignedName {
         !matches!(self, Self::Required(false))
     }
 
-    pub fn check(&self, names: &[String], asked: Option<&Reference>) -> Result<()> {
+    pub fn check(&self, names: &[String], requested: Option<&Reference>) -> Result<()> {
         let mut signed = names.iter().filter_map(|name| name.parse::<Reference>().ok());
-        let (matches, wanted) = match (self, asked) {
-            (Self::Required(false), _) => return Ok(()),
-            (Self::Matching(pattern), _) => {
-                (signed.any(|signed| pattern.matches(&repository(&signed.location))), pattern.to_string())
-            }
-            (Self::Required(true), Some(asked)) => {
-                let same_tag = |signed: &Reference| signed.tag.iter().zip(&asked.tag).all(|(one, other)| one == other);
-                let same = |signed: Reference| {
-                    repository(&signed.location) == repository(&asked.location) && same_tag(&signed)
-                };
-                (signed.any(same), asked.to_string())
-            }
-            (Self::Required(true), None) => (false, "a repository".to_owned()),
-        };
-        match (matches, names) {
-            (true, _) => Ok(()),
-            (false, []) => Err(Error::verification(format!("it signs no name, and must sign {wanted}")).hint(
-                "sign with `davit sign`, or with cosign's simple signing; both put the name under the signature",
-            )),
-            (false, _) => {
-                Err(Error::verification(format!("it signs the name {:.300}, not {wanted}", names.join(", "))))
-            }
+        if !self.is_checked() || signed.any(|name| self.accepts(&name, requested)) {
+            return Ok(());
         }
+
+        let wanted = match self {
+            Self::Matching(pattern) => pattern.to_string(),
+            Self::Required(_) => requested.map_or_else(|| "a repository".to_owned(), Reference::to_string),
+        };
+        if names.is_empty() {
+            let hint = "sign with `davit sign`, or with cosign's simple signing; both put the name under the signature";
+            return Err(Error::verification(format!("it signs no name, and must sign {wanted}")).hint(hint));
+        }
+        Err(Error::verification(format!("it signs the name {:.300}, not {wanted}", names.join(", "))))
+    }
+
+    fn accepts(&self, signed: &Reference, requested: Option<&Reference>) -> bool {
+        match (self, requested) {
+            (Self::Matching(pattern), _) => pattern.matches(&repository(&signed.location)),
+            (Self::Required(_), Some(requested)) => {
+                let tags_agree = signed.tag.is_none() || requested.tag.is_none() || signed.tag == requested.tag;
+                tags_agree && repository(&signed.location) == repository(&requested.location)
+            }
+            (Self::Required(_), None) => false,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use jiff::SignedDuration;
+
+    use super::*;
+
+    #[test]
+    fn the_age_is_bounded_on_both_sides_and_must_be_known() {
+        let conditions = Conditions { max_age: Some(HumanDuration(Duration::from_hours(1))), ..Conditions::default() };
+        let now = Timestamp::now();
+        for (minutes_ago, passes) in [(0, true), (60, true), (61, false), (-5, true), (-6, false)] {
+            let signed_at = now - SignedDuration::from_mins(minutes_ago);
+            assert_eq!(conditions.check(&Claims::default(), Some(signed_at), now).is_ok(), passes, "{minutes_ago}");
+        }
+        assert!(conditions.check(&Claims::default(), None, now).is_err());
+    }
+
+    #[test]
+    fn a_signed_name_is_compared_by_repository_and_by_tag_where_both_have_one() {
+        let mirror = SignedName::Matching(Pattern::new("origin.example/*"));
+        let same = SignedName::Required(true);
+        for (rule, signed, requested, passes) in [
+            (&same, "r.example/app", "r.example/app:v1", true),
+            (&same, "r.example:443/app:v1", "r.example/app:v1", true),
+            (&same, "r.example/app:v1", "r.example/app:v2", false),
+            (&same, "r.example/other", "r.example/app", false),
+            (&same, "not a name", "r.example/app", false),
+            (&mirror, "origin.example/app", "r.example/app", true),
+            (&mirror, "r.example/app", "r.example/app", false),
+        ] {
+            let outcome = rule.check(&[signed.to_owned()], Some(&requested.parse().unwrap()));
+            assert_eq!(outcome.is_ok(), passes, "{signed} as {requested}");
+        }
+        assert!(same.check(&["r.example/app".to_owned()], None).is_err());
     }
 }

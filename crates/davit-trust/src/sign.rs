@@ -11,18 +11,10 @@ use serde::Serialize;
 use crate::cosign::{bundle, simple};
 use crate::encoding::unbase64;
 use crate::key::{Message, PrivateKey, PublicKey, Scheme};
-use crate::notary::{jws, notation, nv2};
-use crate::{Certificate, Format, SIGNED_AT};
-
-/// Whether signatures are dated and their age is checked. `AUTONOMY_TRUST_TIME=false` is for hosts with no clock.
-pub fn trusts_time() -> Result<bool> {
-    let value = std::env::var_os("AUTONOMY_TRUST_TIME").unwrap_or_default();
-    match value.to_string_lossy().trim().to_ascii_lowercase().as_str() {
-        "" | "true" | "1" | "yes" | "on" => Ok(true),
-        "false" | "0" | "no" | "off" => Ok(false),
-        other => Err(Error::usage(format!("AUTONOMY_TRUST_TIME is `{other}`, not true or false"))),
-    }
-}
+use crate::notary::{Algorithm, jws, notation, nv2};
+use crate::signature::Format;
+use crate::time::SIGNED_AT;
+use crate::x509::Certificate;
 
 /// What to sign besides the digest, and in which format.
 #[derive(Clone, Debug, Default)]
@@ -54,29 +46,35 @@ impl Signing {
     /// Refuses options that do not go together, and a chain that no verifier would accept.
     pub fn check(&self) -> Result<()> {
         let format = self.format;
-        let fault = match (format, self.chain.is_empty()) {
-            (Format::Notation | Format::Nv2, true) => format!("the format {format} needs --certificate"),
-            (Format::Notation, _) if self.name.is_some() => "the format notation signs no name".to_owned(),
-            (Format::Notation | Format::Nv2, false) => {
-                let usable = match format {
-                    Format::Notation => {
-                        notation::check_chain(&self.chain).and(self.scheme(&self.chain[0].key()?).map(drop))
-                    }
-                    _ => Ok(()),
-                };
-                let valid = self.chain.iter().try_for_each(|certificate| certificate.check_valid_at(Timestamp::now()));
-                return usable.and(valid).map_err(|error| error.with_kind(ErrorKind::Usage));
+        if !matches!(format, Format::Notation | Format::Nv2) {
+            if !self.chain.is_empty() || self.expiry.is_some() {
+                let message = format!("the format {format} takes no certificate and no expiry; notation and nv2 do");
+                return Err(Error::usage(message));
             }
-            (_, true) if self.expiry.is_none() => return Ok(()),
-            _ => format!("the format {format} takes no certificate and no expiry; notation and nv2 do"),
-        };
-        Err(Error::usage(fault))
+            return Ok(());
+        }
+
+        if self.chain.is_empty() {
+            return Err(Error::usage(format!("the format {format} needs --certificate")));
+        }
+        if format == Format::Notation && self.name.is_some() {
+            return Err(Error::usage("the format notation signs no name"));
+        }
+        self.check_chain().map_err(|error| error.with_kind(ErrorKind::Usage))
+    }
+
+    fn check_chain(&self) -> Result<()> {
+        if self.format == Format::Notation {
+            notation::check_chain(&self.chain)?;
+            self.scheme(&self.chain[0].key()?)?;
+        }
+        self.chain.iter().try_for_each(|certificate| certificate.check_valid_at(Timestamp::now()))
     }
 
     fn scheme(&self, key: &PublicKey) -> Result<Scheme> {
         match self.format {
-            Format::Notation => Ok(notation::algorithm(key)?.1),
-            Format::Nv2 => Ok(nv2::algorithm(key)?.1),
+            Format::Notation => Ok(Algorithm::for_notation(key)?.scheme),
+            Format::Nv2 => Ok(Algorithm::for_nv2(key)?.scheme),
             _ => Ok(key.kind().cosign_schemes()[0]),
         }
     }
@@ -86,11 +84,13 @@ impl Signing {
         self.check()?;
         let in_registry = matches!(reference.location, Location::Registry { .. });
         let name = self.name.as_ref().map(Reference::to_string).or(in_registry.then(|| reference.location.to_string()));
+
         let mut dated = self.annotations.clone();
         if self.dated {
             dated.entry(SIGNED_AT.to_owned()).or_insert_with(|| format!("{:.0}", Timestamp::now()));
         }
         let expires = self.expiry.map(|span| Timestamp::now().checked_add(span.0).map_err(Error::usage)).transpose()?;
+
         match self.format {
             Format::Bundle => Ok(bundle::payload(subject.digest(), name.as_deref(), &dated)),
             Format::Simple => Ok(simple::payload(subject.digest(), name.as_deref(), &dated)),
@@ -142,6 +142,7 @@ impl Signing {
             return Err(Error::usage("the key is not the one in the first certificate")
                 .hint("give the key's own certificate first, then its issuers up to the root"));
         }
+
         let decoded = text::decode(signature, "").and_then(|text| unbase64(&text, ""));
         let signature = key.der_signature(decoded.as_deref().unwrap_or(signature));
         let message = Message::of(payload.clone());
@@ -150,27 +151,29 @@ impl Signing {
             return Err(Error::verification("the signature is not by this key over this payload")
                 .hint(format!("sign the payload's exact bytes with {}", self.scheme(key)?)));
         }
-        let foreign =
+
+        let wrong_payload =
             |error: Error| error.context("the payload").hint("give the same REF and --format as for --print-payload");
         let stored = match self.format {
             Format::Bundle => {
-                let statement = bundle::statement_of(&payload).map_err(foreign)?;
+                let statement = bundle::statement_of(&payload).map_err(wrong_payload)?;
                 let envelope = bundle::for_statement(statement, &signature, key);
-                bundle::read_for_manifest(&envelope, subject).map_err(foreign)?;
+                bundle::read_for_manifest(&envelope, subject).map_err(wrong_payload)?;
                 bundle::store(target, &subject.descriptor(), envelope).await?
             }
             Format::Simple | Format::Detached => {
-                simple::claims(&payload, subject.digest()).map_err(foreign)?;
+                simple::claims(&payload, subject.digest()).map_err(wrong_payload)?;
                 simple::store(target, subject.digest(), payload, &signature).await?
             }
             Format::Notation => {
-                let envelope = jws::seal(&payload, &key.bare_signature(&signature), &self.chain).map_err(foreign)?;
-                notation::read(notation::JWS, &envelope, subject).map_err(foreign)?;
+                let envelope =
+                    jws::seal(&payload, &key.bare_signature(&signature), &self.chain).map_err(wrong_payload)?;
+                notation::read(notation::JWS, &envelope, subject).map_err(wrong_payload)?;
                 notation::store(target, subject, envelope, &self.chain).await?
             }
             Format::Nv2 => {
                 let document = nv2::seal(&payload, &key.bare_signature(&signature), key, &self.chain)?;
-                nv2::read(&document, subject).map_err(foreign)?;
+                nv2::read(&document, subject).map_err(wrong_payload)?;
                 nv2::store(target, subject, document).await?
             }
         };

@@ -7,10 +7,7 @@ use davit_oci::{Annotations, Digest};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::{cosign, notary};
-
-/// The signed annotation that dates a signature whose format has no time of its own, in RFC 3339.
-pub const SIGNED_AT: &str = "autonomy.signed-at";
+use crate::time::SIGNED_AT;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -52,35 +49,30 @@ pub struct Claims {
 }
 
 impl Claims {
-    /// From a JSON object of annotations, where cosign allows values that are not text.
-    pub fn annotated(annotations: &serde_json::Value) -> Self {
-        let text = |value: &serde_json::Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        let pairs = annotations.as_object().into_iter().flatten();
-        let annotations: Annotations = pairs.map(|(key, value)| (key.clone(), text(value))).collect();
+    /// Reads a JSON object of annotations, where cosign allows values that are not text.
+    pub fn annotated(stated: &serde_json::Value) -> Self {
+        let mut annotations = Annotations::new();
+        if let Some(object) = stated.as_object() {
+            for (key, value) in object {
+                annotations.insert(key.clone(), value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+            }
+        }
         let signed_at = annotations.get(SIGNED_AT).and_then(|time| time.parse().ok());
         Self { annotations, signed_at, ..Self::default() }
     }
 }
 
-pub enum Evidence {
-    Cosign(Box<cosign::Evidence>),
-    Notary(notary::Evidence),
-}
-
-pub struct Signature {
+/// `E` is what a trust anchor needs in order to verify a signature of this format.
+pub struct Signature<E> {
     pub claims: Claims,
-    pub evidence: Evidence,
+    pub evidence: E,
 }
 
-/// One signature as it was found, or the reason why it cannot be read or is about something else.
-pub struct Found {
-    /// None if it could not be opened.
-    pub format: Option<Format>,
-    /// The digest of the manifest or the file that it is attached to.
-    pub subject: Digest,
-    /// The digest of its envelope.
-    pub digest: Digest,
-    pub signature: Result<Signature>,
+/// Whom a certificate names, and who vouches for that.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CertifiedIdentity {
+    pub subject: String,
+    pub issuer: String,
 }
 
 /// Who made a signature, as one trust anchor established it.
@@ -88,8 +80,7 @@ pub struct Found {
 pub struct Proof {
     /// The fingerprint of the key that signed.
     pub key: Digest,
-    /// The subject and the issuer of its certificate.
-    pub identity: Option<(String, String)>,
+    pub identity: Option<CertifiedIdentity>,
     /// When a log or a timestamp authority saw the signature.
     pub witnessed_at: Option<Timestamp>,
     pub checks: Vec<&'static str>,
@@ -97,8 +88,8 @@ pub struct Proof {
 
 /// Refuses a signature that names other content.
 pub fn same_subject(signed: &str, subject: &Digest) -> Result<()> {
-    match signed == subject.as_str() {
-        true => Ok(()),
-        false => Err(Error::verification(format!("it signs other content, {signed:.140}"))),
+    if signed != subject.as_str() {
+        return Err(Error::verification(format!("it signs other content, {signed:.140}")));
     }
+    Ok(())
 }

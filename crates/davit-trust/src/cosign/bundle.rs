@@ -9,10 +9,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use sigstore_verify::types::{Bundle, DsseEnvelope, HashAlgorithm, MessageSignature, SignatureContent, pae};
 
-use super::{Evidence, Log};
+use super::Evidence;
+use super::log::Log;
 use crate::encoding::{base64, from_json};
 use crate::key::{Hash, Message, PublicKey};
-use crate::signature::{self, Claims, Signature, same_subject};
+use crate::signature::{Claims, Signature, same_subject};
 
 const MEDIA_TYPE: &str = "application/vnd.dev.sigstore.bundle.v0.3+json";
 const IN_TOTO: &str = "application/vnd.in-toto+json";
@@ -43,23 +44,28 @@ pub fn not_a_signature(predicate_type: &str) -> Error {
 }
 
 /// Refuses, before its download, a bundle whose own manifest calls it an attestation. Those can be large.
-pub fn screen(manifest: &Manifest) -> Result<()> {
-    let other = manifest.annotation(PREDICATE_ANNOTATION).filter(|stated| *stated != SIGN_PREDICATE);
-    other.map_or(Ok(()), |stated| Err(not_a_signature(stated)))
+pub fn refuse_stated_attestation(manifest: &Manifest) -> Result<()> {
+    match manifest.annotation(PREDICATE_ANNOTATION) {
+        Some(stated) if stated != SIGN_PREDICATE => Err(not_a_signature(stated)),
+        _ => Ok(()),
+    }
 }
 
 /// Reads the bundle of a manifest.
-pub fn read_for_manifest(bytes: &[u8], subject: &Manifest) -> Result<Signature> {
+pub fn read_for_manifest(bytes: &[u8], subject: &Manifest) -> Result<Signature<Evidence>> {
     let bundle: Bundle = from_json(bytes, "the bundle")?;
     if !matches!(bundle.content, SignatureContent::DsseEnvelope(_)) {
         return Err(Error::verification("it is the signature of a file, not of an image"));
     }
     let signature = read(bundle, subject.digest(), Message::of(subject.bytes().clone()))?;
-    signature.claims.attestation.as_deref().map(not_a_signature).map_or(Ok(signature), Err)
+    match &signature.claims.attestation {
+        Some(predicate_type) => Err(not_a_signature(predicate_type)),
+        None => Ok(signature),
+    }
 }
 
 /// Reads a bundle that must be about `artifact`, whose digest is `digest`. It may read a file.
-pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signature> {
+pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signature<Evidence>> {
     let (claims, signed, signature) = match &bundle.content {
         SignatureContent::DsseEnvelope(envelope) => {
             (statement_claims(envelope, digest)?, Message::of(envelope.pae()), &envelope.signature.sig)
@@ -73,7 +79,7 @@ pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signat
     let signature = signature.as_bytes().to_vec();
     let certificate = bundle.signing_certificate().map(|certificate| certificate.as_bytes().to_vec());
     let evidence = Evidence { signed, signature, artifact, certificate, log: Log::Bundled(Box::new(bundle)) };
-    Ok(Signature { claims, evidence: signature::Evidence::Cosign(Box::new(evidence)) })
+    Ok(Signature { claims, evidence })
 }
 
 fn statement_claims(envelope: &DsseEnvelope, digest: &Digest) -> Result<Claims> {
@@ -84,6 +90,7 @@ fn statement_claims(envelope: &DsseEnvelope, digest: &Digest) -> Result<Claims> 
     if !STATEMENT_TYPES.contains(&statement.statement_type.as_str()) {
         return Err(Error::verification("its payload is not an in-toto statement"));
     }
+
     let algorithm = digest.algorithm().name();
     let named = |subject: &Subject| format!("{algorithm}:{}", subject.digest.get(algorithm).map_or("", String::as_str));
     let matching = statement.subject.iter().find(|subject| named(subject) == digest.as_str());
@@ -91,7 +98,7 @@ fn statement_claims(envelope: &DsseEnvelope, digest: &Digest) -> Result<Claims> 
     let subject = subject.ok_or_else(|| Error::verification("its statement has no subject"))?;
     same_subject(&named(subject), digest)?;
     Ok(Claims {
-        names: Some(subject.name.clone()).into_iter().filter(|name| !name.is_empty()).collect(),
+        names: if subject.name.is_empty() { Vec::new() } else { vec![subject.name.clone()] },
         attestation: Some(statement.predicate_type).filter(|stated| stated != SIGN_PREDICATE),
         ..Claims::annotated(&subject.annotations)
     })
@@ -106,10 +113,10 @@ fn check_stated_digest(content: &MessageSignature, artifact: &Message) -> Result
         HashAlgorithm::Sha2512 => Hash::Sha512,
         other => return Err(Error::verification(format!("it uses the unknown hash {other}"))),
     };
-    match artifact.hash(hash)? == stated.digest.as_bytes() {
-        true => Ok(()),
-        false => Err(Error::verification(format!("it signs other content, {:.128}", hex::encode(&stated.digest)))),
+    if artifact.hash(hash)? != stated.digest.as_bytes() {
+        return Err(Error::verification(format!("it signs other content, {:.128}", hex::encode(&stated.digest))));
     }
+    Ok(())
 }
 
 /// The bytes to sign for a manifest: DSSE's encoding of the statement.
@@ -158,4 +165,23 @@ pub async fn store(target: &dyn Target, subject: &Descriptor, bundle: Vec<u8>) -
     }))?;
     target.put_manifest(&manifest, None).await?;
     Ok(layer.digest)
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::pki::Key;
+    use davit_testkit::sigstore::bundle_by_key;
+
+    use super::*;
+    use crate::testing::{Fixture, assert_fails};
+
+    #[test]
+    fn only_the_signature_predicate_about_this_manifest_is_its_signature() {
+        let image = Fixture::new().image;
+        let key = Key::generate();
+        let read = |subject, predicate| read_for_manifest(bundle_by_key(&key, subject, predicate).as_bytes(), &image);
+        assert!(read(image.digest(), SIGN_PREDICATE).is_ok());
+        assert_fails(read(image.digest(), "https://example.com/scan"), "it is an attestation");
+        assert_fails(read(&Digest::of(b"other"), SIGN_PREDICATE), "signs other content");
+    }
 }

@@ -3,13 +3,13 @@
 //! Each comes down to the same [`Evidence`], which either a trusted key or Sigstore can then vouch for.
 
 pub mod bundle;
+pub mod log;
 pub mod simple;
 
 use davit_base::{Result, task};
-use sigstore_verify::types::Bundle;
 
+use self::log::Log;
 use crate::key::{Message, PublicKey};
-use crate::keyless::Promise;
 
 #[derive(Clone)]
 pub struct Evidence {
@@ -23,14 +23,6 @@ pub struct Evidence {
     pub log: Log,
 }
 
-/// How a transparency log's record of the signature can be had.
-#[derive(Clone)]
-pub enum Log {
-    Bundled(Box<Bundle>),
-    Promised(Promise),
-    LookUp,
-}
-
 impl Evidence {
     pub fn detached(signed: Message, signature: Vec<u8>, certificate: Option<Vec<u8>>, log: Log) -> Self {
         Self { artifact: signed.clone(), signed, signature, certificate, log }
@@ -38,7 +30,9 @@ impl Evidence {
 
     /// The one of `keys` that made the signature.
     pub async fn signing_key(&self, keys: &[PublicKey]) -> Result<Option<PublicKey>> {
-        let (keys, signed, signature) = (keys.to_vec(), self.signed.clone(), self.signature.clone());
+        let keys = keys.to_vec();
+        let signed = self.signed.clone();
+        let signature = self.signature.clone();
         task::blocking(move || {
             let mut outcome = Ok(None);
             for key in keys {

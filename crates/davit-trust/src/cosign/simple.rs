@@ -10,10 +10,11 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Evidence, Log};
+use super::Evidence;
+use super::log::Log;
 use crate::encoding::{base64, from_json, pem_blocks, unbase64};
 use crate::key::Message;
-use crate::signature::{self, Claims, Signature, same_subject};
+use crate::signature::{Claims, Signature, same_subject};
 
 /// The artifact type under which cosign 2 can store the same layers as a referrer.
 pub const ARTIFACT_TYPE: &str = "application/vnd.dev.cosign.artifact.sig.v1+json";
@@ -70,14 +71,18 @@ pub fn claims(payload: &[u8], subject: &Digest) -> Result<Claims> {
         return Err(Error::verification(format!("its payload has the unknown type {:.100}", critical.payload_type)));
     }
     same_subject(&critical.image.digest, subject)?;
-    let name = critical.identity["docker-reference"].as_str().filter(|name| !name.is_empty());
-    let claims = Claims::annotated(&optional);
-    let stated = || Timestamp::from_second(optional["timestamp"].as_i64()?).ok();
-    let (names, signed_at) = (name.into_iter().map(str::to_owned).collect(), claims.signed_at.or_else(stated));
-    Ok(Claims { names, signed_at, ..claims })
+
+    let mut claims = Claims::annotated(&optional);
+    if let Some(name) = critical.identity["docker-reference"].as_str().filter(|name| !name.is_empty()) {
+        claims.names.push(name.to_owned());
+    }
+    if claims.signed_at.is_none() {
+        claims.signed_at = optional["timestamp"].as_i64().and_then(|second| Timestamp::from_second(second).ok());
+    }
+    Ok(claims)
 }
 
-pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Signature> {
+pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Signature<Evidence>> {
     let claims = claims(&payload, subject)?;
     let stated = |key| layer.annotation(key).filter(|value| !value.is_empty());
     let signature = stated(SIGNATURE).ok_or_else(|| Error::verification("its layer carries no signature"))?;
@@ -86,9 +91,10 @@ pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Sign
         Some(promise) => Log::Promised(from_json(promise.as_bytes(), "the log entry")?),
         None => Log::LookUp,
     };
-    let (signature, certificate) = (unbase64(signature, "the signature")?, certificate.map(|block| block.content));
+    let signature = unbase64(signature, "the signature")?;
+    let certificate = certificate.map(|block| block.content);
     let evidence = Evidence::detached(Message::of(payload), signature, certificate, log);
-    Ok(Signature { claims, evidence: signature::Evidence::Cosign(Box::new(evidence)) })
+    Ok(Signature { claims, evidence })
 }
 
 /// Adds a layer to the subject's tag. The layers that are there stay as they are, unknown fields included.
@@ -98,6 +104,7 @@ pub async fn store(target: &dyn Target, subject: &Digest, payload: Vec<u8>, sign
     // No reader looks into the config, and one that lists no layers stays right when signers race.
     let config = json!({"architecture": "", "os": "", "config": {}, "rootfs": {"type": "layers", "diff_ids": []}});
     let config = target.put_bytes(media::CONFIG, config.to_string().into()).await?;
+
     let tag = tag(subject);
     let add = |current: Option<&Manifest>| {
         let mut content = match current {
@@ -114,4 +121,21 @@ pub async fn store(target: &dyn Target, subject: &Digest, payload: Vec<u8>, sign
     };
     target.update_tag(&tag, &add).await?;
     Ok(layer.digest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_fails;
+
+    #[test]
+    fn a_payload_must_name_this_digest_and_have_nothing_critical_that_is_unknown() {
+        let subject = Digest::of(b"image");
+        let good = String::from_utf8(payload(&subject, Some("r.example/app"), &Annotations::new())).unwrap();
+        assert_eq!(claims(good.as_bytes(), &subject).unwrap().names, ["r.example/app"]);
+
+        assert_fails(claims(good.as_bytes(), &Digest::of(b"other")), "signs other content");
+        assert_fails(claims(good.replace("cosign container", "other").as_bytes(), &subject), "unknown type");
+        assert_fails(claims(good.replace(r#""type":"#, r#""new":1,"type":"#).as_bytes(), &subject), "malformed");
+    }
 }

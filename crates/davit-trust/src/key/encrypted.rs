@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::{base64, from_json, to_pem, unbase64};
 
-/// The second is what cosign 1 wrote.
+/// The PEM labels. The second is what cosign 1 wrote.
 pub const LABELS: [&str; 2] = ["ENCRYPTED SIGSTORE PRIVATE KEY", "ENCRYPTED COSIGN PRIVATE KEY"];
 
 const KDF: &str = "scrypt";
@@ -65,7 +65,8 @@ fn random<const N: usize>() -> Result<[u8; N]> {
 
 /// The text of a key file.
 pub fn seal(pkcs8: &[u8], password: &[u8]) -> Result<String> {
-    let (salt, nonce) = (random::<32>()?, random::<24>()?);
+    let salt = random::<32>()?;
+    let nonce = random::<24>()?;
     let ciphertext = cipher(password, &salt, COST)?.encrypt(&nonce.into(), pkcs8);
     let sealed = Sealed {
         kdf: Kdf { name: KDF.into(), params: COST, salt: base64(salt) },

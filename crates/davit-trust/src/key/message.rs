@@ -36,7 +36,7 @@ impl Hash {
     }
 }
 
-/// Cloning is cheap. The methods of a file block.
+/// Cloning is cheap. For a file, the methods do blocking I/O.
 #[derive(Clone, Debug)]
 pub enum Message {
     Bytes(Bytes),
@@ -54,7 +54,7 @@ impl Message {
             (Self::File { digest, .. }, Hash::Sha256) => hex::decode(digest.hex()).map_err(Error::invalid),
             _ => {
                 let mut context = lc::Context::new(hash.algorithm());
-                self.read(u64::MAX, |piece| context.update(piece))?;
+                self.read(u64::MAX, |chunk| context.update(chunk))?;
                 Ok(context.finish().as_ref().to_vec())
             }
         }
@@ -62,7 +62,7 @@ impl Message {
 
     pub fn bytes(&self) -> Result<Bytes> {
         let mut whole = Vec::new();
-        self.read(MAX_IN_MEMORY, |piece| whole.extend_from_slice(piece))?;
+        self.read(MAX_IN_MEMORY, |chunk| whole.extend_from_slice(chunk))?;
         Ok(whole.into())
     }
 
@@ -83,7 +83,9 @@ impl Message {
             let message = format!("plain Ed25519 takes files of up to {}", Size(limit));
             return Err(Error::invalid(message).context(path.display()).hint("sign it with an ECDSA or RSA key"));
         }
-        let (mut verifier, mut buffer) = (Verifier::new(digest.clone(), None), vec![0; 1 << 16]);
+
+        let mut verifier = Verifier::new(digest.clone(), None);
+        let mut buffer = vec![0; 1 << 16];
         loop {
             let count = file.read(&mut buffer).at("read", path)?;
             if count == 0 || verifier.seen() > limit {
@@ -92,5 +94,24 @@ impl Message {
             verifier.update(&buffer[..count])?;
             take(&buffer[..count]);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Fixture;
+
+    #[test]
+    fn a_file_that_changed_gives_no_hash_and_one_that_is_gone_is_a_local_error() {
+        let fixture = Fixture::new();
+        let path = fixture.write("file", "content");
+        let message = Message::File { digest: Digest::of(b"content"), path: Some(path.clone()) };
+        assert_eq!(message.hash(Hash::Sha512).unwrap(), Hash::Sha512.of(b"content"));
+
+        fixture.write("file", "altered");
+        assert!(!message.hash(Hash::Sha512).unwrap_err().is_local());
+        std::fs::remove_file(path).unwrap();
+        assert!(message.hash(Hash::Sha512).unwrap_err().is_local());
     }
 }

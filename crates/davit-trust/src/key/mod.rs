@@ -11,3 +11,4 @@ pub use private::{KeyType, PrivateKey};
 pub use public::PublicKey;
 pub(crate) use public::{Kind, Scheme};
 pub(crate) use set::KeySet;
+pub use set::read_public_keys;

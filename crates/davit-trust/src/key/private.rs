@@ -22,7 +22,7 @@ pub enum KeyType {
     Rsa4096,
 }
 
-/// Each with the hash that is as wide as the curve.
+/// Each curve, with the hash that is as wide as the curve.
 static CURVES: [(Kind, &lc::EcdsaSigningAlgorithm, Hash); 3] = [
     (Kind::P256, &lc::ECDSA_P256_SHA256_ASN1_SIGNING, Hash::Sha256),
     (Kind::P384, &lc::ECDSA_P384_SHA384_ASN1_SIGNING, Hash::Sha384),
@@ -40,7 +40,7 @@ pub struct PrivateKey {
     public: PublicKey,
 }
 
-fn failed<E>(_cause: E) -> Error {
+fn unusable<E>(_cause: E) -> Error {
     Error::usage("the cryptographic library cannot use this key")
 }
 
@@ -56,7 +56,7 @@ impl PrivateKey {
             KeyType::Rsa3072 => rsa(KeySize::Rsa3072),
             KeyType::Rsa4096 => rsa(KeySize::Rsa4096),
         };
-        Self::from_der(&pkcs8.map_err(failed)?)
+        Self::from_der(&pkcs8.map_err(unusable)?)
     }
 
     /// PKCS #8, SEC 1 or PKCS #1.
@@ -108,17 +108,17 @@ impl PrivateKey {
     /// The text of a key file that cosign reads too.
     pub fn encrypt(&self, password: &[u8]) -> Result<String> {
         match &self.pair {
-            Pair::Ecdsa(pair, _) => encrypted::seal(pair.to_pkcs8v1().map_err(failed)?.as_ref(), password),
-            Pair::Ed25519(pair) => encrypted::seal(pair.to_pkcs8v1().map_err(failed)?.as_ref(), password),
-            Pair::Rsa(pair) => encrypted::seal(pair.as_der().map_err(failed)?.as_ref(), password),
+            Pair::Ecdsa(pair, _) => encrypted::seal(pair.to_pkcs8v1().map_err(unusable)?.as_ref(), password),
+            Pair::Ed25519(pair) => encrypted::seal(pair.to_pkcs8v1().map_err(unusable)?.as_ref(), password),
+            Pair::Rsa(pair) => encrypted::seal(pair.as_der().map_err(unusable)?.as_ref(), password),
         }
     }
 
     pub(crate) fn sign(&self, scheme: Scheme, message: &Message) -> Result<Vec<u8>> {
         let rsa = |pair: &RsaKeyPair, padding: &dyn RsaEncoding, hash: Hash| {
-            let prehash = Prehash::import_less_safe(&message.hash(hash)?, hash.algorithm()).map_err(failed)?;
+            let prehash = Prehash::import_less_safe(&message.hash(hash)?, hash.algorithm()).map_err(unusable)?;
             let mut signature = vec![0; pair.public_modulus_len()];
-            pair.sign_digest(padding, &prehash, &mut signature).map_err(failed)?;
+            pair.sign_digest(padding, &prehash, &mut signature).map_err(unusable)?;
             Ok(signature)
         };
         match (&self.pair, scheme) {
@@ -127,17 +127,43 @@ impl PrivateKey {
                 // library wants each curve's own width, while cosign wants SHA-256 on every curve.
                 let digest = message.hash(hash)?;
                 let padded = [vec![0; widest.algorithm().output_len().saturating_sub(digest.len())], digest].concat();
-                let prehash = Prehash::import_less_safe(&padded, widest.algorithm()).map_err(failed)?;
-                Ok(pair.sign_digest(&prehash).map_err(failed)?.as_ref().to_vec())
+                let prehash = Prehash::import_less_safe(&padded, widest.algorithm()).map_err(unusable)?;
+                Ok(pair.sign_digest(&prehash).map_err(unusable)?.as_ref().to_vec())
             }
             (Pair::Ed25519(pair), Scheme::Ed25519) => {
-                Ok(pair.try_sign(&message.bytes()?).map_err(failed)?.as_ref().to_vec())
+                Ok(pair.try_sign(&message.bytes()?).map_err(unusable)?.as_ref().to_vec())
             }
             (Pair::Rsa(pair), Scheme::Pkcs1(Hash::Sha256)) => rsa(pair, &lc::RSA_PKCS1_SHA256, Hash::Sha256),
             (Pair::Rsa(pair), Scheme::Pss(Hash::Sha256)) => rsa(pair, &lc::RSA_PSS_SHA256, Hash::Sha256),
             (Pair::Rsa(pair), Scheme::Pss(Hash::Sha384)) => rsa(pair, &lc::RSA_PSS_SHA384, Hash::Sha384),
             (Pair::Rsa(pair), Scheme::Pss(Hash::Sha512)) => rsa(pair, &lc::RSA_PSS_SHA512, Hash::Sha512),
-            _ => Err(failed(scheme)),
+            _ => Err(unusable(scheme)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signature_verifies_for_its_own_message_in_both_encodings() {
+        for key_type in [KeyType::P256, KeyType::P384, KeyType::Ed25519, KeyType::Rsa2048] {
+            let key = PrivateKey::generate(key_type).unwrap();
+            let public = key.public();
+            let signature = key.sign(public.kind().cosign_schemes()[0], &Message::of("one")).unwrap();
+            assert!(public.verifies_cosign(&Message::of("one"), &signature).unwrap(), "{key_type:?}");
+            assert!(!public.verifies_cosign(&Message::of("two"), &signature).unwrap(), "{key_type:?}");
+            assert_eq!(public.der_signature(&public.bare_signature(&signature)), signature, "{key_type:?}");
+        }
+    }
+
+    #[test]
+    fn an_encrypted_key_opens_with_its_password_only() {
+        let key = PrivateKey::generate(KeyType::P256).unwrap();
+        let file = key.encrypt(b"right").unwrap();
+        let open = |password: &str| PrivateKey::parse(file.as_bytes(), || Ok(password.into()));
+        assert_eq!(open("right").unwrap().public(), key.public());
+        crate::testing::assert_fails(open("wrong"), "the password is wrong");
     }
 }

@@ -167,7 +167,8 @@ impl PublicKey {
                 return Ok(key.verify(&message.bytes()?, signature).is_ok());
             }
             (Kind::Ed25519, Scheme::Ed25519Prehashed) => {
-                let (key, signature) = (DerPublicKey::new(self.spki.clone()), SignatureBytes::from_bytes(signature));
+                let key = DerPublicKey::new(self.spki.clone());
+                let signature = SignatureBytes::from_bytes(signature);
                 let prehash = message.hash(Sha512)?;
                 return Ok(verify_signature_prehashed(&key, &prehash, &signature, SigningScheme::Ed25519Ph).is_ok());
             }
@@ -202,10 +203,11 @@ impl PublicKey {
         convert().unwrap_or_else(|| signature.to_vec())
     }
 
-    /// The other way round.
+    /// The inverse of [`PublicKey::der_signature`].
     pub(crate) fn bare_signature(&self, signature: &[u8]) -> Vec<u8> {
         let convert = || {
-            let (width, numbers) = (self.kind.width()?, <[UintRef; 2]>::from_der(signature).ok()?);
+            let width = self.kind.width()?;
+            let numbers = <[UintRef; 2]>::from_der(signature).ok()?;
             let pad = |number: &[u8]| [&vec![0; width.saturating_sub(number.len())], number].concat();
             Some(numbers.map(|number| pad(number.as_bytes())).concat())
         };

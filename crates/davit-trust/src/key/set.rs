@@ -14,10 +14,10 @@ use url::Url;
 use x509_cert::Certificate;
 
 use super::{Kind, PublicKey};
-use crate::encoding::{PemBlock, from_json, malformed, pem_blocks, secure_url, shown, unbase64};
+use crate::encoding::{PemBlock, from_json, malformed, pem_blocks, redacted, secure_url, unbase64};
 
 /// Room for hundreds of RSA keys.
-const MAX_PUBLISHED: u64 = 256 << 10;
+const MAX_PUBLISHED_BYTES: u64 = 256 << 10;
 
 #[derive(Debug)]
 pub enum KeySet {
@@ -26,21 +26,26 @@ pub enum KeySet {
 }
 
 impl KeySet {
-    pub fn is_url(location: &str) -> bool {
+    fn is_url(location: &str) -> bool {
         location.contains("://")
     }
 
+    /// Makes a location that is a relative path start at `folder`.
+    pub fn resolve(folder: &Path, location: &str) -> String {
+        if Self::is_url(location) { location.to_owned() } else { folder.join(location).to_string_lossy().into_owned() }
+    }
+
     pub fn open(location: &str) -> Result<Self> {
-        match Self::is_url(location) {
-            true => secure_url(location).map(Self::Url),
-            false => Ok(Self::File { name: location.to_owned(), keys: PublicKey::read_all(location.as_ref())? }),
+        if Self::is_url(location) {
+            return secure_url(location).map(Self::Url);
         }
+        Ok(Self::File { name: location.to_owned(), keys: read_public_keys(location.as_ref())? })
     }
 
     pub fn name(&self) -> String {
         match self {
             Self::File { name, .. } => name.clone(),
-            Self::Url(url) => shown(url),
+            Self::Url(url) => redacted(url),
         }
     }
 
@@ -50,13 +55,14 @@ impl KeySet {
             Self::File { keys, .. } => return Ok(keys.clone()),
             Self::Url(url) => url,
         };
-        let bytes = client.get(url.as_str(), MAX_PUBLISHED).await.map_err(|cause| {
-            Error::network(format!("cannot fetch the keys at {}: {cause}", shown(url)))
+        let bytes = client.get(url.as_str(), MAX_PUBLISHED_BYTES).await.map_err(|cause| {
+            Error::network(format!("cannot fetch the keys at {}: {cause}", redacted(url)))
                 .hint("keys at a URL are never cached; try again, or name a key file")
                 .or_reason("keys_unreachable")
+                .with_source(cause)
         })?;
         parse(&bytes).map_err(|cause| {
-            Error::verification(format!("{} publishes no keys: {cause}", shown(url)))
+            Error::verification(format!("{} publishes no keys: {cause}", redacted(url)))
                 .hint("the publisher has revoked every key or published none yet; wait for a new key and signature")
                 .or_reason("no_keys_published")
         })
@@ -68,7 +74,7 @@ impl KeySet {
             Self::File { name, .. } => Error::verification(format!("it does not verify with the key in {name}")),
             Self::Url(url) => Error::verification(format!(
                 "its key is not among those at {}: it was revoked, or is not published yet",
-                shown(url)
+                redacted(url)
             ))
             .hint("ask the publisher to sign again with a key that is published")
             .or_reason("key_not_published"),
@@ -76,14 +82,12 @@ impl KeySet {
     }
 }
 
-impl PublicKey {
-    /// The keys in a file; at least one.
-    pub fn read_all(path: &Path) -> Result<Vec<Self>> {
-        parse(&text::read_bytes(path)?).map_err(|error| {
-            let hint = "name a public key in PEM, such as the .pub file that `davit keygen` wrote, or a JWK set";
-            error.with_kind(ErrorKind::Usage).context(path.display()).hint(hint)
-        })
-    }
+/// The public keys in a file; at least one.
+pub fn read_public_keys(path: &Path) -> Result<Vec<PublicKey>> {
+    parse(&text::read_bytes(path)?).map_err(|error| {
+        let hint = "name a public key in PEM, such as the .pub file that `davit keygen` wrote, or a JWK set";
+        error.with_kind(ErrorKind::Usage).context(path.display()).hint(hint)
+    })
 }
 
 fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {
@@ -94,18 +98,21 @@ fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {
     let found: Vec<Result<PublicKey>> = if text.trim_start().starts_with('{') {
         let document: Value = from_json(text.as_bytes(), "the JWK set")?;
         match document.get("keys") {
-            Some(keys) => keys.as_array().into_iter().flatten().map(from_jwk).collect(),
+            Some(keys) => keys.as_array().map_or_else(Vec::new, |keys| keys.iter().map(from_jwk).collect()),
             None => vec![from_jwk(&document)],
         }
     } else {
         pem_blocks(&text)?.iter().map(from_pem).collect()
     };
+
     let keys: Vec<PublicKey> = found.iter().flatten().cloned().collect();
     let mut skipped = found.into_iter().filter_map(Result::err);
     if keys.is_empty() {
         return Err(skipped.next().unwrap_or_else(|| Error::verification("it holds no public key")));
     }
-    skipped.for_each(|cause| tracing::debug!("skipped a key: {cause}"));
+    for cause in skipped {
+        tracing::debug!("skipped a key: {cause}");
+    }
     Ok(keys)
 }
 
@@ -137,10 +144,36 @@ fn from_jwk(jwk: &Value) -> Result<PublicKey> {
         ("EC", "P-521") => point(Kind::P521),
         ("OKP", "Ed25519") => PublicKey::new(Kind::Ed25519, &number("x")?),
         ("RSA", _) => {
-            let (modulus, exponent) = (number("n")?, number("e")?);
+            let modulus = number("n")?;
+            let exponent = number("e")?;
             let encode = || [UintRef::new(&modulus)?, UintRef::new(&exponent)?].to_der();
             PublicKey::new(Kind::Rsa, &encode().map_err(|cause| malformed("the key", cause))?)
         }
         (kty, crv) => Err(Error::verification(format!("the key type `{kty:.20} {crv:.20}` is unknown"))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::pki::Key;
+    use serde_json::json;
+
+    use super::*;
+    use crate::encoding::base64_url;
+    use crate::testing::assert_fails;
+
+    #[test]
+    fn a_key_is_the_same_in_pem_der_and_jwk_and_unusable_ones_are_skipped() {
+        let key = Key::generate();
+        let spki = key.spki();
+        let (x, y) = spki[spki.len() - 64..].split_at(32);
+        let jwk = |usage| json!({"kty": "EC", "crv": "P-256", "x": base64_url(x), "y": base64_url(y), "use": usage});
+        let set = json!({"keys": [{"kty": "future"}, jwk("enc"), jwk("sig")]});
+
+        let expected = parse(&spki).unwrap();
+        assert_eq!(parse(key.public_pem().as_bytes()).unwrap(), expected);
+        assert_eq!(parse(set.to_string().as_bytes()).unwrap(), expected);
+        assert_fails(parse(key.private_pem().as_bytes()), "a private key");
+        assert_fails(parse(br#"{"keys": []}"#), "no public key");
     }
 }

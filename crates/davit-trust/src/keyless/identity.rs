@@ -3,7 +3,6 @@
 use std::fmt;
 
 use davit_base::{Error, Result};
-use davit_oci::Digest;
 use regex::Regex;
 use serde::Deserialize;
 use sigstore_verify::crypto::parse_certificate_info;
@@ -11,6 +10,7 @@ use sigstore_verify::types::DerCertificate;
 
 use crate::encoding::malformed;
 use crate::key::PublicKey;
+use crate::signature::CertifiedIdentity;
 
 /// One keyless signer. It needs an identity and an issuer, each either exact or a pattern.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -54,10 +54,10 @@ impl Matcher {
             Self::Exact(expected) => expected == actual,
             Self::Pattern(pattern) => pattern.is_match(actual),
         };
-        match matches {
-            true => Ok(actual.to_owned()),
-            false => Err(Error::verification(format!("its {what} is {actual:.300}, not {self}"))),
+        if !matches {
+            return Err(Error::verification(format!("its {what} is {actual:.300}, not {self}")));
         }
+        Ok(actual.to_owned())
     }
 }
 
@@ -68,6 +68,12 @@ impl fmt::Display for Matcher {
             Self::Pattern(pattern) => write!(f, "/{pattern}/"),
         }
     }
+}
+
+/// What a Fulcio certificate binds together.
+pub struct CertifiedKey {
+    pub key: PublicKey,
+    pub identity: CertifiedIdentity,
 }
 
 pub struct Identity {
@@ -91,8 +97,8 @@ impl Identity {
         })
     }
 
-    /// The key's fingerprint, the subject and the issuer of a certificate that claims to be this identity.
-    pub fn claimed_by(&self, certificate: &[u8]) -> Result<(Digest, (String, String))> {
+    /// Checks that a certificate, which is not verified yet, names this identity.
+    pub fn check(&self, certificate: &[u8]) -> Result<CertifiedKey> {
         let info = parse_certificate_info(&DerCertificate::new(certificate.to_vec()));
         let info = info.map_err(|cause| malformed("its certificate", cause))?;
         let subject = self.subject.check("identity", info.identity.as_ref().map(|name| name.as_str()))?;
@@ -104,7 +110,8 @@ impl Identity {
             let claimed = info.ci_claims.deprecated_github.workflow_repository.as_deref().or(general);
             repository.check("GitHub repository", claimed)?;
         }
-        Ok((PublicKey::from_der(info.public_key.as_bytes())?.fingerprint(), (subject, issuer)))
+        let key = PublicKey::from_der(info.public_key.as_bytes())?;
+        Ok(CertifiedKey { key, identity: CertifiedIdentity { subject, issuer } })
     }
 }
 

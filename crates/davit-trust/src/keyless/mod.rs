@@ -13,25 +13,25 @@ use std::path::Path;
 use std::sync::Arc;
 
 use davit_base::{Error, Result, task};
-use davit_oci::Digest;
 use davit_remote::Client;
 use jiff::Timestamp;
 use sigstore_verify::types::Bundle;
 use url::Url;
 
 pub use self::identity::{Identity, IdentityOptions};
-pub use self::rekor::Promise;
-use self::root::{Refusal, Signed, TrustedRoot};
+use self::root::{SignedBy, TrustedRoot, UnknownAuthority};
+use self::tuf::Refresh;
 pub use self::tuf::Tuf;
-use crate::cosign::{Evidence, Log};
-use crate::key::PublicKey;
+use crate::cosign::Evidence;
+use crate::cosign::log::Log;
+use crate::key::{Message, PublicKey};
 use crate::signature::Proof;
 
 /// One Sigstore instance, as a verifier sees it.
 pub struct Sigstore {
     client: Client,
     roots: Roots,
-    /// Else the log that the trusted root names.
+    /// The log to search; by default the one that the trusted root names.
     rekor: Option<Url>,
 }
 
@@ -48,47 +48,64 @@ impl Sigstore {
 
     /// Proves that `identity` made the signature.
     pub async fn verify(&self, evidence: &Evidence, certificate: &[u8], identity: &Identity) -> Result<Proof> {
-        // First, so that a stranger's signature causes no request. The certificate is verified next.
-        let (key, names): (Digest, _) = identity.claimed_by(certificate)?;
-        let witnessed_at = self.logged(evidence, Signed::Certificate(certificate.to_vec())).await?;
+        // The identity is checked first, so that a stranger's signature causes no request.
+        let certified = identity.check(certificate)?;
+        let witnessed_at = self.verify_with_log(evidence, SignedBy::Certificate(certificate.to_vec())).await?;
         let checks = vec!["certificate chain", "certificate transparency", "identity", "transparency log"];
-        Ok(Proof { key, identity: Some(names), witnessed_at, checks })
+        Ok(Proof { key: certified.key.fingerprint(), identity: Some(certified.identity), witnessed_at, checks })
     }
 
     /// Proves that a log holds this signature by `key`. That does not date it: with no certificate to bound the time,
     /// anyone can enter an old signature again.
     pub async fn verify_logged(&self, evidence: &Evidence, key: &PublicKey) -> Result<()> {
-        self.logged(evidence, Signed::Key(key.clone())).await.map(drop)
+        self.verify_with_log(evidence, SignedBy::Key(key.clone())).await.map(drop)
     }
 
-    async fn logged(&self, evidence: &Evidence, signed: Signed) -> Result<Option<Timestamp>> {
+    /// Returns the earliest time at which a log or a timestamp authority saw the signature.
+    async fn verify_with_log(&self, evidence: &Evidence, signer: SignedBy) -> Result<Option<Timestamp>> {
         let root = match &self.roots {
             Roots::File(root) => root.clone(),
-            Roots::Tuf(tuf) => tuf.root(false).await?,
+            Roots::Tuf(tuf) => tuf.root(Refresh::IfStale).await?,
         };
         let bundles = match &evidence.log {
             Log::Bundled(bundle) => vec![Bundle::clone(bundle)],
-            Log::Promised(promise) => vec![promise.bundle(evidence, &signed)?],
+            Log::Promised(promise) => vec![rekor::bundle_of_promise(promise, evidence, &signer)?],
             Log::LookUp => {
                 let url = self.rekor.clone().map_or_else(|| root.rekor_url(), Ok)?;
-                rekor::look_up(&self.client, &url, evidence, &signed).await?
+                rekor::look_up(&self.client, &url, evidence, &signer).await?
             }
         };
+
         let attempt = |root: Arc<TrustedRoot>| {
-            let (bundles, artifact, signed) = (bundles.clone(), evidence.artifact.clone(), signed.clone());
-            task::blocking(move || {
-                let (times, refusals): (Vec<_>, Vec<_>) =
-                    bundles.iter().map(|bundle| root.verify(bundle, &artifact, &signed)).partition(Result::is_ok);
-                let earliest = times.into_iter().flatten().min().map(Ok);
-                earliest
-                    .or(refusals.into_iter().next())
-                    .ok_or_else(|| Error::verification("the log has no entry for it"))
-            })
+            let bundles = bundles.clone();
+            let artifact = evidence.artifact.clone();
+            let signer = signer.clone();
+            task::blocking(move || verify_any(&root, &bundles, &artifact, &signer))
         };
-        let outcome = match (attempt(root).await?, &self.roots) {
-            (Err(Refusal { unknown_authority: true, .. }), Roots::Tuf(tuf)) => attempt(tuf.root(true).await?).await?,
+        match (attempt(root).await, &self.roots) {
+            (Err(error), Roots::Tuf(tuf)) if error.find::<UnknownAuthority>().is_some() => {
+                attempt(tuf.root(Refresh::Always).await?).await
+            }
             (outcome, _) => outcome,
-        };
-        outcome.map_err(|refusal| refusal.error)
+        }
     }
+}
+
+/// The earliest time among the bundles that verify. If none does, the first one's error.
+fn verify_any(
+    root: &TrustedRoot,
+    bundles: &[Bundle],
+    artifact: &Message,
+    signer: &SignedBy,
+) -> Result<Option<Timestamp>> {
+    let mut times = Vec::new();
+    let mut first_error = None;
+    for bundle in bundles {
+        match root.verify(bundle, artifact, signer) {
+            Ok(time) => times.push(time),
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
+    }
+    let no_entry = || Error::verification("the log has no entry for it");
+    times.into_iter().min().ok_or_else(|| first_error.unwrap_or_else(no_entry))
 }

@@ -18,38 +18,28 @@ use crate::key::{Hash, Message, PublicKey};
 /// Entries and timestamps in one bundle. Real ones have one or two, and each costs several signature checks.
 const MAX_WITNESSES: usize = 32;
 
-/// Whom the log must name as the signer.
+/// What the log must name as the signer.
 #[derive(Clone)]
-pub enum Signed {
+pub enum SignedBy {
     Certificate(Vec<u8>),
     Key(PublicKey),
 }
 
-pub struct Refusal {
-    pub error: Error,
-    /// A newer trusted root might accept it.
-    pub unknown_authority: bool,
-}
+/// The source of a refusal that a newer trusted root might lift.
+#[derive(Debug, thiserror::Error)]
+#[error("the trusted root does not know its certificate authority, log or timestamp authority")]
+pub struct UnknownAuthority;
 
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self { error, unknown_authority: false }
-    }
-}
-
-impl From<sigstore_verify::Error> for Refusal {
-    fn from(cause: sigstore_verify::Error) -> Self {
-        use sigstore_verify::Error::{Certificate, Timestamp, TransparencyLog};
-        let unknown_authority = matches!(
-            cause,
-            Certificate(
-                CertificateError::ChainInvalid(_)
-                    | CertificateError::NoValidAuthority { .. }
-                    | CertificateError::Sct(_)
-            ) | TransparencyLog(TransparencyLogError::UnknownLog { .. })
-                | Timestamp(TimestampError::Invalid(_))
-        );
-        Self { error: Error::verification(format!("{:.400}", with_causes(&cause))), unknown_authority }
+fn refusal(cause: sigstore_verify::Error) -> Error {
+    use sigstore_verify::Error::{Certificate, Timestamp, TransparencyLog};
+    let error = Error::verification(format!("{:.400}", with_causes(&cause)));
+    match cause {
+        Certificate(
+            CertificateError::ChainInvalid(_) | CertificateError::NoValidAuthority { .. } | CertificateError::Sct(_),
+        )
+        | TransparencyLog(TransparencyLogError::UnknownLog { .. })
+        | Timestamp(TimestampError::Invalid(_)) => error.with_source(UnknownAuthority),
+        _ => error,
     }
 }
 
@@ -91,18 +81,19 @@ impl TrustedRoot {
     ///
     /// `sigstore-verify` leaves out the certificate's key usage, roots smuggled into the chain, a Rekor v1 proof's
     /// tree size, and the end of a log key's validity for an entry that has no time of its own.
-    pub fn verify(&self, bundle: &Bundle, artifact: &Message, signed: &Signed) -> Result<Option<Timestamp>, Refusal> {
+    pub fn verify(&self, bundle: &Bundle, artifact: &Message, signed_by: &SignedBy) -> Result<Option<Timestamp>> {
         let material = &bundle.verification_material;
         if material.tlog_entries.is_empty() {
-            return Err(Error::verification("it has no transparency log entry").into());
+            return Err(Error::verification("it has no transparency log entry"));
         }
         if material.tlog_entries.len() + material.timestamp_verification_data.rfc3161_timestamps.len() > MAX_WITNESSES {
-            return Err(Error::verification(format!("it has over {MAX_WITNESSES} log entries and timestamps")).into());
+            return Err(Error::verification(format!("it has over {MAX_WITNESSES} log entries and timestamps")));
         }
         check_certificates(bundle)?;
-        let run = |artifact: Artifact<'_>| match signed {
-            Signed::Certificate(_) => self.verifier.verify(artifact, bundle, &VerificationPolicy::any_identity()),
-            Signed::Key(key) => {
+
+        let run = |artifact: Artifact<'_>| match signed_by {
+            SignedBy::Certificate(_) => self.verifier.verify(artifact, bundle, &VerificationPolicy::any_identity()),
+            SignedBy::Key(key) => {
                 let policy = PublicKeyVerificationPolicy::new(DerPublicKey::new(key.der().to_vec()));
                 self.verifier.verify(artifact, bundle, &policy)
             }
@@ -110,22 +101,23 @@ impl TrustedRoot {
         let sha256 = Sha256Hash::try_from(artifact.hash(Hash::Sha256)?.as_slice()).map_err(Error::invalid)?;
         let result = match (artifact, run(sha256.into())) {
             (_, Err(sigstore_verify::Error::UnsupportedArtifact(_))) | (Message::Bytes(_), Err(_)) => {
-                run(Artifact::Blob(&artifact.bytes()?))?
+                run(Artifact::Blob(&artifact.bytes()?)).map_err(refusal)?
             }
-            (_, result) => result?,
+            (_, result) => result.map_err(refusal)?,
         };
+
         let earliest = result.verified_timestamps().iter().min().copied();
         for entry in &material.tlog_entries {
             let is_v1 = entry.kind_version != KindVersion::HashedRekordV002;
             let proof = entry.inclusion_proof.as_ref().filter(|_| is_v1);
             if proof.is_some_and(|proof| proof.checkpoint.checkpoint().map(|c| c.tree_size()) != Some(proof.tree_size))
             {
-                return Err(Error::verification("its inclusion proof and its checkpoint differ in size").into());
+                return Err(Error::verification("its inclusion proof and its checkpoint differ in size"));
             }
             if let Some(time) = earliest.filter(|_| !is_v1 || entry.inclusion_promise.is_none())
                 && self.root.rekor_key_for_log_at(&entry.log_id.key_id, time).is_err()
             {
-                return Err(Error::verification(format!("its log was not trusted at {time}")).into());
+                return Err(Error::verification(format!("its log was not trusted at {time}")));
             }
         }
         Ok(earliest)

@@ -1,6 +1,6 @@
 //! Sigstore's trusted root, by way of The Update Framework.
 //!
-//! The metadata lies in one file, `sigstore/<repository>.json` under davit's root, replaced as a whole, so processes
+//! The metadata lies in one file, `sigstore/<repository>.json` in the state folder, replaced as a whole, so processes
 //! share it with no lock. It is verified again, from the first root on, whenever it is read. The repository is asked
 //! when that file is a day old or has expired, and when a signature names an authority that it does not know.
 //! Metadata that has expired is never used, whether or not the repository can be reached.
@@ -22,7 +22,7 @@ use sigstore_verify::trust_root::{SigstoreInstance, TRUSTED_ROOT_TARGET};
 use url::Url;
 
 use super::root::{TrustedRoot, with_causes};
-use crate::encoding::{from_json, secure_url, shown};
+use crate::encoding::{from_json, redacted, secure_url};
 
 const CACHE_VERSION: u32 = 1;
 
@@ -30,7 +30,7 @@ const CACHE_VERSION: u32 = 1;
 const REFRESH_AFTER: SignedDuration = SignedDuration::from_hours(24);
 
 /// How long one process keeps an outcome, so that a heap of signatures causes one refresh, not one each.
-const REMEMBER: Duration = Duration::from_secs(60);
+const OUTCOME_TTL: Duration = Duration::from_secs(60);
 
 pub struct Tuf {
     client: Client,
@@ -38,6 +38,13 @@ pub struct Tuf {
     first_root: Vec<u8>,
     cache: PathBuf,
     last: tokio::sync::Mutex<Option<Outcome>>,
+}
+
+/// When to ask the TUF repository.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Refresh {
+    IfStale,
+    Always,
 }
 
 struct Outcome {
@@ -68,12 +75,15 @@ impl MetadataStore for Cache {
     }
 }
 
-struct Remote(Client, String);
+struct Remote {
+    client: Client,
+    base_url: String,
+}
 
 impl Remote {
     fn get(&self, path: String, limit: u64) -> FetchFuture<'_> {
         Box::pin(async move {
-            match self.0.get(&format!("{}/{path}", self.1), limit).await {
+            match self.client.get(&format!("{}/{path}", self.base_url), limit).await {
                 Ok(bytes) => Ok(Some(bytes.into())),
                 // Object stores answer 403 for what is absent.
                 Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::Denied) => Ok(None),
@@ -95,34 +105,43 @@ impl Repository for Remote {
 
 impl Tuf {
     /// By default the public instance, whose first root is built in. A URL alone is a mirror of it.
-    pub fn new(client: Client, root: &StateDir, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
+    pub fn new(client: Client, state_dir: &StateDir, url: Option<&str>, first_root: Option<&Path>) -> Result<Self> {
         let public = SigstoreInstance::PublicGood;
         let url = secure_url(url.unwrap_or(public.tuf_url()))?;
         let first_root = first_root.map(text::read).transpose()?;
         let first_root = first_root.map_or_else(|| public.tuf_root().to_vec(), String::into_bytes);
         let name = Digest::of(url.as_str().as_bytes());
-        let cache = root.path().join("sigstore").join(format!("{:.16}.json", name.hex()));
+        let cache = state_dir.sigstore().join(format!("{:.16}.json", name.hex()));
         Ok(Self { client, url, first_root, cache, last: tokio::sync::Mutex::default() })
     }
 
-    /// The trusted root. With `insist`, the repository is asked even if the cache is fresh.
-    pub(super) async fn root(&self, insist: bool) -> Result<Arc<TrustedRoot>> {
+    pub(super) async fn root(&self, refresh: Refresh) -> Result<Arc<TrustedRoot>> {
         let mut last = self.last.lock().await;
-        let recent = last.take().filter(|last| last.at.elapsed() < REMEMBER && (last.asked_repository || !insist));
-        let outcome = match recent {
+        let is_usable =
+            |last: &Outcome| last.at.elapsed() < OUTCOME_TTL && (last.asked_repository || refresh == Refresh::IfStale);
+        let outcome = match last.take().filter(is_usable) {
             Some(outcome) => outcome,
-            None => self.load(insist).await,
+            None => self.load(refresh).await,
         };
         last.insert(outcome).root.clone()
     }
 
-    async fn load(&self, insist: bool) -> Outcome {
-        let stored = files::read_optional(&self.cache).ok().flatten();
-        let stored = stored.and_then(|bytes| serde_json::from_slice::<Cache>(&bytes).ok());
-        let cache = Arc::new(stored.filter(|cache| cache.version == CACHE_VERSION).unwrap_or_default());
+    /// A cache that is absent, damaged or of another version counts as empty.
+    fn read_cache(&self) -> Result<Cache> {
+        let stored = files::read_optional(&self.cache)?.and_then(|bytes| serde_json::from_slice::<Cache>(&bytes).ok());
+        Ok(stored.filter(|cache| cache.version == CACHE_VERSION).unwrap_or_default())
+    }
+
+    async fn load(&self, refresh: Refresh) -> Outcome {
+        let outcome = |asked_repository, root| Outcome { at: Instant::now(), asked_repository, root };
+        let cache = match self.read_cache() {
+            Err(error) if self.client.is_offline() => return outcome(true, Err(error)),
+            // The repository can stand in for a cache that cannot be read.
+            stored => Arc::new(stored.unwrap_or_default()),
+        };
         let age = Timestamp::now().duration_since(cache.refreshed_at);
         let cached = || self.update(StoreRepository::new(cache.clone()), &cache);
-        let outcome = |asked_repository, root| Outcome { at: Instant::now(), asked_repository, root };
+
         if self.client.is_offline() {
             let root = cached().await.map_err(|_| {
                 Error::network("Sigstore's trusted root is not cached, or has expired, and davit is offline")
@@ -130,13 +149,15 @@ impl Tuf {
             });
             return outcome(true, root);
         }
-        if !insist
+        if refresh == Refresh::IfStale
             && (SignedDuration::ZERO..REFRESH_AFTER).contains(&age)
             && let Ok(root) = cached().await
         {
             return outcome(false, Ok(root));
         }
-        let remote = Remote(self.client.clone(), self.url.as_str().trim_end_matches('/').to_owned());
+
+        let remote =
+            Remote { client: self.client.clone(), base_url: self.url.as_str().trim_end_matches('/').to_owned() };
         let fresh = self.update(remote, &cache).await;
         // Also after a failure: a newer root that was accepted on the way must never be forgotten.
         self.save(&cache, if fresh.is_ok() { Timestamp::now() } else { cache.refreshed_at }).await;
@@ -162,16 +183,18 @@ impl Tuf {
         let bytes = fetch.await.map_err(|cause| {
             let unreachable = matches!(cause, sigstore_tuf::Error::Transport { .. });
             let kind = if unreachable { ErrorKind::Network } else { ErrorKind::Verification };
-            let (url, cause) = (shown(&self.url), with_causes(&cause));
-            Error::new(kind, format!("cannot get Sigstore's trusted root from {url}: {cause}"))
+            let url = redacted(&self.url);
+            Error::new(kind, format!("cannot get Sigstore's trusted root from {url}: {}", with_causes(&cause)))
                 .hint("name a trusted root with --trusted-root, which needs no network")
+                .with_source(cause)
         })?;
         TrustedRoot::new(from_json(&bytes, "the trusted root")?).map(Arc::new)
     }
 
     async fn save(&self, cache: &Cache, refreshed_at: Timestamp) {
         let files = Mutex::new(cache.files.lock().unwrap_or_else(PoisonError::into_inner).clone());
-        let (content, path) = (Cache { version: CACHE_VERSION, refreshed_at, files }, self.cache.clone());
+        let content = Cache { version: CACHE_VERSION, refreshed_at, files };
+        let path = self.cache.clone();
         let write = move || durable::write(&path, &serde_json::to_vec(&content).map_err(Error::storage)?);
         if let Err(error) = task::blocking(write).await {
             tracing::warn!("Sigstore's trusted root is not cached: {error}");

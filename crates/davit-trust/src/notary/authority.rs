@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::{Evidence, SigningScheme};
-use crate::signature::Proof;
+use crate::signature::{CertifiedIdentity, Proof};
 use crate::x509::{Certificate, Subject, path, revocation, timestamp};
 
 /// What comes of a check that fails.
@@ -37,24 +37,24 @@ pub struct Authority {
     pub roots: Vec<Certificate>,
     /// For the scheme `notary.x509.signingAuthority`.
     pub signing_services: Vec<Certificate>,
-    /// With none, a chain must be valid now.
+    /// With no timestamp roots, a chain must be valid now.
     pub timestamp_roots: Vec<Certificate>,
     /// Whether a timestamp is wanted only once a certificate has expired.
     pub timestamp_after_expiry: bool,
-    /// With none, any subject will do.
+    /// If this is empty, any subject will do.
     pub subjects: Vec<Subject>,
     pub actions: Actions,
 }
 
 /// The checks that passed.
-struct Ledger<'a> {
+struct PassedChecks<'a> {
     passed: Vec<&'static str>,
     leaf: &'a Certificate,
 }
 
-impl Ledger<'_> {
-    /// None if the check failed and the policy only logs that.
-    fn enter<T>(&mut self, check: &'static str, action: Action, outcome: Result<T>) -> Result<Option<T>> {
+impl PassedChecks<'_> {
+    /// Returns `None` if the check failed and the policy only logs that.
+    fn record<T>(&mut self, check: &'static str, action: Action, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
             Ok(value) => {
                 self.passed.push(check);
@@ -78,16 +78,19 @@ impl Authority {
 
     pub async fn verify(&self, client: &Client, evidence: &Evidence, now: Timestamp) -> Result<Proof> {
         let leaf = &evidence.chain[0];
-        let mut ledger = Ledger { passed: Vec::new(), leaf };
-        let path = ledger.enter("certificate chain", self.actions.authenticity, self.authenticate(evidence, now))?;
+        let mut checks = PassedChecks { passed: Vec::new(), leaf };
+        let path = checks.record("certificate chain", self.actions.authenticity, self.authenticate(evidence, now))?;
+
         if let Some(expires) = evidence.expires {
             let outcome =
                 if now <= expires { Ok(()) } else { Err(Error::verification(format!("it expired at {expires}"))) };
-            ledger.enter("expiry", self.actions.expiry, outcome)?;
+            checks.record("expiry", self.actions.expiry, outcome)?;
         }
+
         let signing_time = self.signing_time(client, evidence, now).await;
         let check = if matches!(signing_time, Ok(Some(_))) { "timestamp" } else { "certificate validity" };
-        let witnessed_at = ledger.enter(check, self.actions.signing_time, signing_time)?.flatten();
+        let witnessed_at = checks.record(check, self.actions.signing_time, signing_time)?.flatten();
+
         if self.actions.revocation != Action::Skip {
             // Whoever took a signing service's key can state any time with it.
             let stamped = witnessed_at.filter(|_| matches!(evidence.scheme, SigningScheme::X509 { .. }));
@@ -95,15 +98,17 @@ impl Authority {
                 Some(path) => revocation::check(client, path, stamped).await,
                 None => Err(Error::verification("the revocation status of an untrusted chain is not asked for")),
             };
-            ledger.enter("revocation", self.actions.revocation, outcome)?;
+            checks.record("revocation", self.actions.revocation, outcome)?;
         }
-        let identity = Some((leaf.subject(), leaf.issuer()));
-        Ok(Proof { key: leaf.key()?.fingerprint(), identity, witnessed_at, checks: ledger.passed })
+
+        let identity = Some(CertifiedIdentity { subject: leaf.subject(), issuer: leaf.issuer() });
+        Ok(Proof { key: leaf.key()?.fingerprint(), identity, witnessed_at, checks: checks.passed })
     }
 
     /// The path from the leaf to what is trusted.
     fn authenticate(&self, evidence: &Evidence, now: Timestamp) -> Result<Vec<Certificate>> {
-        let (leaf, chain) = (&evidence.chain[0], &evidence.chain);
+        let chain = &evidence.chain;
+        let leaf = &chain[0];
         // A notation chain was verified link by link when it was read, but it lies outside the signature, so anyone can
         // go on with it past the last trusted certificate. Of that rest only the next key is known to be genuine, and it
         // serves to ask whether the trusted certificate is revoked.
@@ -117,10 +122,11 @@ impl Authority {
             SigningScheme::SigningAuthority(_) => up_to(&self.signing_services),
             SigningScheme::Nv2 => path::build(leaf, &chain[1..], &self.roots, &path::CODE_SIGNING, now),
         }?;
-        match self.subjects.is_empty() || self.subjects.iter().any(|subject| subject.matches(leaf)) {
-            true => Ok(path),
-            false => Err(Error::verification(format!("its subject, {}, is not a trusted one", leaf.subject()))),
+
+        if !self.subjects.is_empty() && !self.subjects.iter().any(|subject| subject.matches(leaf)) {
+            return Err(Error::verification(format!("its subject, {}, is not a trusted one", leaf.subject())));
         }
+        Ok(path)
     }
 
     /// Checks that the chain was valid when it signed, and gives that time if someone trusted vouches for it.

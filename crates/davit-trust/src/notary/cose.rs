@@ -6,7 +6,7 @@ use coset::{ContentType, CoseSign1, Header, Label, RegisteredLabelWithPrivate, T
 use davit_base::Result;
 use jiff::Timestamp;
 
-use super::notation::{AUTHENTIC_TIME, EXPIRY, Envelope, SCHEME, SIGNING_TIME, TIMESTAMP};
+use super::envelope::{AUTHENTIC_TIME, EXPIRY, Envelope, SCHEME, SIGNING_TIME, TIMESTAMP};
 use crate::encoding::malformed;
 use crate::x509::Certificate;
 
@@ -46,7 +46,8 @@ pub fn open(bytes: &[u8]) -> Result<Envelope> {
     // One certificate may stand without its array (RFC 9360, section 2).
     let chain = match field(&cose.unprotected, Label::Int(HeaderParameter::X5Chain as i64)) {
         Some(Value::Array(chain)) => chain.iter().collect(),
-        single => Vec::from_iter(single),
+        Some(single) => vec![single],
+        None => Vec::new(),
     };
     let chain = chain.into_iter().map(|der| der.as_bytes().cloned().unwrap_or_default()).collect();
     Ok(Envelope {

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::notation::{CONTENT_TYPE, EXPIRY, Envelope, SCHEME, SIGNING_TIME, X509_SCHEME, algorithm};
+use super::Algorithm;
+use super::envelope::{CONTENT_TYPE, EXPIRY, Envelope, SCHEME, SIGNING_TIME, X509_SCHEME};
 use crate::encoding::{base64, base64_url, from_json, unbase64};
 use crate::key::PublicKey;
 use crate::x509::Certificate;
@@ -68,7 +69,7 @@ pub fn payload(
     expires: Option<Timestamp>,
 ) -> Result<Vec<u8>> {
     let mut header = json!({
-        "alg": algorithm(key)?.0, "cty": CONTENT_TYPE, "crit": [SCHEME],
+        "alg": Algorithm::for_notation(key)?.name, "cty": CONTENT_TYPE, "crit": [SCHEME],
         SCHEME: X509_SCHEME, SIGNING_TIME: format!("{:.0}", Timestamp::now()),
     });
     if let Some(expires) = expires {

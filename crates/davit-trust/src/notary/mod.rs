@@ -3,18 +3,20 @@
 //! Reading one proves its integrity: the leaf certificate's key signed this manifest. An [`Authority`] then decides
 //! whether that certificate is to be trusted.
 
+mod algorithm;
 mod authority;
 mod cose;
+mod envelope;
 pub mod jws;
 pub mod notation;
 pub mod nv2;
-pub mod policy;
 
 use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Manifest};
 use jiff::Timestamp;
 
-pub use self::authority::{Action, Authority};
+pub use self::algorithm::Algorithm;
+pub use self::authority::{Action, Actions, Authority};
 use crate::signature::same_subject;
 use crate::x509::Certificate;
 
@@ -37,8 +39,8 @@ enum SigningScheme {
 /// Both forms sign a descriptor, all of which must match.
 fn same_descriptor(signed: &Descriptor, subject: &Manifest) -> Result<()> {
     same_subject(signed.digest.as_str(), subject.digest())?;
-    match signed.size == subject.size() && signed.media_type == subject.media_type() {
-        true => Ok(()),
-        false => Err(Error::verification("it signs another size or media type than the manifest has")),
+    if signed.size != subject.size() || signed.media_type != subject.media_type() {
+        return Err(Error::verification("it signs another size or media type than the manifest has"));
     }
+    Ok(())
 }

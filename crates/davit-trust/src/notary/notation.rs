@@ -1,47 +1,20 @@
-//! What notation's two envelopes share: the payload, the headers, and the rules for algorithm and chain
+//! notation's signatures, in either envelope: the payload, and the rules for headers and chain
 //! (the Notary Project's `signature-specification.md`).
 
 use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Digest, Manifest, Target, media};
-use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::json;
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, KeyUsages};
 
-use super::{Evidence, SigningScheme, cose, jws, same_descriptor};
+use super::envelope::{AUTHENTIC_TIME, CONTENT_TYPE, EXPIRY, Envelope, SCHEME, X509_SCHEME};
+use super::{Algorithm, Evidence, SigningScheme, cose, jws, same_descriptor};
 use crate::encoding::from_json;
-use crate::key::{Hash, Kind, PublicKey, Scheme};
-use crate::signature::{self, Claims, Signature};
+use crate::signature::{Claims, Signature};
 use crate::x509::{Certificate, path};
 
 pub const JWS: &str = "application/jose+json";
 pub const COSE: &str = "application/cose";
-pub const CONTENT_TYPE: &str = "application/vnd.cncf.notary.payload.v1+json";
-
-pub const SCHEME: &str = "io.cncf.notary.signingScheme";
-pub const SIGNING_TIME: &str = "io.cncf.notary.signingTime";
-pub const AUTHENTIC_TIME: &str = "io.cncf.notary.authenticSigningTime";
-pub const EXPIRY: &str = "io.cncf.notary.expiry";
-pub const TIMESTAMP: &str = "io.cncf.notary.timestampSignature";
-pub const X509_SCHEME: &str = "notary.x509";
-
-/// An envelope, taken apart and not yet checked.
-pub struct Envelope {
-    /// By its JOSE name.
-    pub algorithm: String,
-    pub content_type: String,
-    pub critical: Vec<String>,
-    pub scheme: String,
-    pub signing_time: Option<Timestamp>,
-    pub authentic_time: Option<Timestamp>,
-    pub expires: Option<Timestamp>,
-    pub payload: Vec<u8>,
-    /// The bytes under the signature.
-    pub signed: Vec<u8>,
-    pub signature: Vec<u8>,
-    pub chain: Vec<Certificate>,
-    pub timestamp: Option<Vec<u8>>,
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -49,31 +22,20 @@ struct Payload {
     target_artifact: Descriptor,
 }
 
-/// The key dictates the algorithm, so an envelope cannot choose a weaker one.
-pub fn algorithm(key: &PublicKey) -> Result<(&'static str, Scheme)> {
-    match (key.kind(), key.bits()) {
-        (Kind::P256, _) => Ok(("ES256", Scheme::Ecdsa(Hash::Sha256))),
-        (Kind::P384, _) => Ok(("ES384", Scheme::Ecdsa(Hash::Sha384))),
-        (Kind::P521, _) => Ok(("ES512", Scheme::Ecdsa(Hash::Sha512))),
-        (Kind::Rsa, 2048) => Ok(("PS256", Scheme::Pss(Hash::Sha256))),
-        (Kind::Rsa, 3072) => Ok(("PS384", Scheme::Pss(Hash::Sha384))),
-        (Kind::Rsa, 4096) => Ok(("PS512", Scheme::Pss(Hash::Sha512))),
-        _ => Err(Error::verification("notation takes only ECDSA keys, and RSA keys of 2048, 3072 or 4096 bits")),
-    }
-}
-
-pub fn read(media_type: &str, bytes: &[u8], subject: &Manifest) -> Result<Signature> {
+pub fn read(media_type: &str, bytes: &[u8], subject: &Manifest) -> Result<Signature<Evidence>> {
     let envelope = if media_type == COSE { cose::open(bytes) } else { jws::open(bytes) }?;
-    let (leaf, key) = (&envelope.chain[0], envelope.chain[0].key()?);
-    let (name, scheme) = algorithm(&key)?;
-    if envelope.algorithm != name || envelope.content_type != CONTENT_TYPE {
+    let leaf = &envelope.chain[0];
+    let key = leaf.key()?;
+    let algorithm = Algorithm::for_notation(&key)?;
+    if envelope.algorithm != algorithm.name || envelope.content_type != CONTENT_TYPE {
         return Err(Error::verification("its algorithm does not fit its key, or its content type is unknown"));
     }
-    if !leaf.verifies(&[scheme], envelope.signed.clone(), &key.der_signature(&envelope.signature)) {
+    if !leaf.verifies(&[algorithm.scheme], envelope.signed.clone(), &key.der_signature(&envelope.signature)) {
         return Err(Error::verification("it does not verify with its own certificate"));
     }
     check_critical(&envelope)?;
     check_chain(&envelope.chain)?;
+
     let signed = from_json::<Payload>(&envelope.payload, "the payload")?.target_artifact;
     same_descriptor(&signed, subject)?;
     let Envelope { chain, expires, signature, timestamp, .. } = envelope;
@@ -83,15 +45,20 @@ pub fn read(media_type: &str, bytes: &[u8], subject: &Manifest) -> Result<Signat
         _ => return Err(Error::verification("its signing scheme is unknown, or does not fit its signing time")),
     };
     let claims = Claims { annotations: signed.annotations, signed_at: Some(time), ..Claims::default() };
-    Ok(Signature { claims, evidence: signature::Evidence::Notary(Evidence { chain, expires, scheme }) })
+    Ok(Signature { claims, evidence: Evidence { chain, expires, scheme } })
 }
 
 /// The critical headers must be exactly those that davit acts on. Any other, such as a verification plugin, is a
 /// check that davit cannot make.
 fn check_critical(envelope: &Envelope) -> Result<()> {
-    let present =
-        [(SCHEME, true), (EXPIRY, envelope.expires.is_some()), (AUTHENTIC_TIME, envelope.authentic_time.is_some())];
-    let expected: Vec<&str> = present.into_iter().filter_map(|(name, there)| there.then_some(name)).collect();
+    let mut expected = vec![SCHEME];
+    if envelope.expires.is_some() {
+        expected.push(EXPIRY);
+    }
+    if envelope.authentic_time.is_some() {
+        expected.push(AUTHENTIC_TIME);
+    }
+
     if let Some(unknown) = envelope.critical.iter().find(|name| !expected.contains(&name.as_str())) {
         return Err(Error::verification(format!(
             "it has the critical header {unknown:.100}, which davit cannot check"
@@ -109,12 +76,14 @@ pub fn check_chain(chain: &[Certificate]) -> Result<()> {
     let root = issuers.last().unwrap_or(leaf);
     for (certificate, issuer) in chain.iter().zip(issuers.iter().chain([root])) {
         if !certificate.is_issued_by(issuer) {
-            let (subject, issuer) = (certificate.subject(), certificate.issuer());
+            let subject = certificate.subject();
+            let issuer = certificate.issuer();
             return Err(Error::verification(format!(
                 "the chain breaks after {subject}: no certificate of {issuer} that signed it with SHA-2 comes next"
             )));
         }
     }
+
     let critical_usage = |certificate: &Certificate| {
         let usage = certificate.extension::<KeyUsage>().ok().flatten();
         usage.filter(|(critical, _)| *critical).map(|(_, usage)| usage)
@@ -127,6 +96,7 @@ pub fn check_chain(chain: &[Certificate]) -> Result<()> {
                 "it must not be a CA, and needs the critical key usage digitalSignature and no purpose but codeSigning",
             ));
     }
+
     for issuer in issuers {
         let constrained =
             issuer.extension::<BasicConstraints>()?.is_some_and(|(critical, stated)| critical && stated.ca);

@@ -10,25 +10,12 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-use super::{Evidence, SigningScheme, same_descriptor};
+use super::{Algorithm, Evidence, SigningScheme, same_descriptor};
 use crate::encoding::{base64, from_json, malformed, unbase64};
-use crate::key::{Hash, Kind, PublicKey, Scheme};
-use crate::rule::CLOCK_SKEW;
-use crate::signature::{self, Claims, Signature};
+use crate::key::PublicKey;
+use crate::signature::{Claims, Signature};
+use crate::time::MAX_CLOCK_SKEW;
 use crate::x509::{Certificate, path};
-
-const ALGORITHMS: [(&str, Kind, Scheme); 10] = [
-    ("RS256", Kind::Rsa, Scheme::Pkcs1(Hash::Sha256)),
-    ("RS384", Kind::Rsa, Scheme::Pkcs1(Hash::Sha384)),
-    ("RS512", Kind::Rsa, Scheme::Pkcs1(Hash::Sha512)),
-    ("PS256", Kind::Rsa, Scheme::Pss(Hash::Sha256)),
-    ("PS384", Kind::Rsa, Scheme::Pss(Hash::Sha384)),
-    ("PS512", Kind::Rsa, Scheme::Pss(Hash::Sha512)),
-    ("ES256", Kind::P256, Scheme::Ecdsa(Hash::Sha256)),
-    ("ES384", Kind::P384, Scheme::Ecdsa(Hash::Sha384)),
-    ("ES512", Kind::P521, Scheme::Ecdsa(Hash::Sha512)),
-    ("EdDSA", Kind::Ed25519, Scheme::Ed25519),
-];
 
 #[derive(Deserialize)]
 struct Document<'a> {
@@ -59,57 +46,65 @@ struct Signed {
     iat: Option<i64>,
 }
 
-/// What davit signs with: the first that fits the key.
-pub fn algorithm(key: &PublicKey) -> Result<(&'static str, Scheme)> {
-    let fitting = ALGORITHMS.iter().find(|(_, kind, _)| *kind == key.kind());
-    fitting.map(|(name, _, scheme)| (*name, *scheme)).ok_or_else(|| Error::usage("nv2 does not take this kind of key"))
-}
-
 /// A signer may name only the registries that its certificate names.
 pub fn may_name(certificate: &Certificate, reference: &Reference) -> bool {
     matches!(&reference.location, Location::Registry { host, .. } if path::covers_host(certificate, host))
 }
 
-/// The header, the claims, and the bytes under the signature.
-fn open(bytes: &[u8]) -> Result<(Header, Vec<u8>, Vec<u8>)> {
+/// A signature in either form, taken apart.
+struct Parts {
+    header: Header,
+    claims: Vec<u8>,
+    /// The bytes under the signature.
+    signed: Vec<u8>,
+}
+
+fn open(bytes: &[u8]) -> Result<Parts> {
     if bytes.trim_ascii_start().starts_with(b"{") {
         let Document { signed, signature } = from_json(bytes, "the signature")?;
-        return Ok((signature, signed.get().into(), signed.get().into()));
+        return Ok(Parts { header: signature, claims: signed.get().into(), signed: signed.get().into() });
     }
+
     let text = String::from_utf8_lossy(bytes.trim_ascii());
     let [header, claims, sig] = text.split('.').collect::<Vec<_>>()[..] else {
         return Err(malformed("the signature", "it is neither JSON nor a JWT"));
     };
     let stated: Header = from_json(&unbase64(header, "the header")?, "the header")?;
-    Ok((Header { sig: sig.to_owned(), ..stated }, unbase64(claims, "the claims")?, format!("{header}.{claims}").into()))
+    Ok(Parts {
+        header: Header { sig: sig.to_owned(), ..stated },
+        claims: unbase64(claims, "the claims")?,
+        signed: format!("{header}.{claims}").into(),
+    })
 }
 
-pub fn read(bytes: &[u8], subject: &Manifest) -> Result<Signature> {
-    let (header, claims, signed) = open(bytes)?;
+pub fn read(bytes: &[u8], subject: &Manifest) -> Result<Signature<Evidence>> {
+    let Parts { header, claims, signed } = open(bytes)?;
     if header.typ != "x509" || !header.crit.is_empty() {
         return Err(Error::verification("it is not of the type x509, or has a critical header"));
     }
     let chain = Certificate::chain_in_base64(&header.x5c)?;
     let key = chain[0].key()?;
-    let named = ALGORITHMS.iter().find(|(name, kind, _)| *name == header.alg && *kind == key.kind());
-    let (.., scheme) = named.ok_or_else(|| Error::verification("its algorithm does not fit its key"))?;
-    if !chain[0].verifies(&[*scheme], signed, &key.der_signature(&unbase64(&header.sig, "the signature")?)) {
+    let algorithm = Algorithm::named(&header.alg, &key);
+    let algorithm = algorithm.ok_or_else(|| Error::verification("its algorithm does not fit its key"))?;
+    if !chain[0].verifies(&[algorithm.scheme], signed, &key.der_signature(&unbase64(&header.sig, "the signature")?)) {
         return Err(Error::verification("it does not verify with its own certificate"));
     }
+
     let signed: Signed = from_json(&claims, "the claims")?;
     same_descriptor(&signed.descriptor, subject)?;
     let time = |stated: Option<i64>| stated.map(Timestamp::from_second).transpose().map_err(|e| malformed("a time", e));
-    if let Some(start) = time(signed.nbf)?.filter(|start| Timestamp::now().duration_until(*start) > CLOCK_SKEW) {
+    if let Some(start) = time(signed.nbf)?.filter(|start| Timestamp::now().duration_until(*start) > MAX_CLOCK_SKEW) {
         return Err(Error::verification(format!("it is not valid before {start}")));
     }
     let names = signed.references.unwrap_or_default();
     if let Some(name) = names.iter().find(|name| !name.parse().is_ok_and(|name| may_name(&chain[0], &name))) {
         return Err(Error::verification(format!("its certificate does not cover the host of {name:.300}")));
     }
+
     let claims =
-        Claims { names, annotations: signed.descriptor.annotations, signed_at: time(signed.iat)?, attestation: None };
+        Claims { names, annotations: signed.descriptor.annotations, signed_at: time(signed.iat)?, ..Claims::default() };
     let evidence = Evidence { chain, expires: time(signed.exp)?, scheme: SigningScheme::Nv2 };
-    Ok(Signature { claims, evidence: signature::Evidence::Notary(evidence) })
+    Ok(Signature { claims, evidence })
 }
 
 /// The bytes to sign.
@@ -121,7 +116,9 @@ pub fn payload(
 ) -> Vec<u8> {
     let mut signed = json!(Descriptor { annotations: annotations.clone(), ..subject.descriptor() });
     let now = Timestamp::now().as_second();
-    (signed["references"], signed["iat"], signed["nbf"]) = (Vec::from_iter(name).into(), now.into(), now.into());
+    signed["references"] = json!(name.as_slice());
+    signed["iat"] = now.into();
+    signed["nbf"] = now.into();
     if let Some(expires) = expires {
         signed["exp"] = expires.as_second().into();
     }
@@ -131,7 +128,7 @@ pub fn payload(
 /// The document around what [`payload`] gave.
 pub fn seal(payload: &[u8], signature: &[u8], key: &PublicKey, chain: &[Certificate]) -> Result<Vec<u8>> {
     let x5c: Vec<String> = chain.iter().map(|certificate| base64(certificate.der())).collect();
-    let header = json!({"typ": "x509", "sig": base64(signature), "alg": algorithm(key)?.0, "x5c": x5c});
+    let header = json!({"typ": "x509", "sig": base64(signature), "alg": Algorithm::for_nv2(key)?.name, "x5c": x5c});
     Ok([br#"{"signed":"#, payload, br#","signature":"#, header.to_string().as_bytes(), b"}"].concat())
 }
 

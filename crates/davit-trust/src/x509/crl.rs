@@ -16,11 +16,11 @@ use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 use x509_cert::ext::pkix::{CrlDistributionPoints, CrlReason, FreshestCrl, IssuingDistributionPoint, KeyUsage};
 
 use super::Certificate;
-use super::revocation::{Status, check_current, http_url, in_time};
+use super::status::{Status, check_current, http_url, with_timeout};
 use crate::encoding::malformed;
 
 /// What notation allows; the largest public lists have tens of MiB.
-const MAX_LIST: u64 = 32 << 20;
+const MAX_CRL_BYTES: u64 = 32 << 20;
 
 const UNDERSTOOD: [ObjectIdentifier; 4] = [
     rfc5280::ID_CE_ISSUING_DISTRIBUTION_POINT,
@@ -49,7 +49,7 @@ struct Query<'a> {
     points: &'a [DistributionPoint],
 }
 
-/// None if the certificate names no list.
+/// Returns `None` if the certificate names no list.
 pub async fn status(client: &Client, certificate: &Certificate, issuer: &Certificate) -> Result<Option<Status>> {
     let Some((_, CrlDistributionPoints(points))) = certificate.extension()? else { return Ok(None) };
     let query = Query { client, certificate, issuer, points: &points };
@@ -67,7 +67,10 @@ impl Query<'_> {
             Some(FreshestCrl(points)) => Some(self.first_of(&points).await?),
             None => None,
         };
-        delta.as_ref().map_or(Ok(()), |delta| check_continues(delta, &base))?;
+        if let Some(delta) = &delta {
+            check_continues(delta, &base)?;
+        }
+
         let Some(entry) = delta.iter().chain([&base]).find_map(|list| self.entry_in(list)) else {
             return Ok(Status::Good);
         };
@@ -98,7 +101,7 @@ impl Query<'_> {
     }
 
     async fn fetch(&self, name: &GeneralName) -> Result<TbsCertList> {
-        let der = in_time(self.client.get(&http_url(name)?, MAX_LIST)).await?;
+        let der = with_timeout(self.client.get(&http_url(name)?, MAX_CRL_BYTES)).await?;
         let list = CertificateList::from_der(&der).map_err(|cause| malformed("the list", cause))?;
         let may_sign = self.issuer.extension::<KeyUsage>()?.is_none_or(|(_, usage)| usage.crl_sign());
         let content = list.tbs_cert_list;
@@ -108,9 +111,11 @@ impl Query<'_> {
         {
             return Err(Error::verification("the list is not signed by the issuer"));
         }
+
         let next_update = content.next_update.ok_or_else(|| Error::verification("the list has no expiry"))?;
         check_current(content.this_update.to_unix_duration(), next_update.to_unix_duration())
             .map_err(|error| error.context("the list"))?;
+
         let of_entries = content.revoked_certificates.iter().flatten().map(|entry| &entry.crl_entry_extensions);
         let all = of_entries.chain([&content.crl_extensions]).flatten().flatten();
         if let Some(unknown) = all.filter(|one| one.critical).map(|one| one.extn_id).find(|id| !UNDERSTOOD.contains(id))
@@ -141,19 +146,23 @@ impl Query<'_> {
 
 /// A delta lists the changes since some base. Ours must be that one or newer, and no newer than the delta (5.2.4).
 fn check_continues(delta: &TbsCertList, base: &TbsCertList) -> Result<()> {
-    let number = |list: &TbsCertList, oid| {
-        let number = extension::<Uint>(&list.crl_extensions, oid)?;
-        Ok(number.map(|number| (number.as_bytes().len(), number.as_bytes().to_vec())))
-    };
-    let numbers: Result<Vec<_>> = [
-        number(delta, rfc5280::ID_CE_DELTA_CRL_INDICATOR),
-        number(base, rfc5280::ID_CE_CRL_NUMBER),
-        number(delta, rfc5280::ID_CE_CRL_NUMBER),
-    ]
-    .into_iter()
-    .collect();
-    match numbers?.into_iter().collect::<Option<Vec<_>>>().is_some_and(|numbers| numbers.is_sorted()) {
-        true => Ok(()),
-        false => Err(Error::verification("the delta list does not continue the base list")),
+    let delta_starts_at = crl_number(delta, rfc5280::ID_CE_DELTA_CRL_INDICATOR)?;
+    let base_number = crl_number(base, rfc5280::ID_CE_CRL_NUMBER)?;
+    let delta_number = crl_number(delta, rfc5280::ID_CE_CRL_NUMBER)?;
+    match (delta_starts_at, base_number, delta_number) {
+        (Some(start), Some(base), Some(end)) if start <= base && base <= end => Ok(()),
+        _ => Err(Error::verification("the delta list does not continue the base list")),
     }
+}
+
+/// A number of any size. With no leading zeros, the order of these fields is the order of the numbers.
+#[derive(PartialEq, PartialOrd)]
+struct CrlNumber {
+    length: usize,
+    big_endian: Vec<u8>,
+}
+
+fn crl_number(list: &TbsCertList, oid: ObjectIdentifier) -> Result<Option<CrlNumber>> {
+    let number = extension::<Uint>(&list.crl_extensions, oid)?;
+    Ok(number.map(|number| CrlNumber { length: number.as_bytes().len(), big_endian: number.as_bytes().to_vec() }))
 }

@@ -4,6 +4,7 @@ mod crl;
 mod ocsp;
 pub mod path;
 pub mod revocation;
+mod status;
 mod subject;
 pub mod timestamp;
 
@@ -43,13 +44,13 @@ impl Certificate {
 
     /// The chain in a signature, leaf first; at least one certificate.
     pub(crate) fn chain(ders: Vec<Vec<u8>>) -> Result<Vec<Self>> {
-        match (1..=MAX_CHAIN).contains(&ders.len()) {
-            true => ders.into_iter().map(Self::from_der).collect(),
-            false => Err(Error::verification(format!("its chain must have 1 to {MAX_CHAIN} certificates"))),
+        if !(1..=MAX_CHAIN).contains(&ders.len()) {
+            return Err(Error::verification(format!("its chain must have 1 to {MAX_CHAIN} certificates")));
         }
+        ders.into_iter().map(Self::from_der).collect()
     }
 
-    /// The same, from a JOSE `x5c`.
+    /// Like [`Certificate::chain`], from a JOSE `x5c`.
     pub(crate) fn chain_in_base64(x5c: &[String]) -> Result<Vec<Self>> {
         Self::chain(x5c.iter().map(|text| unbase64(text, "a certificate")).collect::<Result<_>>()?)
     }
@@ -95,7 +96,7 @@ impl Certificate {
         Ok(self.extension::<BasicConstraints>()?.is_some_and(|(_, constraints)| constraints.ca))
     }
 
-    /// None if the certificate does not restrict them.
+    /// The extended key usages; `None` if the certificate does not restrict them.
     pub(crate) fn purposes(&self) -> Result<Option<Vec<ObjectIdentifier>>> {
         Ok(self.extension::<ExtendedKeyUsage>()?.map(|(_, usage)| usage.0))
     }
@@ -129,7 +130,8 @@ impl Certificate {
     }
 
     pub(crate) fn verifies(&self, schemes: &[Scheme], signed: Vec<u8>, signature: &[u8]) -> bool {
-        let (Ok(key), signed) = (self.key(), Message::of(signed)) else { return false };
+        let Ok(key) = self.key() else { return false };
+        let signed = Message::of(signed);
         schemes.iter().any(|scheme| key.verifies(*scheme, &signed, signature).unwrap_or(false))
     }
 }

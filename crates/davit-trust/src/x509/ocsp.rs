@@ -14,12 +14,12 @@ use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 use x509_ocsp::{BasicOcspResponse, CertId, CertStatus, OcspRequest, OcspResponse, Request, TbsRequest};
 
-use super::revocation::{Status, check_current, http_url, in_time};
+use super::status::{Status, check_current, http_url, with_timeout};
 use super::{Certificate, crl};
 use crate::encoding::malformed;
 
 /// An answer with its responder's chain has a few KiB.
-const MAX_ANSWER: u64 = 64 << 10;
+const MAX_RESPONSE_BYTES: u64 = 64 << 10;
 
 /// An answer with no `nextUpdate` says that newer ones can be had at any time, so it must be fresh.
 const LIFE_IF_UNSTATED: Duration = Duration::from_secs(600);
@@ -28,7 +28,7 @@ fn damaged(cause: der::Error) -> Error {
     malformed("the answer", cause)
 }
 
-/// None if the certificate names no responder.
+/// Returns `None` if the certificate names no responder.
 pub async fn status(client: &Client, certificate: &Certificate, issuer: &Certificate) -> Result<Option<Status>> {
     let access = certificate.extension::<AuthorityInfoAccessSyntax>()?.map(|(_, all)| all.0).unwrap_or_default();
     let mut outcome = Ok(None);
@@ -53,19 +53,22 @@ fn identify(certificate: &Certificate, issuer: &Certificate) -> der::Result<Cert
 }
 
 async fn ask(client: &Client, at: &GeneralName, certificate: &Certificate, issuer: &Certificate) -> Result<Status> {
-    let (url, id) = (http_url(at)?, identify(certificate, issuer).map_err(damaged)?);
+    let url = http_url(at)?;
+    let id = identify(certificate, issuer).map_err(damaged)?;
     let request_list = vec![Request { req_cert: id.clone(), single_request_extensions: None }];
     let request =
         OcspRequest { tbs_request: TbsRequest { request_list, ..Default::default() }, optional_signature: None };
     let body = request.to_der().map_err(damaged)?.into();
-    let answer = in_time(client.post(&url, "application/ocsp-request", body, MAX_ANSWER)).await?;
-    let answer = OcspResponse::from_der(&answer).map_err(damaged)?;
-    let Some(content) = answer.response_bytes.filter(|content| content.response_type == rfc6960::ID_PKIX_OCSP_BASIC)
+    let response = with_timeout(client.post(&url, "application/ocsp-request", body, MAX_RESPONSE_BYTES)).await?;
+
+    let response = OcspResponse::from_der(&response).map_err(damaged)?;
+    let Some(content) = response.response_bytes.filter(|content| content.response_type == rfc6960::ID_PKIX_OCSP_BASIC)
     else {
-        return Err(Error::verification(format!("the responder says {:?}", answer.response_status)));
+        return Err(Error::verification(format!("the responder says {:?}", response.response_status)));
     };
     let basic = BasicOcspResponse::from_der(content.response.as_bytes()).map_err(damaged)?;
     check_responder(client, &basic, content.response.as_bytes(), issuer).await?;
+
     let names = |id: &CertId| (id.issuer_name_hash.clone(), id.issuer_key_hash.clone(), id.serial_number.clone());
     let single = basic.tbs_response_data.responses.iter().find(|single| names(&single.cert_id) == names(&id));
     let single = single.ok_or_else(|| Error::verification("the answer is about another certificate"))?;
@@ -85,6 +88,7 @@ async fn check_responder(client: &Client, basic: &BasicOcspResponse, der: &[u8],
     if signed(issuer) {
         return Ok(());
     }
+
     let appointed = |responder: &Certificate| {
         let purposes = responder.purposes().ok().flatten().unwrap_or_default();
         purposes.contains(&rfc5280::ID_KP_OCSP_SIGNING) && responder.is_issued_by(issuer) && signed(responder)

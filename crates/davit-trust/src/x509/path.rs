@@ -35,6 +35,7 @@ pub fn build(
     if anchors.contains(leaf) {
         return Ok(vec![leaf.clone()]);
     }
+
     // An authority that was renewed has several certificates, and only one of them need hold.
     let mut first_fault = None;
     for anchor in anchors {
@@ -82,7 +83,8 @@ fn to_anchor(
 ) -> Result<Option<Vec<Certificate>>> {
     let fault =
         |cause| Error::verification(format!("the chain of {} is not valid: {}", leaf.subject(), explain(cause)));
-    let (leaf_der, anchor_der) = (CertificateDer::from(leaf.der()), CertificateDer::from(anchor.der()));
+    let leaf_der = CertificateDer::from(leaf.der());
+    let anchor_der = CertificateDer::from(anchor.der());
     let others: Vec<CertificateDer> = others.iter().map(|other| other.der().into()).collect();
     let Ok(anchors) = webpki::anchor_from_trusted_cert(&anchor_der).map(|anchor| [anchor]) else { return Ok(None) };
     let at = UnixTime::since_unix_epoch(Duration::from_secs(time.as_second().try_into().unwrap_or(0)));
@@ -92,11 +94,13 @@ fn to_anchor(
         Err(webpki::Error::UnknownIssuer) => return Ok(None),
         found => found.map_err(fault)?,
     };
+
     let mut path = vec![leaf.clone()];
     for intermediate in found.intermediate_certificates() {
         path.push(Certificate::from_der(intermediate.der().to_vec())?);
     }
     path.push(anchor.clone());
+
     anchor.check_valid_at(time)?;
     for (beneath, issuer) in path[1..].iter().enumerate() {
         let constraints = issuer.extension::<BasicConstraints>()?.map(|(_, constraints)| constraints);
@@ -116,4 +120,31 @@ pub fn covers_host(certificate: &Certificate, host: &str) -> bool {
     let der = CertificateDer::from(certificate.der());
     let pair = EndEntityCert::try_from(&der).ok().zip(ServerName::try_from(name.trim_matches(['[', ']'])).ok());
     pair.is_some_and(|(certificate, name)| certificate.verify_is_valid_for_subject_name(&name).is_ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::pki::{self, Cert, HOUR};
+
+    use super::*;
+    use crate::testing::{assert_fails, chain};
+
+    #[test]
+    fn a_path_needs_the_purpose_the_time_and_issuers_that_are_authorities() {
+        let root = Cert::root("Root");
+        let middle = root.issue("Middle", pki::authority());
+        let signer = || pki::signer(pki::CODE_SIGNING);
+        let build_via = |leaf: &Cert, via: &Cert| {
+            build(&chain(&[leaf])[0], &chain(&[via]), &chain(&[&root]), &CODE_SIGNING, Timestamp::now())
+        };
+        assert_eq!(build_via(&middle.issue("Leaf", signer()), &middle).unwrap().len(), 3);
+
+        let server = middle.issue("Server", pki::signer(pki::SERVER_AUTH));
+        assert_fails(build_via(&server, &middle), "not meant for this use");
+        assert_fails(build_via(&Cert::new("Old", Some(&middle), -2 * HOUR..-HOUR, signer()), &middle), "expired");
+        let no_authority = root.issue("Leaf", signer());
+        assert_fails(build_via(&no_authority.issue("Below", signer()), &no_authority), "is not a CA");
+        let impostor = Cert::root("Middle");
+        assert!(build_via(&impostor.issue("Leaf", signer()), &middle).is_err());
+    }
 }

@@ -3,37 +3,12 @@
 //! A certificate that names neither cannot be revoked. One that names either and gets no sound answer is refused.
 //! The addresses come from certificates, so they are used only once the chain is known to be trusted.
 
-use std::time::Duration;
-
-use bytes::Bytes;
 use davit_base::{Error, Result};
 use davit_remote::Client;
-use der::Decode;
-use der::asn1::GeneralizedTime;
-use der::oid::db::rfc5280;
 use jiff::Timestamp;
-use x509_cert::ext::Extensions;
-use x509_cert::ext::pkix::name::GeneralName;
 
-use super::{Certificate, crl, instant, ocsp};
-use crate::rule::CLOCK_SKEW;
-
-/// For one address, retries included; then the next one gets its turn.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-pub enum Status {
-    Good,
-    /// With the time from which the key was unsafe, if the authority states one.
-    Revoked(Option<Timestamp>),
-}
-
-impl Status {
-    pub fn revoked(extensions: Option<&Extensions>) -> Self {
-        let stated = extensions.into_iter().flatten().find(|one| one.extn_id == rfc5280::ID_CE_INVALIDITY_DATE);
-        let date = stated.and_then(|stated| GeneralizedTime::from_der(stated.extn_value.as_bytes()).ok());
-        Self::Revoked(date.map(|date| instant(date.to_unix_duration())))
-    }
-}
+use super::status::Status;
+use super::{Certificate, crl, ocsp};
 
 /// Checks every certificate of `path` but the last. A signature that was `stamped` before its key became unsafe stands.
 pub async fn check(client: &Client, path: &[Certificate], stamped: Option<Timestamp>) -> Result<()> {
@@ -47,9 +22,8 @@ pub async fn check(client: &Client, path: &[Certificate], stamped: Option<Timest
             }
             Err(cause) => {
                 return Err(Error::verification(format!("the revocation status of {subject} is unknown: {cause}"))
-                    .hint(
-                        "let this host reach the authority's OCSP or CRL address, or relax revocation in the policy",
-                    ));
+                    .hint("let this host reach the authority's OCSP or CRL address, or relax revocation in the policy")
+                    .with_source(cause));
             }
         }
     }
@@ -69,24 +43,40 @@ async fn status(client: &Client, certificate: &Certificate, issuer: &Certificate
     }
 }
 
-/// The address in a name, if davit can fetch it.
-pub fn http_url(name: &GeneralName) -> Result<String> {
-    match name {
-        GeneralName::UniformResourceIdentifier(uri) if uri.as_str().starts_with("http") => Ok(uri.to_string()),
-        _ => Err(Error::verification("its address is not HTTP")),
-    }
-}
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::sync::{Arc, Mutex};
 
-pub async fn in_time(request: impl Future<Output = Result<Bytes>>) -> Result<Bytes> {
-    let late = || Error::network(format!("there is no answer after {} s", PATIENCE.as_secs()));
-    tokio::time::timeout(PATIENCE, request).await.map_err(|_| late())?
-}
+    use davit_testkit::mock::{Mock, reply};
+    use davit_testkit::pki::{self, Cert, HOUR};
+    use jiff::SignedDuration;
 
-/// Refuses an answer that is not current. An old "good" could be replayed for ever otherwise.
-pub fn check_current(this_update: Duration, next_update: Duration) -> Result<()> {
-    let (now, from, until) = (Timestamp::now(), instant(this_update), instant(next_update));
-    match now.duration_until(from) <= CLOCK_SKEW && now <= until {
-        true => Ok(()),
-        false => Err(Error::verification(format!("it holds only from {from} to {until}"))),
+    use super::*;
+    use crate::testing::{assert_fails, chain};
+
+    #[tokio::test]
+    async fn a_list_counts_only_if_it_is_current_and_the_issuers() {
+        let list = Arc::<Mutex<Vec<u8>>>::default();
+        let served = list.clone();
+        let server = Mock::new(move |_| reply(200, served.lock().unwrap().clone()));
+        let ca = Cert::root("Root");
+        let points = pki::list_at("2.5.29.31", &format!("http://{}/ca.crl", server.address));
+        let leaf = ca.issue("Leaf", pki::signer(pki::CODE_SIGNING)).with(points);
+        let path = chain(&[&leaf, &ca]);
+        let client = Client::new(Default::default(), BTreeMap::new());
+        let check_with = |crl: Vec<u8>, stamped| {
+            *list.lock().unwrap() = crl;
+            check(&client, &path, stamped)
+        };
+
+        check_with(ca.crl(1, -HOUR..HOUR, &[], &[]), None).await.unwrap();
+        assert_fails(check_with(ca.crl(1, -2 * HOUR..-HOUR, &[], &[]), None).await, "holds only from");
+        assert_fails(check_with(Cert::root("Root").crl(1, -HOUR..HOUR, &[], &[]), None).await, "not signed by");
+
+        let compromised = ca.crl(1, -HOUR..HOUR, &[(&leaf, 1)], &[]);
+        assert_fails(check_with(compromised.clone(), None).await, "is revoked");
+        assert_fails(check_with(compromised.clone(), Some(Timestamp::now())).await, "is revoked");
+        check_with(compromised, Some(Timestamp::now() - SignedDuration::from_mins(30))).await.unwrap();
     }
 }

@@ -36,7 +36,10 @@ fn attribute(name: &str) -> Option<ObjectIdentifier> {
 
 /// Undoes `\,` and `\2C`, and drops the spaces around a value unless they are escaped.
 fn unescape(value: &str) -> Option<String> {
-    let (mut rest, mut bytes, mut kept) = (value.trim_start().as_bytes(), Vec::new(), 0);
+    let mut rest = value.trim_start().as_bytes();
+    let mut bytes = Vec::new();
+    // The length of `bytes` without the unescaped spaces at its end.
+    let mut kept = 0;
     while let Some((first, after)) = rest.split_first() {
         let pair = after.get(..2).and_then(|pair| hex::decode(pair).ok());
         let (byte, length) = match (first, pair) {

@@ -92,10 +92,11 @@ pub fn verify(token: &[u8], signature: &[u8], roots: &[Certificate]) -> Result<S
     {
         return Err(refused("is signed with a certificate that is not meant for timestamps"));
     }
+
     let (time, accuracy) = read_info(content.value(), signature)?;
     let path = path::build(authority, &certificates, roots, &path::TIME_STAMPING, time);
-    let (earliest, latest) =
-        (time.checked_sub(accuracy).map_err(damaged)?, time.checked_add(accuracy).map_err(damaged)?);
+    let earliest = time.checked_sub(accuracy).map_err(damaged)?;
+    let latest = time.checked_add(accuracy).map_err(damaged)?;
     Ok(Stamp { time, earliest, latest, path: path.map_err(|error| error.context("its timestamp"))? })
 }
 
@@ -113,21 +114,23 @@ fn signer_of<'a>(signer: &SignerInfo, content: &[u8], certificates: &'a [Certifi
     {
         return Err(refused("was altered"));
     }
+
     let lists: Vec<Any> = attribute(SIGNING_CERTIFICATE)?.decode_as().map_err(damaged)?;
     let ids: Vec<CertificateId> = lists.first().map(Any::decode_as).transpose().map_err(damaged)?.unwrap_or_default();
     let id = ids.first().ok_or_else(|| refused("names no certificate"))?;
     let id_hash = id.algorithm.as_ref().map_or(Ok(Hash::Sha256), hash_of)?;
     let named = certificates.iter().find(|certificate| id_hash.of(certificate.der()) == id.hash.as_bytes());
     let certificate = named.ok_or_else(|| refused("lacks its authority's certificate"))?;
+
     let schemes = match signer.signature_algorithm.oid {
         rfc5912::RSA_ENCRYPTION => vec![Scheme::Pkcs1(hash)],
         rfc5912::ID_EC_PUBLIC_KEY => vec![Scheme::Ecdsa(hash)],
         other => schemes(other),
     };
-    match certificate.verifies(&schemes, attributes.to_der().map_err(damaged)?, signer.signature.as_bytes()) {
-        true => Ok(certificate),
-        false => Err(refused("has a signature that does not verify")),
+    if !certificate.verifies(&schemes, attributes.to_der().map_err(damaged)?, signer.signature.as_bytes()) {
+        return Err(refused("has a signature that does not verify"));
     }
+    Ok(certificate)
 }
 
 /// The time and the accuracy in a TSTInfo about `signature`. It is read by position, because the DER library refuses
@@ -141,6 +144,7 @@ fn read_info(info: &[u8], signature: &[u8]) -> Result<(Timestamp, SignedDuration
     if hash_of(&imprint.algorithm)?.of(signature) != imprint.hash.as_bytes() {
         return Err(refused("is about another signature"));
     }
+
     let time = civil::DateTime::strptime("%Y%m%d%H%M%S%.fZ", time.value()).map_err(damaged)?;
     let accuracy = match rest.first().filter(|next| next.tag() == Tag::Sequence) {
         Some(stated) => stated.decode_as().map_err(damaged)?,

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use davit_base::{Error, Result, text, units::HumanDuration};
 use davit_oci::{Manifest, Reference, Target, resolve};
-use davit_trust::{Certificate, Format, PublicKey, Signing, Stored};
+use davit_trust::{Certificate, Format, Signing, Stored};
 use serde_json::json;
 
 use crate::context::Context;
@@ -133,7 +133,7 @@ impl Args {
     }
 
     async fn attach(&self, signing: &Signing, target: &dyn Target, subject: &Manifest) -> Result<Stored> {
-        let named = self.public_key.as_deref().map(|path| Ok(PublicKey::read_all(path)?.remove(0)));
+        let named = self.public_key.as_deref().map(|path| Ok(davit_trust::read_public_keys(path)?.remove(0)));
         let key = named.or_else(|| signing.chain.first().map(Certificate::key)).transpose()?;
         let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, key) else {
             return Err(Error::usage("--signature needs --public-key, so that a wrong signature is never stored"));

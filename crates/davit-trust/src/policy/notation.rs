@@ -9,9 +9,9 @@ use davit_oci::{Location, Reference};
 use davit_store::{durable, files};
 use serde::Deserialize;
 
-use super::authority::{Action, Actions, Authority};
+use super::{Policy, ScopedRule, Unmatched};
 use crate::name;
-use crate::policy::{Policy, Unmatched};
+use crate::notary::{Action, Actions, Authority};
 use crate::rule::{Anchor, Conditions, Rule};
 use crate::x509::{Certificate, Subject};
 
@@ -66,30 +66,42 @@ enum VerifyTimestamp {
     AfterCertExpiry,
 }
 
-pub fn parse(content: &str, path: &Path) -> Result<Policy> {
+pub(super) fn parse(content: &str, path: &Path) -> Result<Policy> {
     let document: Document = text::parse_json(content, path.display())?;
-    let place = |key: &[&str]| Syntax::Json.place(content, path.display(), key);
+    let position = |key: &[&str]| Syntax::Json.place(content, path.display(), key);
     if document.version != "1.0" {
-        return Err(Error::usage(format!("davit reads 1.0, not {}", document.version)).context(place(&["version"])));
+        return Err(Error::usage(format!("davit reads 1.0, not {}", document.version)).context(position(&["version"])));
     }
-    let (mut rules, mut scopes) = (Vec::new(), HashSet::new());
-    for (at, statement) in document.trust_policies.into_iter().enumerate() {
-        let origin = format!("the policy `{}` of {}", statement.name, path.display());
-        let placed = |error: Error| error.context(place(&["trustPolicies", &at.to_string()]));
-        let patterns = statement.patterns().map_err(placed)?;
-        if let Some(twice) = patterns.iter().find(|pattern| !scopes.insert(pattern.to_string())) {
-            return Err(placed(Error::usage(format!("registryScopes: {twice} has a policy already"))));
-        }
-        let authority = statement.authority(durable::parent(path)).map_err(placed)?;
-        let signers: Vec<_> = authority.map(|authority| Anchor::Authority(authority).into()).into_iter().collect();
-        rules.push((patterns, Rule { origin, needed: signers.len(), signers, conditions: Conditions::default() }));
+
+    let mut rules = Vec::new();
+    let mut scopes = HashSet::new();
+    for (index, statement) in document.trust_policies.into_iter().enumerate() {
+        let scoped = statement.build(path, &mut scopes);
+        rules.push(scoped.map_err(|error| error.context(position(&["trustPolicies", &index.to_string()])))?);
     }
+
     // An exact scope wins over the global one, wherever that stands.
-    rules.sort_by_key(|(patterns, _)| patterns[0].as_str() == "*");
+    rules.sort_by_key(|scoped| scoped.repositories[0].as_str() == "*");
     Ok(Policy { path: path.to_owned(), rules, unmatched: Unmatched::Refuse })
 }
 
 impl Statement {
+    /// `scopes` are those of the statements before this one, which adds its own.
+    fn build(self, path: &Path, scopes: &mut HashSet<String>) -> Result<ScopedRule> {
+        let repositories = self.patterns()?;
+        if let Some(repeated) = repositories.iter().find(|pattern| !scopes.insert(pattern.to_string())) {
+            return Err(Error::usage(format!("registryScopes: {repeated} has a policy already")));
+        }
+
+        let origin = format!("the policy `{}` of {}", self.name, path.display());
+        let signers = match self.authority(durable::parent(path))? {
+            Some(authority) => vec![Anchor::Authority(authority).into()],
+            None => Vec::new(),
+        };
+        let rule = Rule { origin, needed: signers.len(), signers, conditions: Conditions::default() };
+        Ok(ScopedRule { repositories, rule })
+    }
+
     fn patterns(&self) -> Result<Vec<Pattern>> {
         let exact = |scope: &String| match scope.parse() {
             Ok(Reference { location: ref location @ Location::Registry { .. }, tag: None, digest: None })
@@ -109,27 +121,31 @@ impl Statement {
         }
     }
 
-    /// None for the level `skip`.
+    /// `None` for the level `skip`.
     fn authority(self, base: &Path) -> Result<Option<Authority>> {
         let Verification { level, overrides, verify_timestamp } = self.signature_verification;
-        let (stores, identities) = (self.trust_stores.unwrap_or_default(), self.trusted_identities.unwrap_or_default());
-        match (level, stores.is_empty(), identities.is_empty()) {
-            (Level::Skip, true, true) if overrides.is_none() => return Ok(None),
-            (Level::Skip, ..) => return Err(Error::usage("the level skip takes no stores, identities or override")),
-            (_, false, false) => {}
-            _ => return Err(Error::usage("trustStores and trustedIdentities must not be empty")),
+        let stores = self.trust_stores.unwrap_or_default();
+        let identities = self.trusted_identities.unwrap_or_default();
+        if level == Level::Skip {
+            if !stores.is_empty() || !identities.is_empty() || overrides.is_some() {
+                return Err(Error::usage("the level skip takes no stores, identities or override"));
+            }
+            return Ok(None);
         }
+        if stores.is_empty() || identities.is_empty() {
+            return Err(Error::usage("trustStores and trustedIdentities must not be empty"));
+        }
+
         let mut authority = Authority {
             name: stores.join(" "),
             timestamp_after_expiry: verify_timestamp == Some(VerifyTimestamp::AfterCertExpiry),
-            subjects: if identities == ["*"] {
-                Ok(Vec::new())
-            } else {
-                identities.iter().map(|one| subject(one)).collect()
-            }?,
-            actions: actions(level, &overrides.unwrap_or_default())?,
             ..Authority::default()
         };
+        if identities != ["*"] {
+            authority.subjects = identities.iter().map(|identity| subject(identity)).collect::<Result<_>>()?;
+        }
+        authority.actions = actions(level, &overrides.unwrap_or_default())?;
+
         for store in &stores {
             let (kind, name) = store.split_once(':').unwrap_or_default();
             let is_name = !name.trim_matches('.').is_empty() && !name.contains(['/', '\\']);
@@ -150,18 +166,18 @@ impl Statement {
 }
 
 fn actions(level: Level, overrides: &Overrides) -> Result<Actions> {
-    let unless = |logged: bool| if logged { Action::Log } else { Action::Enforce };
-    let lesser = unless(level != Level::Strict);
+    let authenticity = if level == Level::Audit { Action::Log } else { Action::Enforce };
+    let others = if level == Level::Strict { Action::Enforce } else { Action::Log };
     let actions = Actions {
-        authenticity: overrides.authenticity.unwrap_or(unless(level == Level::Audit)),
-        expiry: overrides.expiry.unwrap_or(lesser),
-        signing_time: overrides.authentic_timestamp.unwrap_or(lesser),
-        revocation: overrides.revocation.unwrap_or(lesser),
+        authenticity: overrides.authenticity.unwrap_or(authenticity),
+        expiry: overrides.expiry.unwrap_or(others),
+        signing_time: overrides.authentic_timestamp.unwrap_or(others),
+        revocation: overrides.revocation.unwrap_or(others),
     };
-    match [actions.authenticity, actions.expiry, actions.signing_time].contains(&Action::Skip) {
-        true => Err(Error::usage("override: only revocation can be skipped")),
-        false => Ok(actions),
+    if [actions.authenticity, actions.expiry, actions.signing_time].contains(&Action::Skip) {
+        return Err(Error::usage("override: only revocation can be skipped"));
     }
+    Ok(actions)
 }
 
 fn subject(identity: &str) -> Result<Subject> {
