@@ -15,7 +15,7 @@ use davit_testkit::tar::{Entry, gzip, tar, zstd};
 use davit_testkit::zip;
 use tempfile::TempDir;
 
-use crate::script::{self, COMPARED, LIMITS, Listing, SCRIPTS};
+use crate::script::{self, LIMITS, Listing, MAX_COMPARED_BYTES, SCRIPTS};
 use crate::{Target, accepted, tagged};
 
 const TAR_SCRIPT: u8 = 0;
@@ -36,7 +36,9 @@ impl Target for Archives {
         let scratch = tempfile::tempdir().unwrap();
         let out = scratch.path().join(["out"; LEVELS + 1].join("/"));
         fs::create_dir_all(&out).unwrap();
-        out.ancestors().skip(1).take(LEVELS).for_each(|folder| fs::write(folder.join("bait"), "bait").unwrap());
+        for folder in out.ancestors().skip(1).take(LEVELS) {
+            fs::write(folder.join("bait"), "bait").unwrap();
+        }
         Self { scratch, out }
     }
 
@@ -57,7 +59,7 @@ impl Target for Archives {
         let entries = || script::entries(&rest.split(|byte| *byte == b'@').collect::<Vec<_>>().join(around));
         match form % 4 {
             TAR_SCRIPT => self.tar(&tar(&entries())),
-            RAW_TAR => self.tar(&script::mended(rest)),
+            RAW_TAR => self.tar(&script::with_fixed_checksums(rest)),
             ZIP_SCRIPT => self.zip_of(&entries()),
             _ => self.raw_zip(rest),
         }
@@ -66,7 +68,8 @@ impl Target for Archives {
 
 impl Archives {
     fn tar(&self, archive: &[u8]) -> bool {
-        let ((listing, end), (again, _)) = (script::list(archive, 64 << 10), script::list(archive, 37));
+        let (listing, end) = script::list(archive, 64 << 10);
+        let (again, _) = script::list(archive, 37);
         if accepted(end, ErrorKind::InvalidContent).is_some() {
             assert_eq!(listing, again, "the size of the buffer changes what is read");
             check_rewriting(&listing);
@@ -109,7 +112,8 @@ impl Archives {
 
     /// Whether these names and targets would stay in the scratch folder, even with no confinement at all.
     fn is_harmless<'a>(&self, mut names: impl Iterator<Item = &'a [u8]>) -> bool {
-        let (around, mut climbs) = (self.out.parent().unwrap().as_os_str().as_bytes(), 0);
+        let around = self.out.parent().unwrap().as_os_str().as_bytes();
+        let mut climbs = 0;
         names.all(|name| {
             climbs += name.windows(2).filter(|pair| pair == b"..").count();
             climbs < LEVELS && (!matches!(name, [b'/' | b'\\', ..]) || name.starts_with(around))
@@ -123,27 +127,56 @@ impl Archives {
         let is_done = accepted(result, ErrorKind::InvalidContent).is_some();
         if let Some((path, content)) = last.filter(|_| is_done) {
             let mut found = Vec::new();
-            fs::File::open(self.out.join(path)).unwrap().take(COMPARED).read_to_end(&mut found).unwrap();
+            fs::File::open(self.out.join(path)).unwrap().take(MAX_COMPARED_BYTES).read_to_end(&mut found).unwrap();
             assert!(found == content, "{path} has other content");
         }
-        let (entries, bytes) = inspect_and_empty(&self.out);
+        let Extracted { entries, bytes } = inspect_and_empty(&self.out);
         assert!(entries <= LIMITS.entries && bytes <= LIMITS.bytes, "{entries} entries of {bytes} bytes");
         is_done
     }
 
-    fn surroundings(&self) -> Vec<(usize, u32, [u64; 3], i64)> {
-        let describe = |folder: &Path| {
-            let bait = fs::symlink_metadata(folder.join("bait")).unwrap();
-            let modes = fs::symlink_metadata(folder.join("out")).unwrap().mode() << 16 | bait.mode();
-            (fs::read_dir(folder).unwrap().count(), modes, [bait.ino(), bait.nlink(), bait.len()], bait.ctime_nsec())
-        };
-        self.out.ancestors().skip(1).take(LEVELS).map(describe).collect()
+    fn surroundings(&self) -> Vec<FolderState> {
+        self.out.ancestors().skip(1).take(LEVELS).map(FolderState::of).collect()
     }
 }
 
-/// Counts the entries, and the bytes of each file once.
-fn inspect_and_empty(folder: &Path) -> (u64, u64) {
-    let (mut entries, mut bytes) = (0, 0);
+/// What an escape from the output folder could change in one of the folders around it.
+#[derive(Debug, PartialEq)]
+struct FolderState {
+    entries: usize,
+    child_mode: u32,
+    bait_mode: u32,
+    bait_inode: u64,
+    bait_links: u64,
+    bait_size: u64,
+    bait_ctime_nsec: i64,
+}
+
+impl FolderState {
+    fn of(folder: &Path) -> Self {
+        let bait = fs::symlink_metadata(folder.join("bait")).unwrap();
+        Self {
+            entries: fs::read_dir(folder).unwrap().count(),
+            child_mode: fs::symlink_metadata(folder.join("out")).unwrap().mode(),
+            bait_mode: bait.mode(),
+            bait_inode: bait.ino(),
+            bait_links: bait.nlink(),
+            bait_size: bait.len(),
+            bait_ctime_nsec: bait.ctime_nsec(),
+        }
+    }
+}
+
+struct Extracted {
+    entries: u64,
+    /// A file with several links counts once.
+    bytes: u64,
+}
+
+/// Checks and removes everything in `folder`, and returns how much there was.
+fn inspect_and_empty(folder: &Path) -> Extracted {
+    let mut entries = 0;
+    let mut bytes = 0;
     for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
         let found = fs::symlink_metadata(&path).unwrap();
         assert!(found.is_dir() || found.is_file() || found.is_symlink(), "{path:?} is a special file");
@@ -152,26 +185,29 @@ fn inspect_and_empty(folder: &Path) -> (u64, u64) {
         if found.is_dir() {
             fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
             let inside = inspect_and_empty(&path);
-            (entries, bytes) = (entries + inside.0, bytes + inside.1);
+            entries += inside.entries;
+            bytes += inside.bytes;
             fs::remove_dir(&path).unwrap();
         } else {
             bytes += if found.is_file() && found.nlink() == 1 { found.len() } else { 0 };
             fs::remove_file(&path).unwrap();
         }
     }
-    (entries, bytes)
+    Extracted { entries, bytes }
 }
 
-/// What davit's writer makes of the entries reads back the same.
+/// Writes the entries with davit's writer, and checks that they read back the same.
 fn check_rewriting(listing: &Listing) {
     // Linux has no larger device numbers.
     let fits = |kind: &Kind| match kind {
         Kind::CharDevice { major, minor } | Kind::BlockDevice { major, minor } => major.max(minor) >> 20 == 0,
         _ => true,
     };
-    let kept = listing.iter().filter(|(entry, _)| entry.size <= COMPARED && fits(&entry.kind)).take(8);
+    let kept = listing.iter().filter(|(entry, _)| entry.size <= MAX_COMPARED_BYTES && fits(&entry.kind)).take(8);
     let mut writer = Writer::new(Vec::new());
-    kept.clone().for_each(|(entry, content)| writer.add(entry, &content[..]).unwrap());
+    for (entry, content) in kept.clone() {
+        writer.add(entry, &content[..]).unwrap();
+    }
     let (again, end) = script::list(&writer.finish().unwrap(), 64 << 10);
     end.unwrap();
     let essence = |(entry, content): &(davit_archive::Entry, Vec<u8>)| {

@@ -11,12 +11,14 @@ use tempfile::NamedTempFile;
 
 use crate::{Target, accepted};
 
-pub struct Keys(NamedTempFile);
+pub struct Keys {
+    file: NamedTempFile,
+}
 
 impl Keys {
     fn file(&self, content: impl AsRef<[u8]>) -> &Path {
-        fs::write(self.0.path(), content).unwrap();
-        self.0.path()
+        fs::write(self.file.path(), content).unwrap();
+        self.file.path()
     }
 
     fn check_round_trip(&self, key: &PublicKey) {
@@ -27,11 +29,12 @@ impl Keys {
 
 impl Target for Keys {
     fn open(_: &Path) -> Self {
-        Self(NamedTempFile::new().unwrap())
+        Self { file: NamedTempFile::new().unwrap() }
     }
 
     fn seeds(&self) -> Vec<Vec<u8>> {
-        let (key, root) = (Key::generate(), Cert::root("Root"));
+        let key = Key::generate();
+        let root = Cert::root("Root");
         let leaf = root.issue("Leaf", pki::signer(CODE_SIGNING)).with(pki::named("example.test"));
         let spki = key.spki();
         let (x, y) = spki[spki.len() - 64..].split_at(32);
@@ -61,7 +64,9 @@ impl Target for Keys {
         assert!(chain.as_ref().is_none_or(|chain| !chain.is_empty()));
         let certified = chain.iter().flatten().filter_map(|certificate| certificate.key().ok());
         let all = keys.iter().flatten().cloned().chain(certified).chain(private.iter().map(|key| key.public().clone()));
-        all.for_each(|key| self.check_round_trip(&key));
+        for key in all {
+            self.check_round_trip(&key);
+        }
         if let Some(chain) = chain.clone().filter(|chain| chain[0].key().is_ok()) {
             accepted(Signing { format: Format::Notation, chain, ..Signing::default() }.check(), ErrorKind::Usage);
         }

@@ -16,10 +16,10 @@ use davit_ext4::{BLOCK, Content, Device, Node, NodeId, Sizing, Tree};
 use davit_testkit::tar::{gzip, tar};
 use ext4_view::{Ext4, Ext4Read};
 
-use crate::script::{self, COMPARED, LIMITS, Listing, SCRIPTS};
+use crate::script::{self, LIMITS, Listing, MAX_COMPARED_BYTES, SCRIPTS};
 use crate::{Target, accepted, tagged};
 
-/// In the first byte. Its other bits are the disk's size in MiB, or zero for the size that davit chooses.
+/// A flag in the input's first byte. That byte's other bits are the disk's size in MiB, or zero for the size that davit chooses.
 const RAW: u8 = 1;
 const NEXT_LAYER: u8 = b'|';
 
@@ -45,14 +45,15 @@ impl Target for Layers {
     fn check(&self, input: &[u8]) -> bool {
         let Some((form, rest)) = input.split_first() else { return false };
         let layers: Vec<Vec<u8>> = match form & RAW {
-            RAW => vec![script::mended(rest)],
+            RAW => vec![script::with_fixed_checksums(rest)],
             _ => rest.split(|byte| *byte == NEXT_LAYER).take(5).map(|layer| tar(&script::entries(layer))).collect(),
         };
         let sizing = match u64::from(form >> 1) {
             0 => Sizing::Fit { percent: 120, min: 512 << 20, max: 128 << 30 },
             size => Sizing::Exactly(size << 20),
         };
-        let (disk, spool) = (Sparse::default(), Sparse::default());
+        let disk = MemoryDisk::default();
+        let spool = MemoryDisk::default();
         let built = davit_disk::fuzzing::build(&layers, LIMITS, sizing, &disk, &spool);
         let Some(nodes) = accepted(built, ErrorKind::InvalidContent) else { return false };
 
@@ -75,7 +76,8 @@ impl Target for Layers {
 }
 
 /// ext4-view refuses the feature `ea_inode`, and a time whose low 32 bits are negative, as before 1970 or after 2038.
-fn is_readable(disk: &Sparse, nodes: &BTreeMap<NodeId, Node>) -> bool {
+fn is_readable(disk: &MemoryDisk, nodes: &BTreeMap<NodeId, Node>) -> bool {
+    // `INCOMPAT_EA_INODE` (0x400) in the superblock's `s_feature_incompat`.
     let has_value_inodes = disk.blocks()[&0][1024 + 0x61] & 4 != 0;
     let mut times = nodes.values().flat_map(|Node { attributes: all, .. }| [all.atime, all.mtime, all.ctime]);
     !has_value_inodes && times.all(|time| time.seconds >= 0 && time.seconds & 1 << 31 == 0)
@@ -83,7 +85,7 @@ fn is_readable(disk: &Sparse, nodes: &BTreeMap<NodeId, Node>) -> bool {
 
 fn start_of(image: &Ext4, path: &[u8]) -> Vec<u8> {
     let mut content = Vec::new();
-    image.open(path).unwrap().take(COMPARED).read_to_end(&mut content).unwrap();
+    image.open(path).unwrap().take(MAX_COMPARED_BYTES).read_to_end(&mut content).unwrap();
     content
 }
 
@@ -96,7 +98,8 @@ struct Comparison<'a> {
 
 impl Comparison<'_> {
     fn node(&self, id: NodeId, path: &[u8]) {
-        let (Node { attributes, content }, shown) = (&self.nodes[&id], path.escape_ascii());
+        let Node { attributes, content } = &self.nodes[&id];
+        let shown = path.escape_ascii();
         let found = self.image.symlink_metadata(path).unwrap_or_else(|cause| panic!("{shown}: {cause}"));
         let kind = found.file_type();
         assert_eq!((found.mode(), found.uid(), found.gid()), (attributes.mode, attributes.uid, attributes.gid));
@@ -137,34 +140,38 @@ impl Comparison<'_> {
     }
 }
 
-/// The blocks that were written, by offset, and the length.
+/// A sparse disk in memory. Clones share the content.
 #[derive(Clone, Default)]
-struct Sparse(Arc<(Mutex<Blocks>, AtomicU64)>);
+struct MemoryDisk {
+    /// The blocks that were written, by offset.
+    blocks: Arc<Mutex<BTreeMap<u64, Vec<u8>>>>,
+    length: Arc<AtomicU64>,
+}
 
-type Blocks = BTreeMap<u64, Vec<u8>>;
-
-impl Sparse {
+impl MemoryDisk {
     fn blocks(&self) -> std::sync::MutexGuard<'_, BTreeMap<u64, Vec<u8>>> {
-        self.0.0.lock().unwrap()
+        self.blocks.lock().unwrap()
     }
 
     fn length(&self) -> u64 {
-        self.0.1.load(Ordering::Relaxed)
+        self.length.load(Ordering::Relaxed)
     }
 
     fn to_file(&self) -> tempfile::NamedTempFile {
         let file = tempfile::NamedTempFile::new().unwrap();
         file.as_file().set_len(self.length()).unwrap();
-        self.blocks().iter().for_each(|(offset, block)| file.as_file().write_all_at(block, *offset).unwrap());
+        for (offset, block) in self.blocks().iter() {
+            file.as_file().write_all_at(block, *offset).unwrap();
+        }
         file
     }
 }
 
-impl Device for Sparse {
+impl Device for MemoryDisk {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         assert!(offset.is_multiple_of(BLOCK as u64) && bytes.len().is_multiple_of(BLOCK));
         self.blocks().extend((offset..).step_by(BLOCK).zip(bytes.chunks(BLOCK).map(Vec::from)));
-        self.0.1.fetch_max(offset + bytes.len() as u64, Ordering::Relaxed);
+        self.length.fetch_max(offset + bytes.len() as u64, Ordering::Relaxed);
         Ok(())
     }
 
@@ -173,12 +180,12 @@ impl Device for Sparse {
         while !into.is_empty() {
             let within = offset % BLOCK as u64;
             let start = usize::try_from(within).unwrap();
-            let piece = into.split_off_mut(..into.len().min(BLOCK - start)).unwrap();
+            let chunk = into.split_off_mut(..into.len().min(BLOCK - start)).unwrap();
             match self.blocks().get(&(offset - within)) {
-                Some(block) => piece.copy_from_slice(&block[start..][..piece.len()]),
-                None => piece.fill(0),
+                Some(block) => chunk.copy_from_slice(&block[start..][..chunk.len()]),
+                None => chunk.fill(0),
             }
-            offset += piece.len() as u64;
+            offset += chunk.len() as u64;
         }
         Ok(())
     }
@@ -190,12 +197,12 @@ impl Device for Sparse {
 
     fn set_len(&self, length: u64) -> io::Result<()> {
         self.blocks().split_off(&length);
-        self.0.1.store(length, Ordering::Relaxed);
+        self.length.store(length, Ordering::Relaxed);
         Ok(())
     }
 }
 
-impl Ext4Read for Sparse {
+impl Ext4Read for MemoryDisk {
     fn read(&mut self, offset: u64, into: &mut [u8]) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         Ok(Device::read(self, offset, into)?)
     }

@@ -27,7 +27,7 @@ pub use self::{
 };
 
 pub trait Target: Sized {
-    /// What it writes to `keep` is there again in the next run on the same corpus.
+    /// Files that the target writes to `keep` are there again in the next run on the same corpus.
     fn open(keep: &Path) -> Self;
 
     /// Inputs that davit accepts.
@@ -36,12 +36,16 @@ pub trait Target: Sized {
     /// Panics if a property does not hold. Says whether davit accepted the input.
     fn check(&self, input: &[u8]) -> bool;
 
-    /// Opens it for `cargo fuzz` in `folder`, and adds the seeds to the corpus of `binary`.
-    fn plant(folder: &str, binary: &str) -> Self {
+    /// Opens the target for `cargo fuzz` in `folder`, and adds the seeds to the corpus of `binary`.
+    fn open_with_corpus(folder: &str, binary: &str) -> Self {
         let [corpus, keep] = [binary, "keep"].map(|name| Path::new(folder).join("corpus").join(name));
-        [&corpus, &keep].into_iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+        fs::create_dir_all(&corpus).unwrap();
+        fs::create_dir_all(&keep).unwrap();
+
         let target = Self::open(&keep);
-        target.seeds().iter().for_each(|seed| fs::write(corpus.join(Digest::of(seed).hex()), seed).unwrap());
+        for seed in target.seeds() {
+            fs::write(corpus.join(Digest::of(&seed).hex()), seed).unwrap();
+        }
         target
     }
 }
@@ -51,7 +55,7 @@ pub trait Target: Sized {
 macro_rules! fuzz {
     ($target:ident) => {
         thread_local! {
-            static TARGET: $crate::$target = $crate::Target::plant(env!("CARGO_MANIFEST_DIR"), env!("CARGO_BIN_NAME"));
+            static TARGET: $crate::$target = $crate::Target::open_with_corpus(env!("CARGO_MANIFEST_DIR"), env!("CARGO_BIN_NAME"));
         }
         libfuzzer_sys::fuzz_target!(init: TARGET.with(|_| ()), |input: &[u8]| {
             TARGET.with(|target| $crate::Target::check(target, input));
@@ -59,7 +63,7 @@ macro_rules! fuzz {
     };
 }
 
-/// The value, or else a refusal of this kind that is one clean line.
+/// Returns the value. An error must be of this `kind` and one printable line.
 #[track_caller]
 fn accepted<T>(result: Result<T, Error>, kind: ErrorKind) -> Option<T> {
     let check = |error: &Error| {

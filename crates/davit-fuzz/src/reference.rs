@@ -16,7 +16,8 @@ impl Target for References {
     }
 
     fn seeds(&self) -> Vec<Vec<u8>> {
-        let (short, long) = (Digest::of(b""), Algorithm::Sha512.digest(b""));
+        let short = Digest::of(b"");
+        let long = Algorithm::Sha512.digest(b"");
         let text = format!(
             "debian index.docker.io/a/b:1 docker://localhost:5000/a__b/c--d:v1.0 oci://Reg.Example/a@{long} \
              [::1]:5000/a:t@{short} oci:/x:y/a@b:t oci-archive:a.tar@{short} docker-archive:f.tar:a/b:1 \

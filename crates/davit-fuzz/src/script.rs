@@ -2,7 +2,7 @@
 //!
 //! A *script* has a line for each entry: the type flag and the name, then after tabs the data or the link's target,
 //! how often that is repeated, the mode in octal, and any PAX records as `KEY=VALUE`. The flag `*` stands for that many
-//! files in one folder. *Raw* tar is the bytes themselves, with the checksum of each header mended.
+//! files in one folder. *Raw* tar is the bytes themselves, with the checksum of each header corrected.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -13,7 +13,7 @@ use davit_testkit::tar::{Entry, entry, file, tar};
 pub const LIMITS: Limits = Limits { entries: 700, bytes: 2 << 20 };
 
 /// How much of a file is compared. A sparse one may have terabytes.
-pub const COMPARED: u64 = 128 << 10;
+pub const MAX_COMPARED_BYTES: u64 = 128 << 10;
 
 /// Each one is an archive that can be extracted, and a layer too.
 pub const SCRIPTS: [&str; 5] = [
@@ -28,10 +28,11 @@ fn number(field: Option<&[u8]>, radix: u32) -> Option<u16> {
     u16::from_str_radix(std::str::from_utf8(field?).ok()?, radix).ok()
 }
 
-fn line(line: &[u8]) -> Vec<Entry> {
+fn parse_line(line: &[u8]) -> Vec<Entry> {
     let Some((&flag, line)) = line.split_first() else { return Vec::new() };
     let mut fields = line.split(|byte| *byte == b'\t');
-    let (name, data) = (fields.next().unwrap_or_default(), fields.next().unwrap_or_default());
+    let name = fields.next().unwrap_or_default();
+    let data = fields.next().unwrap_or_default();
     let count = number(fields.next(), 10).unwrap_or(1);
     let mut made = entry(flag, name, number(fields.next(), 8).unwrap_or(0o755).into());
     let repeated = data.repeat(usize::from(count).min((256 << 10) / data.len().max(1)));
@@ -49,10 +50,10 @@ fn line(line: &[u8]) -> Vec<Entry> {
 }
 
 pub fn entries(script: &[u8]) -> Vec<Entry> {
-    script.split(|byte| *byte == b'\n').flat_map(line).take(400).collect()
+    script.split(|byte| *byte == b'\n').flat_map(parse_line).take(400).collect()
 }
 
-pub fn mended(raw: &[u8]) -> Vec<u8> {
+pub fn with_fixed_checksums(raw: &[u8]) -> Vec<u8> {
     let mut raw = raw.to_vec();
     for header in raw.as_chunks_mut::<512>().0.iter_mut().filter(|block| block[257..].starts_with(b"ustar")) {
         header[148..156].fill(b' ');
@@ -85,9 +86,10 @@ pub fn list(archive: &[u8], buffer: usize) -> (Listing, Result<()>) {
     fn read(input: impl BufRead, listing: &mut Listing) -> Result<()> {
         let mut reader = Reader::new(input, Budget::new(LIMITS));
         while let Some(entry) = reader.next_entry()? {
-            let (size, (_, content)) = (entry.size, listing.push_mut((entry, Vec::new())));
-            reader.content().take(COMPARED).read_to_end(content).map_err(Error::invalid)?;
-            assert_eq!(content.len() as u64, size.min(COMPARED));
+            let size = entry.size;
+            let (_, content) = listing.push_mut((entry, Vec::new()));
+            reader.content().take(MAX_COMPARED_BYTES).read_to_end(content).map_err(Error::invalid)?;
+            assert_eq!(content.len() as u64, size.min(MAX_COMPARED_BYTES));
         }
         Ok(())
     }

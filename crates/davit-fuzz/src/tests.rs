@@ -23,12 +23,18 @@ fn exercise<T: Target>(rounds: usize) {
     for seed in &seeds {
         assert!(target.check(seed), "a seed is refused: {:.400}", seed.escape_ascii().to_string());
     }
-    let (mut random, mut refused) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut refused = 0;
     for seed in seeds.iter().cycle().take(rounds) {
         let mut input = seed.clone();
-        (0..random.u8(1..4)).for_each(|_| mutate(&mut input, &mut random));
+        for _ in 0..random.u8(1..4) {
+            mutate(&mut input, &mut random);
+        }
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| target.check(&input)));
-        refused += usize::from(!outcome.unwrap_or_else(|_| panic!("the input: {}", input.escape_ascii())));
+        let is_accepted = outcome.unwrap_or_else(|_| panic!("the input: {}", input.escape_ascii()));
+        if !is_accepted {
+            refused += 1;
+        }
     }
     assert!(refused > 0, "every mutation is accepted");
 }

@@ -35,7 +35,7 @@ impl Layout {
         self.image_of_blobs(platform, &layers)
     }
 
-    /// The same, from layers that are here already, each with the digest of its tar.
+    /// An untagged image of layers that are already in the layout. Each comes with its diff ID.
     pub fn image_of_blobs(&self, platform: &str, layers: &[(Descriptor, Digest)]) -> Descriptor {
         let platform: davit_oci::Platform = platform.parse().unwrap();
         let (layers, diff_ids): (Vec<_>, Vec<_>) = layers.iter().cloned().unzip();
@@ -80,19 +80,46 @@ pub fn host_platform() -> String {
 
 /// Bytes that do not compress, the same on every call.
 pub fn noise(length: usize) -> Vec<u8> {
-    let states =
-        std::iter::successors(Some(1_u64), |state| Some(state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1)));
-    states.map(|state| state.to_be_bytes()[0]).take(length).collect()
+    let mut state = 1_u64;
+    let mut bytes = Vec::with_capacity(length);
+    for _ in 0..length {
+        bytes.push(state.to_be_bytes()[0]);
+        state = next_random(state);
+    }
+    bytes
+}
+
+/// One step of Knuth's 64-bit linear congruential generator.
+pub(crate) fn next_random(state: u64) -> u64 {
+    state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1)
+}
+
+/// An ACL with a named user and a named group, as Linux stores it in an extended attribute.
+fn binary_acl() -> Vec<u8> {
+    const VERSION: u32 = 2;
+    const NO_ID: u32 = u32::MAX;
+    let entry = |tag: u16, permissions: u16, id: u32| {
+        [&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat()
+    };
+    [
+        VERSION.to_le_bytes().to_vec(),
+        entry(0x01, 7, NO_ID),  // user::rwx
+        entry(0x02, 6, 1000),   // user:1000:rw-
+        entry(0x04, 5, NO_ID),  // group::r-x
+        entry(0x08, 4, 70_000), // group:70000:r--
+        entry(0x10, 7, NO_ID),  // mask::rwx
+        entry(0x20, 0, NO_ID),  // other::---
+    ]
+    .concat()
 }
 
 /// Layers with every kind of entry and of metadata that umoci can unpack too. A test pins the disk of this image.
 pub fn awkward_image() -> Vec<Vec<Entry>> {
     let xattr = |entry: Entry, name: &str, value: &[u8]| entry.pax(format!("SCHILY.xattr.{name}"), value);
     let device = |kind, name, device| Entry { device, ..entry(kind, name, 0o660) };
+    // Version 2 of `security.capability`, effective, with CAP_NET_RAW permitted.
     let capability = [0x0200_0001_u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
-    let rules = [(1, 7, !0), (2, 6, 1000), (4, 5, !0), (8, 4, 70_000), (0x10, 7, !0), (0x20, 0, !0)];
-    let rules = rules.map(|(tag, rights, id): (u8, u8, u32)| [[tag, 0, rights, 0], id.to_le_bytes()].concat());
-    let acl = [vec![2, 0, 0, 0], rules.concat()].concat();
+    let acl = binary_acl();
     let holey: Vec<u8> =
         (0..1500).flat_map(|n| [vec![0; 8191], vec![b'a' + u8::try_from(n % 26).unwrap()]].concat()).collect();
     let base = vec![

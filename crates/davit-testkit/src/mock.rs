@@ -1,4 +1,4 @@
-//! An HTTP server on a loopback socket that answers as a test's closure says, wrongly too.
+//! An HTTP server on a loopback socket whose replies, faulty ones included, come from a test's closure.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -11,7 +11,7 @@ pub struct Request {
     pub method: String,
     /// Path and query, as sent.
     pub target: String,
-    /// With names in lower case.
+    /// The names are in lower case.
     pub headers: Vec<(String, String)>,
     /// Shorter than announced if the client broke off.
     pub body: Vec<u8>,
@@ -24,15 +24,16 @@ impl Request {
         self.headers.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
-    /// Where its `Range` starts; 0 with none.
+    /// The start of the request's `Range`, or 0 if it has none.
     pub fn offset(&self) -> usize {
         self.header("range").map_or(0, |range| range["bytes=".len()..].trim_end_matches('-').parse().unwrap())
     }
 }
 
-/// How a reply goes wrong after so many bytes of its body.
+/// How a reply goes wrong after the given number of body bytes.
 #[derive(Clone, Copy)]
 pub enum Fault {
+    /// The connection closes.
     Cut(usize),
     /// Silent until the client hangs up.
     Stall(usize),
@@ -75,7 +76,7 @@ impl Reply {
         Self { fault: Some(fault), ..self }
     }
 
-    /// With no `Content-Length`: the body ends with the connection.
+    /// Leaves out `Content-Length`, so the body ends with the connection.
     #[must_use]
     pub fn unframed(self) -> Self {
         Self { framed: false, ..self }
@@ -84,15 +85,15 @@ impl Reply {
     fn send(&self, to: &mut (impl Read + Write)) -> io::Result<()> {
         let length = if self.framed { format!("Content-Length: {}\r\n", self.body.len()) } else { String::new() };
         let head = format!("HTTP/1.1 {} -\r\nConnection: close\r\n{length}{}\r\n", self.status, self.headers);
-        let good = match self.fault {
-            Some(Fault::Cut(good) | Fault::Stall(good) | Fault::Trickle(good)) => good.min(self.body.len()),
+        let intact = match self.fault {
+            Some(Fault::Cut(intact) | Fault::Stall(intact) | Fault::Trickle(intact)) => intact.min(self.body.len()),
             None => self.body.len(),
         };
-        to.write_all(&[head.as_bytes(), &self.body[..good]].concat())?;
+        to.write_all(&[head.as_bytes(), &self.body[..intact]].concat())?;
         to.flush()?;
         match self.fault {
             Some(Fault::Stall(_)) => to.read(&mut [0]).map(drop),
-            Some(Fault::Trickle(_)) => self.body[good..].iter().try_for_each(|byte| {
+            Some(Fault::Trickle(_)) => self.body[intact..].iter().try_for_each(|byte| {
                 std::thread::sleep(Duration::from_millis(10));
                 to.write_all(&[*byte])
             }),
@@ -104,7 +105,7 @@ impl Reply {
 pub struct Mock {
     /// `127.0.0.1:PORT`.
     pub address: String,
-    seen: Arc<Mutex<Vec<Request>>>,
+    requests: Arc<Mutex<Vec<Request>>>,
     stopped: Arc<AtomicBool>,
 }
 
@@ -113,24 +114,25 @@ impl Mock {
         Self::over(|socket| socket, answer)
     }
 
-    /// The same, inside another protocol such as TLS.
+    /// Serves inside another protocol, such as TLS.
     pub fn over<S: Read + Write>(
-        wrap: impl Fn(TcpStream) -> S + Send + Sync + 'static,
+        wrap_socket: impl Fn(TcpStream) -> S + Send + Sync + 'static,
         answer: impl Fn(&Request) -> Reply + Send + Sync + 'static,
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let mock = Self { address, seen: Arc::default(), stopped: Arc::default() };
-        let (seen, stopped) = (Arc::clone(&mock.seen), Arc::clone(&mock.stopped));
+        let mock = Self { address, requests: Arc::default(), stopped: Arc::default() };
+        let requests = Arc::clone(&mock.requests);
+        let stopped = Arc::clone(&mock.stopped);
         let serve = Arc::new(move |socket| {
-            let mut stream = wrap(socket);
+            let mut stream = wrap_socket(socket);
             let Ok(Some(mut request)) = read_request(BufReader::new(&mut stream)) else {
                 return stream.write_all(b"HTTP/1.1 400 -\r\n\r\n");
             };
-            let mut seen = seen.lock().unwrap();
-            request.number = seen.len();
-            seen.push(request.clone());
-            drop(seen);
+            let mut requests = requests.lock().unwrap();
+            request.number = requests.len();
+            requests.push(request.clone());
+            drop(requests);
             answer(&request).send(&mut stream)
         });
         std::thread::spawn(move || {
@@ -143,7 +145,7 @@ impl Mock {
     }
 
     pub fn requests(&self) -> Vec<Request> {
-        self.seen.lock().unwrap().clone()
+        self.requests.lock().unwrap().clone()
     }
 
     /// `METHOD TARGET` of each request so far.
@@ -160,7 +162,7 @@ impl Drop for Mock {
     }
 }
 
-/// `None` for what is not HTTP.
+/// Returns `None` if the client does not speak HTTP.
 fn read_request(mut from: impl BufRead) -> io::Result<Option<Request>> {
     if !from.fill_buf()?.first().is_some_and(u8::is_ascii_uppercase) {
         return Ok(None);

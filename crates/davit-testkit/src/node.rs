@@ -8,13 +8,13 @@ use std::path::PathBuf;
 use davit_oci::{Descriptor, Digest};
 use serde_json::{Value, json};
 
-use crate::image::Layout;
+use crate::image::{Layout, next_random};
 use crate::tar::file;
 use crate::{Run, Sandbox, Server, eventually};
 
 pub struct Node {
     sandbox: Sandbox,
-    /// At `images/`.
+    /// The layout at `images/`.
     pub layout: Layout,
 }
 
@@ -30,7 +30,7 @@ impl Deref for Node {
 pub fn noise(seed: &str, kib: usize) -> Vec<u8> {
     let mut state = u64::from_str_radix(&Digest::of(seed.as_bytes()).hex()[..16], 16).unwrap();
     let words = std::iter::repeat_with(|| {
-        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        state = next_random(state);
         (state ^ state >> 32).to_le_bytes()
     });
     words.take(kib * 128).flatten().collect()
@@ -53,7 +53,7 @@ impl Node {
         self.write(format!("{name}.json"), json!({"image": image, "ephemeral_disk_bytes": "16Mi"}).to_string());
     }
 
-    /// With `--json`, and `davit.toml` if the test wrote one.
+    /// Runs davit with `--json`, and with `davit.toml` if the test wrote one.
     pub fn call(&self, args: &str) -> Run {
         let config = if self.path("davit.toml").exists() { "--config davit.toml" } else { "" };
         self.davit(&format!("{args} --json {config}"))
@@ -81,7 +81,7 @@ impl Node {
         sample(&self.call("cache metrics").ok().stdout, series)
     }
 
-    /// `davit daemon`, once it answers on `api.sock`.
+    /// Starts `davit daemon`, and waits until it answers on `api.sock`.
     pub fn daemon(&self, args: &str) -> Server {
         let mut daemon = Server::spawn(&mut self.command(&format!("daemon --socket api.sock {args}")));
         eventually("the daemon's socket", || {
@@ -104,7 +104,7 @@ impl Node {
     }
 }
 
-/// The status and the body, which is a JSON string if it is not JSON.
+/// Reads an HTTP response's status and body. A body that is not JSON becomes a JSON string.
 pub fn answer(mut from: impl Read) -> (u16, Value) {
     let mut text = String::new();
     from.read_to_string(&mut text).unwrap();

@@ -21,7 +21,7 @@ pub fn registry2(sandbox: &Sandbox, storage: &str) -> Server {
     registry2_with(sandbox, storage, "", "")
 }
 
-/// The same, with more YAML inside `http:` (indented by two spaces) and at the top level.
+/// registry:2 with more YAML inside `http:` (indented by two spaces) and at the top level.
 pub fn registry2_with(sandbox: &Sandbox, storage: &str, http: &str, top: &str) -> Server {
     let address = free_address();
     let config = format!(

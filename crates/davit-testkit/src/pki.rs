@@ -1,4 +1,4 @@
-//! Certificates and revocation lists on P-256 keys, right or wrong as a test wants them.
+//! Certificates and revocation lists on P-256 keys, valid or deliberately broken.
 //!
 //! The DER is written out by hand, so that it shares no code with what reads it.
 
@@ -56,12 +56,17 @@ pub fn sequence(parts: &[Vec<u8>]) -> Vec<u8> {
 
 pub fn oid(dotted: &str) -> Vec<u8> {
     let arcs: Vec<u32> = dotted.split('.').map(|arc| arc.parse().unwrap()).collect();
-    let digits = |arc: u32| {
-        let places = (0..5).rev().filter(move |location| *location == 0 || arc >> (7 * location) > 0);
-        places.map(move |location| u8::try_from(arc >> (7 * location) & 0x7f).unwrap() | u8::from(location > 0) << 7)
-    };
-    let arcs = std::iter::once(40 * arcs[0] + arcs[1]).chain(arcs[2..].iter().copied());
-    der(6, arcs.flat_map(digits).collect::<Vec<u8>>())
+    // The first two arcs share a number. Each number is in base 128, with the high bit set on all digits but the last.
+    let numbers = std::iter::once(40 * arcs[0] + arcs[1]).chain(arcs[2..].iter().copied());
+    let mut content = Vec::new();
+    for number in numbers {
+        let digit = |position: u32| u8::try_from(number >> (7 * position) & 0x7f).unwrap();
+        for position in (1..5).rev().filter(|position| number >> (7 * position) > 0) {
+            content.push(digit(position) | 0x80);
+        }
+        content.push(digit(0));
+    }
+    der(6, content)
 }
 
 fn utc_time(second: i64) -> Vec<u8> {
@@ -85,7 +90,16 @@ pub fn signer(purpose: &str) -> Vec<Vec<u8>> {
 
 /// An alternative name: an email address, a URI or a host.
 pub fn named(name: &str) -> Vec<u8> {
-    let tag = [("://", 0x86), ("@", 0x81), ("", 0x82)].into_iter().find(|(mark, _)| name.contains(mark)).unwrap().1;
+    const EMAIL: u8 = 0x81;
+    const HOST: u8 = 0x82;
+    const URI: u8 = 0x86;
+    let tag = if name.contains("://") {
+        URI
+    } else if name.contains('@') {
+        EMAIL
+    } else {
+        HOST
+    };
     extension("2.5.29.17", false, sequence(&[der(tag, name)]))
 }
 
@@ -124,7 +138,7 @@ impl Key {
         pem("PRIVATE KEY", self.0.to_pkcs8v1().unwrap().as_ref())
     }
 
-    fn seal(&self, content: Vec<u8>) -> Vec<u8> {
+    fn signed_structure(&self, content: Vec<u8>) -> Vec<u8> {
         let signature = der(3, [vec![0], self.sign(&content)].concat());
         sequence(&[content, algorithm(), signature])
     }
@@ -140,10 +154,16 @@ pub struct Cert {
     pub key: Key,
     pub serial: u16,
     name: String,
-    issuer: (String, Key),
+    issuer: Issuer,
     valid: Range<i64>,
     extensions: Vec<Vec<u8>>,
     pub der: Vec<u8>,
+}
+
+#[derive(Clone)]
+struct Issuer {
+    name: String,
+    key: Key,
 }
 
 fn subject(name: &str) -> Vec<u8> {
@@ -162,40 +182,45 @@ impl Cert {
         Self::new(name, Some(self), -HOUR..HOUR, extensions)
     }
 
-    /// With no issuer it signs itself. `valid` is in seconds from now.
+    /// With no issuer, the certificate is self-signed. `valid` is in seconds from now.
     pub fn new(name: &str, issuer: Option<&Self>, valid: Range<i64>, extensions: Vec<Vec<u8>>) -> Self {
         static SERIAL: AtomicU16 = AtomicU16::new(0x1000);
-        let (key, serial) = (Key::generate(), SERIAL.fetch_add(1, Ordering::Relaxed));
-        let issuer = issuer.map_or((name.to_owned(), key.clone()), |issuer| (issuer.name.clone(), issuer.key.clone()));
+        let key = Key::generate();
+        let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
+        let issuer = issuer.map_or_else(|| Issuer { name: name.to_owned(), key: key.clone() }, Self::as_issuer);
         let valid = now() + valid.start..now() + valid.end;
-        Self { key, serial, name: name.to_owned(), issuer, valid, extensions, der: Vec::new() }.sealed()
+        Self { key, serial, name: name.to_owned(), issuer, valid, extensions, der: Vec::new() }.signed_by_issuer()
     }
 
     /// The same certificate with one more extension.
     #[must_use]
     pub fn with(mut self, extension: Vec<u8>) -> Self {
         self.extensions.push(extension);
-        self.sealed()
+        self.signed_by_issuer()
     }
 
-    /// A certificate for the same name and key from another issuer, which needs no consent. With none, it signs itself.
+    /// A certificate for the same name and key from another issuer, or self-signed with `None`.
     #[must_use]
     pub fn reissued(&self, issuer: Option<&Self>, extensions: Vec<Vec<u8>>) -> Self {
         let issuer = issuer.unwrap_or(self);
-        Self { issuer: (issuer.name.clone(), issuer.key.clone()), extensions, ..self.clone() }.sealed()
+        Self { issuer: issuer.as_issuer(), extensions, ..self.clone() }.signed_by_issuer()
     }
 
-    fn sealed(self) -> Self {
-        Self { der: self.issuer.1.seal(self.content()), ..self }
+    fn as_issuer(&self) -> Issuer {
+        Issuer { name: self.name.clone(), key: self.key.clone() }
     }
 
-    /// The part that its issuer signs.
+    fn signed_by_issuer(self) -> Self {
+        Self { der: self.issuer.key.signed_structure(self.content()), ..self }
+    }
+
+    /// The `TBSCertificate`: the part that the issuer signs.
     pub fn content(&self) -> Vec<u8> {
         sequence(&[
             der(0xa0, der(2, [2])),
             der(2, self.serial.to_be_bytes()),
             algorithm(),
-            subject(&self.issuer.0),
+            subject(&self.issuer.name),
             sequence(&[utc_time(self.valid.start), utc_time(self.valid.end)]),
             subject(&self.name),
             self.key.spki(),
@@ -221,7 +246,7 @@ impl Cert {
             sequence(&[der(2, revoked.serial.to_be_bytes()), utc_time(now() - 60), reason])
         };
         let entries: Vec<_> = entries.iter().map(entry).collect();
-        self.key.seal(sequence(&[
+        self.key.signed_structure(sequence(&[
             der(2, [1]),
             algorithm(),
             subject(&self.name),

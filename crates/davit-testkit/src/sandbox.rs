@@ -1,4 +1,4 @@
-//! A temporary folder in which programs run with their own home, root and config.
+//! A temporary folder in which programs run with their own home, state folder and config.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -34,7 +34,7 @@ impl Sandbox {
         std::fs::read_to_string(&path).unwrap_or_else(|cause| panic!("{}: {cause}", path.display()))
     }
 
-    /// A command that runs here, with davit's root at `root/` and nothing of the caller's environment but `PATH`.
+    /// A command that runs here, with davit's state folder at `root/` and nothing of the caller's environment but `PATH`.
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.dir()).stdin(Stdio::null()).env_clear();
@@ -62,7 +62,7 @@ impl Sandbox {
     }
 }
 
-/// A program that has ended. The checks return it, so they chain.
+/// A program that has ended. Each check returns the run, so checks can be chained.
 #[derive(Debug)]
 pub struct Run {
     pub command: String,

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// Only a broken run waits this long, so it is generous enough for a busy machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+const MAX_WAIT: Duration = Duration::from_secs(90);
 
 /// Polls until `check` gives a value.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + MAX_WAIT;
     loop {
         if let Some(value) = check() {
             return value;
@@ -39,12 +39,12 @@ pub fn free_address() -> String {
 pub struct Server {
     child: Child,
     log: tempfile::NamedTempFile,
-    /// Where it listens; empty for a program that does not.
+    /// The address that the program listens on, if any.
     pub address: String,
 }
 
 impl Server {
-    /// Starts it, with stdout and stderr going to [`Server::log`].
+    /// Starts the program, with stdout and stderr going to [`Server::log`].
     pub fn spawn(command: &mut Command) -> Self {
         let log = tempfile::NamedTempFile::new().unwrap();
         let sink = || File::options().append(true).open(log.path()).unwrap();
@@ -52,7 +52,7 @@ impl Server {
         Self { child, log, address: String::new() }
     }
 
-    /// Starts it, and waits until `address` takes connections.
+    /// Starts the program, and waits until `address` takes connections.
     pub fn listening(command: &mut Command, address: &str) -> Self {
         let mut server = Self::spawn(command);
         server.address = address.to_owned();

@@ -59,16 +59,19 @@ pub struct Rekor {
 impl Rekor {
     pub fn start() -> Self {
         let entries = Arc::<Mutex<Vec<Value>>>::default();
-        let held = Arc::clone(&entries);
+        let served = Arc::clone(&entries);
         let server = Mock::new(move |request| {
             if (request.method.as_str(), request.target.as_str()) != ("POST", "/api/v1/log/entries/retrieve") {
                 return reply(404, "");
             }
             let query: Value = serde_json::from_slice(&request.body).unwrap();
-            let sought = |entry: &&Value| {
+            let matches_query = |entry: &&Value| {
                 serde_json::from_slice::<Value>(&bytes(&entry["canonicalizedBody"])).unwrap() == query["entries"][0]
             };
-            reply(200, held.lock().unwrap().iter().filter(sought).map(search_result).collect::<Value>().to_string())
+            reply(
+                200,
+                served.lock().unwrap().iter().filter(matches_query).map(search_result).collect::<Value>().to_string(),
+            )
         });
         Self { server, entries }
     }
@@ -91,7 +94,7 @@ fn number(value: &Value) -> u64 {
     value.as_str().unwrap().parse().unwrap()
 }
 
-/// What the log's promise covers, with its keys in canonical order.
+/// The fields that the signed entry timestamp covers, with its keys in canonical order.
 fn promised(entry: &Value) -> Value {
     json!({
         "body": entry["canonicalizedBody"], "integratedTime": number(&entry["integratedTime"]),
@@ -104,7 +107,8 @@ fn leaf_hash(body: &[u8]) -> Vec<u8> {
 }
 
 fn search_result(entry: &Value) -> Value {
-    let (proof, mut result) = (&entry["inclusionProof"], promised(entry));
+    let proof = &entry["inclusionProof"];
+    let mut result = promised(entry);
     let hashes: Vec<String> = proof["hashes"].as_array().unwrap().iter().map(|hash| hex::encode(bytes(hash))).collect();
     result["verification"] = json!({
         "signedEntryTimestamp": entry["inclusionPromise"]["signedEntryTimestamp"],
@@ -123,15 +127,17 @@ pub struct Sigstore {
     pub rekor: Rekor,
     /// How many seconds ago new signatures were made. Their certificates hold for ten minutes from then.
     pub age: i64,
-    /// How many seconds after that the log saw them.
+    /// How many seconds after signing the log saw them.
     pub log_delay: i64,
-    /// Those of new certificates, besides the names and the SCT.
+    /// The extensions of new certificates, besides the names and the SCT.
     pub extensions: Vec<Vec<u8>>,
 }
 
 impl Sigstore {
     pub fn start() -> Self {
-        let (ct_log, log, extensions) = (Key::generate(), Key::generate(), pki::signer(CODE_SIGNING));
+        let ct_log = Key::generate();
+        let log = Key::generate();
+        let extensions = pki::signer(CODE_SIGNING);
         Self { ca: Cert::root("Fulcio"), ct_log, log, rekor: Rekor::start(), age: pki::HOUR, log_delay: 5, extensions }
     }
 
@@ -166,19 +172,21 @@ impl Sigstore {
         extensions.extend(who.repository.iter().map(|name| extension("1.3.6.1.4.1.57264.1.5", false, name)));
         let draft = Cert::new("keyless", Some(&self.ca), -self.age..600 - self.age, extensions);
         // RFC 6962, 3.2 and 3.3.
-        let sized = |bytes: &[u8]| [&u16::try_from(bytes.len()).unwrap().to_be_bytes(), bytes].concat();
+        let length_prefixed = |bytes: &[u8]| [&u16::try_from(bytes.len()).unwrap().to_be_bytes(), bytes].concat();
         let time = (1000 * (pki::now() - self.age)).to_be_bytes().to_vec();
         let issuer = sha256(self.ca.key.spki());
-        let covered = [vec![0, 0], time.clone(), vec![0, 1], issuer, vec![0], sized(&draft.content()), vec![0, 0]];
-        let signature = sized(&self.ct_log.sign(covered.concat()));
+        let covered =
+            [vec![0, 0], time.clone(), vec![0, 1], issuer, vec![0], length_prefixed(&draft.content()), vec![0, 0]];
+        let signature = length_prefixed(&self.ct_log.sign(covered.concat()));
         let sct = [vec![0], sha256(self.ct_log.spki()), time, vec![0, 0, 4, 3], signature].concat();
-        draft.with(extension("1.3.6.1.4.1.11129.2.4.2", false, der(4, sized(&sized(&sct)))))
+        draft.with(extension("1.3.6.1.4.1.11129.2.4.2", false, der(4, length_prefixed(&length_prefixed(&sct)))))
     }
 
     /// Enters `spec` as the second leaf of a tree of two.
-    fn enter(&self, kind: &str, spec: &Value) -> Value {
+    fn add_log_entry(&self, kind: &str, spec: &Value) -> Value {
         let body = json!({"apiVersion": "0.0.1", "kind": kind, "spec": spec}).to_string();
-        let (id, first) = (sha256(self.log.spki()), leaf_hash(b"another entry"));
+        let id = sha256(self.log.spki());
+        let first = leaf_hash(b"another entry");
         let root = base64(sha256([vec![1], first.clone(), leaf_hash(body.as_bytes())].concat()));
         let note = format!("127.0.0.1 - 1\n2\n{root}\n");
         let checkpoint = format!("{note}\n\u{2014} 127.0.0.1 {}\n", base64([&id[..4], &self.log.sign(&note)].concat()));
@@ -209,7 +217,7 @@ impl Sigstore {
             "data": {"hash": {"algorithm": "sha256", "value": Digest::of(content).hex()}},
             "signature": {"content": signature, "publicKey": {"content": base64(certificate.pem())}},
         });
-        let entry = self.enter("hashedrekord", &spec);
+        let entry = self.add_log_entry("hashedrekord", &spec);
         let digest = json!({"algorithm": "SHA2_256", "digest": base64(sha256(content))});
         let message = json!({"messageDigest": digest, "signature": signature});
         let promise = &entry["inclusionPromise"]["signedEntryTimestamp"];
@@ -223,12 +231,13 @@ impl Sigstore {
 
     /// The bundle of an in-toto statement. With the predicate type [`SIGN`] it is an image's signature.
     pub fn sign_statement(&self, subject: &Digest, predicate_type: &str, who: &Who) -> String {
-        let (certificate, statement) = (self.certify(who), statement(subject, predicate_type));
+        let certificate = self.certify(who);
+        let statement = statement(subject, predicate_type);
         let envelope = envelope(&certificate.key, &statement);
         let hash = |text: &str| json!({"algorithm": "sha256", "value": Digest::of(text.as_bytes()).hex()});
         let signature = json!({"signature": envelope["signatures"][0]["sig"], "verifier": base64(certificate.pem())});
         let spec = json!({"envelopeHash": hash(&envelope.to_string()), "payloadHash": hash(&statement), "signatures": [signature]});
-        Self::bundle(&certificate, &self.enter("dsse", &spec), "dsseEnvelope", &envelope)
+        Self::bundle(&certificate, &self.add_log_entry("dsse", &spec), "dsseEnvelope", &envelope)
     }
 }
 

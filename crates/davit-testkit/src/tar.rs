@@ -50,16 +50,39 @@ impl Entry {
 
     /// The entry's blocks, with its PAX header if it needs one.
     pub fn bytes(&self) -> Vec<u8> {
-        let long =
-            [(&b"path"[..], &self.name), (b"linkpath", &self.link)].into_iter().filter(|(_, value)| value.len() > 100);
+        let records = self.pax_records();
+        let mut bytes = Vec::new();
+        if !records.is_empty() {
+            bytes = Entry { data: records, ..entry(b'x', "pax", 0) }.bytes();
+        }
+        bytes.extend(self.header());
+        bytes.extend(&self.data);
+        bytes.resize(bytes.len().next_multiple_of(512), 0);
+        bytes
+    }
+
+    fn pax_records(&self) -> Vec<u8> {
         let mut records = Vec::new();
-        for (key, value) in long.chain(self.pax.iter().map(|(key, value)| (&key[..], value))) {
+        let mut add = |key: &[u8], value: &[u8]| {
+            // A record starts with its own length, which includes the digits of that length.
             let body = key.len() + value.len() + 3;
             let length = (body..).find(|length| *length == body + length.to_string().len()).unwrap();
             records.extend([format!("{length} ").as_bytes(), key, b"=", value, b"\n"].concat());
+        };
+        if self.name.len() > 100 {
+            add(b"path", &self.name);
         }
-        let mut bytes =
-            if records.is_empty() { vec![] } else { Entry { data: records, ..entry(b'x', "pax", 0) }.bytes() };
+        if self.link.len() > 100 {
+            add(b"linkpath", &self.link);
+        }
+        for (key, value) in &self.pax {
+            add(key, value);
+        }
+        records
+    }
+
+    /// The ustar header.
+    fn header(&self) -> [u8; 512] {
         let mut header = [0; 512];
         let mut put = |at: usize, field: &[u8]| header[at..at + field.len()].copy_from_slice(field);
         put(0, &self.name[..self.name.len().min(100)]);
@@ -74,10 +97,7 @@ impl Entry {
         put(329, format!("{:07o}\0{:07o}", self.device.0, self.device.1).as_bytes());
         let sum: u32 = header.iter().copied().map(u32::from).sum();
         header[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
-        bytes.extend(header);
-        bytes.extend(&self.data);
-        bytes.resize(bytes.len().next_multiple_of(512), 0);
-        bytes
+        header
     }
 }
 

@@ -18,15 +18,15 @@ const STRACE: &str = "-f -y -s 64 -o trace -e status=successful -e signal=none -
 const SCRATCH: [&str; 8] =
     [".davit-staged-", "/__temp_packages/", ".partial/", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
 
-/// What a trace holds, so that a test can tell that it was not empty.
+/// The broken rules of a trace, and enough of the rest for a test to tell that the trace was not empty.
 #[derive(Debug, Default)]
-pub struct Verdict {
+pub struct TraceReport {
     pub named: Vec<PathBuf>,
     pub acknowledged: usize,
     pub faults: Vec<String>,
 }
 
-impl Verdict {
+impl TraceReport {
     /// Checks that no rule was broken, and that something whose path ends in `name` got its name.
     #[track_caller]
     pub fn safely_named(self, name: &str) -> Self {
@@ -37,13 +37,19 @@ impl Verdict {
 }
 
 /// Runs a program to its end. What it prints on stdout acknowledges its work, and so does its end.
-pub fn of_run(sandbox: &Sandbox, line: &str, watched: &[&str]) -> Verdict {
+pub fn of_run(sandbox: &Sandbox, line: &str, watched: &[&str]) -> TraceReport {
     Run::of(sandbox.program("strace").args(STRACE.split_whitespace()).args(line.split_whitespace())).ok();
     replay(sandbox, watched, "write(1<pipe:")
 }
 
-/// Traces a server during `work`. A system call that holds the text `acknowledgement` is one, and so is the end.
-pub fn of_server(sandbox: &Sandbox, pid: u32, watched: &[&str], acknowledgement: &str, work: impl FnOnce()) -> Verdict {
+/// Traces a server during `work`. A system call that contains `acknowledgement` acknowledges, and so does the end.
+pub fn of_server(
+    sandbox: &Sandbox,
+    pid: u32,
+    watched: &[&str],
+    acknowledgement: &str,
+    work: impl FnOnce(),
+) -> TraceReport {
     let mut strace = sandbox.program("strace");
     let mut strace = Server::spawn(strace.args(STRACE.split_whitespace()).args(["-p", &pid.to_string()]));
     eventually("strace", || strace.log().contains("attached").then_some(()));
@@ -53,19 +59,19 @@ pub fn of_server(sandbox: &Sandbox, pid: u32, watched: &[&str], acknowledgement:
     replay(sandbox, watched, acknowledgement)
 }
 
-fn replay(sandbox: &Sandbox, watched: &[&str], acknowledgement: &str) -> Verdict {
+fn replay(sandbox: &Sandbox, watched: &[&str], acknowledgement: &str) -> TraceReport {
     let mut storage =
         Storage { watched: watched.iter().map(|name| sandbox.path(name)).collect(), ..Storage::default() };
     for line in sandbox.read("trace").lines() {
         if line.contains(acknowledgement) {
-            storage.verdict.acknowledged += 1;
+            storage.report.acknowledged += 1;
             storage.acknowledge(line);
         } else if let Some((call, arguments)) = line.split_once(' ').and_then(|(_, rest)| rest.trim().split_once('(')) {
             storage.call(call, arguments, sandbox.dir());
         }
     }
     storage.acknowledge("the end");
-    storage.verdict
+    storage.report
 }
 
 /// The paths that strace gives for descriptors, as in `3</a/file>`.
@@ -84,10 +90,10 @@ fn names(arguments: &str, cwd: &Path) -> Vec<PathBuf> {
 struct Storage {
     watched: Vec<PathBuf>,
     /// Files whose content is not synced.
-    written: BTreeSet<PathBuf>,
+    dirty_files: BTreeSet<PathBuf>,
     /// Names whose folder is not synced.
-    entries: BTreeSet<PathBuf>,
-    verdict: Verdict,
+    dirty_names: BTreeSet<PathBuf>,
+    report: TraceReport,
 }
 
 impl Storage {
@@ -99,11 +105,14 @@ impl Storage {
     fn call(&mut self, call: &str, arguments: &str, cwd: &Path) {
         let descriptor = |nth| descriptors(arguments).nth(nth).unwrap_or_default();
         match call {
-            "syncfs" => (self.written, self.entries) = Default::default(),
+            "syncfs" => {
+                self.dirty_files.clear();
+                self.dirty_names.clear();
+            }
             "fsync" | "fdatasync" => {
                 let synced = descriptor(0);
-                self.written.remove(&synced);
-                self.entries.retain(|entry| entry.parent() != Some(&synced));
+                self.dirty_files.remove(&synced);
+                self.dirty_names.retain(|entry| entry.parent() != Some(&synced));
             }
             _ if call.starts_with("rename") => {
                 let [from, to] = &names(arguments, cwd)[..] else { panic!("{call}({arguments}") };
@@ -111,34 +120,35 @@ impl Storage {
             }
             _ if call.starts_with("open") && !arguments.contains("O_CREAT") => {}
             _ if ["open", "mkdir", "link", "symlink"].iter().any(|kind| call.starts_with(kind)) => {
-                self.entries.extend(names(arguments, cwd).pop());
+                self.dirty_names.extend(names(arguments, cwd).pop());
             }
             _ => {
                 let file = descriptor(usize::from(call == "copy_file_range"));
                 if self.is_final(&file) {
-                    self.verdict.faults.push(format!("{} was written under its final name", file.display()));
+                    self.report.faults.push(format!("{} was written under its final name", file.display()));
                 }
-                self.written.insert(file);
+                self.dirty_files.insert(file);
             }
         }
     }
 
     fn rename(&mut self, from: &Path, to: &Path) {
-        self.entries.remove(from);
+        self.dirty_names.remove(from);
         if self.is_final(to) {
-            let inside = self.written.iter().chain(&self.entries).filter_map(|path| path.strip_prefix(from).ok());
+            let inside =
+                self.dirty_files.iter().chain(&self.dirty_names).filter_map(|path| path.strip_prefix(from).ok());
             let dirty = inside.filter(|within| !is_scratch(within)).map(|within| to.join(within));
-            self.verdict.faults.extend(dirty.map(|path| format!("{} got its name unsynced", path.display())));
-            self.verdict.named.push(to.into());
+            self.report.faults.extend(dirty.map(|path| format!("{} got its name unsynced", path.display())));
+            self.report.named.push(to.into());
         }
         let moved = |path: &PathBuf| path.strip_prefix(from).map_or(path.clone(), |within| to.join(within));
-        self.written = self.written.iter().map(moved).collect();
-        self.entries = self.entries.iter().map(moved).chain([to.into()]).collect();
+        self.dirty_files = self.dirty_files.iter().map(moved).collect();
+        self.dirty_names = self.dirty_names.iter().map(moved).chain([to.into()]).collect();
     }
 
     fn acknowledge(&mut self, by: &str) {
-        let dirty: Vec<_> = self.entries.iter().filter(|path| self.is_final(path)).collect();
-        self.verdict.faults.extend(dirty.iter().map(|path| format!("the name {} is unsynced at {by}", path.display())));
+        let dirty: Vec<_> = self.dirty_names.iter().filter(|path| self.is_final(path)).collect();
+        self.report.faults.extend(dirty.iter().map(|path| format!("the name {} is unsynced at {by}", path.display())));
     }
 }
 

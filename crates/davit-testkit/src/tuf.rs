@@ -22,21 +22,26 @@ pub struct Tuf {
     version: u64,
 }
 
-fn public(key: &Ed25519KeyPair) -> (String, Value) {
-    let key = json!({"keytype": "ed25519", "keyval": {"public": hex::encode(key.public_key())}, "scheme": "ed25519"});
-    (Digest::of(key.to_string().as_bytes()).hex().to_owned(), key)
+fn public_key(key: &Ed25519KeyPair) -> Value {
+    json!({"keytype": "ed25519", "keyval": {"public": hex::encode(key.public_key())}, "scheme": "ed25519"})
 }
 
-fn metadata(role: &str, version: u64, life: i64, mut signed: Value, keys: &[&Ed25519KeyPair]) -> String {
-    (signed["_type"], signed["spec_version"], signed["version"]) = (role.into(), "1.0.0".into(), version.into());
-    signed["expires"] = Timestamp::from_second(now() + life).unwrap().to_string().into();
+fn key_id(key: &Ed25519KeyPair) -> String {
+    Digest::of(public_key(key).to_string().as_bytes()).hex().to_owned()
+}
+
+fn metadata(role: &str, version: u64, lifetime: i64, mut signed: Value, keys: &[&Ed25519KeyPair]) -> String {
+    signed["_type"] = role.into();
+    signed["spec_version"] = "1.0.0".into();
+    signed["version"] = version.into();
+    signed["expires"] = Timestamp::from_second(now() + lifetime).unwrap().to_string().into();
     signed.sort_all_objects();
-    let sign = |key: &&Ed25519KeyPair| json!({"keyid": public(key).0, "sig": hex::encode(key.sign(signed.to_string().as_bytes()))});
+    let sign = |key: &&Ed25519KeyPair| json!({"keyid": key_id(key), "sig": hex::encode(key.sign(signed.to_string().as_bytes()))});
     json!({"signatures": keys.iter().map(sign).collect::<Value>(), "signed": signed}).to_string()
 }
 
 impl Tuf {
-    /// Has a first root, and no targets until [`Tuf::publish`].
+    /// The repository starts with a first root, and has no targets until [`Tuf::publish`].
     pub fn start() -> Self {
         let files = Arc::<Mutex<Files>>::default();
         let served = Arc::clone(&files);
@@ -59,7 +64,8 @@ impl Tuf {
     /// Hands every role to a new key, in a root that the old key signs too.
     pub fn rotate(&mut self) {
         let old = std::mem::replace(&mut self.key, Ed25519KeyPair::generate().unwrap());
-        let (id, key) = public(&self.key);
+        let id = key_id(&self.key);
+        let key = public_key(&self.key);
         let role = json!({"keyids": [id], "threshold": 1});
         let roles = json!({"root": role, "snapshot": role, "targets": role, "timestamp": role});
         self.root_version += 1;
@@ -68,18 +74,19 @@ impl Tuf {
         self.files.lock().unwrap().insert(format!("{}.root.json", self.root_version), root);
     }
 
-    /// Serves a new trusted root, under a timestamp that expires in `life` seconds.
-    pub fn publish(&mut self, trusted_root: &str, life: i64) {
+    /// Serves a new trusted root, under a timestamp that expires in `lifetime` seconds.
+    pub fn publish(&mut self, trusted_root: &str, lifetime: i64) {
         self.version += 1;
-        let (version, hash) = (self.version, Digest::of(trusted_root.as_bytes()).hex().to_owned());
-        let role = |role, life, content| metadata(role, version, life, content, &[&self.key]);
+        let version = self.version;
+        let hash = Digest::of(trusted_root.as_bytes()).hex().to_owned();
+        let role = |role, lifetime, content| metadata(role, version, lifetime, content, &[&self.key]);
         let target = json!({"trusted_root.json": {"hashes": {"sha256": hash}, "length": trusted_root.len()}});
         let pins = |name: &str| json!({"meta": {name: {"version": version}}});
         self.files.lock().unwrap().extend([
             (format!("targets/{hash}.trusted_root.json"), trusted_root.to_owned()),
             (format!("{version}.targets.json"), role("targets", 720 * HOUR, json!({"targets": target}))),
             (format!("{version}.snapshot.json"), role("snapshot", 720 * HOUR, pins("targets.json"))),
-            ("timestamp.json".to_owned(), role("timestamp", life, pins("snapshot.json"))),
+            ("timestamp.json".to_owned(), role("timestamp", lifetime, pins("snapshot.json"))),
         ]);
     }
 }

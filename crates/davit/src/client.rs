@@ -8,8 +8,8 @@ use davit_base::progress::Progress;
 use davit_trust::TrustOptions;
 
 use crate::config::Config;
+use crate::runtime::ClientRuntime;
 use crate::services::Services;
-use crate::threads::Threads;
 use crate::{Event, Result};
 
 /// The settings of a [`Client`]. Each has the meaning of the command's flag of the same name.
@@ -24,7 +24,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Where the state is kept. By default `/var/lib/davit` for root, else `davit` in the XDG data folder.
+    /// The state folder. By default `/var/lib/davit` for root, else `davit` in the XDG data folder.
     pub fn root(self, root: impl Into<PathBuf>) -> Self {
         Self { root: Some(root.into()), ..self }
     }
@@ -79,15 +79,15 @@ impl Builder {
     /// Starts the client's threads and reads the config file. Nothing is written until an operation needs it.
     pub async fn build(self) -> Result<Client> {
         let Self { root, config_file, offline, allow_insecure_registry, trust } = self;
-        let threads = Arc::new(Threads::start()?);
-        let services = threads.run(async move {
+        let runtime = Arc::new(ClientRuntime::start()?);
+        let services = runtime.run(async move {
             let mut config = config_file.map_or_else(|| Ok(Config::default()), |path| Config::read(&path))?;
             config.root = root.or(config.root);
             config.network.offline = offline;
             config.network.allow_insecure_registry = allow_insecure_registry;
             Services::new(config, Progress::default())
         });
-        Ok(Client { services: services.await?, trust, threads })
+        Ok(Client { services: services.await?, trust, runtime })
     }
 }
 
@@ -101,12 +101,12 @@ impl fmt::Debug for Builder {
     }
 }
 
-/// A davit root, the network and the rules of trust. Clones share threads and connections.
+/// A state folder, network settings and trust rules. Clones share threads and connections.
 #[derive(Clone)]
 pub struct Client {
     services: Services,
     pub(crate) trust: TrustOptions,
-    threads: Arc<Threads>,
+    runtime: Arc<ClientRuntime>,
 }
 
 impl Client {
@@ -120,7 +120,11 @@ impl Client {
     #[must_use]
     pub fn with_events(&self, listener: impl Fn(Event) + Send + Sync + 'static) -> Self {
         let mut client = self.clone();
-        client.services.host.progress = Progress::new(move |event| Event::of(&event).into_iter().for_each(&listener));
+        client.services.host.progress = Progress::new(move |event| {
+            if let Some(event) = Event::of(&event) {
+                listener(event);
+            }
+        });
         client
     }
 
@@ -130,7 +134,7 @@ impl Client {
         T: Send + 'static,
         F: Future<Output = davit_base::Result<T>> + Send + 'static,
     {
-        self.threads.run(operation(self.services.clone())).await
+        self.runtime.run(operation(self.services.clone())).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! The library's face of root disks.
+//! Root disks in the library's API.
 
 use std::path::PathBuf;
 
@@ -67,7 +67,8 @@ impl Client {
     /// Verifies an image and gives its root disk, as `davit disk` does. **Where no trust rule applies, it checks digests
     /// alone**, and [`Disk::signed`] is false.
     pub async fn disk(&self, request: DiskRequest) -> Result<Disk> {
-        let (DiskRequest { reference, platform, size, output }, trust) = (request, self.trust.clone());
+        let DiskRequest { reference, platform, size, output } = request;
+        let trust = self.trust.clone();
         self.run(|services| async move {
             let request =
                 disk::Request { size: size.map(Size), platform: platform.map(|name| name.parse()).transpose()? };
@@ -80,7 +81,8 @@ impl Client {
             )
             .await?;
             let disk::Process { entrypoint, cmd, env, user, working_dir } = made.meta.process;
-            let (digest, signed) = (made.meta.resolved_digest.to_string(), !admitted.signers().is_empty());
+            let digest = made.meta.resolved_digest.to_string();
+            let signed = !admitted.signers().is_empty();
             Ok(Disk {
                 path: made.path,
                 size: made.meta.size_bytes,

@@ -1,6 +1,6 @@
 //! Takes signed software from an OCI registry to a host.
 //!
-//! A [`Client`] does what the `davit` command does, on the same root and safely beside it. `examples/embed.rs` shows
+//! A [`Client`] does what the `davit` command does, in the same state folder and safely beside it. `examples/embed.rs` shows
 //! an agent that upgrades itself while its own loop goes on.
 //!
 //! - **Nothing blocks the caller.** A client works on threads of its own. Its futures are `Send`, only wait, and run
@@ -17,9 +17,9 @@ mod disks;
 mod error;
 mod event;
 mod packages;
+mod runtime;
 #[allow(missing_docs, reason = "public only through `internal`")]
 mod services;
-mod threads;
 
 pub use client::{Builder, Client};
 pub use disks::{Disk, DiskRequest};

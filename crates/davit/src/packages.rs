@@ -1,4 +1,4 @@
-//! The library's face of the installer.
+//! Packages and agent types in the library's API.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -16,7 +16,7 @@ use crate::{Client, Result};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Install {
-    what: What,
+    source: InstallSource,
     agent: Option<String>,
     platform: Option<String>,
     executables: Vec<String>,
@@ -24,30 +24,30 @@ pub struct Install {
 }
 
 #[derive(Clone, Debug)]
-enum What {
+enum InstallSource {
     Package { package: String, reference: String },
     TypeFile(PathBuf),
     Type(String),
 }
 
 impl Install {
-    fn of(what: What) -> Self {
-        Self { what, agent: None, platform: None, executables: Vec::new(), variables: BTreeMap::new() }
+    fn of(source: InstallSource) -> Self {
+        Self { source, agent: None, platform: None, executables: Vec::new(), variables: BTreeMap::new() }
     }
 
     /// One package, such as `registry.example.com/agents/probe:1.2.0`. The two ids are plain names of your choice.
     pub fn package(reference: impl Into<String>, agent: impl Into<String>, package: impl Into<String>) -> Self {
-        Self::of(What::Package { package: package.into(), reference: reference.into() }).agent(agent)
+        Self::of(InstallSource::Package { package: package.into(), reference: reference.into() }).agent(agent)
     }
 
     /// The packages of the agent type in this YAML file.
     pub fn agent_type_file(path: impl Into<PathBuf>) -> Self {
-        Self::of(What::TypeFile(path.into()))
+        Self::of(InstallSource::TypeFile(path.into()))
     }
 
     /// The packages of a published agent type, which is verified like they are.
     pub fn agent_type(reference: impl Into<String>) -> Self {
-        Self::of(What::Type(reference.into()))
+        Self::of(InstallSource::Type(reference.into()))
     }
 
     /// The agent to install into. For an agent type, the default is its name.
@@ -73,20 +73,23 @@ impl Install {
     }
 
     async fn stage(self, services: Services, trust: TrustOptions) -> davit_base::Result<inner::Staged> {
-        let Self { what, agent, platform, executables, variables } = self;
+        let Self { source, agent, platform, executables, variables } = self;
         let packages = services.packages();
         let platform = platform.map_or_else(|| Ok(Platform::host()), |platform| platform.parse())?;
         let misplaced = |cause| Err(davit_base::Error::usage(cause));
-        let agent_type = match what {
-            What::Package { .. } if !variables.is_empty() => return misplaced("only an agent type has variables"),
-            What::Package { package, reference } => {
-                let (agent, package) = (agent.unwrap_or_default().parse()?, package.parse()?);
+        let agent_type = match source {
+            InstallSource::Package { .. } if !variables.is_empty() => {
+                return misplaced("only an agent type has variables");
+            }
+            InstallSource::Package { package, reference } => {
+                let agent = agent.unwrap_or_default().parse()?;
+                let package = package.parse()?;
                 let request = Request { agent, package, reference: reference.parse()?, platform, executables };
                 return packages.stage(request, &trust).await;
             }
             _ if !executables.is_empty() => return misplaced("an agent type names its executables itself"),
-            What::TypeFile(path) => AgentType::read(&path)?,
-            What::Type(reference) => packages.fetch_type(&reference.parse()?, &platform, &trust).await?,
+            InstallSource::TypeFile(path) => AgentType::read(&path)?,
+            InstallSource::Type(reference) => packages.fetch_type(&reference.parse()?, &platform, &trust).await?,
         };
         packages.stage_type(TypeRequest { agent: optional_id(agent)?, agent_type, variables, platform }, &trust).await
     }
@@ -125,11 +128,10 @@ pub struct Package {
 impl Package {
     fn of(installed: inner::Installed) -> Self {
         let inner::Installed { dir, current, active, reference, version, signed, .. } = installed;
-        let (agent, id) = (installed.agent.to_string(), installed.package.to_string());
-        let (digest, installed_at) = (
-            installed.digest.to_string(),
-            SystemTime::UNIX_EPOCH + installed.installed_at.as_duration().unsigned_abs(),
-        );
+        let agent = installed.agent.to_string();
+        let id = installed.package.to_string();
+        let digest = installed.digest.to_string();
+        let installed_at = SystemTime::UNIX_EPOCH + installed.installed_at.as_duration().unsigned_abs();
         Self { agent, id, dir, current, active, reference, version, digest, signed, installed_at }
     }
 }
@@ -158,7 +160,7 @@ pub struct Deployment {
     pub packages: BTreeMap<String, Package>,
     /// By name. Empty without an agent type.
     pub commands: BTreeMap<String, Command>,
-    /// Whether the operation changed what is active, or mended its files, so that a running agent should be restarted.
+    /// Whether the operation changed what is active, or repaired its files, so that a running agent should be restarted.
     pub changed: bool,
 }
 
@@ -225,7 +227,8 @@ impl Client {
     /// Goes back to the previous version of a package, or with `None` to the previous agent type, once its files have
     /// matched their record. Packages that switched together go back together. It uses no network.
     pub async fn rollback(&self, agent: &str, package: Option<&str>) -> Result<Deployment> {
-        let (agent, package) = (agent.to_owned(), package.map(str::to_owned));
+        let agent = agent.to_owned();
+        let package = package.map(str::to_owned);
         let operation = |services: Services| async move {
             services.packages().rollback(&agent.parse()?, optional_id(package)?.as_ref(), false).await
         };
@@ -234,7 +237,8 @@ impl Client {
 
     /// Removes every version of a package, or with `None` of all the agent's packages.
     pub async fn uninstall(&self, agent: &str, package: Option<&str>) -> Result<()> {
-        let (agent, package) = (agent.to_owned(), package.map(str::to_owned));
+        let agent = agent.to_owned();
+        let package = package.map(str::to_owned);
         let operation = |services: Services| async move {
             services.packages().uninstall(&agent.parse()?, optional_id(package)?.as_ref()).await
         };

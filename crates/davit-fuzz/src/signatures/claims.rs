@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::signers::{Signers, drafts};
 use super::verifier::{Verifier, content};
-use super::{Form, two_parts};
+use super::{Form, split_first_line};
 use crate::{Target, tagged};
 
 pub struct Claims {
@@ -23,7 +23,8 @@ pub struct Claims {
 impl Target for Claims {
     fn open(_: &Path) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (signers, verifier) = (Signers::generate(folder.path()), Verifier::new(folder.path()));
+        let signers = Signers::generate(folder.path());
+        let verifier = Verifier::new(folder.path());
         Self { signers, verifier, signed: content("signed"), other: content("other"), _folder: folder }
     }
 
@@ -37,17 +38,17 @@ impl Target for Claims {
         if self.verifier.verify(form, &envelope, &self.signed).is_none() {
             return false;
         }
-        assert!(names(form, draft, &self.signed), "it counts for content that it does not name");
+        assert!(names_subject(form, draft, &self.signed), "it counts for content that it does not name");
         assert_eq!(self.verifier.verify(form, &envelope, &self.other), None, "it counts for other content");
         true
     }
 }
 
 /// Whether a reader that knows only JSON finds the subject where the format puts it.
-fn names(form: Form, draft: &[u8], subject: &Manifest) -> bool {
+fn names_subject(form: Form, draft: &[u8], subject: &Manifest) -> bool {
     let json = match form {
         Form::Timestamp => return draft.windows(32).any(|hash| hash == sha256(subject.bytes())),
-        Form::Jws | Form::Cose => two_parts(draft).1,
+        Form::Jws | Form::Cose => split_first_line(draft).1,
         _ => draft,
     };
     // A field that davit passes over may hold what `Value` cannot, such as a number of any size.

@@ -16,14 +16,16 @@ pub struct Envelopes {
     signed: Manifest,
     other: Manifest,
     seeds: Vec<Vec<u8>>,
-    /// All that was ever signed.
-    said: Vec<Value>,
+    /// Every claim that was ever signed.
+    signed_claims: Vec<Value>,
 }
 
 impl Target for Envelopes {
     /// The signers sign once and are gone. What they signed is kept, or no earlier input would verify again.
     fn open(keep: &Path) -> Self {
-        let (signed, other, kept) = (content("signed"), content("other"), keep.join("envelopes.json"));
+        let signed = content("signed");
+        let other = content("other");
+        let kept = keep.join("envelopes.json");
         if !kept.exists() {
             let signers = Signers::generate(keep);
             let sealed = drafts(&signed).into_iter().map(|(form, draft)| (form, signers.seal(form, &draft)));
@@ -33,8 +35,8 @@ impl Target for Envelopes {
         let seeds: Vec<Vec<u8>> = serde_json::from_slice(&fs::read(kept).unwrap()).unwrap();
         let verifier = Verifier::new(keep);
         let envelopes = seeds.iter().filter_map(|seed| Form::split(seed));
-        let said = envelopes.filter_map(|(form, envelope)| verifier.verify(form, envelope, &signed)).collect();
-        Self { verifier, signed, other, seeds, said }
+        let signed_claims = envelopes.filter_map(|(form, envelope)| verifier.verify(form, envelope, &signed)).collect();
+        Self { verifier, signed, other, seeds, signed_claims }
     }
 
     fn seeds(&self) -> Vec<Vec<u8>> {
@@ -44,7 +46,7 @@ impl Target for Envelopes {
     fn check(&self, input: &[u8]) -> bool {
         let Some((form, envelope)) = Form::split(input) else { return false };
         let Some(proven) = self.verifier.verify(form, envelope, &self.signed) else { return false };
-        assert!(self.said.contains(&proven), "nobody signed {proven}");
+        assert!(self.signed_claims.contains(&proven), "nobody signed {proven}");
         assert_eq!(self.verifier.verify(form, envelope, &self.other), None, "it counts for other content");
         true
     }

@@ -32,7 +32,7 @@ impl Form {
 }
 
 /// The first line, and the rest.
-fn two_parts(bytes: &[u8]) -> (&[u8], &[u8]) {
+fn split_first_line(bytes: &[u8]) -> (&[u8], &[u8]) {
     let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
     (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
 }

@@ -9,7 +9,7 @@ use davit_testkit::pki::{self, CODE_SIGNING, Cert, HOUR, Key, TIME_STAMPING, bas
 use davit_testkit::sigstore::{BUNDLE, SIGN, Sigstore, Who};
 use serde_json::json;
 
-use super::{Form, two_parts};
+use super::{Form, split_first_line};
 
 pub const IDENTITY: &str = "dev@example.test";
 pub const ISSUER: &str = "https://id.example.test";
@@ -26,28 +26,31 @@ pub struct Signers {
     key: Key,
     root: Cert,
     leaf: Cert,
-    clock: Cert,
+    timestamper: Cert,
     sigstore: Sigstore,
 }
 
 impl Signers {
-    /// Makes new ones, and writes what a verifier must trust to `folder`.
+    /// Makes new signers, and writes what a verifier must trust to `folder`.
     pub fn generate(folder: &Path) -> Self {
         // Ten years each way, so that a corpus outlives its run.
         let issue = |name, by, extensions| Cert::new(name, by, -87_600 * HOUR..87_600 * HOUR, extensions);
         let root = issue("Root", None, pki::authority());
         let leaf = issue("Leaf", Some(&root), pki::signer(CODE_SIGNING)).with(pki::named("example.test"));
-        let clock = issue("Clock", Some(&root), pki::signer(TIME_STAMPING));
-        let (key, sigstore) = (Key::generate(), Sigstore::start());
+        let timestamper = issue("Clock", Some(&root), pki::signer(TIME_STAMPING));
+        let key = Key::generate();
+        let sigstore = Sigstore::start();
         let files = [("key.pub", key.public_pem()), ("ca.pem", root.pem()), ("sigstore.json", sigstore.trusted_root())];
-        files.into_iter().for_each(|(name, text)| fs::write(folder.join(name), text).unwrap());
-        Self { key, root, leaf, clock, sigstore }
+        for (name, text) in files {
+            fs::write(folder.join(name), text).unwrap();
+        }
+        Self { key, root, leaf, timestamper, sigstore }
     }
 
     /// The envelope around `signed`, which [`drafts`] gives examples of.
     pub fn seal(&self, form: Form, signed: &[u8]) -> Vec<u8> {
         let x5c = [base64(&self.leaf.der), base64(&self.root.der)];
-        let (header, payload) = two_parts(signed);
+        let (header, payload) = split_first_line(signed);
         match form {
             Form::Bundle | Form::File => {
                 let kind = "application/vnd.in-toto+json";
@@ -63,7 +66,8 @@ impl Signers {
                 [json!({SIMPLE_SIGNATURE: base64(self.key.sign(signed))}).to_string().as_bytes(), signed].join(&b'\n')
             }
             Form::Jws => {
-                let (protected, payload) = (base64_url(header), base64_url(payload));
+                let protected = base64_url(header);
+                let payload = base64_url(payload);
                 let signature = base64_url(&self.bare_signature(format!("{protected}.{payload}").as_bytes()));
                 let header = json!({"x5c": x5c, "io.cncf.notary.timestampSignature": "AAAA"});
                 json!({"protected": protected, "payload": payload, "header": header, "signature": signature})
@@ -89,8 +93,10 @@ impl Signers {
 
     /// The envelopes that [`Signers::seal`] does not make: keyless ones, a file's, and nv2 as a JWT.
     pub fn others(&self, subject: &Manifest) -> Vec<(Form, Vec<u8>)> {
-        let (who, payload) = (Who::new(IDENTITY, ISSUER), draft(Form::Simple, subject));
-        let (simple, file) = (self.sigstore.sign_blob(&payload, &who), self.sigstore.sign_blob(subject.bytes(), &who));
+        let who = Who::new(IDENTITY, ISSUER);
+        let payload = draft(Form::Simple, subject);
+        let simple = self.sigstore.sign_blob(&payload, &who);
+        let file = self.sigstore.sign_blob(subject.bytes(), &who);
         let annotations = json!({SIMPLE_SIGNATURE: simple.signature, "dev.sigstore.cosign/bundle": simple.promise,
             "dev.sigstore.cosign/certificate": simple.certificate});
         let promise: serde_json::Value = serde_json::from_str(&file.promise).unwrap();
@@ -116,21 +122,23 @@ impl Signers {
 
     /// RFC 5652, 5.1, with the attributes that RFC 3161 asks for.
     fn token(&self, info: &[u8]) -> Vec<u8> {
-        let (info, hash) = (&info[..info.len().min(30_000)], sequence(&[oid(SHA_256)]));
+        let info = &info[..info.len().min(30_000)];
+        let hash = sequence(&[oid(SHA_256)]);
         let attribute = |id, value| sequence(&[oid(id), der(0x31, value)]);
-        let certificate = sequence(&[sequence(&[sequence(&[der(4, sha256(&self.clock.der))])])]);
+        let certificate = sequence(&[sequence(&[sequence(&[der(4, sha256(&self.timestamper.der))])])]);
         let attributes = [
             attribute("1.2.840.113549.1.9.3", oid(TST_INFO)),
             attribute("1.2.840.113549.1.9.4", der(4, sha256(info))),
             attribute("1.2.840.113549.1.9.16.2.47", certificate),
         ]
         .concat();
-        let signature = der(4, self.clock.key.sign(der(0x31, &attributes)));
+        let signature = der(4, self.timestamper.key.sign(der(0x31, &attributes)));
         let algorithm = sequence(&[oid("1.2.840.10045.4.3.2")]);
         let signer =
             sequence(&[der(2, [3]), der(0x80, [1]), hash.clone(), der(0xa0, attributes), algorithm, signature]);
         let content = sequence(&[oid(TST_INFO), der(0xa0, der(4, info))]);
-        let data = sequence(&[der(2, [3]), der(0x31, hash), content, der(0xa0, &self.clock.der), der(0x31, signer)]);
+        let data =
+            sequence(&[der(2, [3]), der(0x31, hash), content, der(0xa0, &self.timestamper.der), der(0x31, signer)]);
         sequence(&[oid("1.2.840.113549.1.7.2"), der(0xa0, data)])
     }
 }
@@ -152,7 +160,9 @@ pub fn drafts(subject: &Manifest) -> Vec<(Form, Vec<u8>)> {
 }
 
 fn draft(form: Form, subject: &Manifest) -> Vec<u8> {
-    let (digest, name, time) = (subject.digest(), "example.test/app", "2026-01-02T03:04:05Z");
+    let digest = subject.digest();
+    let name = "example.test/app";
+    let time = "2026-01-02T03:04:05Z";
     let annotations = [("autonomy.signed-at".to_owned(), time.to_owned())].into();
     let target = Descriptor { annotations, ..subject.descriptor() };
     let notation = |header: Vec<u8>| [header, json!({"targetArtifact": target}).to_string().into()].join(&b'\n');

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
 
 use super::signers::{IDENTITY, ISSUER};
-use super::{Form, two_parts};
+use super::{Form, split_first_line};
 use crate::accepted;
 
 /// Content that a signature can be about: as an image, as a file, and as the bytes that a timestamp covers.
@@ -82,7 +82,7 @@ impl Verifier {
         };
         let holder = match form {
             Form::Simple => {
-                let (annotations, payload) = two_parts(envelope);
+                let (annotations, payload) = split_first_line(envelope);
                 let annotations = serde_json::from_slice(annotations).ok()?;
                 referrer(media::EMPTY, Descriptor { annotations, ..blob(media::SIMPLE_SIGNING, payload) })
             }

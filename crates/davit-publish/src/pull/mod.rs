@@ -27,16 +27,17 @@ const MAX_PATH: usize = 4095;
 const MAX_NAME: usize = 255;
 
 pub struct Options {
-    /// It is made if need be. Files that the artifact does not name stay as they are.
+    /// The output folder, which is created if need be. Files that the artifact does not name stay as they are.
     pub folder: PathBuf,
     /// The most bytes that all packed folders together may unpack to.
     pub max_unpacked: u64,
     pub progress: Progress,
 }
 
-struct Wanted {
+/// A blob to save as a file, or to unpack as a folder.
+struct Output {
     blob: Descriptor,
-    /// Beneath the folder. Empty for an archive that unpacks into the folder itself.
+    /// Relative to the output folder. Empty for an archive that unpacks into the output folder itself.
     path: PathBuf,
     unpack: bool,
 }
@@ -44,70 +45,96 @@ struct Wanted {
 /// Returns the path of each file or folder.
 pub async fn pull(source: &dyn Source, artifact: &Admitted, options: Options) -> Result<Vec<PathBuf>> {
     let Options { folder, max_unpacked, progress } = options;
-    let wanted = wanted(artifact.manifest()).map_err(|error| error.context(artifact.reference()))?;
+    let outputs = outputs(artifact.manifest()).map_err(|error| error.context(artifact.reference()))?;
+
     durable::create_dir_all(&folder)?;
     durable::sweep(&folder)?;
     let work = Staged::dir_in(&folder)?;
-    let fetch = async |(number, Wanted { blob, .. }): (usize, &Wanted)| {
-        let [partial, complete, lock] = [".part", "", ".lock"].map(|end| work.path().join(format!("{number}{end}")));
-        let (digest, size, limit, progress) = (blob.digest.clone(), Some(blob.size), blob.size, progress.clone());
-        let download = Download { digest, size, limit, partial, complete, lock, progress };
-        download.run(|offset| source.blob(blob, offset)).await.map(|()| download.complete)
-    };
-    let downloads: Vec<_> = wanted.iter().enumerate().map(fetch).collect();
-    let files: Vec<PathBuf> = stream::iter(downloads).buffered(crate::AT_ONCE).try_collect().await?;
+    let mut downloads = Vec::new();
+    for (number, output) in outputs.iter().enumerate() {
+        downloads.push(download(source, &output.blob, work.path().join(number.to_string()), &progress));
+    }
+    let files: Vec<PathBuf> = stream::iter(downloads).buffered(crate::MAX_CONCURRENT_REQUESTS).try_collect().await?;
+
     task::cancellable(move |cancel| {
-        let [result, apart] = ["result", "apart"].map(|name| work.path().join(name));
-        for dir in [&result, &apart] {
+        let result_dir = work.path().join("result");
+        let layer_dir = work.path().join("layer");
+        for dir in [&result_dir, &layer_dir] {
             fs::create_dir(dir).at("create", dir)?;
         }
-        let mut extractor =
-            Extractor::new(&apart, Limits { entries: MAX_ENTRIES, bytes: max_unpacked }, cancel.clone())?;
-        for (Wanted { path, unpack, .. }, file) in wanted.iter().zip(files) {
-            let place = |extractor: &mut Extractor| {
-                if *unpack {
-                    // It must not keep a folder open that has moved on.
-                    extractor.continue_in(&apart)?;
-                    extractor.tar(File::open(&file).at("open", &file)?)?;
-                    fs::remove_file(&file).at("remove", &file)?;
-                    merge::require_beneath(&apart, path)?;
-                } else {
-                    let to = apart.join(path);
-                    fs::create_dir_all(durable::parent(&to)).and_then(|()| fs::rename(&file, &to)).at("create", &to)?;
-                }
-                merge::merge(&apart, &result, merge::Existing::Refuse)
-            };
-            place(&mut extractor).map_err(|error| error.context(format_args!("layer `{}`", path.display())))?;
+
+        let limits = Limits { entries: MAX_ENTRIES, bytes: max_unpacked };
+        let mut extractor = Extractor::new(&layer_dir, limits, cancel.clone())?;
+        for (output, file) in outputs.iter().zip(files) {
+            stage_layer(output, &file, &layer_dir, &mut extractor)
+                .and_then(|()| merge::merge_layer(&layer_dir, &result_dir))
+                .map_err(|error| error.context(format_args!("layer `{}`", output.path.display())))?;
         }
-        merge::publish(&result, &folder, &cancel)?;
-        Ok(wanted.iter().map(|one| folder.join(&one.path)).collect())
+
+        merge::publish(&result_dir, &folder, &cancel)?;
+        Ok(outputs.iter().map(|output| folder.join(&output.path)).collect())
     })
     .await
 }
 
-fn wanted(manifest: &Manifest) -> Result<Vec<Wanted>> {
-    let (mut wanted, mut taken) = (Vec::new(), HashSet::new());
-    for (blob, title) in manifest.blobs().filter_map(|blob| Some((blob, blob.annotation(TITLE)?))) {
-        let (unpack, title_shown) = (blob.annotation(ORAS_UNPACK) == Some("true"), shown(title.as_bytes()));
-        let path = destination(title).filter(|path| unpack || !path.as_os_str().is_empty()).ok_or_else(|| {
-            Error::invalid(format!("the title {title_shown} is not a plain path beneath the output folder"))
-        })?;
+async fn download(source: &dyn Source, blob: &Descriptor, to: PathBuf, progress: &Progress) -> Result<PathBuf> {
+    let download = Download {
+        digest: blob.digest.clone(),
+        size: Some(blob.size),
+        limit: blob.size,
+        partial: to.with_extension("part"),
+        lock: to.with_extension("lock"),
+        complete: to,
+        progress: progress.clone(),
+    };
+    download.run(|offset| source.blob(blob, offset)).await?;
+    Ok(download.complete)
+}
+
+/// Moves or unpacks the downloaded `file` into the empty folder `dir`.
+fn stage_layer(output: &Output, file: &Path, dir: &Path, extractor: &mut Extractor) -> Result<()> {
+    if !output.unpack {
+        let to = dir.join(&output.path);
+        fs::create_dir_all(durable::parent(&to)).at("create", &to)?;
+        return fs::rename(file, &to).at("create", &to);
+    }
+    // The extractor may still hold a folder of the previous layer open, and that folder has been moved.
+    extractor.continue_in(dir)?;
+    extractor.tar(File::open(file).at("open", file)?)?;
+    fs::remove_file(file).at("remove", file)?;
+    merge::require_beneath(dir, &output.path)
+}
+
+fn outputs(manifest: &Manifest) -> Result<Vec<Output>> {
+    let mut outputs = Vec::new();
+    let mut taken = HashSet::new();
+    for blob in manifest.blobs() {
+        let Some(title) = blob.annotation(TITLE) else { continue };
+        let unpack = blob.annotation(ORAS_UNPACK) == Some("true");
+        let title_shown = shown(title.as_bytes());
+        let Some(path) = destination(title).filter(|path| unpack || !path.as_os_str().is_empty()) else {
+            return Err(Error::invalid(format!(
+                "the title {title_shown} is not a plain path beneath the output folder"
+            )));
+        };
         if !taken.insert(path.clone()) {
             return Err(Error::invalid(format!("two layers have the title {title_shown}")));
         }
-        wanted.push(Wanted { blob: blob.clone(), path, unpack });
+        outputs.push(Output { blob: blob.clone(), path, unpack });
     }
-    if wanted.is_empty() {
+    if outputs.is_empty() {
         return Err(Error::invalid("no layer has a title, so there are no files to pull")
             .hint("for an image, use `davit disk` or `davit copy`"));
     }
-    if let untitled @ 1.. = manifest.layers().iter().filter(|layer| layer.annotation(TITLE).is_none()).count() {
+
+    let untitled = manifest.layers().iter().filter(|layer| layer.annotation(TITLE).is_none()).count();
+    if untitled > 0 {
         tracing::warn!("layers left out because they have no title: {untitled}");
     }
-    Ok(wanted)
+    Ok(outputs)
 }
 
-/// Where a title leads, if that is beneath the folder, or the folder itself, on any system.
+/// The relative path that a title names. `None` if it could leave the output folder on any operating system.
 pub(crate) fn destination(title: &str) -> Option<PathBuf> {
     let parts = title.split('/').filter(|part| !matches!(*part, "" | "."));
     let plain = |part: &str| part != ".." && part.len() <= MAX_NAME && !part.starts_with(STAGED_PREFIX);
@@ -116,4 +143,19 @@ pub(crate) fn destination(title: &str) -> Option<PathBuf> {
         && !title.contains(|c: char| c == '\\' || c.is_control())
         && parts.clone().all(plain);
     fits.then(|| parts.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_title_stays_beneath_the_output_folder() {
+        for (title, path) in [("a/./b//c", "a/b/c"), (".", ""), ("..a", "..a")] {
+            assert_eq!(destination(title), Some(path.into()), "{title}");
+        }
+        for title in ["/etc/passwd", "a/../../b", "a\\b", "a\nb", ".davit-staged-1/x", &"n".repeat(256)] {
+            assert_eq!(destination(title), None, "{title}");
+        }
+    }
 }

@@ -8,7 +8,8 @@ use davit_oci::media::{self, annotation::TITLE};
 use davit_oci::{Annotations, Descriptor, Platform};
 use serde_json::json;
 
-use super::{Packer, Parts};
+use super::manifest::ManifestDraft;
+use super::packer::{Packer, TarLayer};
 use crate::{ORAS_TAR_DIGEST, ORAS_UNPACK};
 
 /// What oras calls an artifact that was given no type, and its config if that has to name a platform.
@@ -21,7 +22,7 @@ pub(super) fn artifact(
     platform: Option<&Platform>,
     artifact_type: Option<&str>,
     media_type: Option<&str>,
-) -> Result<Parts> {
+) -> Result<ManifestDraft> {
     let mut layers: Vec<Descriptor> = Vec::new();
     for path in paths {
         let title = title(path)?;
@@ -30,26 +31,28 @@ pub(super) fn artifact(
             return Err(Error::usage(format!("{} would be pulled to where {other} is", path.display())));
         }
         let mut layer = if path.is_dir() {
-            let mut tree = packer.tree(Fidelity::Files);
+            let mut tree = packer.empty_tree(Fidelity::Files);
             tree.add(path, title.as_bytes())?;
-            let (layer, tar) = packer.tar_gzip(media_type.unwrap_or(media::LAYER_GZIP), &tree)?;
-            let marks = [(ORAS_UNPACK.to_owned(), "true".to_owned()), (ORAS_TAR_DIGEST.to_owned(), tar.to_string())];
-            Descriptor { annotations: marks.into(), ..layer }
+            let TarLayer { blob, diff_id } = packer.tar_gzip(media_type.unwrap_or(media::LAYER_GZIP), &tree)?;
+            let marks =
+                [(ORAS_UNPACK.to_owned(), "true".to_owned()), (ORAS_TAR_DIGEST.to_owned(), diff_id.to_string())];
+            Descriptor { annotations: marks.into(), ..blob }
         } else {
             packer.file(media_type.unwrap_or(media::LAYER_TAR), path)?
         };
         layer.annotations.insert(TITLE.to_owned(), title);
         layers.push(layer);
     }
+
     let config = match platform {
         Some(platform) => packer.blobs.add_bytes(UNKNOWN_CONFIG, json!(platform).to_string()),
         None => packer.blobs.add_bytes(media::EMPTY, "{}"),
     };
     let artifact_type = Some(artifact_type.unwrap_or(UNKNOWN_ARTIFACT).to_owned());
-    Ok(Parts { artifact_type, config, layers, annotations: Annotations::new() })
+    Ok(ManifestDraft { artifact_type, config, layers, annotations: Annotations::new() })
 }
 
-/// The path as it was given if it lies beneath the working folder, and else its last part.
+/// A layer's title: the path as given if it lies beneath the working folder, or else its last component.
 fn title(path: &Path) -> Result<String> {
     let parts: PathBuf = path.components().filter(|part| *part != Component::CurDir).collect();
     let title = match parts.file_name() {
@@ -57,9 +60,11 @@ fn title(path: &Path) -> Result<String> {
         Some(name) => name.into(),
         None => path.canonicalize().at("inspect", path)?.file_name().unwrap_or_default().into(),
     };
-    let fit = title.to_str().filter(|title| crate::pull::destination(title).is_some_and(|to| to == Path::new(title)));
-    fit.filter(|title| !title.is_empty()).map(str::to_owned).ok_or_else(|| {
-        Error::usage(format!("{} cannot be the title of a layer", path.display()))
-            .hint("a title is UTF-8, with no backslash or control character")
-    })
+    match title.to_str() {
+        Some(text) if !text.is_empty() && crate::pull::destination(text).as_ref() == Some(&title) => {
+            Ok(text.to_owned())
+        }
+        _ => Err(Error::usage(format!("{} cannot be the title of a layer", path.display()))
+            .hint("a title is UTF-8, with no backslash or control character")),
+    }
 }

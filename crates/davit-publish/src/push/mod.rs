@@ -5,21 +5,23 @@ mod agent;
 mod artifact;
 mod blobs;
 mod image;
+mod manifest;
+mod packer;
 
 use std::path::{Path, PathBuf};
 
-use davit_archive::pack::{Fidelity, Format, Tree};
-use davit_base::progress::{Event, Progress};
+use davit_base::progress::{Event, Progress, Stage};
 use davit_base::{Error, Result, task};
-use davit_oci::media::{self, annotation};
+use davit_oci::media::annotation;
 use davit_oci::{Annotations, Descriptor, Manifest, Platform, Reference, Target};
 use futures_util::{TryStreamExt, stream};
 use jiff::Timestamp;
-use serde_json::{Value, json};
 
 pub use self::agent::PackageFormat;
-use self::blobs::{Blobs, Packer};
+use self::blobs::LocalBlobs;
 pub use self::image::RunConfig;
+use self::manifest::ManifestDraft;
+use self::packer::Packer;
 
 #[derive(Clone, Debug)]
 pub enum Kind {
@@ -33,112 +35,107 @@ pub enum Kind {
 pub struct Request {
     pub kind: Kind,
     pub paths: Vec<PathBuf>,
-    /// Several make an index: of one path for each, in order, or of the one path for all.
+    /// Several platforms make an index. Each takes the path in the same position, or all take the only path.
     pub platforms: Vec<Platform>,
     pub annotations: Annotations,
-    /// The time that goes into archives, configs and annotations. Without it, none does.
+    /// The time that goes into archives, configs and annotations. With `None`, no time is recorded.
     pub created: Option<Timestamp>,
 }
 
-/// What one kind makes of the paths of one platform.
-struct Parts {
-    artifact_type: Option<String>,
-    config: Descriptor,
-    layers: Vec<Descriptor>,
-    annotations: Annotations,
+/// The paths that make one manifest.
+struct PlatformInput<'a> {
+    platform: Option<&'a Platform>,
+    paths: &'a [PathBuf],
 }
 
-/// Ready to push. Its temporary files go when it is dropped.
+/// Content that is ready to push. Dropping it removes its temporary files.
 pub struct Packed {
     top: Manifest,
     /// What `top` lists, if it is an index.
-    listed: Vec<Manifest>,
-    blobs: Blobs,
+    children: Vec<Manifest>,
+    blobs: LocalBlobs,
 }
 
 impl Request {
-    /// Archives that it makes are kept in `tmp`.
+    /// New archives are kept in `tmp` until the result is dropped.
     pub async fn pack(self, tmp: &Path, progress: &Progress) -> Result<Packed> {
-        progress.send(Event::Stage(davit_base::progress::Stage::Packing));
-        let (tmp, progress) = (tmp.to_owned(), progress.clone());
+        progress.send(Event::Stage(Stage::Packing));
+        let tmp = tmp.to_owned();
+        let progress = progress.clone();
         task::cancellable(move |cancel| self.pack_with(Packer::new(tmp, self.created, progress, cancel))).await
     }
 
-    fn groups(&self) -> Result<Vec<(Option<&Platform>, &[PathBuf])>> {
-        let (platforms, paths) = (&self.platforms, &self.paths);
-        if let Some((_, twice)) = platforms.iter().enumerate().find(|(at, one)| platforms[..*at].contains(one)) {
-            return Err(Error::usage(format!("the platform {twice} is given twice")));
+    fn validate(&self) -> Result<()> {
+        for (position, platform) in self.platforms.iter().enumerate() {
+            if self.platforms[..position].contains(platform) {
+                return Err(Error::usage(format!("the platform {platform} is given twice")));
+            }
         }
-        for path in paths {
-            let found =
-                path.metadata().map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
-            if !found.is_file() && !found.is_dir() {
+        for path in &self.paths {
+            let metadata = path
+                .metadata()
+                .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
+            if !metadata.is_file() && !metadata.is_dir() {
                 return Err(Error::usage(format!("{} is neither a file nor a folder", path.display())));
             }
         }
+        Ok(())
+    }
+
+    fn inputs(&self) -> Result<Vec<PlatformInput<'_>>> {
+        let Self { platforms, paths, .. } = self;
+        let input = |platform, paths| PlatformInput { platform: Some(platform), paths };
         match (platforms.len(), paths.len()) {
-            (0 | 1, _) => Ok(vec![(platforms.first(), paths)]),
-            (_, 1) => Ok(platforms.iter().map(|platform| (Some(platform), &paths[..])).collect()),
-            (wanted, given) if wanted == given => Ok(platforms.iter().map(Some).zip(paths.chunks(1)).collect()),
+            (0 | 1, _) => Ok(vec![PlatformInput { platform: platforms.first(), paths }]),
+            (_, 1) => Ok(platforms.iter().map(|platform| input(platform, paths.as_slice())).collect()),
+            (wanted, given) if wanted == given => {
+                Ok(platforms.iter().zip(paths.chunks(1)).map(|(platform, path)| input(platform, path)).collect())
+            }
             (wanted, given) => Err(Error::usage(format!("there are {wanted} platforms, but {given} paths"))
                 .hint("give one path for each platform, in the same order, or one path for all")),
         }
     }
 
     fn pack_with(&self, mut packer: Packer) -> Result<Packed> {
-        let mut annotations = Annotations::new();
-        annotations.extend(self.created.map(|time| (annotation::CREATED.to_owned(), time.to_string())));
-        annotations.extend(self.annotations.clone());
-        let (mut listed, mut entries) = (Vec::new(), Vec::new());
-        for (platform, paths) in self.groups()? {
-            let parts = match &self.kind {
-                Kind::Package { format, version } => {
-                    agent::package(&mut packer, paths, platform, *format, version.as_deref())
-                }
-                Kind::AgentType { version } => agent::agent_type(&mut packer, paths, platform, version.as_deref()),
-                Kind::Image(run) => image::image(&mut packer, paths, platform, run),
-                Kind::Artifact { artifact_type, media_type } => {
-                    artifact::artifact(&mut packer, paths, platform, artifact_type.as_deref(), media_type.as_deref())
-                }
-            }?;
-            let artifact_type = parts.artifact_type.clone();
-            let manifest = parts.manifest(&annotations)?;
-            entries.push(Descriptor { platform: platform.cloned(), artifact_type, ..manifest.descriptor() });
-            listed.push(manifest);
+        self.validate()?;
+        let mut annotations = self.annotations.clone();
+        if let Some(created) = self.created {
+            annotations.entry(annotation::CREATED.to_owned()).or_insert_with(|| created.to_string());
         }
-        let top = match listed.pop_if(|_| entries.len() == 1) {
-            Some(only) => only,
-            None => document(json!({"mediaType": media::INDEX, "manifests": entries}), &annotations)?,
-        };
-        Ok(Packed { top, listed, blobs: packer.blobs })
-    }
-}
 
-impl Parts {
-    fn manifest(mut self, annotations: &Annotations) -> Result<Manifest> {
-        let mut content = json!({"mediaType": media::MANIFEST, "config": self.config, "layers": self.layers});
-        if let Some(artifact_type) = self.artifact_type {
-            content["artifactType"] = artifact_type.into();
+        let mut children = Vec::new();
+        let mut entries = Vec::new();
+        for input in self.inputs()? {
+            let draft = self.draft(&mut packer, &input)?;
+            let artifact_type = draft.artifact_type.clone();
+            let manifest = draft.build(&annotations)?;
+            entries.push(Descriptor { platform: input.platform.cloned(), artifact_type, ..manifest.descriptor() });
+            children.push(manifest);
         }
-        self.annotations.extend(annotations.clone());
-        document(content, &self.annotations)
-    }
-}
 
-fn document(mut content: Value, annotations: &Annotations) -> Result<Manifest> {
-    content["schemaVersion"] = 2.into();
-    if !annotations.is_empty() {
-        content["annotations"] = json!(annotations);
+        let top = if children.len() == 1 { children.remove(0) } else { manifest::index(&entries, &annotations)? };
+        Ok(Packed { top, children, blobs: packer.blobs })
     }
-    Manifest::from_json(&content)
+
+    fn draft(&self, packer: &mut Packer, input: &PlatformInput<'_>) -> Result<ManifestDraft> {
+        let PlatformInput { platform, paths } = *input;
+        match &self.kind {
+            Kind::Package { format, version } => agent::package(packer, paths, platform, *format, version.as_deref()),
+            Kind::AgentType { version } => agent::agent_type(packer, paths, platform, version.as_deref()),
+            Kind::Image(run) => image::image(packer, paths, platform, run),
+            Kind::Artifact { artifact_type, media_type } => {
+                artifact::artifact(packer, paths, platform, artifact_type.as_deref(), media_type.as_deref())
+            }
+        }
+    }
 }
 
 impl Packed {
     /// A tiny image whose one file says `label`, to try signing and sidecars on.
     pub fn test_image(label: &str) -> Result<Self> {
-        let mut blobs = Blobs::new(Progress::default());
-        let top = image::test_image(&mut blobs, label)?.manifest(&Annotations::new())?;
-        Ok(Self { top, listed: Vec::new(), blobs })
+        let mut blobs = LocalBlobs::new(Progress::default());
+        let top = image::test_image(&mut blobs, label)?.build(&Annotations::new())?;
+        Ok(Self { top, children: Vec::new(), blobs })
     }
 
     pub fn top(&self) -> &Manifest {
@@ -151,31 +148,59 @@ impl Packed {
             return Err(Error::verification(format!("the content has the digest {}, not {named}", self.top.digest()))
                 .hint("push to a tag"));
         }
-        self.blobs.progress.send(Event::Stage(davit_base::progress::Stage::Pushing));
-        let put =
-            async |blob| if target.has_blob(blob).await? { Ok(()) } else { target.put_blob(blob, &self.blobs).await };
-        stream::iter(self.blobs.descriptors().map(Ok)).try_for_each_concurrent(crate::AT_ONCE, put).await?;
-        for manifest in &self.listed {
+        self.blobs.progress.send(Event::Stage(Stage::Pushing));
+        let put = async |blob| {
+            if !target.has_blob(blob).await? {
+                target.put_blob(blob, &self.blobs).await?;
+            }
+            Ok::<(), Error>(())
+        };
+        stream::iter(self.blobs.descriptors().map(Ok))
+            .try_for_each_concurrent(crate::MAX_CONCURRENT_REQUESTS, put)
+            .await?;
+
+        for manifest in &self.children {
             target.put_manifest(manifest, None).await?;
         }
-        target.put_manifest(&self.top, crate::tag_of(reference)).await?;
+        target.put_manifest(&self.top, crate::sidecar::find::effective_tag(reference)).await?;
         target.finish().await
     }
 }
 
-/// What the folders among `paths` hold, and the files among them by their own names.
-fn gather(packer: &Packer, paths: &[PathBuf], fidelity: Fidelity) -> Result<Tree> {
-    let mut tree = packer.tree(fidelity);
-    for path in paths {
-        tree.add(path, if path.is_dir() { b"" } else { path.file_name().unwrap_or_default().as_encoded_bytes() })?;
-    }
-    Ok(tree)
-}
+#[cfg(test)]
+mod tests {
+    use davit_base::task::Cancel;
 
-/// The one path, if it is an archive.
-fn sole_archive<'a>(packer: &Packer, paths: &'a [PathBuf]) -> Result<Option<(&'a Path, Format)>> {
-    match paths {
-        [path] if path.is_file() => Ok(Format::check(path, &packer.cancel)?.map(|format| (path.as_path(), format))),
-        _ => Ok(None),
+    use super::*;
+
+    fn pack(dir: &Path, paths: &[&str], platforms: &[&str]) -> Result<Packed> {
+        for path in paths {
+            davit_store::durable::write(&dir.join(path).join("app"), path.as_bytes())?;
+        }
+        let request = Request {
+            kind: Kind::Image(RunConfig::default()),
+            paths: paths.iter().map(|path| dir.join(path)).collect(),
+            platforms: platforms.iter().map(|platform| platform.parse().unwrap()).collect(),
+            annotations: Annotations::new(),
+            created: None,
+        };
+        request.pack_with(Packer::new(dir.join("tmp"), None, Progress::default(), Cancel::default()))
+    }
+
+    #[test]
+    fn the_digest_does_not_depend_on_where_the_files_are() {
+        let digest = || pack(tempfile::tempdir().unwrap().path(), &["a"], &[]).unwrap().top().digest().clone();
+        assert_eq!(digest(), digest());
+    }
+
+    #[test]
+    fn platforms_pair_with_paths_or_share_one() {
+        let dir = tempfile::tempdir().unwrap();
+        let platforms = ["linux/amd64", "linux/arm64"];
+        let shares_a_layer = |packed: Packed| packed.children[0].layers() == packed.children[1].layers();
+        assert!(shares_a_layer(pack(dir.path(), &["a"], &platforms).unwrap()));
+        assert!(!shares_a_layer(pack(dir.path(), &["a", "b"], &platforms).unwrap()));
+        assert!(pack(dir.path(), &["a", "b", "c"], &platforms).is_err());
+        assert!(pack(dir.path(), &["a"], &["linux/amd64", "linux/amd64"]).is_err());
     }
 }

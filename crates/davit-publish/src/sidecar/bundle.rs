@@ -17,40 +17,42 @@ const MAX_MANIFEST: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Bundle {
-    /// SHA-256 of its bytes.
+    /// The SHA-256 of the bundle's file.
     pub digest: Digest,
     pub version: Version,
 }
 
 impl Bundle {
     pub fn parse(bytes: &[u8], origin: impl Display) -> Result<Self> {
-        let version = manifest(bytes).and_then(|manifest| version(&manifest));
+        let version = read_manifest(bytes).and_then(|manifest| parse_version(&manifest));
         let version = version.map_err(|error| error.context(origin).with_kind(ErrorKind::InvalidContent))?;
         Ok(Self { digest: Digest::of(bytes), version })
     }
 }
 
-fn manifest(bundle: &[u8]) -> Result<Vec<u8>> {
-    let (mut reader, mut found) = (tar::Reader::new(decode(bundle)?, Budget::new(LIMITS)), None);
+fn read_manifest(bundle: &[u8]) -> Result<Vec<u8>> {
+    let mut reader = tar::Reader::new(decode(bundle)?, Budget::new(LIMITS));
+    let mut found = None;
     while let Some(entry) = reader.next_entry()? {
         let parts = entry.path.split(|byte| *byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
         if !parts.eq([MANIFEST.as_bytes()]) {
             continue;
         }
-        // Of two, whoever extracts the bundle might take the other.
+        // With two manifests, whoever extracts the bundle might use the one that was not checked.
         if found.is_some() || entry.kind != Kind::File || entry.size > MAX_MANIFEST {
             return Err(Error::invalid(format!("{MANIFEST} must be there once, as a file of at most 1 MiB")));
         }
-        let read = reader.content().read_to_end(found.insert(Vec::new()));
-        read.map_err(|cause| Error::unwrap_io(cause, Error::invalid))?;
+        let mut content = Vec::new();
+        reader.content().read_to_end(&mut content).map_err(|cause| Error::unwrap_io(cause, Error::invalid))?;
+        found = Some(content);
     }
     found.ok_or_else(|| {
         Error::invalid(format!("the bundle has no {MANIFEST} at its top")).hint("pack it with `tar -czf FILE -C DIR .`")
     })
 }
 
-fn version(manifest: &[u8]) -> Result<Version> {
-    let fields = super::lock::object(manifest, MANIFEST)?;
+fn parse_version(manifest: &[u8]) -> Result<Version> {
+    let fields = super::json::parse_object(manifest, MANIFEST)?;
     let stated = fields.get(VERSION).ok_or_else(|| Error::invalid(format!("{MANIFEST} has no {VERSION}")))?;
     let version = stated.as_str().and_then(|text| text.strip_prefix('v').unwrap_or(text).parse().ok());
     version.ok_or_else(|| {

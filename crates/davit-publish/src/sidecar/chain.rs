@@ -20,23 +20,28 @@ use super::{Attached, Image, Mode, Sidecar, bundle::Bundle, lock::Lock};
 /// How old the signatures of a chain may be, unless the user says otherwise: a year.
 pub const MAX_AGE: HumanDuration = HumanDuration(Duration::from_hours(8760));
 
-/// Each step's name, and the `reason` of its failure.
-const STEPS: [(&str, &str); 4] = [
-    ("signatures", "sidecar_unverified"),
-    ("digests", "lock_digest_mismatch"),
-    ("fingerprint", "fingerprint_mismatch"),
-    ("version", "policy_version_mismatch"),
+struct StepInfo {
+    name: &'static str,
+    /// The `reason` of a failure in this step.
+    reason: &'static str,
+}
+
+const STEPS: [StepInfo; 4] = [
+    StepInfo { name: "signatures", reason: "sidecar_unverified" },
+    StepInfo { name: "digests", reason: "lock_digest_mismatch" },
+    StepInfo { name: "fingerprint", reason: "fingerprint_mismatch" },
+    StepInfo { name: "version", reason: "policy_version_mismatch" },
 ];
 
-/// A chain that holds.
+/// A chain that passed every step.
 #[derive(Debug, Serialize)]
 pub struct Chain {
-    pub sidecars: Vec<Signed>,
+    pub sidecars: Vec<SignedSidecar>,
     pub steps: Vec<Step>,
 }
 
 #[derive(Debug, Serialize)]
-pub struct Signed {
+pub struct SignedSidecar {
     pub kind: Sidecar,
     pub mode: Mode,
     pub digest: Digest,
@@ -46,49 +51,55 @@ pub struct Signed {
 #[derive(Debug, Serialize)]
 pub struct Step {
     pub name: &'static str,
-    /// False if it takes a sidecar that was not required.
+    /// False if the step was skipped because it needs a sidecar that was not required.
     pub checked: bool,
     pub detail: String,
 }
 
-/// `image` has been through `trust` already. What is rejected are signatures on the sidecars.
+/// `trust` has already admitted `image`. The report's rejected signatures are those on the sidecars.
 pub async fn verify(source: &dyn Source, trust: &Trust, image: &Admitted, required: &[Sidecar]) -> Report<Chain> {
     let subject = Image { reference: image.reference().clone(), manifest: image.top().clone() };
     let chain = Chain { sidecars: Vec::new(), steps: Vec::new() };
-    let mut run = Run { source, image: subject, chain, rejected: Vec::new() };
-    let outcome = run.all_steps(trust, image, required).await;
-    let Run { chain, rejected, .. } = run;
-    let number = chain.steps.len();
-    let failed = |error: Error| {
-        let (name, reason) = STEPS[number];
-        let error = error.context(format_args!("step {} of {} ({name})", number + 1, STEPS.len()));
-        match error.kind() {
-            // What is missing or malformed is a verdict on the content. What could not be fetched is not.
-            ErrorKind::NotFound | ErrorKind::InvalidContent | ErrorKind::Verification => {
-                error.hint_text().into_iter().fold(Error::verification(&error).or_reason(reason), Error::hint)
-            }
-            _ => error,
-        }
+    let mut check = ChainCheck { source, image: subject, chain, rejected: Vec::new() };
+    let outcome = check.all_steps(trust, image, required).await;
+    let ChainCheck { chain, rejected, .. } = check;
+    let verdict = match outcome {
+        Ok(()) => Ok(chain),
+        Err(error) => Err(step_failure(chain.steps.len(), error)),
     };
-    Report { verdict: outcome.map(|()| chain).map_err(failed), rejected }
+    Report { verdict, rejected }
 }
 
-struct Run<'a> {
+/// Missing or malformed content fails the verification. A failure to fetch it keeps its own kind.
+fn step_failure(step: usize, error: Error) -> Error {
+    let StepInfo { name, reason } = STEPS[step];
+    let error = error.context(format_args!("step {} of {} ({name})", step + 1, STEPS.len()));
+    if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidContent | ErrorKind::Verification) {
+        return error;
+    }
+    let mut failure = Error::verification(&error).or_reason(reason);
+    if let Some(hint) = error.hint_text() {
+        failure = failure.hint(hint);
+    }
+    failure.with_source(error)
+}
+
+struct ChainCheck<'a> {
     source: &'a dyn Source,
     image: Image,
     chain: Chain,
     rejected: Vec<Rejected>,
 }
 
-impl Run<'_> {
+impl ChainCheck<'_> {
     async fn all_steps(&mut self, trust: &Trust, image: &Admitted, required: &[Sidecar]) -> Result<()> {
         require_signers(image)?;
         let mut signed = Vec::new();
         for sidecar in required {
-            signed.push(self.signed(trust, *sidecar).await?);
+            signed.push(self.verify_sidecar(trust, *sidecar).await?);
         }
         let names: Vec<&str> = required.iter().map(|sidecar| sidecar.name()).collect();
-        self.pass(true, format!("image, {}", names.join(", ")));
+        self.passed(format!("image, {}", names.join(", ")));
 
         let [lock, policy] = Sidecar::ALL.map(|kind| signed.iter().find(|one| one.sidecar == kind).cloned());
         if lock.is_none() && policy.as_ref().is_some_and(|policy| policy.subject().is_none()) {
@@ -110,7 +121,7 @@ impl Run<'_> {
         self.compare(lock.as_ref(), bundle.as_deref())
     }
 
-    async fn signed(&mut self, trust: &Trust, sidecar: Sidecar) -> Result<Attached> {
+    async fn verify_sidecar(&mut self, trust: &Trust, sidecar: Sidecar) -> Result<Attached> {
         let attached = self.image.sidecar(self.source, sidecar).await?;
         let digest = attached.manifest.digest().clone();
         let report =
@@ -118,7 +129,7 @@ impl Run<'_> {
         self.rejected.extend(report.rejected);
         let admitted = report.verdict.and_then(|admitted| require_signers(&admitted).map(|()| admitted));
         let admitted = admitted.map_err(|error| error.context(format_args!("the {} sidecar", sidecar.name())))?;
-        self.chain.sidecars.push(Signed {
+        self.chain.sidecars.push(SignedSidecar {
             kind: sidecar,
             mode: attached.mode(),
             digest,
@@ -133,27 +144,44 @@ impl Run<'_> {
         match lock {
             Some(lock) => {
                 lock.check_image(self.image.manifest.digest())?;
-                bundle.map_or(Ok(()), |bundle| lock.check_bundle(&Digest::of(bundle)))?;
-                self.pass(true, if bundle.is_some() { "image, policy" } else { "image" });
-                self.pass(true, lock.check_fingerprint()?);
+                if let Some(bundle) = bundle {
+                    lock.check_bundle(&Digest::of(bundle))?;
+                }
+                self.passed(if bundle.is_some() { "image, policy" } else { "image" });
+                self.passed(lock.check_fingerprint()?);
             }
-            None => (0..2).for_each(|_| self.pass(false, NO_LOCK)),
+            None => {
+                self.skipped(NO_LOCK);
+                self.skipped(NO_LOCK);
+            }
         }
-        match (lock, bundle.map(|bundle| Bundle::parse(bundle, "the policy bundle")).transpose()?) {
-            (Some(lock), Some(bundle)) => lock.check_version(&bundle).map(|()| self.pass(true, bundle.version))?,
-            (None, _) => self.pass(false, NO_LOCK),
-            (_, None) => self.pass(false, "the policy is not required"),
+
+        let bundle = bundle.map(|bundle| Bundle::parse(bundle, "the policy bundle")).transpose()?;
+        match (lock, bundle) {
+            (Some(lock), Some(bundle)) => {
+                lock.check_version(&bundle)?;
+                self.passed(bundle.version);
+            }
+            (None, _) => self.skipped(NO_LOCK),
+            (_, None) => self.skipped("the policy is not required"),
         }
         Ok(())
     }
 
-    fn pass(&mut self, checked: bool, detail: impl ToString) {
-        let (name, _) = STEPS[self.chain.steps.len()];
-        self.chain.steps.push(Step { name, checked, detail: detail.to_string() });
+    /// Records that the next step passed.
+    fn passed(&mut self, detail: impl ToString) {
+        let name = STEPS[self.chain.steps.len()].name;
+        self.chain.steps.push(Step { name, checked: true, detail: detail.to_string() });
+    }
+
+    /// Records that the next step does not apply.
+    fn skipped(&mut self, why: &str) {
+        let name = STEPS[self.chain.steps.len()].name;
+        self.chain.steps.push(Step { name, checked: false, detail: why.to_owned() });
     }
 }
 
-/// `--allow-unsigned` and its like admit content, but make no link of a chain.
+/// Content that was admitted without a signature, as by `--allow-unsigned`, cannot be part of a chain.
 fn require_signers(admitted: &Admitted) -> Result<()> {
     if admitted.signers().is_empty() {
         return Err(Error::verification(format!("no signature was checked for {}", admitted.reference()))

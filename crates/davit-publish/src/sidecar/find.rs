@@ -3,25 +3,35 @@
 use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result, units::Size};
 use davit_oci::media::{self, annotation::CREATED, annotation::SIDECAR_SUBJECT};
-use davit_oci::{Descriptor, Digest, Manifest, Reference, Source, read_blob};
+use davit_oci::{Descriptor, Digest, Manifest, Reference, Selector, Source, read_blob};
 use davit_trust::{Admitted, NoRule, Trust, Want};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
-use super::{Image, Mode, Sidecar, lock::Lock};
+use super::kind::{Mode, Sidecar};
+use super::lock::Lock;
 
-/// Each is a request. An image that got a new policy every day would reach this after years.
+/// Each candidate costs a request. An image that got a new policy every day would reach this after years.
 const MAX_CANDIDATES: usize = 2000;
 
-/// Their manifests are in memory together, and each has under 1 KiB.
+/// The candidates' manifests are in memory together. A real one has under 1 KiB.
 const MAX_CANDIDATE_BYTES: u64 = 16 << 20;
+
+const MAX_CONCURRENT_FETCHES: usize = 4;
+
+/// An image that is resolved once, so that a tag that moves meanwhile changes nothing.
+#[derive(Clone, Debug)]
+pub struct Image {
+    pub reference: Reference,
+    pub manifest: Manifest,
+}
 
 /// A sidecar's manifest.
 #[derive(Clone, Debug)]
 pub struct Attached {
     pub sidecar: Sidecar,
     pub manifest: Manifest,
-    /// The tag by which it was found, if it was.
+    /// The tag at which the manifest was found, if any.
     pub tag: Option<String>,
 }
 
@@ -30,13 +40,13 @@ impl Attached {
         if self.manifest.subject().is_some() { Mode::Referrers } else { Mode::Sidecar }
     }
 
-    /// By its tag, or else by its digest.
+    /// Names the sidecar by its tag, or else by its digest.
     pub fn reference(&self, image: &Image) -> Reference {
         let by_digest = || image.reference.at_digest(self.manifest.digest());
         self.tag.as_ref().map_or_else(by_digest, |tag| image.reference.at_tag(tag))
     }
 
-    /// The image that its manifest names. One that another tool put at a tag names none.
+    /// The image that the sidecar's manifest names. A sidecar that another tool put at a tag names none.
     pub fn subject(&self) -> Option<Digest> {
         let stated = self.manifest.subject().map(|subject| subject.digest.clone());
         stated.or_else(|| self.manifest.annotation(SIDECAR_SUBJECT)?.parse().ok())
@@ -46,12 +56,12 @@ impl Attached {
         self.manifest.annotation(CREATED)?.parse().ok()
     }
 
-    /// [`Sidecar::of`] has seen to it that there is exactly one.
+    /// [`Sidecar::of`] accepts only manifests with exactly one layer.
     pub(super) fn layer(&self) -> &Descriptor {
         &self.manifest.layers()[0]
     }
 
-    /// Puts this very manifest through the trust check.
+    /// Runs the trust check on the sidecar's own manifest, by its digest.
     pub async fn admit(&self, source: &dyn Source, image: &Image, trust: &Trust, no_rule: NoRule) -> Result<Admitted> {
         let reference = image.reference.at_digest(self.manifest.digest());
         let admitted = trust.admit(source, &reference, &Want::Top, no_rule).await;
@@ -59,29 +69,60 @@ impl Attached {
     }
 
     pub(super) async fn read(&self, source: &dyn Source) -> Result<Bytes> {
-        read_blob(source, self.layer(), self.sidecar.limit()).await
+        read_blob(source, self.layer(), self.sidecar.max_bytes()).await
     }
 }
 
-/// Whether a referrer's entry could be this sidecar's. Tools list the wrong type only by giving the config's.
+/// Whether a referrer's entry could be this sidecar's. Some tools list the config's type in place of the artifact's.
 fn may_be(entry: &Descriptor, sidecar: Sidecar) -> bool {
-    let says_nothing = ["", media::EMPTY, media::CONFIG, "application/vnd.unknown.artifact.v1", sidecar.media_type()];
-    entry.artifact_type.as_deref().is_none_or(|stated| says_nothing.contains(&stated))
+    let plausible = ["", media::EMPTY, media::CONFIG, "application/vnd.unknown.artifact.v1", sidecar.media_type()];
+    entry.artifact_type.as_deref().is_none_or(|stated| plausible.contains(&stated))
+}
+
+/// The manifest at `tag`, or `None` if there is no such tag.
+pub(crate) async fn manifest_at_tag(source: &dyn Source, tag: &str) -> Result<Option<Manifest>> {
+    match source.manifest(&Selector::Tag(tag.to_owned())).await {
+        Err(error) if error.is_not_found() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// The tag that a reference means: its own, or `latest` unless it has a digest.
+pub(crate) fn effective_tag(reference: &Reference) -> Option<&str> {
+    match (&reference.tag, &reference.digest) {
+        (Some(tag), _) => Some(tag),
+        (None, None) => Some("latest"),
+        (None, Some(_)) => None,
+    }
 }
 
 impl Image {
+    pub async fn resolve(source: &dyn Source, reference: &Reference) -> Result<Self> {
+        Ok(Self { reference: reference.clone(), manifest: source.manifest(&reference.selector()).await? })
+    }
+
+    /// The tags of a sidecar in [`Mode::Sidecar`]: one made from the image's tag, unless that would be too long, and one
+    /// made from its digest.
+    pub(crate) fn tags(&self, sidecar: Sidecar) -> Vec<String> {
+        let by_digest = self.manifest.digest().fallback_tag();
+        let stems = [effective_tag(&self.reference), Some(&by_digest)].into_iter().flatten();
+        stems.map(|stem| format!("{stem}-{}", sidecar.name())).filter(|tag| davit_oci::is_tag(tag)).collect()
+    }
+
     /// The sidecars at this image's tags, whichever image they belong to.
     pub(crate) async fn at_tags(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
         let mut found: Vec<Attached> = Vec::new();
         for tag in self.tags(sidecar) {
-            let manifest = crate::tagged(source, &tag).await?.filter(|found| Sidecar::of(found) == Some(sidecar));
-            let new = manifest.filter(|new| found.iter().all(|earlier| earlier.manifest.digest() != new.digest()));
-            found.extend(new.map(|manifest| Attached { sidecar, manifest, tag: Some(tag) }));
+            let Some(manifest) = manifest_at_tag(source, &tag).await? else { continue };
+            let is_new = found.iter().all(|earlier| earlier.manifest.digest() != manifest.digest());
+            if is_new && Sidecar::of(&manifest) == Some(sidecar) {
+                found.push(Attached { sidecar, manifest, tag: Some(tag) });
+            }
         }
         Ok(found)
     }
 
-    async fn among(
+    async fn among_referrers(
         &self,
         source: &dyn Source,
         mut entries: Vec<Descriptor>,
@@ -101,7 +142,8 @@ impl Image {
                 other => other.map(Some),
             }
         };
-        let opened: Vec<_> = stream::iter(entries).map(open).buffered(crate::AT_ONCE).boxed().try_collect().await?;
+        let opened: Vec<_> =
+            stream::iter(entries).map(open).buffered(MAX_CONCURRENT_FETCHES).boxed().try_collect().await?;
         let belongs = |found: &Manifest| {
             Sidecar::of(found) == Some(sidecar)
                 && found.subject().is_some_and(|to| to.digest == *self.manifest.digest())
@@ -114,15 +156,19 @@ impl Image {
             .collect())
     }
 
+    /// Every sidecar of this kind, among the referrers and at the tags.
+    ///
     /// A registry whose referrers route fails gets its sidecars at tags, and some registries answer "denied" for a tag
-    /// that does not exist. So such a failure stands only if the other way finds nothing.
+    /// that does not exist. So a failure of one lookup is returned only if the other finds nothing.
     pub(crate) async fn candidates(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
         let (listed, tagged) =
             futures_util::join!(source.referrers(self.manifest.digest()), self.at_tags(source, sidecar));
         let (found, failure) = match (listed, tagged) {
-            (Ok(listed), Ok(tagged)) => return Ok([self.among(source, listed, sidecar).await?, tagged].concat()),
+            (Ok(listed), Ok(tagged)) => {
+                return Ok([self.among_referrers(source, listed, sidecar).await?, tagged].concat());
+            }
             (Ok(listed), Err(error)) if error.kind() == ErrorKind::Denied => {
-                (self.among(source, listed, sidecar).await?, error)
+                (self.among_referrers(source, listed, sidecar).await?, error)
             }
             (Err(error), Ok(tagged)) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Network) => {
                 (tagged, error)
@@ -136,14 +182,14 @@ impl Image {
         Ok(found)
     }
 
-    /// The latest of those that are not another image's. One with no date is older than any with a date.
+    /// The latest candidate that does not belong to another image. An undated one is older than any dated one.
     pub(crate) fn newest(&self, candidates: Vec<Attached>) -> Option<Attached> {
         let own =
             candidates.into_iter().filter(|one| one.subject().is_none_or(|named| named == *self.manifest.digest()));
         own.max_by_key(|one| (one.created(), one.tag.is_some(), one.manifest.digest().clone()))
     }
 
-    /// The sidecar that counts. Whether it is signed plays no part, so that taking a signature away cannot bring an
+    /// The current sidecar. Whether it is signed plays no part, so that removing a signature cannot bring an
     /// older one back.
     pub async fn sidecar(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Attached> {
         let candidates = self.candidates(source, sidecar).await?;
@@ -157,13 +203,14 @@ impl Image {
         })
     }
 
-    /// The sidecar that counts and its bytes, once `trust` admits it.
+    /// The current sidecar and its bytes, once `trust` admits it.
     pub async fn pull(&self, source: &dyn Source, sidecar: Sidecar, trust: &Trust) -> Result<(Attached, Bytes)> {
         let attached = self.sidecar(source, sidecar).await?;
         attached.admit(source, self, trust, NoRule::Warn).await?;
-        let (bytes, name) = (attached.read(source).await?, attached.reference(self));
+        let bytes = attached.read(source).await?;
+        let name = attached.reference(self);
         if attached.subject().is_none() {
-            let lock = (sidecar == Sidecar::Lock).then(|| Lock::parse(&bytes, &name).ok()).flatten();
+            let lock = if sidecar == Sidecar::Lock { Lock::parse(&bytes, &name).ok() } else { None };
             match lock.filter(|lock| lock.image().is_ok()) {
                 Some(lock) => lock.check_image(self.manifest.digest())?,
                 None => tracing::warn!("only its tag ties {name} to the image"),

@@ -2,15 +2,14 @@
 //!
 //! The fingerprint is BLAKE3 of the canonical form (RFC 8785) of everything but the fingerprint, unknown fields included.
 
-use std::collections::HashSet;
-use std::fmt::{self, Display};
+use std::fmt::Display;
 
-use davit_base::{Error, ErrorKind, Result, text};
+use davit_base::{Error, ErrorKind, Result};
 use davit_oci::Digest;
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value, json};
 
 use super::bundle::Bundle;
+use super::json::parse_object;
 
 const FINGERPRINT: &str = "behavioral_fingerprint";
 
@@ -30,20 +29,25 @@ pub struct Extras {
 
 impl Lock {
     pub fn parse(bytes: &[u8], origin: impl Display) -> Result<Self> {
-        Ok(Self { fields: object(bytes, &origin)?, origin: origin.to_string() })
+        Ok(Self { fields: parse_object(bytes, &origin)?, origin: origin.to_string() })
     }
 
-    /// One that passes every check below.
+    /// Makes a lock that passes every check.
     pub fn create(image: &Digest, bundle: &Bundle, extras: Extras) -> Result<Self> {
         let semver::Version { major, minor, patch, .. } = bundle.version;
         let policy_ref = extras.policy_ref.unwrap_or_else(|| format!("policy:v{major}.{minor}.{patch}"));
-        let inputs = [("prompt_hash", extras.prompt_hash), ("tool_inputs_hash", extras.tool_inputs_hash)];
-        let inputs = inputs.into_iter().filter_map(|(key, hash)| Some((key.to_owned(), json!(hash?))));
+        let mut inputs = Map::new();
+        for (key, hash) in [("prompt_hash", extras.prompt_hash), ("tool_inputs_hash", extras.tool_inputs_hash)] {
+            if let Some(hash) = hash {
+                inputs.insert(key.to_owned(), json!(hash));
+            }
+        }
         let fields = Map::from_iter([
             ("agent_artifact".to_owned(), json!({"digest": image})),
             ("policy_bundle".to_owned(), json!({"ref": policy_ref, "digest": bundle.digest})),
-            ("inputs".to_owned(), Value::Object(inputs.collect())),
+            ("inputs".to_owned(), Value::Object(inputs)),
         ]);
+
         let mut lock = Self { fields, origin: "the new lock".to_owned() };
         lock.check_version(bundle).map_err(|error| error.with_kind(ErrorKind::Usage))?;
         lock.fields.insert(FINGERPRINT.to_owned(), lock.fingerprint()?.into());
@@ -55,12 +59,13 @@ impl Lock {
         format!("{:#}\n", Value::Object(self.fields.clone()))
     }
 
-    /// Computed from its content, whatever it states.
+    /// The fingerprint computed from the lock's content. The lock may state another.
     pub fn fingerprint(&self) -> Result<String> {
         let mut covered = self.fields.clone();
         covered.remove(FINGERPRINT);
-        let canonical = serde_json_canonicalizer::to_vec(&covered);
-        Ok(format!("blake3:{}", blake3::hash(&canonical.map_err(|cause| Error::invalid(cause).context(&self.origin))?)))
+        let canonical =
+            serde_json_canonicalizer::to_vec(&covered).map_err(|cause| Error::invalid(cause).context(&self.origin))?;
+        Ok(format!("blake3:{}", blake3::hash(&canonical)))
     }
 
     fn failure(&self, cause: impl Display) -> Error {
@@ -75,37 +80,38 @@ impl Lock {
         value.and_then(Value::as_str).ok_or_else(|| self.failure(format_args!("{path} is missing, or is not text")))
     }
 
-    fn expect(&self, path: &str, actual: &str, whose: &str) -> Result<()> {
+    fn require_equal(&self, path: &str, actual: &str, whose: &str) -> Result<()> {
         match self.stated(path)? {
             stated if stated == actual => Ok(()),
             stated => Err(self.failure(format_args!("{path} is {stated:.140}, but {whose} has {actual}"))),
         }
     }
 
-    /// The image that it pins.
+    /// The image that the lock pins.
     pub fn image(&self) -> Result<Digest> {
         self.stated("agent_artifact.digest")?.parse()
     }
 
     pub fn check_image(&self, image: &Digest) -> Result<()> {
-        self.expect("agent_artifact.digest", image.as_str(), "the image").map_err(renew)
+        self.require_equal("agent_artifact.digest", image.as_str(), "the image").map_err(with_recreate_hint)
     }
 
     pub fn check_bundle(&self, bundle: &Digest) -> Result<()> {
-        self.expect("policy_bundle.digest", bundle.as_str(), "the policy bundle").map_err(renew)
+        self.require_equal("policy_bundle.digest", bundle.as_str(), "the policy bundle").map_err(with_recreate_hint)
     }
 
     /// Returns the fingerprint.
     pub fn check_fingerprint(&self) -> Result<String> {
         let actual = self.fingerprint()?;
-        let changed =
-            |error: Error| error.hint("the lock was changed after it was made; get it again from its publisher");
-        self.expect(FINGERPRINT, &actual, "its content").map(|()| actual).map_err(changed)
+        self.require_equal(FINGERPRINT, &actual, "its content")
+            .map_err(|error| error.hint("the lock was changed after it was made; get it again from its publisher"))?;
+        Ok(actual)
     }
 
     /// The tag in `policy_bundle.ref` and the bundle must agree on the major and the minor version.
     pub fn check_version(&self, bundle: &Bundle) -> Result<()> {
-        let (stated, version) = (self.stated("policy_bundle.ref")?, &bundle.version);
+        let stated = self.stated("policy_bundle.ref")?;
+        let version = &bundle.version;
         let hint = format!("give it a tag such as v{}.{}.{}", version.major, version.minor, version.patch);
         let wrong =
             |cause: &dyn Display| self.failure(format_args!("policy_bundle.ref `{stated:.200}` {cause}")).hint(&hint);
@@ -119,68 +125,19 @@ impl Lock {
     }
 }
 
-fn renew(error: Error) -> Error {
+fn with_recreate_hint(error: Error) -> Error {
     error.hint("the publisher can make a lock that fits with `davit lock create`")
 }
 
+/// The major and minor version in a reference's tag, such as `v1.2`, `1.2.3` or `1.2.3-rc.1`.
 fn major_minor(reference: &str) -> Option<(u64, u64)> {
-    let name = reference.split('@').next()?.rsplit('/').next()?;
-    let tag = name.rsplit_once(':')?.1;
-    let mut numbers =
-        tag.strip_prefix('v').unwrap_or(tag).split(['-', '+', '_']).next()?.split('.').map(str::parse::<u64>);
-    let found = (numbers.next()?.ok()?, numbers.next()?.ok()?);
-    (numbers.next().is_none_or(|patch| patch.is_ok()) && numbers.next().is_none()).then_some(found)
-}
-
-/// A JSON object in which no key repeats, at any depth: readers differ on which of two would count.
-pub(super) fn object(bytes: &[u8], origin: impl Display) -> Result<Map<String, Value>> {
-    let parse = || {
-        let text = text::decode(bytes, &origin)?;
-        let fields = text::parse_json::<UniqueKeys>(&text, &origin).and_then(|_| text::parse_json(&text, &origin));
-        fields.map_err(|error| error.hint("the file must be one JSON object, with no comments and each key once"))
-    };
-    parse().map_err(|error: Error| error.with_kind(ErrorKind::InvalidContent))
-}
-
-struct UniqueKeys;
-
-impl<'de> Deserialize<'de> for UniqueKeys {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_any(Self)
-    }
-}
-
-macro_rules! accept {
-    ($($method:ident($($type:ty)?)),*) => {
-        $(fn $method<E>(self $(, _: $type)?) -> Result<Self, E> {
-            Ok(self)
-        })*
-    };
-}
-
-impl<'de> Visitor<'de> for UniqueKeys {
-    type Value = Self;
-
-    accept!(visit_unit(), visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self, A::Error> {
-        let mut seen = HashSet::new();
-        while let Some(key) = entries.next_key::<String>()? {
-            if let Some(key) = seen.replace(key) {
-                return Err(de::Error::custom(format_args!("duplicate key `{key:.80}`")));
-            }
-            entries.next_value::<Self>()?;
-        }
-        Ok(self)
+    let without_digest = reference.split('@').next()?;
+    let (_, tag) = without_digest.rsplit('/').next()?.rsplit_once(':')?;
+    let version = tag.strip_prefix('v').unwrap_or(tag).split(['-', '+', '_']).next()?;
+    let numbers: Vec<u64> = version.split('.').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+    match numbers[..] {
+        [major, minor] | [major, minor, _] => Some((major, minor)),
+        _ => None,
     }
 }
 

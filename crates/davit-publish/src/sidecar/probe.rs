@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use davit_base::{Result, task};
 use davit_oci::{Digest, Location, Reference, Target};
-use davit_store::{Lock, StateDir, durable, files};
+use davit_store::{Lock, LockName, StateDir, durable, files};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -16,11 +16,11 @@ const VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 struct Cache {
     version: u32,
-    registries: BTreeMap<String, Answer>,
+    registries: BTreeMap<String, CacheEntry>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Answer {
+struct CacheEntry {
     referrers: bool,
     checked_at: Timestamp,
 }
@@ -42,25 +42,30 @@ pub struct Probe {
 }
 
 impl Probe {
-    /// Never fails: neither a registry nor a cache that is out of order may stop an attach.
-    pub async fn run(target: &dyn Target, image: &Reference, root: &StateDir, invalidate: bool) -> Self {
+    /// Never fails, because neither a broken registry route nor a broken cache may stop an attach.
+    pub async fn run(target: &dyn Target, image: &Reference, state_dir: &StateDir, invalidate: bool) -> Self {
         let Location::Registry { host, .. } = target.location() else {
             return Self { referrers: true, basis: Basis::Probe };
         };
-        let cached = fresh_answers(root).remove(host);
+        let cached = fresh_answers(state_dir).remove(host);
         if let Some(answer) = cached.filter(|_| !invalidate) {
             return Self { referrers: answer.referrers, basis: Basis::Cache };
         }
-        let (probe, certain) = match ask(target, image).await {
-            Ok((referrers, certain)) => (Self { referrers, basis: Basis::Probe }, certain),
+        let mut answer = None;
+        let probe = match ask_registry(target, image).await {
+            Ok(Finding { referrers, holds_for_host }) => {
+                if holds_for_host {
+                    answer = Some(CacheEntry { referrers, checked_at: Timestamp::now() });
+                }
+                Self { referrers, basis: Basis::Probe }
+            }
             Err(error) => {
                 tracing::warn!("the probe failed, so sidecars go to tags: {error}");
-                (Self { referrers: false, basis: Basis::Fallback }, false)
+                Self { referrers: false, basis: Basis::Fallback }
             }
         };
-        let answer = certain.then(|| Answer { referrers: probe.referrers, checked_at: Timestamp::now() });
         if (answer.is_some() || cached.is_some())
-            && let Err(error) = remember(root, host, answer).await
+            && let Err(error) = update_cache(state_dir, host, answer).await
         {
             tracing::warn!("the probe's answer is not kept: {error}");
         }
@@ -72,34 +77,44 @@ impl Probe {
     }
 }
 
-/// The answer, and whether it holds for the whole host: a no about an image that does not exist says little.
-async fn ask(target: &dyn Target, image: &Reference) -> Result<(bool, bool)> {
+struct Finding {
+    referrers: bool,
+    /// False for a "no" about an image that does not exist, which says little about the host.
+    holds_for_host: bool,
+}
+
+async fn ask_registry(target: &dyn Target, image: &Reference) -> Result<Finding> {
     let digest = match target.manifest(&image.selector()).await {
         Err(error) if error.is_not_found() => None,
         other => Some(other?.digest().clone()),
     };
     let referrers = target.has_referrers_api(digest.as_ref().unwrap_or(&Digest::of(b""))).await?;
-    Ok((referrers, referrers || digest.is_some()))
+    Ok(Finding { referrers, holds_for_host: referrers || digest.is_some() })
 }
 
-/// A file that is damaged, or of another version, holds none. Nor does an answer from the future count.
-fn fresh_answers(root: &StateDir) -> BTreeMap<String, Answer> {
-    let bytes = files::read_optional(&root.registry_caps()).ok().flatten().unwrap_or_default();
+/// The cached answers that are neither expired nor from the future. A damaged file, or one of another version, has none.
+fn fresh_answers(state_dir: &StateDir) -> BTreeMap<String, CacheEntry> {
+    let bytes = files::read_optional(&state_dir.registry_caps()).ok().flatten().unwrap_or_default();
     let cache = serde_json::from_slice::<Cache>(&bytes).ok().filter(|cache| cache.version == VERSION);
-    let (mut answers, now) = (cache.map(|cache| cache.registries).unwrap_or_default(), Timestamp::now());
+    let mut answers = cache.map(|cache| cache.registries).unwrap_or_default();
+    let now = Timestamp::now();
     answers.retain(|_, answer| (SignedDuration::ZERO..LIFETIME).contains(&now.duration_since(answer.checked_at)));
     answers
 }
 
-async fn remember(root: &StateDir, host: &str, answer: Option<Answer>) -> Result<()> {
-    let (lock, root, host) =
-        (Lock::exclusive(&root.lock(davit_store::LockName::RegistryCaps)).await?, root.clone(), host.to_owned());
+async fn update_cache(state_dir: &StateDir, host: &str, answer: Option<CacheEntry>) -> Result<()> {
+    let lock = Lock::exclusive(&state_dir.lock(LockName::RegistryCaps)).await?;
+    let state_dir = state_dir.clone();
+    let host = host.to_owned();
     task::blocking(move || {
-        let (_lock, mut registries) = (lock, fresh_answers(&root));
-        registries.remove(&host);
-        registries.extend(answer.map(|answer| (host, answer)));
+        let _lock = lock;
+        let mut registries = fresh_answers(&state_dir);
+        match answer {
+            Some(answer) => registries.insert(host, answer),
+            None => registries.remove(&host),
+        };
         let text = format!("{:#}\n", serde_json::json!(Cache { version: VERSION, registries }));
-        durable::write(&root.registry_caps(), text.as_bytes())
+        durable::write(&state_dir.registry_caps(), text.as_bytes())
     })
     .await
 }

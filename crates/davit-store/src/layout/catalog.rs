@@ -1,33 +1,33 @@
-//! Finds manifests in a layout: by digest, by name, as its only image, and as referrers. All of it blocks.
+//! Finds manifests in a layout: by digest, by name, as its only image, and as referrers. Every method blocks.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::Read;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use davit_base::{Error, ErrorKind, Result, units::Size};
+use davit_base::{Error, Result, units::Size};
 use davit_oci::{Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, media};
 use serde_json::json;
 
+use super::files::LayoutFiles;
 use super::index::{Entry, FULL_NAME, Index};
-use super::{INDEX_FILE, absent, blob_name, shelf::Shelf};
+use super::names::{INDEX_FILE, blob_name};
 
 /// Room for some 60,000 entries.
 pub const MAX_INDEX: u64 = 16 << 20;
 
 /// The bytes of manifests that a search for referrers keeps in memory; as many entries again fit twice over.
-const MAX_SEARCHED: u64 = 128 << 20;
+const MAX_SEARCHED_BYTES: u64 = 128 << 20;
 
-/// Names in one hint.
-const SHOWN: usize = 20;
+const MAX_NAMES_IN_HINT: usize = 20;
 
 pub struct Catalog {
     pub location: Location,
-    pub shelf: Shelf,
+    pub files: LayoutFiles,
     /// Indexes made here for a name that several platforms share. No file holds them.
     joined: Mutex<Manifests>,
-    /// The last search, which holds for as long as `index.json` stays the same. It is locked during a search, so that
-    /// callers at the same moment share one, and its memory.
-    searched: Mutex<Option<Search>>,
+    /// The last search stays valid until `index.json` changes. The mutex is held during a search, so that
+    /// concurrent callers share one search and its memory.
+    last_search: Mutex<Option<Search>>,
 }
 
 type Manifests = HashMap<Digest, Manifest>;
@@ -42,14 +42,18 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Catalog {
-    pub fn new(location: Location, shelf: Shelf) -> Self {
-        Self { location, shelf, joined: Mutex::default(), searched: Mutex::default() }
+    pub fn new(location: Location, files: LayoutFiles) -> Self {
+        Self { location, files, joined: Mutex::default(), last_search: Mutex::default() }
     }
 
-    pub fn stored_index(&self) -> Result<Option<Index>> {
-        let bytes = self.shelf.read(INDEX_FILE, MAX_INDEX)?;
-        let index = bytes.map(|bytes| Index::parse(&bytes)).transpose();
-        index.map_err(|error| error.context(self.shelf.path(INDEX_FILE).display()))
+    pub fn not_found(&self, what: impl std::fmt::Display) -> Error {
+        Error::not_found(format!("{} has no {what}", self.location))
+    }
+
+    fn stored_index(&self) -> Result<Option<Index>> {
+        let Some(bytes) = self.files.read(INDEX_FILE, MAX_INDEX)? else { return Ok(None) };
+        let index = Index::parse(&bytes).map_err(|error| error.context(self.files.path(INDEX_FILE).display()))?;
+        Ok(Some(index))
     }
 
     pub fn index(&self) -> Result<Index> {
@@ -57,8 +61,10 @@ impl Catalog {
     }
 
     pub fn require_index(&self) -> Result<()> {
-        let missing = || absent(&self.location, INDEX_FILE).hint("check the path; `davit copy` makes a layout");
-        self.stored_index()?.map(drop).ok_or_else(missing)
+        match self.stored_index()? {
+            Some(_) => Ok(()),
+            None => Err(self.not_found(INDEX_FILE).hint("check the path; `davit copy` makes a layout")),
+        }
     }
 
     pub fn manifest(&self, selector: &Selector) -> Result<Manifest> {
@@ -69,21 +75,22 @@ impl Catalog {
         };
         let digests: BTreeSet<&Digest> = entries.iter().map(|entry| &entry.descriptor.digest).collect();
         match (digests.first(), digests.len()) {
-            (None, _) => Err(self.with_names(absent(&self.location, format_args!("tag {selector}")))),
+            (None, _) => Err(self.with_name_hint(self.not_found(format_args!("tag {selector}")))),
             (Some(digest), 1) => self.by_digest(digest),
             _ if is_one_image(&entries) => self.join(entries),
-            _ => Err(self.with_names(Error::usage(format!("{} holds more than one such image", self.location)))),
+            _ => Err(self.with_name_hint(Error::usage(format!("{} holds more than one such image", self.location)))),
         }
     }
 
     fn by_digest(&self, digest: &Digest) -> Result<Manifest> {
-        match self.shelf.read(&blob_name(digest), MAX_MANIFEST)? {
-            Some(bytes) => Manifest::parse_expecting(bytes, digest).map_err(|error| error.context(&self.location)),
-            None => (lock(&self.joined).get(digest).cloned())
-                .ok_or_else(|| absent(&self.location, format_args!("manifest {digest}"))),
+        if let Some(bytes) = self.files.read(&blob_name(digest), MAX_MANIFEST)? {
+            return Manifest::parse_expecting(bytes, digest).map_err(|error| error.context(&self.location));
         }
+        let joined = lock(&self.joined).get(digest).cloned();
+        joined.ok_or_else(|| self.not_found(format_args!("manifest {digest}")))
     }
 
+    /// Makes an index of entries that are the platforms of one image.
     fn join(&self, entries: Vec<Entry>) -> Result<Manifest> {
         let unnamed = |entry: Entry| Descriptor { annotations: Default::default(), ..entry.descriptor };
         let listed: Vec<Descriptor> = entries.into_iter().map(unnamed).collect();
@@ -92,14 +99,20 @@ impl Catalog {
         Ok(index)
     }
 
-    /// `latest`; else what is left without signatures, sidecars and the parts of indexes, the named ones first.
+    /// The entries that a reference with no tag means: `latest`, or else the layout's images. Signatures, sidecars and
+    /// the parts of an index are not images. Unnamed images count only if none has a name.
     fn default_entries(&self) -> Result<Vec<Entry>> {
         let index = self.index()?;
-        let (latest, mut entries) = (index.named("latest"), index.entries());
-        if !latest.is_empty() || entries.len() == 1 {
-            return Ok(if latest.is_empty() { entries } else { latest });
+        let latest = index.named("latest");
+        if !latest.is_empty() {
+            return Ok(latest);
         }
-        let all = self.all()?;
+        let mut entries = index.entries();
+        if entries.len() == 1 {
+            return Ok(entries);
+        }
+
+        let all = self.reachable()?;
         entries.retain(|entry| {
             !entry.tag().is_some_and(is_digest_tag) && !all.get(&entry.descriptor.digest).is_some_and(is_attachment)
         });
@@ -113,36 +126,37 @@ impl Catalog {
         Ok(entries)
     }
 
-    fn with_names(&self, error: Error) -> Error {
+    fn with_name_hint(&self, error: Error) -> Error {
         let entries = self.index().unwrap_or_default().entries();
         let images = entries.iter().filter(|entry| !entry.tag().is_some_and(is_digest_tag));
         let names = images.filter_map(|entry| entry.descriptor.annotation(FULL_NAME).or(entry.name.as_deref()));
-        let mut names: Vec<&str> = names.take(SHOWN).collect();
+        let mut names: Vec<&str> = names.take(MAX_NAMES_IN_HINT).collect();
         if names.is_empty() {
-            names.extend(entries.iter().take(SHOWN).map(|entry| entry.descriptor.digest.as_str()));
+            names.extend(entries.iter().take(MAX_NAMES_IN_HINT).map(|entry| entry.descriptor.digest.as_str()));
         }
         if names.is_empty() { error } else { error.hint(format!("name one of {}", names.join(", "))) }
     }
 
     /// The referrer entry of each manifest that `keep` accepts, in the order of their digests.
     pub fn search(&self, keep: impl Fn(&Manifest) -> bool) -> Result<Vec<Descriptor>> {
-        let all = self.all()?;
+        let all = self.reachable()?;
         let mut found: Vec<_> = all.values().filter(|found| keep(found)).map(Manifest::referrer_descriptor).collect();
         found.sort_by(|a, b| a.digest.cmp(&b.digest));
         Ok(found)
     }
 
-    /// Every manifest that `index.json` leads to. That takes in the entries with no name that oras writes, and the
-    /// indexes of fallback tags. One that is absent or damaged is left out, and so hides no other.
-    fn all(&self) -> Result<Arc<Manifests>> {
-        let mut searched = lock(&self.searched);
+    /// Every manifest that `index.json` leads to, including the unnamed entries that oras writes and the indexes of
+    /// fallback tags. An absent or damaged manifest is skipped, so that it hides no other.
+    fn reachable(&self) -> Result<Arc<Manifests>> {
+        let mut last_search = lock(&self.last_search);
         let index = self.index()?;
-        if let Some(last) = searched.as_ref().filter(|last| last.index == index) {
+        if let Some(last) = last_search.as_ref().filter(|last| last.index == index) {
             return last.found.clone();
         }
-        let known = searched.take().and_then(|last| last.found.ok()).unwrap_or_default();
+        let known = last_search.take().and_then(|last| last.found.ok()).unwrap_or_default();
         let found = self.read_all(&index, &known).map(Arc::new);
-        searched.insert(Search { index, found }).found.clone()
+        *last_search = Some(Search { index, found: found.clone() });
+        found
     }
 
     fn read_all(&self, index: &Index, known: &Manifests) -> Result<Manifests> {
@@ -150,25 +164,32 @@ impl Catalog {
         if index.is_from_cosign() {
             pending.extend(self.unlisted()?);
         }
-        let (mut all, mut seen, mut bytes) = (HashMap::new(), HashSet::new(), 0);
+
+        let mut all = HashMap::new();
+        let mut seen = HashSet::new();
+        let mut bytes = 0;
         while let Some(digest) = pending.pop() {
             if !seen.insert(digest.clone()) {
                 continue;
             }
-            let manifest = match known.get(&digest).cloned().map_or_else(|| self.by_digest(&digest), Ok) {
+            let read = match known.get(&digest) {
+                Some(manifest) => Ok(manifest.clone()),
+                None => self.by_digest(&digest),
+            };
+            let manifest = match read {
                 Ok(manifest) => manifest,
-                Err(error) if error.kind() == ErrorKind::Storage => return Err(error),
+                Err(error) if error.is_local() => return Err(error),
                 Err(error) => {
                     tracing::debug!("passing over {digest}: {error}");
                     continue;
                 }
             };
             bytes += manifest.size();
-            if bytes > MAX_SEARCHED {
+            if bytes > MAX_SEARCHED_BYTES {
                 return Err(Error::invalid(format!(
                     "{} has more than {} of manifests",
                     self.location,
-                    Size(MAX_SEARCHED)
+                    Size(MAX_SEARCHED_BYTES)
                 )));
             }
             pending.extend(manifest.manifests().iter().map(|child| child.digest.clone()));
@@ -180,11 +201,11 @@ impl Catalog {
     /// The blobs that start like JSON. `cosign save` leaves referrers among them, with no entry in `index.json`.
     fn unlisted(&self) -> Result<Vec<Digest>> {
         let is_json = |digest: &Digest| {
+            let Ok(Some(mut content)) = self.files.open(&blob_name(digest)) else { return false };
             let mut first = [0];
-            let piece = self.shelf.open(&blob_name(digest)).ok().flatten();
-            piece.is_some_and(|mut piece| piece.read_exact(&mut first).is_ok() && first == *b"{")
+            content.read_exact(&mut first).is_ok() && first == *b"{"
         };
-        let names = self.shelf.list("blobs/sha256")?;
+        let names = self.files.list("blobs/sha256")?;
         Ok(names.iter().filter_map(|hex| format!("sha256:{hex}").parse().ok()).filter(is_json).collect())
     }
 }

@@ -1,7 +1,7 @@
 //! Makes the file of `docker save` read as an OCI layout.
 //!
-//! Since Docker 25 it is one, though its indexes may list platforms that were never pulled. Before, it had only
-//! `manifest.json`: a config and layer files for each image, and no manifest. What is missing is made up here, in
+//! Since Docker 25 the file is a layout, though its indexes may list platforms that were never pulled. Before, it had only
+//! `manifest.json`: a config and layer files for each image, and no manifest. The missing files are generated in
 //! memory. Configs and layers keep their bytes, so an image keeps its ID.
 
 use std::io::{BufReader, Read};
@@ -15,14 +15,17 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::catalog::MAX_INDEX;
-use super::shelf::{Piece, Shelf};
-use super::{INDEX_FILE, blob_name, index::Index, packed::normal};
+use super::files::LayoutFiles;
+use super::index::Index;
+use super::names::{INDEX_FILE, blob_name};
+use super::slice::FileSlice;
+use super::tar_file::normalize;
 
 const CLASSIC_FILE: &str = "manifest.json";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Saved {
+struct SavedImage {
     config: String,
     repo_tags: Option<Vec<String>>,
     layers: Option<Vec<String>>,
@@ -38,32 +41,41 @@ struct RootFs {
     diff_ids: Option<Vec<Digest>>,
 }
 
-pub fn adapt(shelf: &mut Shelf, cancel: &Cancel) -> Result<()> {
-    let index = shelf.read(INDEX_FILE, MAX_INDEX)?.map(|bytes| Index::parse(&bytes)).transpose()?;
-    let (mut listed, entries) = (Vec::new(), index.unwrap_or_default().entries());
+pub fn present_as_layout(files: &mut LayoutFiles, cancel: &Cancel) -> Result<()> {
+    let entries = match files.read(INDEX_FILE, MAX_INDEX)? {
+        Some(bytes) => Index::parse(&bytes)?.entries(),
+        None => Vec::new(),
+    };
+    let mut listed = Vec::new();
     for entry in entries.iter().map(|entry| &entry.descriptor) {
-        let saved = saved_part(shelf, entry, 0, &mut 0)?;
-        listed.extend(saved.map(|saved| Descriptor { annotations: entry.annotations.clone(), ..saved }));
+        if let Some(saved) = saved_part(files, entry, 0, &mut 0)? {
+            listed.push(Descriptor { annotations: entry.annotations.clone(), ..saved });
+        }
     }
     if entries.is_empty() {
-        listed = classic(shelf, cancel)?;
+        listed = classic_entries(files, cancel)?;
     }
-    shelf.invent(INDEX_FILE.to_owned(), json!({"schemaVersion": 2, "manifests": listed}).to_string().into());
+    files.add_virtual(INDEX_FILE.to_owned(), json!({"schemaVersion": 2, "manifests": listed}).to_string().into());
     Ok(())
 }
 
-fn invent(shelf: &mut Shelf, content: &serde_json::Value) -> Result<Descriptor> {
+fn add_manifest(files: &mut LayoutFiles, content: &serde_json::Value) -> Result<Descriptor> {
     let manifest = Manifest::from_json(content)?;
-    shelf.invent(blob_name(manifest.digest()), manifest.bytes().clone());
+    files.add_virtual(blob_name(manifest.digest()), manifest.bytes().clone());
     Ok(manifest.descriptor())
 }
 
-/// `entry` itself if all of it was saved; for an index, else one of the entries that were.
-fn saved_part(shelf: &mut Shelf, entry: &Descriptor, depth: usize, opened: &mut usize) -> Result<Option<Descriptor>> {
-    let Some(bytes) = shelf.read(&blob_name(&entry.digest), MAX_MANIFEST)? else { return Ok(None) };
+/// The part of `entry` that the archive holds. An index that lists unsaved platforms is replaced by one without them.
+fn saved_part(
+    files: &mut LayoutFiles,
+    entry: &Descriptor,
+    depth: usize,
+    opened: &mut usize,
+) -> Result<Option<Descriptor>> {
+    let Some(bytes) = files.read(&blob_name(&entry.digest), MAX_MANIFEST)? else { return Ok(None) };
     let manifest = Manifest::parse_expecting(bytes, &entry.digest)?;
     if !manifest.is_index() {
-        let saved = |blob: &Descriptor| matches!(shelf.open(&blob_name(&blob.digest)), Ok(Some(_)));
+        let saved = |blob: &Descriptor| matches!(files.open(&blob_name(&blob.digest)), Ok(Some(_)));
         return Ok(manifest.config().is_some_and(saved).then(|| entry.clone()));
     }
     *opened += 1;
@@ -72,38 +84,49 @@ fn saved_part(shelf: &mut Shelf, entry: &Descriptor, depth: usize, opened: &mut 
     }
     let mut saved = Vec::new();
     for child in manifest.manifests() {
-        saved.extend(saved_part(shelf, child, depth + 1, opened)?);
+        saved.extend(saved_part(files, child, depth + 1, opened)?);
     }
     if saved == manifest.manifests() {
         return Ok(Some(entry.clone()));
     }
+    if saved.is_empty() {
+        return Ok(None);
+    }
     let narrowed = json!({"schemaVersion": 2, "mediaType": manifest.media_type(), "manifests": saved});
-    (!saved.is_empty()).then(|| invent(shelf, &narrowed)).transpose()
+    add_manifest(files, &narrowed).map(Some)
 }
 
-fn classic(shelf: &mut Shelf, cancel: &Cancel) -> Result<Vec<Descriptor>> {
-    let missing =
-        || Error::invalid(format!("it has no {CLASSIC_FILE}")).hint("make it with `docker save`, not `export`");
-    let images: Vec<Saved> = serde_json::from_slice(&shelf.read(CLASSIC_FILE, MAX_INDEX)?.ok_or_else(missing)?)
-        .map_err(|cause| Error::invalid(cause).context(CLASSIC_FILE))?;
+/// The index entries for the images that `manifest.json` lists.
+fn classic_entries(files: &mut LayoutFiles, cancel: &Cancel) -> Result<Vec<Descriptor>> {
+    let Some(bytes) = files.read(CLASSIC_FILE, MAX_INDEX)? else {
+        return Err(
+            Error::invalid(format!("it has no {CLASSIC_FILE}")).hint("make it with `docker save`, not `export`")
+        );
+    };
+    let images: Vec<SavedImage> =
+        serde_json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(CLASSIC_FILE))?;
+
     let mut listed = Vec::new();
     for image in images {
-        let manifest = classic_image(shelf, &image, cancel)?;
+        let manifest = classic_image(files, &image, cancel)?;
         let names = image.repo_tags.unwrap_or_default();
-        let named =
-            |name: &String| Descriptor { annotations: [(REF_NAME.into(), name.clone())].into(), ..manifest.clone() };
-        listed.extend(names.iter().map(named));
-        listed.extend(names.is_empty().then_some(manifest));
+        if names.is_empty() {
+            listed.push(manifest.clone());
+        }
+        for name in names {
+            listed.push(Descriptor { annotations: [(REF_NAME.into(), name)].into(), ..manifest.clone() });
+        }
     }
     Ok(listed)
 }
 
-fn classic_image(shelf: &mut Shelf, image: &Saved, cancel: &Cancel) -> Result<Descriptor> {
+fn classic_image(files: &mut LayoutFiles, image: &SavedImage, cancel: &Cancel) -> Result<Descriptor> {
     let missing = |name: &str| Error::invalid(format!("{CLASSIC_FILE} names {name:.200}, which is not in the archive"));
-    let name = normal(&image.config).unwrap_or_default();
-    let bytes = shelf.read(&name, MAX_INDEX)?.ok_or_else(|| missing(&image.config))?;
+    let name = normalize(&image.config).unwrap_or_default();
+    let bytes = files.read(&name, MAX_INDEX)?.ok_or_else(|| missing(&image.config))?;
     let parsed: Config = serde_json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(&name))?;
-    let (diff_ids, names) = (parsed.rootfs.diff_ids.unwrap_or_default(), image.layers.as_deref().unwrap_or_default());
+    let diff_ids = parsed.rootfs.diff_ids.unwrap_or_default();
+    let names = image.layers.as_deref().unwrap_or_default();
     if diff_ids.len() != names.len() {
         return Err(Error::invalid(format!(
             "{name} has {} layers, and {CLASSIC_FILE} {}",
@@ -112,21 +135,22 @@ fn classic_image(shelf: &mut Shelf, image: &Saved, cancel: &Cancel) -> Result<De
         )));
     }
     let config = Descriptor::of(media::CONFIG, &bytes);
-    shelf.alias(blob_name(&config.digest), &name);
+    files.alias(blob_name(&config.digest), &name);
     let mut layers = Vec::new();
     for (given, diff_id) in names.iter().zip(diff_ids) {
         cancel.check()?;
-        let name = normal(given).unwrap_or_default();
-        let layer = describe(shelf.open(&name)?.ok_or_else(|| missing(given))?, diff_id, &shelf.path(&name))?;
-        shelf.alias(blob_name(&layer.digest), &name);
+        let name = normalize(given).unwrap_or_default();
+        let layer = describe_layer(files.open(&name)?.ok_or_else(|| missing(given))?, diff_id, &files.path(&name))?;
+        files.alias(blob_name(&layer.digest), &name);
         layers.push(layer);
     }
-    invent(shelf, &json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": config, "layers": layers}))
+    add_manifest(files, &json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": config, "layers": layers}))
 }
 
-/// A plain layer has the digest that the config gives it, which whoever reads it checks. Only a compressed one is hashed.
-fn describe(layer: Piece, diff_id: Digest, path: &std::path::Path) -> Result<Descriptor> {
-    let (mut start, size) = (Vec::new(), layer.length);
+/// An uncompressed layer's digest is its diff ID, which every reader checks. Only a compressed layer is hashed here.
+fn describe_layer(layer: FileSlice, diff_id: Digest, path: &std::path::Path) -> Result<Descriptor> {
+    let size = layer.length;
+    let mut start = Vec::new();
     layer.clone().take(10).read_to_end(&mut start).at("read", path)?;
     let media_type = match Compression::of(&start)? {
         Compression::None => return Ok(Descriptor::new(media::LAYER_TAR, diff_id, size)),

@@ -16,12 +16,12 @@ const COSIGN_PREFIX: &str = "dev.cosignproject.cosign/";
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     pub descriptor: Descriptor,
-    /// The name that it was saved under: a tag, or a full reference.
+    /// The name that the manifest was saved under: a tag, or a full reference.
     pub name: Option<String>,
 }
 
 impl Entry {
-    /// Its name as a tag: the whole of it, or the tag of a full reference.
+    /// The entry's name if that is a tag, or else the tag of its full reference.
     pub fn tag(&self) -> Option<&str> {
         let name = self.name.as_deref()?;
         Some(name.rsplit_once(':').map_or(name, |(_, tag)| tag)).filter(|tag| is_tag(tag))
@@ -82,27 +82,60 @@ impl Index {
         self.entries().iter().any(|entry| cosign_kind(&entry.descriptor).is_some())
     }
 
-    /// The entries that `name` means: as their stated name, else as one derived for them, else as a full reference,
-    /// else as the tag of one.
+    /// The entries that `name` selects. The first rule that matches any entry wins: the stated name, the name derived
+    /// from other annotations, the same full reference in another spelling, the tag of a full reference.
     pub fn named(&self, name: &str) -> Vec<Entry> {
-        let (entries, full) = (self.entries(), name.parse::<Reference>().ok());
+        let entries = self.entries();
+        let full = name.parse::<Reference>().ok();
         let rules: [&dyn Fn(&Entry) -> bool; 4] = [
             &|entry| entry.descriptor.annotation(REF_NAME) == Some(name),
             &|entry| entry.name.as_deref() == Some(name),
             &|entry| full.as_ref().is_some_and(|full| entry.has_full_name(full)),
             &|entry| entry.tag() == Some(name),
         ];
-        let matches = |rule: &&dyn Fn(&Entry) -> bool| entries.iter().filter(|entry| rule(entry)).cloned().collect();
-        rules.iter().map(matches).find(|found: &Vec<Entry>| !found.is_empty()).unwrap_or_default()
+        for rule in rules {
+            let matching: Vec<Entry> = entries.iter().filter(|entry| rule(entry)).cloned().collect();
+            if !matching.is_empty() {
+                return matching;
+            }
+        }
+        Vec::new()
     }
 
-    /// Lists `manifest`, under `tag` if given. What had the tag before stays listed, with no name.
+    /// Lists `manifest`, under `tag` if given. The manifest that had the tag before stays listed, with no name.
     pub fn add(&mut self, manifest: &Manifest, tag: Option<&str>) {
         let digest = manifest.digest();
-        if tag.is_some_and(|tag| self.listed.iter().any(|entry| name_of(entry) == Some(tag) && is_of(entry, digest))) {
+        if let Some(tag) = tag {
+            if self.listed.iter().any(|entry| name_of(entry) == Some(tag) && has_digest(entry, digest)) {
+                return;
+            }
+            self.untag(tag);
+            self.remove_bare_entry(digest);
+        }
+
+        // A child of an index needs no entry of its own, and with one, tools cannot tell which image is meant.
+        // An index with a config is a signature, which does not own what it lists.
+        if manifest.config().is_none() {
+            for child in manifest.manifests() {
+                self.remove_bare_entry(&child.digest);
+            }
+        }
+
+        let mut entry = manifest.descriptor();
+        if manifest.subject().is_some() {
+            entry.artifact_type = manifest.artifact_type().map(str::to_owned);
+        }
+        if let Some(tag) = tag {
+            entry.annotations.insert(REF_NAME.to_owned(), tag.to_owned());
+        } else if self.listed.iter().any(|entry| has_digest(entry, digest)) {
             return;
         }
-        for mut former in tag.map(|tag| self.take(tag)).unwrap_or_default() {
+        self.listed.push(json!(entry));
+    }
+
+    /// Takes the name `tag` from its entries, but keeps their manifests listed.
+    fn untag(&mut self, tag: &str) {
+        for mut former in self.remove_tag(tag) {
             if let Some(annotations) = former["annotations"].as_object_mut() {
                 annotations.retain(|key, _| key != REF_NAME && key != FULL_NAME);
             }
@@ -110,20 +143,14 @@ impl Index {
                 self.listed.push(former);
             }
         }
-        // What an index lists needs no entry of its own, and with one, tools cannot tell which image is meant.
-        // An index with a config is a signature, which does not own what it lists.
-        let owned = manifest.manifests().iter().filter(|_| manifest.config().is_none()).map(|child| &child.digest);
-        let covered: Vec<&Digest> = owned.chain(tag.map(|_| digest)).collect();
-        self.listed.retain(|entry| !is_bare(entry) || !covered.iter().any(|digest| is_of(entry, digest)));
-        if tag.is_some() || !self.listed.iter().any(|entry| is_of(entry, digest)) {
-            let annotations = tag.map(|tag| (REF_NAME.to_owned(), tag.to_owned())).into_iter().collect();
-            let artifact_type = manifest.subject().and(manifest.artifact_type()).map(str::to_owned);
-            self.listed.push(json!(Descriptor { annotations, artifact_type, ..manifest.descriptor() }));
-        }
+    }
+
+    fn remove_bare_entry(&mut self, digest: &Digest) {
+        self.listed.retain(|entry| !(is_bare(entry) && has_digest(entry, digest)));
     }
 
     /// Removes the entries of `tag`, and returns them.
-    pub fn take(&mut self, tag: &str) -> Vec<Value> {
+    pub fn remove_tag(&mut self, tag: &str) -> Vec<Value> {
         self.listed.extract_if(.., |entry| name_of(entry) == Some(tag)).collect()
     }
 }
@@ -136,7 +163,7 @@ fn name_of(entry: &Value) -> Option<&str> {
     entry["annotations"][REF_NAME].as_str()
 }
 
-fn is_of(entry: &Value, digest: &Digest) -> bool {
+fn has_digest(entry: &Value, digest: &Digest) -> bool {
     entry["digest"] == digest.as_str()
 }
 

@@ -1,74 +1,114 @@
 //! A layout as a source.
 
 use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
 
 use async_trait::async_trait;
-use davit_base::Result;
+use davit_base::{Error, Result, task};
 use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
-use super::{Layout, absent, blob_name, catalog::Catalog};
-use crate::files;
+use super::catalog::Catalog;
+use super::docker;
+use super::files::LayoutFiles;
+use super::names::{INDEX_FILE, blob_name};
+use super::tar_file::TarFile;
 
-/// What a reader and a writer of layouts share: both are a source.
-macro_rules! source {
-    ($type:ty) => {
-        #[async_trait]
-        impl Source for $type {
-            fn location(&self) -> &Location {
-                &self.layout().0.location
-            }
-
-            async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
-                let selector = selector.clone();
-                self.layout().with(move |catalog| catalog.manifest(&selector)).await
-            }
-
-            async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
-                let digest = blob.digest.clone();
-                self.layout().with(move |catalog| stream(catalog, &digest, offset)).await
-            }
-
-            async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-                let subject = subject.clone();
-                let refers = move |found: &Manifest| found.subject().is_some_and(|named| named.digest == subject);
-                self.layout().with(|catalog| catalog.search(refers)).await
-            }
-
-            async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-                let subject = subject.clone();
-                let lists = move |found: &Manifest| {
-                    found.config().is_some() && found.manifests().iter().any(|listed| listed.digest == subject)
-                };
-                self.layout().with(|catalog| catalog.search(lists)).await
-            }
-
-            async fn tags(&self) -> Result<Vec<String>> {
-                self.layout().with(tags).await
-            }
-        }
-    };
+/// A layout to read from. Cloning is cheap.
+#[derive(Clone)]
+pub struct Layout {
+    pub(super) catalog: Arc<Catalog>,
 }
 
 impl Layout {
-    fn layout(&self) -> &Self {
-        self
+    /// Opens the layout in the folder `dir`.
+    pub async fn open(dir: &Path) -> Result<Self> {
+        let layout = Self::new(Location::Layout(dir.to_owned()), LayoutFiles::in_folder(dir));
+        layout.blocking(Catalog::require_index).await?;
+        Ok(layout)
+    }
+
+    /// Opens the layout in a tar file. A compressed file takes its unpacked size in `tmp` while it is open.
+    pub async fn open_archive(file: &Path, tmp: &Path) -> Result<Self> {
+        Self::open_tar(Location::OciArchive(file.to_owned()), file, tmp).await
+    }
+
+    /// Opens a file from `docker save`. `tmp` is as for [`Layout::open_archive`].
+    pub async fn open_docker_archive(file: &Path, tmp: &Path) -> Result<Self> {
+        Self::open_tar(Location::DockerArchive(file.to_owned()), file, tmp).await
+    }
+
+    async fn open_tar(location: Location, file: &Path, tmp: &Path) -> Result<Self> {
+        let file = file.to_owned();
+        let tmp = tmp.to_owned();
+        task::cancellable(move |cancel| {
+            let mut files = LayoutFiles::in_tar(TarFile::open(&file, &tmp, &cancel)?);
+            if matches!(location, Location::DockerArchive(_)) {
+                docker::present_as_layout(&mut files, &cancel).map_err(|error| error.context(&location))?;
+            } else if files.open(INDEX_FILE)?.is_none() {
+                return Err(Error::invalid(format!("{location} has no {INDEX_FILE}"))
+                    .hint("for a file from `docker save`, write docker-archive:FILE"));
+            }
+            Ok(Self::new(location, files))
+        })
+        .await
+    }
+
+    pub(super) fn new(location: Location, files: LayoutFiles) -> Self {
+        Self { catalog: Arc::new(Catalog::new(location, files)) }
+    }
+
+    /// Runs file work off the async threads.
+    pub(super) async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Catalog) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let catalog = Arc::clone(&self.catalog);
+        task::blocking(move || work(&catalog)).await
     }
 }
 
-source!(Layout);
-source!(super::LayoutWriter);
+#[async_trait]
+impl Source for Layout {
+    fn location(&self) -> &Location {
+        &self.catalog.location
+    }
 
-fn stream(catalog: &Catalog, digest: &Digest, offset: u64) -> Result<ByteStream> {
-    let name = blob_name(digest);
-    let mut piece =
-        catalog.shelf.open(&name)?.ok_or_else(|| absent(&catalog.location, format_args!("blob {digest}")))?;
-    piece.skip(offset);
-    let length = piece.length;
-    Ok(files::stream_from(piece, &catalog.shelf.path(&name), length))
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        let selector = selector.clone();
+        self.blocking(move |catalog| catalog.manifest(&selector)).await
+    }
+
+    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+        let digest = blob.digest.clone();
+        self.blocking(move |catalog| stream_blob(catalog, &digest, offset)).await
+    }
+
+    async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        let subject = subject.clone();
+        let refers = move |manifest: &Manifest| manifest.subject().is_some_and(|named| named.digest == subject);
+        self.blocking(|catalog| catalog.search(refers)).await
+    }
+
+    async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
+        let subject = subject.clone();
+        let lists_subject = move |manifest: &Manifest| {
+            manifest.config().is_some() && manifest.manifests().iter().any(|listed| listed.digest == subject)
+        };
+        self.blocking(|catalog| catalog.search(lists_subject)).await
+    }
+
+    async fn tags(&self) -> Result<Vec<String>> {
+        let entries = self.blocking(Catalog::index).await?.entries();
+        let tags: BTreeSet<&str> = entries.iter().filter_map(|entry| entry.tag()).collect();
+        Ok(tags.into_iter().map(str::to_owned).collect())
+    }
 }
 
-fn tags(catalog: &Catalog) -> Result<Vec<String>> {
-    let entries = catalog.index()?.entries();
-    let tags: BTreeSet<&str> = entries.iter().filter_map(|entry| entry.tag()).collect();
-    Ok(tags.into_iter().map(str::to_owned).collect())
+fn stream_blob(catalog: &Catalog, digest: &Digest, offset: u64) -> Result<ByteStream> {
+    let name = blob_name(digest);
+    let mut content = catalog.files.open(&name)?.ok_or_else(|| catalog.not_found(format_args!("blob {digest}")))?;
+    content.skip(offset);
+    let length = content.length;
+    Ok(crate::files::stream_from(content, &catalog.files.path(&name), length))
 }

@@ -1,11 +1,12 @@
 use std::path::Path;
 
-use davit_base::ErrorKind;
+use davit_base::{ErrorKind, Result};
 use davit_oci::media::{self, annotation::REF_NAME};
-use davit_oci::{Descriptor, Manifest, Memory, Selector, Source, Target, read_blob};
+use davit_oci::{Descriptor, Digest, Manifest, Memory, Selector, Source, Target, read_blob};
 use davit_testkit::tar::{file, gzip, hardlink, symlink, tar};
 use serde_json::{Value, json};
 
+use super::names::{INDEX_FILE, blob_name};
 use super::*;
 
 async fn put(target: &dyn Target, text: &str, subject: Option<&Manifest>, tag: Option<&str>) -> Manifest {
@@ -31,7 +32,7 @@ fn write_index(dir: &Path, entries: &[Value]) {
     std::fs::write(dir.join(INDEX_FILE), json!({"schemaVersion": 2, "manifests": entries}).to_string()).unwrap();
 }
 
-async fn found(source: &dyn Source, tag: Option<&str>) -> Result<Digest> {
+async fn resolve(source: &dyn Source, tag: Option<&str>) -> Result<Digest> {
     let selector = tag.map_or(Selector::Default, |tag| Selector::Tag(tag.to_owned()));
     Ok(source.manifest(&selector).await?.digest().clone())
 }
@@ -49,16 +50,16 @@ async fn the_default_is_the_only_image_whatever_is_attached_to_it() {
     target.put_manifest(&nv2, None).await.unwrap();
 
     let source = Layout::open(dir.path()).await.unwrap();
-    assert_eq!(found(&source, None).await.unwrap(), *image.digest());
+    assert_eq!(resolve(&source, None).await.unwrap(), *image.digest());
     assert_eq!(source.referrers(image.digest()).await.unwrap(), [bundle.referrer_descriptor()]);
     assert_eq!(source.config_referrers(image.digest()).await.unwrap(), [nv2.referrer_descriptor()]);
 
     put(&target, "a", None, Some("a")).await;
     put(&target, "b", None, Some("b")).await;
-    let error = found(&source, None).await.unwrap_err();
+    let error = resolve(&source, None).await.unwrap_err();
     assert_eq!((error.kind(), error.hint_text()), (ErrorKind::Usage, Some("name one of a, b")));
     let latest = put(&target, "c", None, Some("latest")).await;
-    assert_eq!(found(&source, None).await.unwrap(), *latest.digest());
+    assert_eq!(resolve(&source, None).await.unwrap(), *latest.digest());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -88,25 +89,26 @@ async fn concurrent_writers_lose_nothing() {
 async fn reads_the_names_of_other_tools_and_keeps_their_entries() {
     let dir = tempfile::tempdir().unwrap();
     let target = LayoutWriter::new(dir.path());
-    let (image, signature) = (put(&target, "image", None, None).await, put(&target, "sig", None, None).await);
+    let image = put(&target, "image", None, None).await;
+    let signature = put(&target, "sig", None, None).await;
     let unlisted = put(&target, "bundle", Some(&image), None).await;
 
     let kind = |kind: &str| json!({"kind": format!("dev.cosignproject.cosign/{kind}")});
     write_index(dir.path(), &[entry(&image, kind("image")), entry(&signature, kind("sigs"))]);
-    assert_eq!(found(&target, None).await.unwrap(), *image.digest());
+    assert_eq!(resolve(&target, None).await.unwrap(), *image.digest());
     let tag = format!("{}.sig", image.digest().fallback_tag());
-    assert_eq!(found(&target, Some(&tag)).await.unwrap(), *signature.digest());
+    assert_eq!(resolve(&target, Some(&tag)).await.unwrap(), *signature.digest());
     assert_eq!(target.referrers(image.digest()).await.unwrap(), [unlisted.referrer_descriptor()]);
 
     let added = put(&target, "one more signature", None, None).await;
     target.update_tag(&tag, &|_| Ok(Some(added.clone()))).await.unwrap();
-    assert_eq!(found(&target, Some(&tag)).await.unwrap(), *added.digest());
+    assert_eq!(resolve(&target, Some(&tag)).await.unwrap(), *added.digest());
 
     let foreign = json!({"mediaType": "text/x-other", "digest": "md5:0", "size": 1, "extra": true});
     write_index(dir.path(), &[entry(&image, json!({REF_NAME: "docker.io/library/app:v1"})), foreign.clone()]);
     put(&target, "more", None, Some("v2")).await;
     for name in ["v1", "app:v1"] {
-        assert_eq!(found(&target, Some(name)).await.unwrap(), *image.digest());
+        assert_eq!(resolve(&target, Some(name)).await.unwrap(), *image.digest());
     }
     assert!(std::fs::read_to_string(dir.path().join(INDEX_FILE)).unwrap().contains(&foreign.to_string()));
 
@@ -116,13 +118,14 @@ async fn reads_the_names_of_other_tools_and_keeps_their_entries() {
         entry
     };
     write_index(dir.path(), &[for_platform(&image, "amd64"), for_platform(&signature, "arm64")]);
-    let joined = Selector::Digest(found(&target, Some("v3")).await.unwrap());
+    let joined = Selector::Digest(resolve(&target, Some("v3")).await.unwrap());
     assert_eq!(target.manifest(&joined).await.unwrap().manifests().len(), 2);
 }
 
 #[tokio::test]
 async fn nothing_leads_out_and_nothing_wrong_goes_in() {
-    let (dir, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let outside = tempfile::tempdir().unwrap();
     let target = LayoutWriter::new(dir.path());
     let memory = Memory::new();
     let blob = memory.add_blob("", "secret");
@@ -149,7 +152,8 @@ async fn nothing_leads_out_and_nothing_wrong_goes_in() {
 #[tokio::test]
 async fn an_archive_changes_only_at_the_finish_and_keeps_what_it_had() {
     for (name, magic) in [("a.tar", b'o'), ("a.tar.gz", 0x1f), ("a.tar.zst", 0x28)] {
-        let (dir, tmp) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let dir = tempfile::tempdir().unwrap();
+        let tmp = tempfile::tempdir().unwrap();
         let path = dir.path().join(name);
         let write = async |tag: &str, finish: bool| {
             let target = LayoutWriter::archive(&path, tmp.path()).await.unwrap();
@@ -207,7 +211,8 @@ async fn docker_archive(dir: &Path, content: Vec<u8>) -> Result<Layout> {
 
 #[tokio::test]
 async fn a_classic_docker_archive_reads_as_oci_images() {
-    let (dir, layer) = (tempfile::tempdir().unwrap(), tar(&[file("f", "x")]));
+    let dir = tempfile::tempdir().unwrap();
+    let layer = tar(&[file("f", "x")]);
     let config = json!({"rootfs": {"diff_ids": vec![Digest::of(&layer); 3]}}).to_string();
     let saved = |layers: [&str; 3]| {
         let listed = json!([{"Config": "c.json", "RepoTags": ["app:v1", "r.example/app:v2"], "Layers": layers}]);
@@ -229,9 +234,9 @@ async fn a_classic_docker_archive_reads_as_oci_images() {
         read_blob(&source, blob, 1 << 20).await.unwrap();
     }
     for name in ["v2", "docker.io/library/app:v1"] {
-        assert_eq!(found(&source, Some(name)).await.unwrap(), *image.digest());
+        assert_eq!(resolve(&source, Some(name)).await.unwrap(), *image.digest());
     }
-    assert!(found(&source, Some("other:v1")).await.unwrap_err().is_not_found());
+    assert!(resolve(&source, Some("other:v1")).await.unwrap_err().is_not_found());
     for outside in ["out", "../saved", "/etc/hostname"] {
         let error = docker_archive(dir.path(), saved(["4", "4", outside])).await.err().unwrap();
         assert!(error.to_string().contains("not in the archive"), "{error}");
@@ -240,8 +245,10 @@ async fn a_classic_docker_archive_reads_as_oci_images() {
 
 #[tokio::test]
 async fn a_newer_docker_archive_offers_the_platforms_that_it_holds() {
-    let (dir, memory) = (tempfile::tempdir().unwrap(), Memory::new());
-    let (held, unpulled) = (put(&memory, "held", None, None).await, put(&memory, "unpulled", None, None).await);
+    let dir = tempfile::tempdir().unwrap();
+    let memory = Memory::new();
+    let held = put(&memory, "held", None, None).await;
+    let unpulled = put(&memory, "unpulled", None, None).await;
     for listed in [vec![held.descriptor()], vec![unpulled.descriptor(), held.descriptor()]] {
         let index = index_of(&listed, None);
         let names = json!({REF_NAME: "v1", index::FULL_NAME: "docker.io/library/app:v1"});

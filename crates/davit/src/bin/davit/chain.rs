@@ -8,8 +8,15 @@ use davit_trust::{Admitted, Rejected, Signer, Trust};
 
 use crate::{context::Context, verdict};
 
-fn chosen(lock: bool, policy: bool) -> Vec<Sidecar> {
-    [lock.then_some(Sidecar::Lock), policy.then_some(Sidecar::Policy)].into_iter().flatten().collect()
+fn selected_sidecars(lock: bool, policy: bool) -> Vec<Sidecar> {
+    let mut sidecars = Vec::new();
+    if lock {
+        sidecars.push(Sidecar::Lock);
+    }
+    if policy {
+        sidecars.push(Sidecar::Policy);
+    }
+    sidecars
 }
 
 #[derive(clap::Args)]
@@ -23,10 +30,11 @@ pub struct SignSidecars {
 }
 
 impl SignSidecars {
-    /// Their manifests. If one is missing, this fails before anything is signed.
+    /// The manifests of the selected sidecars. If one is missing, this fails before anything is signed.
     pub async fn find(&self, source: &dyn Source, reference: &Reference, top: &Manifest) -> Result<Vec<Manifest>> {
-        let (image, mut found) = (Image { reference: reference.clone(), manifest: top.clone() }, Vec::new());
-        for sidecar in chosen(self.lock, self.policy) {
+        let image = Image { reference: reference.clone(), manifest: top.clone() };
+        let mut found = Vec::new();
+        for sidecar in selected_sidecars(self.lock, self.policy) {
             found.push(image.sidecar(source, sidecar).await?.manifest);
         }
         Ok(found)
@@ -59,7 +67,7 @@ impl RequireSidecars {
         image: &Admitted,
         rejected: &mut Vec<Rejected>,
     ) -> Result<Option<Chain>> {
-        let required = chosen(self.require_lock, self.require_policy);
+        let required = selected_sidecars(self.require_lock, self.require_policy);
         if required.is_empty() {
             return Ok(None);
         }

@@ -51,16 +51,16 @@ impl Context {
 
     /// For a command whose `--config` is not `davit.toml`.
     pub fn services_with(&self, config_file: Option<PathBuf>) -> Result<Services> {
-        let named = config_file.or(path_in("DAVIT_CONFIG"));
+        let named = config_file.or(path_from_env("DAVIT_CONFIG"));
         let mut config = named.map_or_else(Config::find, |path| Config::read(&path))?;
-        config.root = self.global.root.clone().or(path_in("DAVIT_ROOT")).or(config.root);
+        config.root = self.global.root.clone().or(path_from_env("DAVIT_ROOT")).or(config.root);
         config.network.offline = self.global.offline;
         config.network.allow_insecure_registry = self.global.allow_insecure_registry;
         Services::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
     }
 }
 
-/// An empty variable, as unit files and compose files leave them, counts as unset.
-fn path_in(variable: &str) -> Option<PathBuf> {
+/// Unit files and compose files often leave a variable empty, so an empty one counts as unset.
+fn path_from_env(variable: &str) -> Option<PathBuf> {
     std::env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from)
 }

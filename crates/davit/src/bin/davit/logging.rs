@@ -11,7 +11,8 @@ use tracing_subscriber::{filter::Targets, prelude::*, registry::LookupSpan};
 use crate::context::GlobalArgs;
 
 pub fn start(global: &GlobalArgs, service: bool) {
-    let level = match global.verbose.saturating_add(service.into()) {
+    // A service logs one level more by default.
+    let level = match global.verbose.saturating_add(u8::from(service)) {
         _ if global.quiet => LevelFilter::ERROR,
         0 => LevelFilter::WARN,
         1 => LevelFilter::INFO,

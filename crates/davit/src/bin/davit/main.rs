@@ -1,13 +1,16 @@
 //! The `davit` command: parses the command line, runs one command, and turns its result into an exit status.
 
 mod chain;
+mod cli;
 mod commands;
 mod context;
 mod logging;
 mod output;
 mod password;
 mod progress;
+mod signals;
 mod trust_args;
+mod values;
 mod verdict;
 
 use std::process::ExitCode;
@@ -15,50 +18,52 @@ use std::time::Duration;
 
 use clap::Parser;
 use davit_base::{Error, Result, printable};
-use tokio::signal::unix::{SignalKind, signal};
 
-use crate::commands::Command;
-use crate::context::{Context, GlobalArgs};
+use crate::cli::Cli;
+use crate::context::Context;
 use crate::output::Output;
 
 /// How long cancelled work on other threads gets to remove its temporary files.
-const CLEAN_UP: Duration = Duration::from_secs(10);
-
-/// Takes signed software from an OCI registry to a host: as a root disk, a package or an agent's upgrade
-#[derive(Parser)]
-#[command(name = "davit", version, max_term_width = 110, arg_required_else_help = true)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-    #[command(flatten)]
-    global: GlobalArgs,
-}
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
-    let json = std::env::args_os().any(|arg| arg == "--json");
-    // clap repeats an argument as it is, and a script may have taken that from a registry.
-    let is_tame = std::env::args_os().map(|arg| arg.to_string_lossy().into_owned()).all(|arg| printable(&arg) == arg);
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(mistake) if mistake.use_stderr() && (json || !is_tame) => {
-            let text = mistake.to_string();
-            let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-            let cause = cause.split_whitespace().collect::<Vec<_>>().join(" ");
-            return Output { json }.fail(&Error::usage(cause).hint("see `davit --help`"));
-        }
-        Err(mistake) => mistake.exit(),
+        Err(mistake) => return report_usage(&mistake),
     };
     let output = Output { json: cli.global.json };
     logging::start(&cli.global, cli.command.is_service());
-    let result =
-        tokio::runtime::Runtime::new().map_err(|cause| Error::storage(format!("cannot start threads: {cause}")));
-    let result = result.and_then(|runtime| {
-        let result = runtime.block_on(run(cli, output));
-        runtime.shutdown_timeout(CLEAN_UP);
-        result
-    });
+
+    let result = run_in_runtime(cli, output);
     progress::clear();
-    result.map_or_else(|error| output.fail(&error), |()| ExitCode::SUCCESS)
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output.fail(&error),
+    }
+}
+
+/// Prints help, the version, or a mistake in the command line.
+fn report_usage(mistake: &clap::Error) -> ExitCode {
+    let arguments: Vec<String> = std::env::args_os().map(|arg| arg.to_string_lossy().into_owned()).collect();
+    let json = arguments.iter().any(|argument| argument == "--json");
+    // clap echoes an argument unescaped, and a script may have taken that argument from a registry.
+    let is_printable = arguments.iter().all(|argument| printable(argument) == *argument);
+    if !mistake.use_stderr() || (is_printable && !json) {
+        mistake.exit();
+    }
+
+    let text = mistake.to_string();
+    let first_paragraph = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+    let cause = first_paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
+    Output { json }.fail(&Error::usage(cause).hint("see `davit --help`"))
+}
+
+fn run_in_runtime(cli: Cli, output: Output) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()
+        .map_err(|cause| Error::storage(format!("cannot start threads: {cause}")).with_source(cause))?;
+    let result = runtime.block_on(run(cli, output));
+    runtime.shutdown_timeout(CLEANUP_TIMEOUT);
+    result
 }
 
 async fn run(cli: Cli, output: Output) -> Result<()> {
@@ -66,21 +71,9 @@ async fn run(cli: Cli, output: Output) -> Result<()> {
     if cli.command.is_service() {
         return cli.command.run(&context).await;
     }
-    let stop = stop_signal()?;
+    let stop = signals::stop_signal()?;
     tokio::select! {
         result = cli.command.run(&context) => result,
         () = stop => Err(Error::cancelled()),
     }
-}
-
-/// Completes at Ctrl-C or SIGTERM. From this call on, neither ends the process by itself.
-fn stop_signal() -> Result<impl Future<Output = ()> + Send + 'static> {
-    let listen = |kind| signal(kind).map_err(|cause| Error::storage(format!("cannot listen for signals: {cause}")));
-    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }

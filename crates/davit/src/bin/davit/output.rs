@@ -19,21 +19,26 @@ pub struct Output {
 impl Output {
     /// Prints a command's result: `value` on one line with `--json`, else `lines`, each made safe for a terminal.
     pub fn result(self, value: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
-        let text = match self.json {
-            true => {
-                let line = serde_json::to_string(value);
-                printable_json(&line.map_err(|cause| Error::usage(format!("cannot print JSON: {cause}")))?).into_owned()
-                    + "\n"
-            }
-            false => lines.into_iter().map(|line| format!("{}\n", printable(&line.to_string()))).collect(),
-        };
-        self.raw(text.as_bytes())
+        if !self.json {
+            let text: String = lines.into_iter().map(|line| format!("{}\n", printable(&line.to_string()))).collect();
+            return self.raw(text.as_bytes());
+        }
+        self.json_only(value)
+    }
+
+    /// Prints `value` with `--json`, and nothing without it.
+    pub fn json_only(self, value: &impl Serialize) -> Result<()> {
+        if !self.json {
+            return Ok(());
+        }
+        let line = serde_json::to_string(value).map_err(|cause| Error::usage(format!("cannot print JSON: {cause}")))?;
+        self.raw(format!("{}\n", printable_json(&line)).as_bytes())
     }
 
     /// Prints bytes as they are, except to a terminal. A reader that went away, such as `head`, is no error.
     pub fn raw(self, bytes: &[u8]) -> Result<()> {
         crate::progress::clear();
-        match send(io::stdout().lock(), bytes) {
+        match write_safely(io::stdout().lock(), bytes) {
             Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
             _ => Ok(()),
         }
@@ -47,8 +52,10 @@ impl Output {
         }
         // A link stays a link, and a device or a pipe stays what it is.
         match path.metadata() {
-            Ok(found) if !found.is_file() => File::create(path).and_then(|file| send(file, bytes)).at("write", path)?,
-            _ => durable::write(&link_end(path)?, bytes)?,
+            Ok(found) if !found.is_file() => {
+                File::create(path).and_then(|file| write_safely(file, bytes)).at("write", path)?
+            }
+            _ => durable::write(&follow_links(path)?, bytes)?,
         }
         report()
     }
@@ -56,28 +63,34 @@ impl Output {
     pub fn fail(self, error: &Error) -> ExitCode {
         let status = error.kind().exit_status();
         let hint = error.hint_text().map(printable);
-        let text = match self.json {
-            true => json!({"error": error.to_string(), "reason": error.reason(), "hint": hint, "exit_status": status})
-                .to_string(),
-            false => format!("error: {error}{}", hint.map(|hint| format!("\nhint: {hint}")).unwrap_or_default()),
+        let text = if self.json {
+            json!({"error": error.to_string(), "reason": error.reason(), "hint": hint, "exit_status": status})
+                .to_string()
+        } else if let Some(hint) = hint {
+            format!("error: {error}\nhint: {hint}")
+        } else {
+            format!("error: {error}")
         };
-        // With stderr gone too, the exit status is all that is left to say it with.
+        // If stderr is closed, only the exit status can report the error.
         let _ = writeln!(io::stderr(), "{text}");
         ExitCode::from(status)
     }
 }
 
 /// Where the links at the end of `path` lead, whether or not a file is there yet.
-fn link_end(path: &Path) -> Result<PathBuf> {
-    /// As in Linux.
-    const MOST_LINKS: usize = 40;
-    let next = |link: &PathBuf| Some(durable::parent(link).join(link.read_link().ok()?));
-    let end = std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS + 1).find(|end| !end.is_symlink());
-    end.ok_or_else(|| Error::storage(format!("cannot write {}: too many symbolic links", path.display())))
+fn follow_links(path: &Path) -> Result<PathBuf> {
+    /// Linux has the same limit.
+    const MAX_LINK_DEPTH: usize = 40;
+    let mut end = path.to_owned();
+    for _ in 0..=MAX_LINK_DEPTH {
+        let Ok(target) = end.read_link() else { return Ok(end) };
+        end = durable::parent(&end).join(target);
+    }
+    Err(Error::storage(format!("cannot write {}: too many symbolic links", path.display())))
 }
 
 /// A terminal gets text, with no control character but line ends and tabs. Anything else gets every byte.
-fn send(mut to: impl Write + IsTerminal, bytes: &[u8]) -> io::Result<()> {
+fn write_safely(mut to: impl Write + IsTerminal, bytes: &[u8]) -> io::Result<()> {
     if !to.is_terminal() {
         return to.write_all(bytes).and_then(|()| to.flush());
     }

@@ -8,7 +8,7 @@ use davit_base::{Error, Result, task, text};
 use davit_trust::PrivateKey;
 
 /// No password is longer; a wrong redirection should fail at once.
-const MAX_PIPED: u64 = 4096;
+const MAX_PIPED_BYTES: u64 = 4096;
 
 /// Asks for a password, twice for a new key. It blocks.
 pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
@@ -17,7 +17,7 @@ pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
     }
     let missing = || Error::usage("the key needs a password").hint("set COSIGN_PASSWORD, which may be empty");
     if !std::io::stdin().is_terminal() {
-        return piped().map_err(|_| missing())?.lines().next().map(Into::into).ok_or_else(missing);
+        return read_piped_line().map_err(|_| missing())?.lines().next().map(Into::into).ok_or_else(missing);
     }
     let password = rpassword::prompt_password(prompt).map_err(|_| missing())?;
     if twice && rpassword::prompt_password("The same again: ").map_err(|_| missing())? != password {
@@ -27,8 +27,9 @@ pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
 }
 
 /// The first line of standard input, in whichever encoding an editor saved it.
-fn piped() -> Result<String> {
-    let (mut input, mut line) = (std::io::stdin().lock().take(MAX_PIPED), Vec::new());
+fn read_piped_line() -> Result<String> {
+    let mut input = std::io::stdin().lock().take(MAX_PIPED_BYTES);
+    let mut line = Vec::new();
     input.read_until(b'\n', &mut line).map_err(Error::usage)?;
     // In little-endian UTF-16, half of the line's end is still unread.
     if line.starts_with(&[0xff, 0xfe]) && line.len() % 2 == 1 {

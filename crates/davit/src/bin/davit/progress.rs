@@ -9,7 +9,7 @@ use davit_base::progress::{Event, Progress};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
-/// By the transfer's id. The line that names the stage has an empty one.
+/// The bars by transfer id. The line that names the stage has the empty id.
 static BARS: LazyLock<Mutex<HashMap<String, ProgressBar>>> = LazyLock::new(Mutex::default);
 
 pub fn listener(wanted: bool) -> Progress {
@@ -30,7 +30,9 @@ fn draw(event: Event<'_>) {
             line.enable_steady_tick(Duration::from_millis(120));
         }
         Event::Transfer { id, done, total, .. } if total == Some(done) => {
-            bars.remove(id).inspect(|bar| bar.finish_and_clear());
+            if let Some(bar) = bars.remove(id) {
+                bar.finish_and_clear();
+            }
         }
         Event::Transfer { id, done, total, .. } => {
             let bar = bars.entry(id.to_owned()).or_insert_with(|| {
@@ -43,7 +45,9 @@ fn draw(event: Event<'_>) {
 }
 
 pub fn clear() {
-    BARS.lock().unwrap_or_else(PoisonError::into_inner).drain().for_each(|(_, bar)| bar.finish_and_clear());
+    for (_, bar) in BARS.lock().unwrap_or_else(PoisonError::into_inner).drain() {
+        bar.finish_and_clear();
+    }
 }
 
 /// Writes to stderr above the bars.

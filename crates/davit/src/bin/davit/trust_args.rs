@@ -81,9 +81,3 @@ impl ImageArg {
         self.reference.as_ref().or(self.image.as_ref()).ok_or_else(|| Error::usage("no reference is given"))
     }
 }
-
-/// Reads `KEY=VALUE`.
-pub fn annotation(text: &str) -> Result<(String, String)> {
-    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
-    pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or_else(|| Error::usage("write KEY=VALUE"))
-}

@@ -1,4 +1,4 @@
-//! What `verify` and `verify-blob` share: their trust, and how they tell a verdict.
+//! What `verify` and `verify-blob` share: their trust, and how they report a verdict.
 
 use std::fmt::Display;
 
@@ -9,23 +9,25 @@ use serde_json::json;
 
 use crate::context::Context;
 
-/// As for any command, except that the config file's `allow_unsigned` cannot make a verification pass.
+/// The trust rules of any command, except that the config file's `allow_unsigned` cannot make a verification pass.
 pub fn trust(host: &Host, flags: TrustOptions) -> Result<Trust> {
     let configured = TrustOptions { allow_unsigned: false, ..TrustOptions::clone(&host.trust_options) };
     Trust::new(flags.over(&configured), host.client.clone(), &host.state_dir)
 }
 
-/// What was admitted. On a refusal, it first tells why each signature does not count.
+/// Returns what was admitted. On a refusal, it first reports why each signature was rejected.
 pub fn accept<T>(context: &Context, report: Report<T>) -> Result<(T, Vec<Rejected>)> {
     let rejected = report.rejected.clone();
     if report.verdict.is_err() && context.global.json {
-        context.output.result(&json!({"verified": false, "rejected": rejected}), [""; 0])?;
+        context.output.json_only(&json!({"verified": false, "rejected": rejected}))?;
     }
     if context.global.json || context.global.quiet {
         return Ok((report.into_result()?, rejected));
     }
     if report.verdict.is_err() {
-        rejected.iter().for_each(|one| tracing::warn!("{one}"));
+        for signature in &rejected {
+            tracing::warn!("{signature}");
+        }
     }
     Ok((report.verdict?, rejected))
 }

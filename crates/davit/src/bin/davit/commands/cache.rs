@@ -4,7 +4,7 @@ use davit_node::cache::{Checked, Collected, GcRequest, Item, Listing, Outcome, S
 use crate::{context::Context, output::table, trust_args::TrustArgs};
 
 /// More pins than this are counted, not named. `--json` has them all.
-const NAMED_PINS: usize = 5;
+const MAX_NAMED_PINS: usize = 5;
 
 /// Look at, shrink and check the cache of root disks and blobs
 #[derive(clap::Args)]
@@ -42,28 +42,29 @@ enum Action {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (node, output) = (context.services()?.node(), context.output);
+        let node = context.services()?.node();
+        let output = context.output;
         match self.action {
             Action::List => {
                 let listing = node.cache().list().await?;
-                output.result(&listing, listed(&listing))
+                output.result(&listing, listing_lines(&listing))
             }
             Action::Gc { max_bytes, dry_run } => {
                 let collected = node.cache().gc(GcRequest { max_bytes, dry_run }).await?;
                 if !collected.reached_target {
                     tracing::warn!("{} is pinned or in use, and stays", Size(collected.bytes));
                 }
-                output.result(&collected, removed(&collected))
+                output.result(&collected, gc_lines(&collected))
             }
             Action::Check { repair, trust } => {
                 let trust = repair.then(|| node.host.trust((*trust).into())).transpose()?;
                 let checked = node.cache().check(trust.as_ref()).await?;
-                output.result(&checked, damaged(&checked))?;
+                output.result(&checked, damage_lines(&checked))?;
                 checked.verdict()
             }
             Action::Status => {
                 let status = node.cache().status().await?;
-                output.result(&status, described(&status))
+                output.result(&status, status_lines(&status))
             }
             Action::Metrics => output.raw(davit_node::metrics::render(&node).await?.as_bytes()),
         }
@@ -74,9 +75,9 @@ fn name(item: &Item) -> String {
     item.digest.as_ref().map_or_else(|| item.path.display().to_string(), |digest| format!("{digest:.19}"))
 }
 
-fn listed(listing: &Listing) -> Vec<String> {
+fn listing_lines(listing: &Listing) -> Vec<String> {
     let rows = listing.items.iter().map(|item| {
-        let named: Vec<&str> = item.pinned_by.iter().take(NAMED_PINS).map(|id| id.as_str()).collect();
+        let named: Vec<&str> = item.pinned_by.iter().take(MAX_NAMED_PINS).map(|id| id.as_str()).collect();
         let held = match item.pinned_by.len() - named.len() {
             0 if named.is_empty() && item.in_use => "(in use)".to_owned(),
             0 => named.join(", "),
@@ -89,14 +90,14 @@ fn listed(listing: &Listing) -> Vec<String> {
     lines
 }
 
-fn removed(collected: &Collected) -> Vec<String> {
+fn gc_lines(collected: &Collected) -> Vec<String> {
     let (remove, free) = if collected.dry_run { ("would remove", "would free") } else { ("removed", "freed") };
     let line = |item: &Item| format!("{remove} {} {} ({})", item.kind.name(), name(item), Size(item.bytes));
     let total = format!("{free} {}, leaving {}", Size(collected.freed_bytes), Size(collected.bytes));
     collected.removed.iter().map(line).chain([total]).collect()
 }
 
-fn damaged(checked: &Checked) -> Vec<String> {
+fn damage_lines(checked: &Checked) -> Vec<String> {
     let lines = checked.damage.iter().map(|damage| {
         let outcome = match damage.outcome {
             Outcome::Found | Outcome::Failed => "damaged",
@@ -109,7 +110,7 @@ fn damaged(checked: &Checked) -> Vec<String> {
     lines.chain(checked.damage.is_empty().then(|| "nothing is damaged".to_owned())).collect()
 }
 
-fn described(status: &Status) -> [String; 4] {
+fn status_lines(status: &Status) -> [String; 4] {
     let Status { cache, pools, .. } = status;
     let limit = cache.max_bytes.map(|max| format!(" of {}", Size(max))).unwrap_or_default();
     [

@@ -14,7 +14,7 @@ pub struct Args {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut crate::Cli::command(), "davit", &mut script);
+        clap_complete::generate(self.shell, &mut crate::cli::Cli::command(), "davit", &mut script);
         context.output.raw(&script)
     }
 }

@@ -46,7 +46,8 @@ impl Args {
         let source = host.source(&self.source.location).await?;
         let want = self.platform.map_or(Want::Top, Want::Platform);
         let admitted = trust.admit(&*source, &self.source, &want, NoRule::Warn).await?;
-        let (manifest, mut to) = (admitted.manifest(), self.target);
+        let manifest = admitted.manifest();
+        let mut to = self.target;
         let digest = manifest.digest();
         if to.digest.as_ref().is_some_and(|wanted| wanted != digest) {
             return Err(Error::verification(format!("cannot copy {digest} to {to}: a copy keeps its digest")));

@@ -30,6 +30,6 @@ impl Args {
         let Self { socket, metrics_listen, webhook, interval, trust } = self;
         let node = context.services()?.without_progress().node();
         let own = DaemonConfig { socket, metrics_listen, webhook, interval, node: None };
-        daemon::run(node, own, trust.into(), crate::stop_signal()?).await
+        daemon::run(node, own, trust.into(), crate::signals::stop_signal()?).await
     }
 }

@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "REF")]
     agent_type: Option<Reference>,
     /// Set a variable of the agent type; repeatable
-    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = crate::trust_args::annotation, conflicts_with = "reference")]
+    #[arg(long = "var", value_name = "NAME=VALUE", value_parser = crate::values::key_value, conflicts_with = "reference")]
     variables: Vec<(String, String)>,
     /// Read variables from a YAML or JSON map; --var wins over it
     #[arg(long, value_name = "FILE", conflicts_with = "reference")]
@@ -46,7 +46,8 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (packages, trust) = (context.services()?.packages(), self.trust.into());
+        let packages = context.services()?.packages();
+        let trust = self.trust.into();
         let platform = self.platform.unwrap_or_else(Platform::host);
         let staged = if let (Some(reference), Some(agent), Some(package)) =
             (self.reference, self.agent.clone(), self.package.clone())
@@ -70,14 +71,14 @@ impl Args {
 /// For one package, its folder. For a whole agent, its commands, or its packages' folders if it has none.
 pub fn print(output: Output, outcome: &Outcome, package: Option<&Id>) -> Result<()> {
     #[derive(Serialize)]
-    struct One<'a> {
+    struct PackageResult<'a> {
         #[serde(flatten)]
         installed: &'a Installed,
         changed: bool,
     }
     let Outcome { deployment, changed } = outcome;
     match package.map(|package| deployment.package(package)).transpose()? {
-        Some(installed) => output.result(&One { installed, changed: *changed }, [installed.dir.display()]),
+        Some(installed) => output.result(&PackageResult { installed, changed: *changed }, [installed.dir.display()]),
         None if deployment.commands.is_empty() => {
             output.result(outcome, deployment.packages.iter().map(|installed| installed.dir.display()))
         }

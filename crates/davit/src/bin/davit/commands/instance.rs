@@ -93,7 +93,8 @@ fn finish(
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (node, output) = (context.services()?.node(), context.output);
+        let node = context.services()?.node();
+        let output = context.output;
         match self.action {
             Action::Create { id, spec, firecracker, trust } => {
                 let file = if spec.as_os_str() == "-" { "/dev/stdin".into() } else { spec };
@@ -106,9 +107,10 @@ impl Args {
             Action::List => {
                 let instances = node.instances().list().await?;
                 let rows = instances.iter().map(|Instance { record, .. }| {
-                    let (image, scratch) = (&record.image, record.ephemeral_disk_bytes.to_string());
-                    let (location, digest) =
-                        (image.reference.location.to_string(), format!("{:.19}", image.resolved_digest));
+                    let image = &record.image;
+                    let scratch = record.ephemeral_disk_bytes.to_string();
+                    let location = image.reference.location.to_string();
+                    let digest = format!("{:.19}", image.resolved_digest);
                     [record.id.to_string(), location, digest, scratch, format!("{:.0}", record.created_at)]
                 });
                 output.result(
@@ -125,14 +127,15 @@ impl Args {
                 if !deleted.deleted && !deleted.interrupted {
                     tracing::warn!("there is no instance {id}");
                 }
-                output.result(&deleted, [""; 0])
+                output.json_only(&deleted)
             }
         }
     }
 }
 
 fn describe(instance: &Instance) -> Vec<String> {
-    let (record, image) = (&instance.record, &instance.record.image);
+    let record = &instance.record;
+    let image = &instance.record.image;
     let command: Vec<&String> = record.process.entrypoint.iter().chain(&record.process.cmd).collect();
     let facts = [
         ("id", Some(record.id.to_string())),

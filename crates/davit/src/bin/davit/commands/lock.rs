@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use davit_base::{Error, ErrorKind, Result, text};
 use davit_oci::{Digest, Reference};
 use davit_publish::sidecar::lock::{Extras, Lock};
-use davit_publish::sidecar::{Image, Sidecar, bundle::Bundle};
+use davit_publish::sidecar::{Image, Sidecar, attach, bundle::Bundle};
 use serde_json::json;
 
 use crate::context::Context;
@@ -63,20 +63,23 @@ impl Args {
 
 fn fingerprint(context: &Context, file: &Path, verify: bool) -> Result<()> {
     let lock = Lock::parse(&text::read_bytes(file)?, file.display());
-    let (fingerprint, verdict) = match verify {
+    let fingerprint = if verify {
         // A lock too damaged to read has failed the check as well.
-        true => (lock.map_err(|error: Error| error.with_kind(ErrorKind::Verification))?.check_fingerprint()?, "OK  "),
-        false => (lock?.fingerprint()?, ""),
+        lock.map_err(|error| error.with_kind(ErrorKind::Verification))?.check_fingerprint()?
+    } else {
+        lock?.fingerprint()?
     };
-    context.output.result(&json!({"fingerprint": fingerprint, "verified": verify}), [format!("{verdict}{fingerprint}")])
+    let line = if verify { format!("OK  {fingerprint}") } else { fingerprint.clone() };
+    context.output.result(&json!({"fingerprint": fingerprint, "verified": verify}), [line])
 }
 
 impl CreateArgs {
     async fn run(self, context: &Context) -> Result<()> {
-        let bundle = Bundle::parse(&Sidecar::Policy.read_file(&self.bundle)?, self.bundle.display())?;
+        let bundle = Bundle::parse(&attach::read_file(Sidecar::Policy, &self.bundle)?, self.bundle.display())?;
         let hash =
             |file: Option<PathBuf>| file.map(|file| Ok::<_, Error>(Digest::of(&text::read_bytes(&file)?))).transpose();
-        let (prompt_hash, tool_inputs_hash) = (hash(self.prompt)?, hash(self.tool_inputs)?);
+        let prompt_hash = hash(self.prompt)?;
+        let tool_inputs_hash = hash(self.tool_inputs)?;
         let image = Image::resolve(&*context.host()?.source(&self.image.location).await?, &self.image).await?;
         let extras = Extras { policy_ref: self.policy_ref, prompt_hash, tool_inputs_hash };
         let lock = Lock::create(image.manifest.digest(), &bundle, extras)?;

@@ -15,7 +15,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let mut davit = crate::Cli::command().disable_help_subcommand(true);
+        let mut davit = crate::cli::Cli::command().disable_help_subcommand(true);
         // This gives each command its full name and the global flags.
         davit.build();
         let mut written = Vec::new();
@@ -26,7 +26,8 @@ impl Args {
 
 fn write_pages(command: &clap::Command, dir: &Path, written: &mut Vec<PathBuf>) -> Result<()> {
     let page = clap_mangen::Man::new(command.clone()).source(concat!("davit ", env!("CARGO_PKG_VERSION")));
-    let (path, mut text) = (dir.join(page.get_filename()), Vec::new());
+    let path = dir.join(page.get_filename());
+    let mut text = Vec::new();
     page.render(&mut text).at("write", &path)?;
     durable::write(&path, &text)?;
     written.push(path);

@@ -5,7 +5,7 @@ use davit_base::Result;
 use crate::context::Context;
 
 /// Declares each command once, in the order that `--help` lists them. A service runs until it is stopped: it logs
-/// with times, and handles `crate::stop_signal` itself. Any other command is cancelled by that signal.
+/// with times, and handles `crate::signals::stop_signal` itself. Any other command is cancelled by that signal.
 macro_rules! commands {
     ($($name:ident in $module:ident, service: $service:literal;)*) => {
         #[derive(clap::Subcommand)]

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 use davit_base::Result;
 use davit_oci::{Location, Reference};
 use davit_publish::push::Packed;
-use davit_publish::sidecar::{Attached, Image, Mode, Sidecar, probe::Probe};
+use davit_publish::sidecar::{Attached, Image, Mode, Sidecar, attach, probe::Probe};
 use serde_json::json;
 
 use crate::{context::Context, trust_args::TrustArgs};
@@ -120,30 +120,37 @@ async fn push_test_artifact(context: &Context, image: &Reference) -> Result<()> 
 }
 
 fn report(context: &Context, verb: &str, image: &Image, attached: &Attached) -> Result<()> {
-    let (mode, name, digest) = (attached.mode(), attached.reference(image).to_string(), attached.manifest.digest());
+    let mode = attached.mode();
+    let name = attached.reference(image).to_string();
+    let digest = attached.manifest.digest();
     let result = json!({"mode": mode, "reference": name, "digest": digest, "subject": image.manifest.digest()});
     context.output.result(&result, [format!("{verb}  mode={mode}  ref={name}  digest={digest}")])
 }
 
 impl AttachArgs {
     async fn run(self, context: &Context, sidecar: Sidecar, file: &Path) -> Result<()> {
-        let (host, reference, bytes) = (context.host()?, self.image.reference, sidecar.read_file(file)?);
+        let host = context.host()?;
+        let reference = self.image.reference;
+        let bytes = attach::read_file(sidecar, file)?;
         let target = host.target(&reference.location).await?;
         let image = Image::resolve(&*target, &reference).await?;
-        sidecar.inspect(&bytes, file, &image)?;
+        attach::check_content(sidecar, &bytes, file, &image)?;
         let mode = match self.strategy {
             Strategy::Auto => Probe::run(&*target, &reference, &host.state_dir, false).await.mode(),
             Strategy::Referrers => Mode::Referrers,
             Strategy::Sidecar => Mode::Sidecar,
         };
-        report(context, "attached", &image, &image.attach(&*target, sidecar, bytes, mode).await?)
+        let attached = attach::attach(&*target, &image, sidecar, bytes, mode).await?;
+        report(context, "attached", &image, &attached)
     }
 }
 
 impl PullArgs {
     async fn run(self, context: &Context, sidecar: Sidecar) -> Result<()> {
-        let (host, reference) = (context.host()?, self.image.reference);
-        let (trust, source) = (host.trust(self.trust.into())?, host.source(&reference.location).await?);
+        let host = context.host()?;
+        let reference = self.image.reference;
+        let trust = host.trust(self.trust.into())?;
+        let source = host.source(&reference.location).await?;
         let image = Image::resolve(&*source, &reference).await?;
         let (attached, bytes) = image.pull(&*source, sidecar, &trust).await?;
         context.output.file_then(&self.out, &bytes, || report(context, "pulled", &image, &attached))

@@ -30,7 +30,8 @@ pub struct Args {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
-        let (trust, source) = (host.trust(self.trust.into())?, host.source(&self.reference.location).await?);
+        let trust = host.trust(self.trust.into())?;
+        let source = host.source(&self.reference.location).await?;
         let want = Want::Platform(self.platform.unwrap_or_else(Platform::host));
         let artifact = trust.admit(&*source, &self.reference, &want, NoRule::Warn).await?;
         let options = Options { folder: self.output, max_unpacked: self.max_unpacked_bytes.0, progress: host.progress };

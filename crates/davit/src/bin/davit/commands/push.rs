@@ -6,7 +6,8 @@ use davit_publish::push::{Kind, PackageFormat, Request, RunConfig};
 use davit_publish::resolve::Resolved;
 use jiff::Timestamp;
 
-use crate::{context::Context, trust_args::annotation};
+use crate::context::Context;
+use crate::values::{key_value, media_type};
 
 /// Pack files as a package, an agent type, an image or an artifact, push it, and print its reference with the digest
 #[derive(clap::Args)]
@@ -24,7 +25,7 @@ pub struct Args {
     #[arg(long = "platform", value_name = "OS/ARCH[/VARIANT]", value_delimiter = ',')]
     platforms: Vec<Platform>,
     /// An annotation of the manifest; repeatable
-    #[arg(long = "annotation", short = 'a', value_name = "KEY=VALUE", value_parser = annotation)]
+    #[arg(long = "annotation", short = 'a', value_name = "KEY=VALUE", value_parser = key_value)]
     annotations: Vec<(String, String)>,
     /// The time to record, in RFC 3339 or as seconds since 1970 [default: $SOURCE_DATE_EPOCH, else none]
     #[arg(long, value_name = "TIME", value_parser = time)]
@@ -44,7 +45,7 @@ pub struct Args {
     #[arg(long, visible_alias = "command", value_name = "WORD", allow_hyphen_values = true, help_heading = "Image")]
     cmd: Vec<String>,
     /// An environment variable; repeatable
-    #[arg(long, value_name = "NAME=VALUE", value_parser = annotation, help_heading = "Image")]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = key_value, help_heading = "Image")]
     env: Vec<(String, String)>,
     /// Who runs the entrypoint
     #[arg(long, value_name = "USER[:GROUP]", help_heading = "Image")]
@@ -53,7 +54,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", value_parser = absolute, help_heading = "Image")]
     workdir: Option<String>,
     /// A label; repeatable
-    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = annotation, help_heading = "Image")]
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = key_value, help_heading = "Image")]
     labels: Vec<(String, String)>,
 
     /// The type of the artifact
@@ -80,24 +81,18 @@ enum FormatArg {
 }
 
 fn time(text: &str) -> Result<Timestamp, &'static str> {
-    let time = text.parse().map_or_else(|_| text.parse(), Timestamp::from_second).ok();
-    time.filter(|time| *time >= Timestamp::UNIX_EPOCH)
-        .ok_or("write seconds since 1970, or a time such as 2026-01-23T08:00:00Z")
+    let parsed = match text.parse::<i64>() {
+        Ok(seconds) => Timestamp::from_second(seconds),
+        Err(_) => text.parse(),
+    };
+    match parsed {
+        Ok(time) if time >= Timestamp::UNIX_EPOCH => Ok(time),
+        _ => Err("write seconds since 1970, or a time such as 2026-01-23T08:00:00Z"),
+    }
 }
 
 fn absolute(text: &str) -> Result<String, &'static str> {
     text.starts_with('/').then(|| text.to_owned()).ok_or("it must start with /")
-}
-
-/// RFC 6838, 4.2.
-fn media_type(text: &str) -> Result<String, &'static str> {
-    let name = |name: &str| {
-        name.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && name.len() < 128
-            && name.chars().all(|c| c.is_ascii_alphanumeric() || "!#$&-^_.+".contains(c))
-    };
-    let fits = text.split_once('/').is_some_and(|(kind, subtype)| name(kind) && name(subtype));
-    fits.then(|| text.to_owned()).ok_or("write a media type such as application/vnd.example.report.v1+json")
 }
 
 fn words(given: Vec<String>, flag: &str) -> Result<Vec<String>> {
@@ -126,24 +121,19 @@ impl Args {
             labels: self.labels.into_iter().collect(),
         };
         let Self { kind, version, artifact_type, media_type, .. } = self;
-        let misplaced = [
-            (self.format.is_some() && kind != KindArg::Package, "--format is for --kind package"),
-            (
-                version.is_some() && !matches!(kind, KindArg::Package | KindArg::AgentType),
-                "--version is for --kind package and agent-type",
-            ),
-            (
-                run != RunConfig::default() && kind != KindArg::Image,
-                "--entrypoint, --cmd, --env, --user, --workdir and --label are for --kind image",
-            ),
-            (
-                (artifact_type.is_some() || media_type.is_some()) && kind != KindArg::Artifact,
-                "--artifact-type and --media-type are for --kind artifact",
-            ),
-        ];
-        if let Some((_, mistake)) = misplaced.iter().find(|(wrong, _)| *wrong) {
-            return Err(Error::usage(mistake));
+        if self.format.is_some() && kind != KindArg::Package {
+            return Err(Error::usage("--format is for --kind package"));
         }
+        if version.is_some() && !matches!(kind, KindArg::Package | KindArg::AgentType) {
+            return Err(Error::usage("--version is for --kind package and agent-type"));
+        }
+        if run != RunConfig::default() && kind != KindArg::Image {
+            return Err(Error::usage("--entrypoint, --cmd, --env, --user, --workdir and --label are for --kind image"));
+        }
+        if (artifact_type.is_some() || media_type.is_some()) && kind != KindArg::Artifact {
+            return Err(Error::usage("--artifact-type and --media-type are for --kind artifact"));
+        }
+
         let format = self.format.map(|format| match format {
             FormatArg::TarGzip => PackageFormat::TarGzip,
             FormatArg::Zip => PackageFormat::Zip,
@@ -154,13 +144,14 @@ impl Args {
             KindArg::Image => Kind::Image(run),
             KindArg::Artifact => Kind::Artifact { artifact_type, media_type },
         };
-        let created = self.created.map_or_else(source_date_epoch, |given| Ok(Some(given)))?;
+        let created = if self.created.is_some() { self.created } else { source_date_epoch()? };
         let annotations = self.annotations.into_iter().collect();
         Ok(Request { kind, paths: self.paths, platforms: self.platforms, annotations, created })
     }
 
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (host, reference) = (context.host()?, self.reference.clone());
+        let host = context.host()?;
+        let reference = self.reference.clone();
         let packed = self.request()?.pack(&host.state_dir.tmp(), &host.progress).await?;
         packed.push(&*host.target(&reference.location).await?, &reference).await?;
         let pushed = Resolved::of(&reference, packed.top());

@@ -73,7 +73,7 @@ impl GcArgs {
     async fn run(self, context: &Context, mut config: ServeConfig, storage: &StorageLocation) -> Result<()> {
         config.gc.delete_untagged |= self.delete_untagged;
         config.gc.grace = self.grace.unwrap_or(config.gc.grace);
-        let collected = collect_garbage(&config, storage, self.dry_run, crate::stop_signal()?).await?;
+        let collected = collect_garbage(&config, storage, self.dry_run, crate::signals::stop_signal()?).await?;
         let verb = if self.dry_run { "would remove" } else { "removed" };
         let total = format!("{verb} {} in {} blobs", Size(collected.freed_bytes), collected.blobs);
         let manifests = collected.manifests.iter().map(|manifest| format!("{verb} {manifest}"));
@@ -117,7 +117,7 @@ impl Args {
         }
         let upstreams = Upstreams { client: host.client.clone(), trust: host.trust(trust)? };
         let server = Server::bind(config, &storage, upstreams).await?;
-        let stop = crate::stop_signal()?;
+        let stop = crate::signals::stop_signal()?;
         let url = server.url();
         tracing::info!("serving {storage}");
         context

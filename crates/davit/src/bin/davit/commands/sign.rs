@@ -7,7 +7,8 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::password;
-use crate::trust_args::{ImageArg, annotation};
+use crate::trust_args::ImageArg;
+use crate::values::key_value;
 
 /// Sign an image or an artifact, and store the signature beside it
 ///
@@ -31,7 +32,7 @@ pub struct Args {
     #[command(flatten)]
     sidecars: crate::chain::SignSidecars,
     /// Put this under the signature; repeatable
-    #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
+    #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = key_value)]
     annotations: Vec<(String, String)>,
     /// The name to sign, if it will be pulled by another than REF
     #[arg(long, value_name = "REPOSITORY", alias = "sign-container-identity")]
@@ -40,21 +41,21 @@ pub struct Args {
     #[arg(long, value_name = "DURATION")]
     expiry: Option<HumanDuration>,
     /// Print the bytes to sign, and store nothing
-    #[arg(long, help_heading = ELSEWHERE, conflicts_with_all = ["key", "recursive", "signature"])]
+    #[arg(long, help_heading = EXTERNAL_SIGNER_HEADING, conflicts_with_all = ["key", "recursive", "signature"])]
     print_payload: bool,
     /// What --print-payload printed
-    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", requires = "signature")]
+    #[arg(long, help_heading = EXTERNAL_SIGNER_HEADING, value_name = "FILE", requires = "signature")]
     payload: Option<PathBuf>,
     /// Store this signature of the payload, in base64 or binary
-    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", requires = "payload")]
+    #[arg(long, help_heading = EXTERNAL_SIGNER_HEADING, value_name = "FILE", requires = "payload")]
     #[arg(conflicts_with_all = ["key", "recursive", "annotations", "signed_name", "expiry"])]
     signature: Option<PathBuf>,
     /// The public key that the signature must verify with, unless --certificate has it
-    #[arg(long, help_heading = ELSEWHERE, value_name = "FILE", visible_alias = "pub", requires = "signature")]
+    #[arg(long, help_heading = EXTERNAL_SIGNER_HEADING, value_name = "FILE", visible_alias = "pub", requires = "signature")]
     public_key: Option<PathBuf>,
 }
 
-const ELSEWHERE: &str = "Signing elsewhere, as in an HSM";
+const EXTERNAL_SIGNER_HEADING: &str = "Signing elsewhere, as in an HSM";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum FormatArg {
@@ -70,7 +71,8 @@ enum FormatArg {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let (reference, signing) = (self.image.reference()?, self.signing()?);
+        let reference = self.image.reference()?;
+        let signing = self.signing()?;
         let key = match &self.key {
             Some(path) => Some(password::read_key(path).await?),
             None => None,
@@ -114,7 +116,8 @@ impl Args {
             chain: self.certificate.as_deref().map(Certificate::read_all).transpose()?.unwrap_or_default(),
             expiry: self.expiry,
         };
-        signing.check().map(|()| signing)
+        signing.check()?;
+        Ok(signing)
     }
 
     /// The manifests to sign. The top comes last, so that whoever sees it signed finds the others signed too.
@@ -138,7 +141,8 @@ impl Args {
         let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, key) else {
             return Err(Error::usage("--signature needs --public-key, so that a wrong signature is never stored"));
         };
-        let (payload, signature) = (text::read_bytes(payload)?, text::read_bytes(signature)?);
+        let payload = text::read_bytes(payload)?;
+        let signature = text::read_bytes(signature)?;
         signing.attach(target, subject, payload, &signature, &key).await
     }
 }

@@ -29,6 +29,9 @@ impl Args {
         let (bundle, signature) = blob.sign(key).await?;
         let result = json!({"digest": blob.digest, "key": fingerprint, "signature": signature});
         let report = || context.output.result(&result, [&signature]);
-        self.bundle.map_or_else(report, |path| context.output.file_then(&path, &bundle, report))
+        match self.bundle {
+            Some(path) => context.output.file_then(&path, &bundle, report),
+            None => report(),
+        }
     }
 }

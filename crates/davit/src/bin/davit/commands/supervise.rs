@@ -15,7 +15,7 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let stop = crate::stop_signal()?;
+        let stop = crate::signals::stop_signal()?;
         let missing = || Error::usage("supervise needs its YAML file").hint("pass --config supervisor.yaml");
         let config = Config::read(context.global.config.as_deref().ok_or_else(missing)?)?;
         // The terminal belongs to the agent's logs, and progress goes to the server.

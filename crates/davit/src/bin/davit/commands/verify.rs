@@ -4,7 +4,8 @@ use davit_trust::{NoRule, TrustOptions, Want};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::trust_args::{ImageArg, TrustArgs, annotation};
+use crate::trust_args::{ImageArg, TrustArgs};
+use crate::values::key_value;
 use crate::{chain, verdict};
 
 /// Check the signatures of an image or an artifact, and print who signed it
@@ -19,7 +20,7 @@ pub struct Args {
     #[arg(long, value_name = "DURATION")]
     max_age: Option<HumanDuration>,
     /// Count only signatures that carry this signed annotation; repeatable
-    #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = annotation)]
+    #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = key_value)]
     annotations: Vec<(String, String)>,
     #[command(flatten)]
     sidecars: chain::RequireSidecars,
@@ -43,7 +44,8 @@ impl Args {
         let report = trust.examine(&*source, reference, &want, NoRule::Refuse).await?;
         let (admitted, mut rejected) = verdict::accept(context, report)?;
         let chain = self.sidecars.verify(context, &*source, &trust, &admitted, &mut rejected).await?;
-        let (digest, signers) = (admitted.manifest().digest(), admitted.signers());
+        let digest = admitted.manifest().digest();
+        let signers = admitted.signers();
         let result = json!({
             "reference": reference.to_string(), "digest": digest, "verified": !signers.is_empty(),
             "signers": signers, "rejected": rejected, "chain": chain,

@@ -47,7 +47,8 @@ impl Args {
             None => Blob::of_file(&self.file).await?,
         };
         let (admitted, rejected) = verdict::accept(context, trust.examine_blob(&blob, &signature).await?)?;
-        let (digest, signers) = (admitted.digest(), admitted.signers());
+        let digest = admitted.digest();
+        let signers = admitted.signers();
         let result =
             json!({"digest": digest, "verified": !signers.is_empty(), "signers": signers, "rejected": rejected});
         context.output.result(&result, verdict::lines(self.file.display(), signers, &rejected))

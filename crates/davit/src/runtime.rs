@@ -1,25 +1,24 @@
 //! Runs operations away from the caller, and cancels one when its future is dropped.
 
 use tokio::runtime::{Handle, Runtime};
-use tokio::task::AbortHandle;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Error, Result};
 
 /// A runtime of the client's own, so that no file operation ever runs on one of the caller's threads.
-pub struct Threads {
+pub struct ClientRuntime {
     handle: Handle,
     runtime: Option<Runtime>,
 }
 
-struct AbortOnDrop(AbortHandle);
-
-impl Threads {
+impl ClientRuntime {
     pub fn start() -> Result<Self> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         // One for the network, and one to go on while the other touches a file. Heavy work gets threads of its own.
         let runtime = builder.worker_threads(2).thread_name("davit").enable_all().build();
-        let runtime =
-            runtime.map_err(|cause| Error(davit_base::Error::storage(format!("cannot start threads: {cause}"))))?;
+        let runtime = runtime.map_err(|cause| {
+            Error(davit_base::Error::storage(format!("cannot start threads: {cause}")).with_source(cause))
+        })?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
     }
 
@@ -27,9 +26,7 @@ impl Threads {
         &self,
         work: impl Future<Output = davit_base::Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let task = self.handle.spawn(work);
-        let _cancel = AbortOnDrop(task.abort_handle());
-        match task.await {
+        match AbortOnDropHandle::new(self.handle.spawn(work)).await {
             Ok(result) => result.map_err(Error),
             Err(failure) if failure.is_panic() => std::panic::resume_unwind(failure.into_panic()),
             Err(_) => Err(Error(davit_base::Error::cancelled())),
@@ -37,15 +34,11 @@ impl Threads {
     }
 }
 
-impl Drop for Threads {
+impl Drop for ClientRuntime {
     fn drop(&mut self) {
         // A plain drop would wait for the threads, and panics inside another runtime.
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
-    }
-}
-
-impl Drop for AbortOnDrop {
-    fn drop(&mut self) {
-        self.0.abort();
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
