@@ -75,9 +75,11 @@ impl FromStr for Digest {
             Some(("sha512", hex)) if hex.len() == 128 => Some(Algorithm::Sha512),
             _ => None,
         };
-        let wrong =
-            || Error::invalid(format!("`{text:.140}` is not a digest such as sha256:<64 lower-case hex digits>"));
-        Ok(Self { algorithm: algorithm.ok_or_else(wrong)?, text: text.into() })
+        let Some(algorithm) = algorithm else {
+            let message = format!("`{text:.140}` is not a digest such as sha256:<64 lower-case hex digits>");
+            return Err(Error::invalid(message));
+        };
+        Ok(Self { algorithm, text: text.into() })
     }
 }
 
@@ -105,7 +107,7 @@ impl<'de> Deserialize<'de> for Digest {
     }
 }
 
-/// Computes a digest piece by piece, with the CPU's SHA instructions where it has them.
+/// Computes a digest chunk by chunk, with the CPU's SHA instructions where it has them.
 #[derive(Clone)]
 pub struct Hasher {
     algorithm: Algorithm,
@@ -148,7 +150,8 @@ impl std::io::Write for Hasher {
     }
 }
 
-/// Checks a stream against a digest and, if known, a size. Too many bytes fail at once; the rest fails at the end.
+/// Checks a stream against a digest and, if known, a size. Too many bytes fail at once, and any other mismatch fails
+/// at the end.
 pub struct Verifier {
     digest: Digest,
     size: Option<u64>,

@@ -3,7 +3,6 @@
 
 pub mod copy;
 mod digest;
-mod listed;
 mod manifest;
 pub mod media;
 mod memory;
@@ -15,6 +14,6 @@ mod source;
 pub use digest::{Algorithm, Digest, Hasher, Verifier};
 pub use manifest::{Annotations, Descriptor, MAX_MANIFEST, Manifest};
 pub use memory::Memory;
-pub use platform::Platform;
+pub use platform::{Level, Platform};
 pub use reference::{Location, Reference, Selector, is_repository, is_tag};
-pub use source::{ByteStream, Source, Target, read_blob, verified};
+pub use source::{ByteStream, Source, TagChange, Target, read_blob, verified};

@@ -38,8 +38,15 @@ fn null_as_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from:
 
 impl Descriptor {
     pub fn new(media_type: &str, digest: Digest, size: u64) -> Self {
-        let (annotations, urls) = Default::default();
-        Self { media_type: media_type.to_owned(), digest, size, artifact_type: None, platform: None, annotations, urls }
+        Self {
+            media_type: media_type.to_owned(),
+            digest,
+            size,
+            artifact_type: None,
+            platform: None,
+            annotations: Annotations::new(),
+            urls: Vec::new(),
+        }
     }
 
     pub fn of(media_type: &str, bytes: &[u8]) -> Self {
@@ -48,6 +55,11 @@ impl Descriptor {
 
     pub fn annotation(&self, key: &str) -> Option<&str> {
         self.annotations.get(key).map(String::as_str)
+    }
+
+    /// Whether this entry of an index stands for a manifest. BuildKit's cache lists blobs in an index too.
+    pub fn is_manifest(&self) -> bool {
+        self.media_type.is_empty() || media::is_manifest_or_index(&self.media_type)
     }
 }
 
@@ -96,27 +108,32 @@ impl Manifest {
 
     /// The type comes from the bytes alone, never from a header, so that one digest has one meaning.
     fn with_digest(digest: Digest, bytes: Bytes) -> Result<Self> {
-        let wrong = |cause: &dyn std::fmt::Display| Error::invalid(format!("manifest {digest}: {cause}"));
+        let invalid = |cause: &dyn std::fmt::Display| Error::invalid(format!("manifest {digest}: {cause}"));
         if bytes.len() as u64 > MAX_MANIFEST {
-            return Err(wrong(&format_args!("larger than the limit of {}", Size(MAX_MANIFEST))));
+            return Err(invalid(&format_args!("larger than the limit of {}", Size(MAX_MANIFEST))));
         }
-        let fields: Fields = serde_json::from_slice(&bytes).map_err(|cause| wrong(&cause))?;
+        let fields: Fields = serde_json::from_slice(&bytes).map_err(|cause| invalid(&cause).with_source(cause))?;
         if fields.schema_version != Some(2) {
-            return Err(wrong(&"its schemaVersion is not 2").hint("push the image again with a current tool"));
+            return Err(invalid(&"its schemaVersion is not 2").hint("push the image again with a current tool"));
         }
+
         let media_type = match fields.media_type.as_deref().filter(|stated| !stated.is_empty()) {
-            Some(stated) => (media::MANIFEST_TYPES.into_iter().chain(media::INDEX_TYPES))
+            Some(stated) => media::MANIFEST_TYPES
+                .into_iter()
+                .chain(media::INDEX_TYPES)
                 .find(|known| *known == stated)
-                .ok_or_else(|| wrong(&format_args!("unknown media type {stated:.200}")))?,
+                .ok_or_else(|| invalid(&format_args!("unknown media type {stated:.200}")))?,
             None if fields.manifests.is_some() || fields.config.is_none() => media::INDEX,
             None => media::MANIFEST,
         };
+
         let is_index = media::is_index(media_type);
-        if if is_index { &fields.layers } else { &fields.manifests }.is_some() {
-            return Err(wrong(&"it has fields of both an index and an image manifest"));
+        let has_fields_of_other_type = if is_index { fields.layers.is_some() } else { fields.manifests.is_some() };
+        if has_fields_of_other_type {
+            return Err(invalid(&"it has fields of both an index and an image manifest"));
         }
         if !is_index && fields.config.is_none() {
-            return Err(wrong(&"it has no config"));
+            return Err(invalid(&"it has no config"));
         }
         Ok(Self { bytes, digest, media_type, fields: Arc::new(fields) })
     }
@@ -153,6 +170,16 @@ impl Manifest {
     /// The config, then the layers.
     pub fn blobs(&self) -> impl Iterator<Item = &Descriptor> {
         self.config().into_iter().chain(self.layers())
+    }
+
+    /// The config, the layers, and the entries of an index that are no manifests.
+    pub fn all_blobs(&self) -> impl Iterator<Item = &Descriptor> {
+        self.blobs().chain(self.manifests().iter().filter(|entry| !entry.is_manifest()))
+    }
+
+    /// The digests of what this manifest lists, and of its subject.
+    pub fn linked_digests(&self) -> impl Iterator<Item = &Digest> {
+        self.manifests().iter().chain(self.subject()).map(|linked| &linked.digest)
     }
 
     /// What an index lists.

@@ -1,4 +1,4 @@
-//! A repository in memory: the source of small blobs on their way to a target, and a place for tests.
+//! A repository in memory: a source of content that is already at hand, and a target for tests.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -7,7 +7,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use davit_base::{Error, Result};
 
-use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source, Target, read_blob};
+use crate::source::stream_from;
+use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source, TagChange, Target, read_blob};
 
 pub struct Memory {
     location: Location,
@@ -24,16 +25,18 @@ struct Content {
 impl Content {
     fn insert(&mut self, manifest: &Manifest, tag: Option<&str>) {
         self.manifests.insert(manifest.digest().clone(), manifest.clone());
-        self.tags.extend(tag.map(|tag| (tag.to_owned(), manifest.clone())));
+        if let Some(tag) = tag {
+            self.tags.insert(tag.to_owned(), manifest.clone());
+        }
     }
 }
 
 impl Memory {
     pub fn new() -> Self {
-        Self::at(Location::Layout("(memory)".into()))
+        Self::at(Location::memory())
     }
 
-    /// One that goes by the name of `location`.
+    /// An empty repository that reports `location` as its own.
     pub fn at(location: Location) -> Self {
         Self { location, content: Mutex::default() }
     }
@@ -53,7 +56,7 @@ impl Memory {
         self.content.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn listed(&self, keep: impl Fn(&Manifest) -> bool) -> Vec<Descriptor> {
+    fn referrers_where(&self, keep: impl Fn(&Manifest) -> bool) -> Vec<Descriptor> {
         self.content().manifests.values().filter(|manifest| keep(manifest)).map(Manifest::referrer_descriptor).collect()
     }
 }
@@ -82,16 +85,17 @@ impl Source for Memory {
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         let found = self.content().blobs.get(&blob.digest).cloned();
         let bytes = found.ok_or_else(|| Error::not_found(format!("{} has no blob {}", self.location, blob.digest)))?;
-        let start = usize::try_from(offset).unwrap_or(usize::MAX).min(bytes.len());
-        Ok(Box::pin(futures_util::stream::iter([Ok(bytes.slice(start..))])))
+        Ok(stream_from(&bytes, offset))
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(self.listed(|manifest| manifest.subject().is_some_and(|named| named.digest == *subject)))
+        Ok(self.referrers_where(|manifest| manifest.subject().is_some_and(|named| named.digest == *subject)))
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(self.listed(|index| index.config().is_some() && index.manifests().iter().any(|m| m.digest == *subject)))
+        Ok(self.referrers_where(|index| {
+            index.config().is_some() && index.manifests().iter().any(|m| m.digest == *subject)
+        }))
     }
 
     async fn tags(&self) -> Result<Vec<String>> {
@@ -116,11 +120,7 @@ impl Target for Memory {
         Ok(())
     }
 
-    async fn update_tag(
-        &self,
-        tag: &str,
-        change: &(dyn for<'m> Fn(Option<&'m Manifest>) -> Result<Option<Manifest>> + Send + Sync),
-    ) -> Result<()> {
+    async fn update_tag(&self, tag: &str, change: &TagChange<'_>) -> Result<()> {
         let mut content = self.content();
         if let Some(changed) = change(content.tags.get(tag))? {
             content.insert(&changed, Some(tag));

@@ -15,6 +15,19 @@ pub struct Platform {
     pub variant: Option<String>,
 }
 
+/// A variant as a version, such as 8.2 for arm64's `v8.2`. A later one runs an earlier one's code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level {
+    major: u32,
+    minor: u32,
+}
+
+impl Level {
+    const fn major(major: u32) -> Self {
+        Self { major, minor: 0 }
+    }
+}
+
 impl Platform {
     pub fn new(os: &str, architecture: &str, variant: Option<&str>) -> Self {
         Self { architecture: architecture.to_owned(), os: os.to_owned(), variant: variant.map(str::to_owned) }
@@ -31,7 +44,7 @@ impl Platform {
 
     /// Whether a host of this platform can run `offered`, and if so how well: higher is better.
     /// `unknown/unknown`, which marks an attestation, never suits.
-    pub fn rank(&self, offered: &Self) -> Option<(u32, u32)> {
+    pub fn rank(&self, offered: &Self) -> Option<Level> {
         let architecture = canonical_architecture(&self.architecture);
         if offered.os == "unknown"
             || self.os != offered.os
@@ -41,8 +54,8 @@ impl Platform {
         }
         match (self.level(), offered.level()) {
             (Some(have), Some(need)) => (need <= have).then_some(need),
-            _ if self.variant() == offered.variant() => Some((1, 0)),
-            _ => offered.variant().is_none().then_some((0, 0)),
+            _ if self.variant() == offered.variant() => Some(Level::major(1)),
+            _ => offered.variant().is_none().then_some(Level::major(0)),
         }
     }
 
@@ -50,19 +63,19 @@ impl Platform {
         self.variant.as_deref().filter(|variant| !variant.is_empty())
     }
 
-    /// The variant as a version, where a later one runs an earlier one's code.
-    fn level(&self) -> Option<(u32, u32)> {
+    /// `None` for a variant that is no version.
+    fn level(&self) -> Option<Level> {
         let Some(variant) = self.variant() else {
             return match canonical_architecture(&self.architecture) {
-                "amd64" => Some((1, 0)),
-                "arm" => Some((7, 0)),
-                "arm64" => Some((8, 0)),
+                "amd64" => Some(Level::major(1)),
+                "arm" => Some(Level::major(7)),
+                "arm64" => Some(Level::major(8)),
                 _ => None,
             };
         };
         let version = variant.trim_start_matches('v');
         let (major, minor) = version.split_once('.').unwrap_or((version, "0"));
-        Some((major.parse().ok()?, minor.parse().ok()?))
+        Some(Level { major: major.parse().ok()?, minor: minor.parse().ok()? })
     }
 }
 

@@ -19,7 +19,14 @@ pub enum Location {
     DockerArchive(PathBuf),
 }
 
-/// One manifest of a place.
+impl Location {
+    /// The name in messages of content that is only in memory.
+    pub(crate) fn memory() -> Self {
+        Self::Layout("(memory)".into())
+    }
+}
+
+/// One manifest of a location.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Selector {
     Tag(String),
@@ -45,12 +52,12 @@ impl Reference {
         }
     }
 
-    /// The same place, by this digest alone.
+    /// The same location, by this digest alone.
     pub fn at_digest(&self, digest: &Digest) -> Self {
         Self { location: self.location.clone(), tag: None, digest: Some(digest.clone()) }
     }
 
-    /// The same place, by this tag alone.
+    /// The same location, by this tag alone.
     pub fn at_tag(&self, tag: &str) -> Self {
         Self { location: self.location.clone(), tag: Some(tag.to_owned()), digest: None }
     }
@@ -87,7 +94,7 @@ fn is_host(text: &str) -> bool {
     name_fits && port.is_none_or(|port| !port.starts_with('+') && port.parse::<u16>().is_ok())
 }
 
-fn registry_place(name: &str) -> Result<Location, &'static str> {
+fn parse_repository(name: &str) -> Result<Location, &'static str> {
     let (host, repository) = match name.split_once('/') {
         Some((host, rest)) if host.contains(['.', ':']) || host == "localhost" => (host.to_ascii_lowercase(), rest),
         _ => ("docker.io".to_owned(), name),
@@ -102,68 +109,92 @@ fn registry_place(name: &str) -> Result<Location, &'static str> {
         }
         _ => (host, repository.to_owned()),
     };
-    match is_repository(&repository) {
-        true => Ok(Location::Registry { host, repository }),
-        false => Err("a repository has up to 255 lower-case letters and digits, joined by . _ - or /"),
+    if !is_repository(&repository) {
+        return Err("a repository has up to 255 lower-case letters and digits, joined by . _ - or /");
     }
+    Ok(Location::Registry { host, repository })
 }
 
-type Local = fn(PathBuf) -> Location;
+const SCHEMES: [&str; 3] = ["oci:", "oci-archive:", "docker-archive:"];
 
-const SCHEMES: [(&str, Local); 3] =
-    [("oci:", Location::Layout), ("oci-archive:", Location::OciArchive), ("docker-archive:", Location::DockerArchive)];
-
-/// Splits off what stands where a tag would.
+/// Splits at the last `:`, if no `/` follows it.
 fn split_tag(text: &str) -> Option<(&str, &str)> {
     text.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'))
 }
 
-fn parse(text: &str) -> Result<Reference, &'static str> {
-    let local = SCHEMES.into_iter().find_map(|(scheme, location)| Some((location, text.strip_prefix(scheme)?)));
-    let rest = match local {
-        Some((_, rest)) => rest,
-        None => text.strip_prefix("docker://").or(text.strip_prefix("oci://")).unwrap_or(text),
-    };
-    // `oci://host/repo` names a registry, as it does in Helm and Flux.
-    let (local, rest) = match text.strip_prefix("oci://").filter(|rest| !rest.starts_with('/')) {
-        Some(rest) => (None, rest),
-        None => (local.map(|(location, _)| location), rest),
-    };
-    if local.is_none() && rest.contains("://") {
-        return Err("leave out the URL scheme");
-    }
-    let (rest, digest) = match rest.rsplit_once('@') {
-        // A folder may have `@` in its name.
-        Some((_, after)) if local.is_some() && !after.starts_with("sha256:") && !after.starts_with("sha512:") => {
-            (rest, None)
-        }
-        Some((rest, digest)) => {
-            (rest, Some(digest.parse().map_err(|_| "a digest is sha256: and 64 lower-case hex digits")?))
-        }
-        None => (rest, None),
-    };
-    // A `docker save` file names its images in full, as in `docker-archive:FILE:repo/name:tag`.
-    if let Some((path, name)) = rest.split_once(':').filter(|_| text.starts_with("docker-archive:")) {
-        if path.is_empty() || name.is_empty() {
-            return Err("the path or the image's name is empty");
-        }
-        return Ok(Reference { location: Location::DockerArchive(path.into()), tag: Some(name.to_owned()), digest });
-    }
-    let (name, tag) = match split_tag(rest) {
-        // `oci-archive:app:1.tar:` is the file `app:1.tar`, with no tag.
-        Some((path, "")) if local.is_some() && split_tag(path).is_some() => (path, None),
-        Some((name, tag)) => (name, Some(tag.to_owned())),
-        None => (rest, None),
-    };
-    if tag.as_deref().is_some_and(|tag| !is_tag(tag)) {
+fn parse_tag(text: &str) -> Result<String, &'static str> {
+    if !is_tag(text) {
         return Err("a tag has up to 128 letters, digits, dots, dashes and underscores");
     }
-    let location = match local {
-        Some(_) if name.is_empty() => return Err("the path is empty"),
-        Some(location) => location(name.into()),
-        None => registry_place(name)?,
+    Ok(text.to_owned())
+}
+
+fn parse_digest(text: &str) -> Result<Digest, &'static str> {
+    text.parse().map_err(|_| "a digest is sha256: and 64 lower-case hex digits")
+}
+
+fn parse(text: &str) -> Result<Reference, &'static str> {
+    // `oci://host/repo` names a registry, as it does in Helm and Flux.
+    if let Some(rest) = text.strip_prefix("oci://").filter(|rest| !rest.starts_with('/')) {
+        return parse_remote(rest);
+    }
+    match text.split_once(':') {
+        Some(("oci", rest)) => parse_local(rest, Location::Layout),
+        Some(("oci-archive", rest)) => parse_local(rest, Location::OciArchive),
+        Some(("docker-archive", rest)) => parse_docker_archive(rest),
+        _ => parse_remote(text.strip_prefix("docker://").unwrap_or(text)),
+    }
+}
+
+/// `[HOST/]REPOSITORY[:TAG][@DIGEST]`
+fn parse_remote(text: &str) -> Result<Reference, &'static str> {
+    if text.contains("://") {
+        return Err("leave out the URL scheme");
+    }
+    let (rest, digest) = match text.rsplit_once('@') {
+        Some((rest, digest)) => (rest, Some(parse_digest(digest)?)),
+        None => (text, None),
     };
-    Ok(Reference { location, tag, digest })
+    let (name, tag) = match split_tag(rest) {
+        Some((name, tag)) => (name, Some(parse_tag(tag)?)),
+        None => (rest, None),
+    };
+    Ok(Reference { location: parse_repository(name)?, tag, digest })
+}
+
+/// Splits a digest off a path. A folder may have `@` in its name, so only a known algorithm starts a digest.
+fn split_local_digest(text: &str) -> Result<(&str, Option<Digest>), &'static str> {
+    match text.rsplit_once('@') {
+        Some((rest, digest)) if digest.starts_with("sha256:") || digest.starts_with("sha512:") => {
+            Ok((rest, Some(parse_digest(digest)?)))
+        }
+        _ => Ok((text, None)),
+    }
+}
+
+/// `PATH[:TAG][@DIGEST]`
+fn parse_local(text: &str, location: fn(PathBuf) -> Location) -> Result<Reference, &'static str> {
+    let (rest, digest) = split_local_digest(text)?;
+    let (path, tag) = match split_tag(rest) {
+        // `oci-archive:app:1.tar:` is the file `app:1.tar`, with no tag.
+        Some((path, "")) if split_tag(path).is_some() => (path, None),
+        Some((path, tag)) => (path, Some(parse_tag(tag)?)),
+        None => (rest, None),
+    };
+    if path.is_empty() {
+        return Err("the path is empty");
+    }
+    Ok(Reference { location: location(path.into()), tag, digest })
+}
+
+/// `PATH[:NAME][@DIGEST]`. A `docker save` file names its images in full, as in `docker-archive:FILE:repo/name:tag`.
+fn parse_docker_archive(text: &str) -> Result<Reference, &'static str> {
+    let (rest, digest) = split_local_digest(text)?;
+    let Some((path, name)) = rest.split_once(':') else { return parse_local(text, Location::DockerArchive) };
+    if path.is_empty() || name.is_empty() {
+        return Err("the path or the image's name is empty");
+    }
+    Ok(Reference { location: Location::DockerArchive(path.into()), tag: Some(name.to_owned()), digest })
 }
 
 impl FromStr for Reference {
@@ -171,7 +202,7 @@ impl FromStr for Reference {
 
     fn from_str(text: &str) -> Result<Self> {
         parse(text.trim()).map_err(|cause| {
-            // What stands before an `@` may be a password.
+            // The text before an `@` may be a password.
             let shown = match text.split_once('@') {
                 Some((_, after)) if after.contains('/') => format!("…@{after}"),
                 _ => text.to_owned(),
@@ -198,7 +229,7 @@ impl fmt::Display for Location {
 impl fmt::Display for Reference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.location {
-            Location::Registry { host, .. } if SCHEMES.iter().any(|(scheme, _)| host.starts_with(scheme)) => {
+            Location::Registry { host, .. } if SCHEMES.iter().any(|scheme| host.starts_with(scheme)) => {
                 write!(f, "docker://{}", self.location)
             }
             Location::Layout(path) | Location::OciArchive(path)
@@ -208,8 +239,13 @@ impl fmt::Display for Reference {
             }
             location => write!(f, "{location}"),
         }?;
-        self.tag.iter().try_for_each(|tag| write!(f, ":{tag}"))?;
-        self.digest.iter().try_for_each(|digest| write!(f, "@{digest}"))
+        if let Some(tag) = &self.tag {
+            write!(f, ":{tag}")?;
+        }
+        if let Some(digest) = &self.digest {
+            write!(f, "@{digest}")?;
+        }
+        Ok(())
     }
 }
 
@@ -229,7 +265,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn normalises() {
+    fn short_forms_are_normalised() {
         let digest = Digest::of(b"");
         for (text, full) in [
             ("debian", "docker.io/library/debian"),
@@ -261,7 +297,7 @@ mod tests {
     }
 
     #[test]
-    fn refuses() {
+    fn malformed_references_are_refused() {
         for text in
             ["", "A/b", "a/../b", "a//b", "a:-x", "a@sha256:12", "https://r.example/a", "r.example:x/a", "oci:", "a._b"]
         {

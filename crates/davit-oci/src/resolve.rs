@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use davit_base::{Error, Result, units::Size};
 
+use crate::platform::Level;
 use crate::{Descriptor, Digest, Manifest, Platform, Source, media};
 
 /// Real indexes nest twice at most.
@@ -15,8 +16,10 @@ pub const MAX_INDEXES: usize = 256;
 /// The entries of all those indexes together, which are kept in memory.
 pub const MAX_ENTRIES: usize = 65_536;
 
-/// Their bytes together. An index can be large with one entry.
+/// The bytes of all those indexes together. An index can be large with one entry.
 pub const MAX_BYTES: u64 = 16 << 20;
+
+const MAX_PLATFORMS_IN_HINT: usize = 32;
 
 /// An image manifest that an index lists, at any depth.
 #[derive(Clone, Debug)]
@@ -26,44 +29,51 @@ pub struct Leaf {
     pub indexes: Vec<Manifest>,
 }
 
-/// The image manifests under `index`, in the order listed. Only indexes are fetched, and only those that `enter` accepts.
+/// The image manifests under `index`, in the order listed. Only indexes are fetched, and only those that `enter`
+/// accepts.
 pub async fn leaves(source: &dyn Source, index: &Manifest, enter: impl Fn(&Descriptor) -> bool) -> Result<Vec<Leaf>> {
-    let children = |indexes: Vec<Manifest>| -> Vec<Leaf> {
-        let listed = indexes.last().map(Manifest::manifests).unwrap_or_default();
-        listed
-            .iter()
-            .rev()
-            .map(|descriptor| Leaf { descriptor: descriptor.clone(), indexes: indexes.clone() })
-            .collect()
-    };
-    let (mut pending, mut found, mut opened) = (children(vec![index.clone()]), Vec::new(), HashSet::new());
-    let (mut listed, mut bytes) = (pending.len(), index.size());
-    while let Some(mut leaf) = pending.pop() {
-        if !media::is_index(&leaf.descriptor.media_type) {
-            found.push(leaf);
-        } else if enter(&leaf.descriptor) && opened.insert(leaf.descriptor.digest.clone()) {
-            if leaf.indexes.len() >= MAX_NESTING || opened.len() > MAX_INDEXES {
-                return Err(Error::invalid(format!(
-                    "index {} passes the limit of {MAX_INDEXES} nested indexes, {MAX_NESTING} deep",
-                    index.digest()
-                )));
-            }
-            let too_much =
-                |limit| Error::invalid(format!("index {} lists more than the limit of {limit}", index.digest()));
-            bytes = bytes.saturating_add(leaf.descriptor.size);
-            if bytes > MAX_BYTES {
-                return Err(too_much(format!("{} of indexes", Size(MAX_BYTES))));
-            }
-            let nested = source.child(&leaf.descriptor).await?;
-            listed += nested.manifests().len();
-            if listed > MAX_ENTRIES {
-                return Err(too_much(format!("{MAX_ENTRIES} entries")));
-            }
-            leaf.indexes.push(nested);
-            pending.extend(children(leaf.indexes));
+    let over_limit = |limit| Error::invalid(format!("index {} lists more than the limit of {limit}", index.digest()));
+    let mut pending = entries_in_reverse(&[], index);
+    let mut leaves = Vec::new();
+    let mut opened = HashSet::new();
+    let mut entries = pending.len();
+    let mut bytes = index.size();
+
+    while let Some(entry) = pending.pop() {
+        if !media::is_index(&entry.descriptor.media_type) {
+            leaves.push(entry);
+            continue;
         }
+        if !enter(&entry.descriptor) || !opened.insert(entry.descriptor.digest.clone()) {
+            continue;
+        }
+
+        if entry.indexes.len() >= MAX_NESTING || opened.len() > MAX_INDEXES {
+            return Err(Error::invalid(format!(
+                "index {} passes the limit of {MAX_INDEXES} nested indexes, {MAX_NESTING} deep",
+                index.digest()
+            )));
+        }
+        bytes = bytes.saturating_add(entry.descriptor.size);
+        if bytes > MAX_BYTES {
+            return Err(over_limit(format!("{} of indexes", Size(MAX_BYTES))));
+        }
+
+        let nested = source.child(&entry.descriptor).await?;
+        entries += nested.manifests().len();
+        if entries > MAX_ENTRIES {
+            return Err(over_limit(format!("{MAX_ENTRIES} entries")));
+        }
+        pending.extend(entries_in_reverse(&entry.indexes, &nested));
     }
-    Ok(found)
+    Ok(leaves)
+}
+
+/// The entries of `index`, last first, so that a stack gives them back in order.
+fn entries_in_reverse(parents: &[Manifest], index: &Manifest) -> Vec<Leaf> {
+    let indexes = [parents, std::slice::from_ref(index)].concat();
+    let entries = index.manifests().iter().rev();
+    entries.map(|descriptor| Leaf { descriptor: descriptor.clone(), indexes: indexes.clone() }).collect()
 }
 
 /// The path from `top` to the manifest that suits `platform` best: the indexes, outermost first, then that manifest.
@@ -72,24 +82,44 @@ pub async fn for_platform(source: &dyn Source, top: Manifest, platform: &Platfor
     if !top.is_index() {
         return Ok(vec![top]);
     }
-    let rank = |entry: &Descriptor| match &entry.platform {
-        Some(offered) => platform.rank(offered).map(Some),
-        None => Some(None),
+    let fit = |entry: &Descriptor| match &entry.platform {
+        Some(offered) => platform.rank(offered).map(Fit::Level),
+        None => Some(Fit::NoPlatform),
     };
-    let all = leaves(source, &top, |entry| rank(entry).is_some()).await?;
-    let suitable = all.iter().filter(|leaf| media::is_manifest_or_index(&leaf.descriptor.media_type));
+    let leaves = leaves(source, &top, |entry| fit(entry).is_some()).await?;
+
     // Of equals the first one wins, as image-spec asks, and `max_by_key` takes the last.
-    let best = suitable.rev().filter_map(|leaf| Some((rank(&leaf.descriptor)?, leaf))).max_by_key(|(rank, _)| *rank);
-    let Some((_, leaf)) = best else {
-        let offered = all.iter().filter_map(|leaf| leaf.descriptor.platform.as_ref()).filter(|p| p.os != "unknown");
-        let offered: Vec<String> = offered.take(32).map(Platform::to_string).collect();
-        let error = Error::not_found(format!("index {} has no manifest for {platform}", top.digest()));
-        return Err(match offered.is_empty() {
-            true => error,
-            false => error.hint(format!("choose with --platform among {}", offered.join(", "))),
-        });
-    };
-    open(source, leaf).await
+    let best = leaves
+        .iter()
+        .rev()
+        .filter(|leaf| media::is_manifest_or_index(&leaf.descriptor.media_type) && fit(&leaf.descriptor).is_some())
+        .max_by_key(|leaf| fit(&leaf.descriptor));
+    match best {
+        Some(leaf) => open(source, leaf).await,
+        None => Err(no_manifest_for(platform, &top, &leaves)),
+    }
+}
+
+/// How well an index's entry suits a platform, worst first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    NoPlatform,
+    Level(Level),
+}
+
+fn no_manifest_for(platform: &Platform, index: &Manifest, leaves: &[Leaf]) -> Error {
+    let error = Error::not_found(format!("index {} has no manifest for {platform}", index.digest()));
+    let offered: Vec<String> = leaves
+        .iter()
+        .filter_map(|leaf| leaf.descriptor.platform.as_ref())
+        .filter(|offered| offered.os != "unknown")
+        .take(MAX_PLATFORMS_IN_HINT)
+        .map(Platform::to_string)
+        .collect();
+    if offered.is_empty() {
+        return error;
+    }
+    error.hint(format!("choose with --platform among {}", offered.join(", ")))
 }
 
 /// The path from `index` to the manifest `digest`, which it must list at some depth.

@@ -5,11 +5,14 @@ use bytes::{Bytes, BytesMut};
 use davit_base::{Error, Result, units::Size};
 use futures_util::{TryStreamExt, stream};
 
-use crate::{Descriptor, Digest, Location, Manifest, Memory, Selector, Verifier};
+use crate::{Descriptor, Digest, Location, Manifest, Selector, Verifier};
 
 pub type ByteStream = stream::BoxStream<'static, Result<Bytes>>;
 
-/// Somewhere to read from. What is absent is an error of the kind `NotFound`.
+/// Gets a tag's manifest, if it has one, and returns the replacement, or `None` if the change is in it already.
+pub type TagChange<'a> = dyn Fn(Option<&Manifest>) -> Result<Option<Manifest>> + Send + Sync + 'a;
+
+/// Somewhere to read from. Absent content is an error of the kind `NotFound`.
 #[async_trait]
 pub trait Source: Send + Sync {
     fn location(&self) -> &Location;
@@ -35,9 +38,11 @@ pub trait Source: Send + Sync {
     async fn child(&self, descriptor: &Descriptor) -> Result<Manifest> {
         let manifest = self.manifest(&Selector::Digest(descriptor.digest.clone())).await?;
         if manifest.size() != descriptor.size {
-            let (digest, actual, listed) = (manifest.digest(), manifest.size(), descriptor.size);
             return Err(Error::verification(format!(
-                "manifest {digest} has {actual} bytes, but is listed with {listed}"
+                "manifest {} has {} bytes, but is listed with {}",
+                manifest.digest(),
+                manifest.size(),
+                descriptor.size
             )));
         }
         Ok(manifest)
@@ -58,13 +63,8 @@ pub trait Target: Source {
     /// whichever form the target keeps those in.
     async fn put_manifest(&self, manifest: &Manifest, tag: Option<&str>) -> Result<()>;
 
-    /// Changes what `tag` points to without losing another writer's change. `change` gets the tag's manifest, if
-    /// any, and returns its replacement, or `None` once its change is in there. It may be called several times.
-    async fn update_tag(
-        &self,
-        tag: &str,
-        change: &(dyn for<'m> Fn(Option<&'m Manifest>) -> Result<Option<Manifest>> + Send + Sync),
-    ) -> Result<()>;
+    /// Changes what `tag` points to without losing another writer's change. `change` may be called several times.
+    async fn update_tag(&self, tag: &str, change: &TagChange<'_>) -> Result<()>;
 
     /// Whether the target itself indexes referrers, with no fallback tag.
     async fn has_referrers_api(&self, subject: &Digest) -> Result<bool>;
@@ -76,39 +76,79 @@ pub trait Target: Source {
 
     /// Stores a small blob, unless it is there.
     async fn put_bytes(&self, media_type: &str, bytes: Bytes) -> Result<Descriptor> {
-        let from = Memory::new();
-        let blob = from.add_blob(media_type, bytes);
+        let blob = Descriptor::of(media_type, &bytes);
         if !self.has_blob(&blob).await? {
-            self.put_blob(&blob, &from).await?;
+            self.put_blob(&blob, &SingleBlob { location: Location::memory(), bytes }).await?;
         }
         Ok(blob)
     }
 }
 
-/// Passes a whole blob on, and fails where it does not match its descriptor. The last piece is held back until the
+/// The source from which [`Target::put_bytes`] has its target read.
+struct SingleBlob {
+    location: Location,
+    bytes: Bytes,
+}
+
+#[async_trait]
+impl Source for SingleBlob {
+    fn location(&self) -> &Location {
+        &self.location
+    }
+
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        Err(Error::not_found(format!("{} has no manifest {selector}", self.location)))
+    }
+
+    async fn blob(&self, _blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+        Ok(stream_from(&self.bytes, offset))
+    }
+
+    async fn referrers(&self, _subject: &Digest) -> Result<Vec<Descriptor>> {
+        Ok(Vec::new())
+    }
+
+    async fn config_referrers(&self, _subject: &Digest) -> Result<Vec<Descriptor>> {
+        Ok(Vec::new())
+    }
+
+    async fn tags(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+}
+
+/// A stream of `bytes` from `offset` on.
+pub(crate) fn stream_from(bytes: &Bytes, offset: u64) -> ByteStream {
+    let start = usize::try_from(offset).unwrap_or(usize::MAX).min(bytes.len());
+    Box::pin(stream::iter([Ok(bytes.slice(start..))]))
+}
+
+/// Passes a whole blob on, and fails where it does not match its descriptor. The last chunk is held back until the
 /// digest is known, so a consumer that counts bytes never sees a complete blob that is wrong.
 pub fn verified(bytes: ByteStream, blob: &Descriptor) -> ByteStream {
-    let (verifier, size) = (Verifier::new(blob.digest.clone(), Some(blob.size)), blob.size);
+    let size = blob.size;
+    let verifier = Verifier::new(blob.digest.clone(), Some(size));
     Box::pin(stream::try_unfold((bytes, verifier), move |(mut bytes, mut verifier)| async move {
-        let Some(piece) = bytes.try_next().await? else { return verifier.finish().map(|()| None) };
-        verifier.update(&piece)?;
+        let Some(chunk) = bytes.try_next().await? else { return verifier.finish().map(|()| None) };
+        verifier.update(&chunk)?;
         if verifier.seen() == size {
             verifier.finish()?;
         }
-        Ok(Some((piece, (bytes, verifier))))
+        Ok(Some((chunk, (bytes, verifier))))
     }))
 }
 
 /// A small blob, verified and in memory.
 pub async fn read_blob(source: &(impl Source + ?Sized), blob: &Descriptor, limit: u64) -> Result<Bytes> {
     if blob.size > limit {
-        let (size, limit) = (Size(blob.size), Size(limit));
-        return Err(Error::invalid(format!("blob {} has {size}, more than the limit of {limit}", blob.digest)));
+        let message = format!("blob {} has {}, more than the limit of {}", blob.digest, Size(blob.size), Size(limit));
+        return Err(Error::invalid(message));
     }
-    let mut pieces = verified(source.blob(blob, 0).await?, blob);
+
+    let mut chunks = verified(source.blob(blob, 0).await?, blob);
     let mut whole = BytesMut::new();
-    while let Some(piece) = pieces.try_next().await? {
-        whole.extend_from_slice(&piece);
+    while let Some(chunk) = chunks.try_next().await? {
+        whole.extend_from_slice(&chunk);
     }
     Ok(whole.freeze())
 }

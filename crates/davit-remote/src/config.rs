@@ -57,9 +57,11 @@ impl Default for NetworkConfig {
 }
 
 fn not_zero<'de, D: Deserializer<'de>>(from: D) -> Result<HumanDuration, D::Error> {
-    Some(HumanDuration::deserialize(from)?)
-        .filter(|span| !span.0.is_zero())
-        .ok_or_else(|| D::Error::custom("cannot be zero"))
+    let duration = HumanDuration::deserialize(from)?;
+    if duration.0.is_zero() {
+        return Err(D::Error::custom("cannot be zero"));
+    }
+    Ok(duration)
 }
 
 /// One `[registries."HOST"]` table of `davit.toml`.
@@ -81,7 +83,9 @@ pub struct RegistryConfig {
 }
 
 fn anchor<const N: usize>(paths: [&mut Option<PathBuf>; N], base: &Path) {
-    paths.into_iter().flatten().for_each(|path| *path = base.join(&*path));
+    for path in paths.into_iter().flatten() {
+        *path = base.join(&*path);
+    }
 }
 
 impl NetworkConfig {
@@ -107,7 +111,10 @@ pub(crate) enum Scheme {
 
 impl Scheme {
     pub fn name(self) -> &'static str {
-        if self == Self::Http { "http" } else { "https" }
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+        }
     }
 
     /// Splits `https://rest` into the scheme, if there is one, and the rest.
@@ -162,8 +169,8 @@ impl TryFrom<String> for ProxyUrl {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = Url::parse(&if text.contains("://") { text } else { format!("http://{text}") }).ok();
-        let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
+        let text = if text.contains("://") { text } else { format!("http://{text}") };
+        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         url.map(Self).ok_or("a proxy is an http:// or https:// URL")
     }
 }

@@ -1,225 +1,201 @@
 //! One registry host: which scheme it speaks, how it wants requests authorised, and whether it failed lately.
 //!
-//! Neither costs a request of its own. The first real request finds the scheme, and its 401 brings the challenge;
-//! later ones carry their token from the start. So no credential leaves before the scheme is settled.
+//! None of that costs a request of its own. The first real request finds the scheme, and its 401 brings the challenge;
+//! later requests carry their token from the start. So no credential leaves before the scheme is known.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use davit_base::{Error, ErrorKind, Result};
-use reqwest::header::{AUTHORIZATION, HeaderValue};
+use reqwest::header::AUTHORIZATION;
 use reqwest::{Method, StatusCode};
 use url::Url;
 
-use crate::auth::{Challenge, Grant};
-use crate::body::Answer;
-use crate::config::Scheme;
-use crate::failure::{Attempt, Failure};
-use crate::transport::{Request, Transport, is_loopback};
-use crate::{NetworkConfig, RegistryConfig, TlsFiles, credentials, lock};
+use crate::auth::{Access, Authorizer, Challenge, Refusal};
+use crate::config::{NetworkConfig, RegistryConfig, Scheme};
+use crate::error::Attempt;
+use crate::request::{Request, is_loopback};
+use crate::response::Response;
+use crate::sync::lock;
+use crate::tls::TlsFiles;
+use crate::transport::Transport;
 
 /// How long a host that failed is asked last, so that a dead mirror delays one request and not each.
 const PENALTY: Duration = Duration::from_secs(60);
 
-/// What a request needs access to.
-pub(crate) struct Access<'a> {
-    pub repository: &'a str,
-    pub push: bool,
-    /// Another repository to read, for a mount.
-    pub also_pull: Option<&'a str>,
-}
-
-impl Access<'_> {
-    fn scopes(&self) -> Vec<String> {
-        let own = format!("repository:{}:{}", self.repository, if self.push { "pull,push" } else { "pull" });
-        std::iter::once(own).chain(self.also_pull.map(|other| format!("repository:{other}:pull"))).collect()
-    }
-}
-
 /// How a host did within the last [`PENALTY`], best first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Health {
-    Well,
-    /// It broke off a download.
-    BrokeOff,
+    Healthy,
+    CutDownload,
     Down,
-}
-
-#[derive(Default)]
-struct Session {
-    challenge: Option<Challenge>,
-    /// By scopes.
-    grants: HashMap<Vec<String>, Grant>,
 }
 
 pub(crate) struct Endpoint {
     pub host: String,
     pub transport: Transport,
-    config: RegistryConfig,
-    /// The scheme to try first, and the one to try if the host does not speak that.
-    schemes: (Scheme, Option<Scheme>),
-    settled: OnceLock<Scheme>,
-    /// Held while a token is fetched, so that parallel requests share one.
-    session: tokio::sync::Mutex<Session>,
-    /// Where the last credential came from, for the hint after a refusal.
-    credential_origin: Mutex<Option<String>>,
-    failed: Mutex<Option<(Instant, Health)>>,
+    pub authorizer: Authorizer,
+    first_scheme: Scheme,
+    /// Tried if the host does not speak `first_scheme`.
+    second_scheme: Option<Scheme>,
+    /// The scheme over which the host first answered.
+    known_scheme: OnceLock<Scheme>,
+    last_failure: Mutex<Option<(Instant, Health)>>,
 }
 
 impl Endpoint {
     pub fn new(host: &str, scheme: Option<Scheme>, config: RegistryConfig, network: Arc<NetworkConfig>) -> Self {
-        let RegistryConfig { ca_file, cert_file, key_file, .. } = config.clone();
-        let has_tls_files = ca_file.is_some() || cert_file.is_some() || key_file.is_some();
-        let schemes = match scheme.or(config.plain_http.then_some(Scheme::Http)) {
+        let files = TlsFiles {
+            ca_file: config.ca_file.clone(),
+            cert_file: config.cert_file.clone(),
+            key_file: config.key_file.clone(),
+        };
+        let has_tls_files = files.ca_file.is_some() || files.cert_file.is_some() || files.key_file.is_some();
+        let on_loopback = base_url(Scheme::Http, host).is_ok_and(|url| is_loopback(&url));
+        let (first_scheme, second_scheme) = match scheme {
             Some(scheme) => (scheme, None),
+            None if config.plain_http => (Scheme::Http, None),
             None if has_tls_files => (Scheme::Https, None),
-            None if base(Scheme::Http, host).is_ok_and(|url| is_loopback(&url)) => (Scheme::Http, Some(Scheme::Https)),
+            None if on_loopback => (Scheme::Http, Some(Scheme::Https)),
             None => (Scheme::Https, network.allow_insecure_registry.then_some(Scheme::Http)),
         };
-        let insecure = network.allow_insecure_registry;
-        let transport = Transport::new(network, TlsFiles { ca_file, cert_file, key_file }).insecure(insecure);
-        let (settled, session, credential_origin, failed) = Default::default();
-        Self { host: host.to_owned(), transport, config, schemes, settled, session, credential_origin, failed }
+
+        Self {
+            host: host.to_owned(),
+            transport: Transport::for_registry(network, files),
+            authorizer: Authorizer::new(host, config),
+            first_scheme,
+            second_scheme,
+            known_scheme: OnceLock::new(),
+            last_failure: Mutex::default(),
+        }
     }
 
-    pub fn note(&self, health: Health) {
-        *lock(&self.failed) = Some((Instant::now(), health));
+    pub fn record_failure(&self, health: Health) {
+        *lock(&self.last_failure) = Some((Instant::now(), health));
     }
 
     pub fn health(&self) -> Health {
-        lock(&self.failed).filter(|(when, _)| when.elapsed() < PENALTY).map_or(Health::Well, |(_, health)| health)
-    }
-
-    fn scheme(&self) -> Scheme {
-        self.settled.get().copied().unwrap_or(self.schemes.0)
+        match *lock(&self.last_failure) {
+            Some((when, health)) if when.elapsed() < PENALTY => health,
+            _ => Health::Healthy,
+        }
     }
 
     /// A request for `path`, which follows `/v2/`.
     pub fn request(&self, method: Method, path: &str) -> Result<Request> {
-        let url = base(self.scheme(), &self.host)?.join(&format!("/v2/{path}"));
-        Ok(Request::new(method, url.map_err(|cause| Error::usage(format!("{}/{path}: {cause}", self.host)))?))
+        let scheme = self.known_scheme.get().copied().unwrap_or(self.first_scheme);
+        let url = base_url(scheme, &self.host)?.join(&format!("/v2/{path}"));
+        let url = url.map_err(|cause| Error::usage(format!("{}/{path}: {cause}", self.host)))?;
+        Ok(Request::new(method, url))
     }
 
-    /// Sends a request, and once more with a new credential if it is challenged. A refusal is a failure; any other
-    /// status is an answer.
-    pub async fn send(&self, request: Request, access: &Access<'_>) -> Attempt<Answer> {
-        let (mut request, mut answer) = self.send_finding_scheme(request, access).await?;
-        if answer.status() == StatusCode::UNAUTHORIZED && self.is_own(answer.url()) && self.is_own(&request.url) {
-            let rejected = request.private.remove(AUTHORIZATION);
-            let challenge = Challenge::of(&answer, &self.transport)?;
-            let header = self.authorization(access, challenge, rejected.as_ref()).await?;
-            if let Some(header) = header.filter(|header| Some(header) != rejected.as_ref()) {
-                answer.discard().await;
-                request.private.insert(AUTHORIZATION, header);
-                answer = self.transport.send(request).await?;
+    /// Sends a request, and once more with a new credential if it is challenged. Of all statuses, only 401 and 403
+    /// are failures.
+    pub async fn send(&self, request: Request, access: &Access<'_>) -> Attempt<Response> {
+        let (mut request, mut response) = match self.known_scheme.get() {
+            Some(scheme) => self.send_authorized(request, *scheme, access).await?,
+            None => self.send_first(request).await?,
+        };
+
+        if response.status() == StatusCode::UNAUTHORIZED && self.is_own(response.url()) && self.is_own(&request.url) {
+            let refusal = Refusal {
+                challenge: Challenge::of(&response, &self.transport)?,
+                rejected: request.private_headers.remove(AUTHORIZATION),
+            };
+            let header = self.authorizer.header(&self.transport, access, Some(&refusal)).await?;
+            if let Some(header) = header.filter(|header| Some(header) != refusal.rejected.as_ref()) {
+                response.discard().await;
+                request.private_headers.insert(AUTHORIZATION, header);
+                response = self.transport.send(request).await?;
             }
         }
-        match answer.status() {
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => answer.success().await.map_err(|f| self.explain(f)),
-            _ => Ok(answer),
+
+        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            return Err(self.authorizer.explain(response.into_failure().await));
         }
+        Ok(response)
     }
 
     /// Adds the credential that the registry is known to want, if the request goes to the registry itself.
     pub async fn authorize(&self, mut request: Request, access: &Access<'_>) -> Attempt<Request> {
-        if self.is_own(&request.url) {
-            request.private.extend(self.authorization(access, None, None).await?.map(|header| (AUTHORIZATION, header)));
+        if self.is_own(&request.url)
+            && let Some(header) = self.authorizer.header(&self.transport, access, None).await?
+        {
+            request.private_headers.insert(AUTHORIZATION, header);
         }
         Ok(request)
     }
 
-    /// Drops a grant that the registry turned down.
-    pub async fn forget(&self, access: &Access<'_>) {
-        self.session.lock().await.grants.remove(&access.scopes());
-    }
-
+    /// Whether `url` has the registry's own scheme, host and port.
     fn is_own(&self, url: &Url) -> bool {
-        self.settled.get().is_some_and(|scheme| base(*scheme, &self.host).is_ok_and(|own| own.origin() == url.origin()))
+        let Some(scheme) = self.known_scheme.get() else { return false };
+        base_url(*scheme, &self.host).is_ok_and(|own| own.origin() == url.origin())
     }
 
-    /// Gives the request back as it was sent.
-    async fn send_finding_scheme(&self, request: Request, access: &Access<'_>) -> Attempt<(Request, Answer)> {
-        let (first, second) = self.schemes;
-        let as_scheme = |scheme| {
-            let mut url = base(scheme, &self.host)?;
-            url.set_path(request.url.path());
-            url.set_query(request.url.query());
-            Ok::<_, Error>(Request { url, ..request.clone() })
-        };
-        if let Some(&scheme) = self.settled.get() {
-            // It may have been made before another request settled the scheme.
-            let early = scheme != first && request.url.origin() == base(first, &self.host)?.origin();
-            let request = self.authorize(if early { as_scheme(scheme)? } else { request }, access).await?;
-            return Ok((request.clone(), self.transport.send(request).await?));
+    /// Returns the request as it was sent, and its response.
+    async fn send_authorized(
+        &self,
+        mut request: Request,
+        scheme: Scheme,
+        access: &Access<'_>,
+    ) -> Attempt<(Request, Response)> {
+        // The request may have been made before another one found the scheme.
+        if scheme != self.first_scheme && request.url.origin() == base_url(self.first_scheme, &self.host)?.origin() {
+            request = self.with_scheme(&request, scheme)?;
         }
-        let (mut result, mut scheme) = (self.transport.hop(&request).await, first);
-        if let Some(second) = second.filter(|_| suggests_other_scheme(first, &result)) {
-            match self.transport.hop(&as_scheme(second)?).await {
-                Ok(answer) => (result, scheme) = (Ok(answer), second),
-                Err(failure) if failure.handshake || failure.kind() == ErrorKind::Usage => return Err(failure),
-                // The first scheme is ruled out, so what went wrong with the second is the news.
-                Err(failure) if failure.transient && !result.as_ref().is_err_and(|first| first.transient) => {
+        let request = self.authorize(request, access).await?;
+        let response = self.transport.send(request.clone()).await?;
+        Ok((request, response))
+    }
+
+    /// Finds the host's scheme with this request. Returns the request as it was sent, and its response.
+    async fn send_first(&self, request: Request) -> Attempt<(Request, Response)> {
+        let mut scheme = self.first_scheme;
+        let mut result = self.transport.send_once(&request).await;
+
+        if let Some(second_scheme) = self.second_scheme
+            && suggests_other_scheme(scheme, &result)
+        {
+            let first_is_ruled_out = !result.as_ref().is_err_and(|failure| failure.retryable);
+            match self.transport.send_once(&self.with_scheme(&request, second_scheme)?).await {
+                Ok(response) => {
+                    scheme = second_scheme;
+                    result = Ok(response);
+                }
+                Err(failure) if failure.is_tls_handshake() || failure.kind() == ErrorKind::Usage => {
                     return Err(failure);
                 }
+                Err(failure) if failure.retryable && first_is_ruled_out => return Err(failure),
                 Err(_) => {}
             }
         }
-        let (answer, request) = (result?, as_scheme(scheme)?);
-        self.settled.get_or_init(|| scheme);
-        Ok((request.clone(), self.transport.follow(request, answer).await?))
+
+        let response = result?;
+        self.known_scheme.get_or_init(|| scheme);
+        let request = self.with_scheme(&request, scheme)?;
+        let response = self.transport.follow_redirects(request.clone(), response).await?;
+        Ok((request, response))
     }
 
-    /// The header for `access`, from the cache unless that holds the `rejected` one.
-    async fn authorization(
-        &self,
-        access: &Access<'_>,
-        challenge: Option<(Challenge, Vec<String>)>,
-        rejected: Option<&HeaderValue>,
-    ) -> Attempt<Option<HeaderValue>> {
-        let mut session = self.session.lock().await;
-        let (key, (challenge, asked)) = (access.scopes(), challenge.unzip());
-        session.challenge = challenge.or(session.challenge.take());
-        let Some(challenge) = session.challenge.clone() else { return Ok(None) };
-        session.grants.retain(|scopes, grant| grant.is_fresh() && (*scopes != key || Some(&grant.header) != rejected));
-        if let Some(grant) = session.grants.get(&key) {
-            return Ok(Some(grant.header.clone()));
-        }
-        let mut scopes = key.clone();
-        scopes.extend(asked.into_iter().flatten().filter(|scope| !key.contains(scope)));
-        let found = credentials::find(&self.host, access.repository, &self.config, &self.transport.network).await?;
-        let (credential, origin) = found.map(|found| (found.credential, found.origin)).unzip();
-        *lock(&self.credential_origin) = origin;
-        let grant = challenge.answer(credential.as_ref(), &scopes, &self.transport).await;
-        let grant = grant.map_err(|failure| self.explain(failure))?;
-        session.grants.extend(grant.clone().map(|grant| (key, grant)));
-        Ok(grant.map(|grant| grant.header))
-    }
-
-    fn explain(&self, failure: Failure) -> Failure {
-        if failure.kind() != ErrorKind::Denied {
-            return failure;
-        }
-        let hint = match &*lock(&self.credential_origin) {
-            Some(origin) => {
-                format!("check the name, and that the credential from {origin} is valid and has this right")
-            }
-            None => format!("check the name, or log in, for example with `docker login {}`", self.host),
-        };
-        failure.map(|error| error.hint(hint))
+    fn with_scheme(&self, request: &Request, scheme: Scheme) -> Result<Request> {
+        let mut url = base_url(scheme, &self.host)?;
+        url.set_path(request.url.path());
+        url.set_query(request.url.query());
+        Ok(Request { url, ..request.clone() })
     }
 }
 
-fn base(scheme: Scheme, host: &str) -> Result<Url> {
+fn base_url(scheme: Scheme, host: &str) -> Result<Url> {
     let address = if host == "docker.io" { "registry-1.docker.io" } else { host };
     Url::parse(&format!("{}://{address}/", scheme.name())).map_err(|cause| Error::usage(format!("{host}: {cause}")))
 }
 
 /// A TLS port answers plain HTTP with 400, or hangs up. A plain port, asked for TLS, fails in any way but with a
 /// certificate: a bad certificate never leads to plain HTTP.
-fn suggests_other_scheme(tried: Scheme, result: &Attempt<Answer>) -> bool {
+fn suggests_other_scheme(tried: Scheme, result: &Attempt<Response>) -> bool {
     match result {
-        Ok(answer) => tried == Scheme::Http && answer.status() == StatusCode::BAD_REQUEST,
-        Err(failure) => failure.kind() == ErrorKind::Network && !failure.handshake,
+        Ok(response) => tried == Scheme::Http && response.status() == StatusCode::BAD_REQUEST,
+        Err(failure) => failure.kind() == ErrorKind::Network && !failure.is_tls_handshake(),
     }
 }

@@ -1,32 +1,24 @@
 //! For a protocol with its own rules about retries and redirects, such as OpAMP, over davit's TLS and proxy settings.
 
-use std::time::Duration;
-
 use davit_base::{Error, Result};
-use reqwest::header::HeaderMap;
 use url::Url;
 
-use crate::{Client, failure};
+use crate::client::Client;
+use crate::error::explain_connection;
+pub use crate::error::retry_after;
+pub use crate::request::redacted;
 
 /// The HTTP client for `url`. It follows no redirect and never retries.
 pub async fn client(client: &Client, url: &Url) -> Result<reqwest::Client> {
     if client.is_offline() {
         return Err(Error::usage(format!("{}: davit is offline", redacted(url))).hint("leave out --offline"));
     }
-    client.transport.client(url).await.cloned()
+    client.transport().client(url).await.cloned()
 }
 
-/// Says why a connection could not be made, or broke. `what` names the request.
-pub fn explain(what: &str, cause: reqwest::Error) -> Error {
-    failure::Failure::of_connection(what, cause).error
-}
-
-/// The pause that an answer asks for.
-pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    failure::retry_after(headers)
-}
-
-/// A URL without the parts that may hold a credential.
-pub fn redacted(url: &Url) -> String {
-    failure::redacted(url)
+/// Says why the connection for `request` could not be made, or broke.
+pub fn explain(request: &str, cause: reqwest::Error) -> Error {
+    let cause = cause.without_url();
+    let (error, _) = explain_connection(&request, &cause);
+    error.with_source(cause)
 }

@@ -5,29 +5,31 @@
 //! | Manifests with a `subject` | `referrers/<digest>` | `sha256-<hex>` (distribution-spec, "Referrers Tag Schema") |
 //! | Indexes with a `config` (Notary v2) | `manifests/<digest>/referrer-metadata` | `sha256-<hex>.nv2` |
 //!
-//! The second tag is davit's own, and `carrier` has its format.
+//! The second tag is davit's own, and `nv2_tag` has its format.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
-use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{Descriptor, Digest, Manifest, media};
 use reqwest::{Method, header::CONTENT_TYPE};
 use serde::{Deserialize, de::Error as _};
 use serde_json::{Value, json};
 
-use crate::body::Answer;
-use crate::failure::{Attempt, Failure, is_rejection};
-use crate::{carrier, location::RepositoryEndpoint, lock};
+use crate::auth::Action;
+use crate::error::{Attempt, Failure, is_rejection};
+use crate::repository_endpoint::RepositoryEndpoint;
+use crate::response::Response;
+use crate::sync::lock;
+use crate::{listing, nv2_tag};
 
 #[derive(Clone, Copy)]
-pub(crate) enum Kind {
+pub(crate) enum ReferrerKind {
     Subject,
     Config,
 }
 
-impl Kind {
+impl ReferrerKind {
     pub fn tag(self, subject: &Digest) -> String {
         match self {
             Self::Subject => subject.fallback_tag(),
@@ -35,83 +37,86 @@ impl Kind {
         }
     }
 
-    /// Whether this answer means that the registry has no such route. Hardly any has the Notary one, and they turn
-    /// it down in every way, so there a refusal says nothing about the content.
-    fn is_missing(self, failure: &Failure) -> bool {
-        failure.status.is_some_and(|status| match self {
+    /// Whether this failure means that the registry has no such route. Few registries have the Notary route, and the
+    /// rest reject it with all kinds of statuses.
+    fn route_is_missing(self, failure: &Failure) -> bool {
+        failure.status().is_some_and(|status| match self {
             Self::Subject => matches!(status.as_u16(), 400 | 404..=406 | 501),
             Self::Config => is_rejection(status) || status == 501,
         })
     }
 }
 
-impl RepositoryEndpoint {
-    pub async fn referrers(&self, kind: Kind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
-        let mut listed = match self.ask_route(kind, subject).await {
-            Ok(Some(first)) => match kind {
-                Kind::Subject => self.pages(first, referrers_page).await?,
-                Kind::Config => self.pages(first, metadata_page).await?,
-            },
-            Ok(None) => self.listed_at_tag(kind, subject).await?,
-            // Some registries refuse a route that they do not know. The refusal stands unless the tag does better.
-            Err(refusal) if refusal.kind() == ErrorKind::Denied => match self.listed_at_tag(kind, subject).await? {
-                none if none.is_empty() => return Err(refusal),
-                listed => listed,
-            },
-            Err(failure) => return Err(failure),
-        };
-        let mut seen = HashSet::new();
-        listed.retain(|entry| seen.insert(entry.digest.clone()));
-        Ok(listed)
+pub(crate) async fn list(at: &RepositoryEndpoint, kind: ReferrerKind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
+    let parse = match kind {
+        ReferrerKind::Subject => referrers_page,
+        ReferrerKind::Config => metadata_page,
+    };
+    let mut listed = match ask_route(at, kind, subject).await {
+        Ok(Some(first_page)) => listing::read_pages(&at.endpoint, &at.access(Action::Pull), first_page, parse).await?,
+        Ok(None) => listed_at_tag(at, kind, subject).await?,
+        // Some registries refuse a route that they do not know. The refusal stands unless the tag lists something.
+        Err(refusal) if refusal.kind() == ErrorKind::Denied => match listed_at_tag(at, kind, subject).await? {
+            listed if listed.is_empty() => return Err(refusal),
+            listed => listed,
+        },
+        Err(failure) => return Err(failure),
+    };
+
+    let mut seen = HashSet::new();
+    listed.retain(|entry| seen.insert(entry.digest.clone()));
+    Ok(listed)
+}
+
+/// The first page, or `None` if the registry has no such route.
+pub(crate) async fn ask_route(
+    at: &RepositoryEndpoint,
+    kind: ReferrerKind,
+    subject: &Digest,
+) -> Attempt<Option<Response>> {
+    let (lacks_route, path) = match kind {
+        ReferrerKind::Subject => (&at.lacks_referrers, format!("referrers/{subject}")),
+        ReferrerKind::Config => (&at.lacks_referrer_metadata, format!("manifests/{subject}/referrer-metadata")),
+    };
+    if lacks_route.load(Ordering::Relaxed) {
+        return Ok(None);
     }
 
-    /// The first page, or `None` if the registry has no such route.
-    pub async fn ask_route(&self, kind: Kind, subject: &Digest) -> Attempt<Option<Answer>> {
-        let (lacks, path): (&AtomicBool, _) = match kind {
-            Kind::Subject => (&self.lacks_referrers, format!("referrers/{subject}")),
-            Kind::Config => (&self.lacks_referrer_metadata, format!("manifests/{subject}/referrer-metadata")),
-        };
-        if lacks.load(Ordering::Relaxed) {
-            return Ok(None);
-        }
-        match self.send(self.request(Method::GET, &path)?).await {
-            // A front end may answer any path with its web page.
-            Ok(answer) if answer.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html")) => {}
-            Ok(answer) => return Ok(Some(answer)),
-            Err(failure) if !kind.is_missing(&failure) => return Err(failure),
-            // That may change with the next push.
-            Err(failure) if matches!(failure.code.as_deref(), Some("NAME_UNKNOWN" | "MANIFEST_UNKNOWN")) => {
-                return Ok(None);
-            }
-            Err(_) => {}
-        }
-        lacks.store(true, Ordering::Relaxed);
-        Ok(None)
+    match at.send(at.request(Method::GET, &path)?).await {
+        // A front end may answer any path with its web page.
+        Ok(response) if response.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html")) => {}
+        Ok(response) => return Ok(Some(response)),
+        Err(failure) if !kind.route_is_missing(&failure) => return Err(failure),
+        // The next push may create the repository or the manifest, so this answer is not remembered.
+        Err(failure) if matches!(failure.code(), Some("NAME_UNKNOWN" | "MANIFEST_UNKNOWN")) => return Ok(None),
+        Err(_) => {}
     }
+    lacks_route.store(true, Ordering::Relaxed);
+    Ok(None)
+}
 
-    async fn listed_at_tag(&self, kind: Kind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
-        let Some((list, _)) = self.tagged(&kind.tag(subject)).await? else { return Ok(Vec::new()) };
-        Ok(match kind {
-            Kind::Subject => list.manifests().to_vec(),
-            Kind::Config => {
-                let indexes = carrier::indexes(&list);
-                lock(&self.carried).extend(indexes.iter().map(|index| (index.digest.clone(), index.size)));
-                indexes
-            }
-        })
+async fn listed_at_tag(at: &RepositoryEndpoint, kind: ReferrerKind, subject: &Digest) -> Attempt<Vec<Descriptor>> {
+    let Some(fetched) = at.optional_manifest(&kind.tag(subject)).await? else { return Ok(Vec::new()) };
+    match kind {
+        ReferrerKind::Subject => Ok(fetched.manifest.manifests().to_vec()),
+        ReferrerKind::Config => {
+            let indexes = nv2_tag::indexes(&fetched.manifest);
+            lock(&at.nv2_index_sizes).extend(indexes.iter().map(|index| (index.digest.clone(), index.size)));
+            Ok(indexes)
+        }
     }
 }
 
-fn referrers_page(page: Bytes) -> serde_json::Result<Vec<Descriptor>> {
+fn referrers_page(page: &[u8]) -> serde_json::Result<Vec<Descriptor>> {
     #[derive(Deserialize)]
     struct Page {
         manifests: Option<Vec<Descriptor>>,
     }
-    Ok(serde_json::from_slice::<Page>(&page)?.manifests.unwrap_or_default())
+    Ok(serde_json::from_slice::<Page>(page)?.manifests.unwrap_or_default())
 }
 
 /// The route lists plain indexes too, under their own media type, and manifests with a `subject`. Both are left out.
-fn metadata_page(page: Bytes) -> serde_json::Result<Vec<Descriptor>> {
+fn metadata_page(page: &[u8]) -> serde_json::Result<Vec<Descriptor>> {
     #[derive(Deserialize)]
     struct Page {
         references: Option<Vec<Entry>>,
@@ -126,7 +131,7 @@ fn metadata_page(page: Bytes) -> serde_json::Result<Vec<Descriptor>> {
         #[serde(rename = "config-mediaType")]
         config_type: Option<String>,
     }
-    let entries = serde_json::from_slice::<Page>(&page)?.references.unwrap_or_default().into_iter();
+    let entries = serde_json::from_slice::<Page>(page)?.references.unwrap_or_default().into_iter();
     let has_config = |entry: &Entry| entry.config_type.as_deref().is_some_and(|kind| !media::is_index(kind));
     let describe = |entry: Entry| {
         let size = entry.size.as_u64().or_else(|| entry.size.as_str()?.parse().ok());

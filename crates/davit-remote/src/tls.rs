@@ -10,7 +10,7 @@ use rustls::{
 };
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::verifier::Verifier;
+use crate::verifier::CertificateVerifier;
 
 /// The first byte of every DER certificate and key, and of no PEM file.
 const DER_SEQUENCE: u8 = 0x30;
@@ -31,12 +31,15 @@ impl TlsFiles {
         self.client_config_with(None)
     }
 
-    pub(crate) fn client_config_with(&self, other_ca: Option<&Path>) -> Result<ClientConfig> {
+    pub(crate) fn client_config_with(&self, shared_ca: Option<&Path>) -> Result<ClientConfig> {
         let system = rustls_native_certs::load_native_certs();
-        system.errors.iter().for_each(|cause| tracing::debug!("skipping system roots: {cause}"));
-        let mut verifier = Verifier::default();
+        for cause in &system.errors {
+            tracing::debug!("skipping system roots: {cause}");
+        }
+
+        let mut verifier = CertificateVerifier::default();
         verifier.trust(system.certs);
-        for path in self.ca_file.as_deref().into_iter().chain(other_ca) {
+        for path in self.ca_file.as_deref().into_iter().chain(shared_ca) {
             if verifier.trust(certificates(path)?) == 0 {
                 return Err(Error::usage(format!("{} holds no valid certificate", path.display())));
             }
@@ -55,10 +58,10 @@ impl TlsFiles {
 
 /// Trusts nobody and reads nothing: for a client that speaks plain HTTP alone.
 pub(crate) fn unused_config() -> Result<ClientConfig> {
-    Ok(builder(Verifier::default())?.with_no_client_auth())
+    Ok(builder(CertificateVerifier::default())?.with_no_client_auth())
 }
 
-fn builder(verifier: Verifier) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+fn builder(verifier: CertificateVerifier) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let builder =
         ClientConfig::builder_with_provider(Arc::new(default_provider())).with_safe_default_protocol_versions();
     let builder = builder.map_err(|cause| Error::usage(format!("cannot set up TLS: {cause}")))?;
@@ -66,14 +69,14 @@ fn builder(verifier: Verifier) -> Result<ConfigBuilder<ClientConfig, WantsClient
 }
 
 fn identity(cert: &Path, key: &Path) -> Result<CertifiedKey> {
-    let wrong =
+    let unusable =
         |cause| Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.display(), key.display()));
     let chain = certificates(cert)?;
-    let identity =
-        CertifiedKey::new(chain, default_provider().key_provider.load_private_key(private_key(key)?).map_err(wrong)?);
+    let signing_key = default_provider().key_provider.load_private_key(private_key(key)?).map_err(unusable)?;
+    let identity = CertifiedKey::new(chain, signing_key);
     match identity.keys_match() {
-        Err(cause @ rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) => Err(wrong(cause)),
-        // The rest is for the server to judge: rustls cannot parse the version 1 that `openssl x509 -req` writes.
+        Err(cause @ rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) => Err(unusable(cause)),
+        // The server judges any other fault: rustls cannot parse the version 1 that `openssl x509 -req` writes.
         _ => Ok(identity),
     }
 }
@@ -98,8 +101,8 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
         Encoded::Der(bytes) => Some(vec![bytes.into()]),
         Encoded::Pem(text) => CertificateDer::pem_slice_iter(text.as_bytes()).map(|found| found.ok()).collect(),
     };
-    let wrong = || Error::usage(format!("{} holds no PEM or DER certificate, or a damaged one", path.display()));
-    found.filter(|found| !found.is_empty()).ok_or_else(wrong)
+    let unusable = || Error::usage(format!("{} holds no PEM or DER certificate, or a damaged one", path.display()));
+    found.filter(|found| !found.is_empty()).ok_or_else(unusable)
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {

@@ -1,200 +1,166 @@
 //! One HTTP request and its redirects: TLS, proxies, `--offline`, and which server gets to see which header.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use davit_base::{Error, Result, task, units::HumanDuration};
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
+use davit_base::{Error, Result, task};
+use reqwest::header::LOCATION;
 use reqwest::{Body, Method, NoProxy, Proxy, StatusCode, redirect};
 use tokio::sync::OnceCell;
-use url::{Host, Url};
+use url::Url;
 
-use crate::body::Answer;
-use crate::failure::{Attempt, Failure, redacted};
-use crate::{NetworkConfig, TlsFiles, tls};
+use crate::config::NetworkConfig;
+use crate::error::{Attempt, Failure};
+use crate::request::{Request, is_loopback, redacted};
+use crate::response::Response;
+use crate::tls::{self, TlsFiles};
 
 /// A registry needs one or two.
 const MAX_REDIRECTS: usize = 10;
 
-#[derive(Clone)]
-pub(crate) struct Request {
-    pub method: Method,
-    pub url: Url,
-    pub headers: HeaderMap,
-    /// Headers for the origin of `url` alone. A redirect to elsewhere drops them.
-    pub private: HeaderMap,
-    pub body: Option<Bytes>,
-    /// The body is a credential, so it follows no redirect to elsewhere.
-    pub private_body: bool,
-}
-
-impl Request {
-    pub fn new(method: Method, url: Url) -> Self {
-        Self { method, url, headers: HeaderMap::new(), private: HeaderMap::new(), body: None, private_body: false }
-    }
-
-    #[must_use]
-    pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.headers.insert(name, value);
-        self
-    }
-
-    #[must_use]
-    pub fn body(mut self, media_type: &'static str, body: Bytes) -> Self {
-        self.body = Some(body);
-        self.header(reqwest::header::CONTENT_TYPE, HeaderValue::from_static(media_type))
-    }
-
-    /// Method and URL, safe to show.
-    pub fn describe(&self) -> String {
-        format!("{} {}", self.method, redacted(&self.url))
-    }
-}
-
-/// Each of the clients is built when a request first needs it, so plain HTTP never pays for the system's roots.
+/// Each of the HTTP clients is built when a request first needs it, so plain HTTP never pays for the system's roots.
 pub(crate) struct Transport {
     pub network: Arc<NetworkConfig>,
     files: TlsFiles,
     /// Whether a redirect may lead to plain HTTP anywhere.
-    insecure: bool,
+    allow_downgrade: bool,
     loopback_plain: OnceCell<reqwest::Client>,
     loopback_tls: OnceCell<reqwest::Client>,
-    beyond: OnceCell<reqwest::Client>,
+    remote: OnceCell<reqwest::Client>,
 }
 
 impl Transport {
     pub fn new(network: Arc<NetworkConfig>, files: TlsFiles) -> Self {
-        let (loopback_plain, loopback_tls, beyond) = Default::default();
-        Self { network, files, insecure: false, loopback_plain, loopback_tls, beyond }
+        Self {
+            network,
+            files,
+            allow_downgrade: false,
+            loopback_plain: OnceCell::new(),
+            loopback_tls: OnceCell::new(),
+            remote: OnceCell::new(),
+        }
     }
 
-    #[must_use]
-    pub fn insecure(self, insecure: bool) -> Self {
-        Self { insecure, ..self }
+    /// A transport to which `--allow-insecure-registry` applies.
+    pub fn for_registry(network: Arc<NetworkConfig>, files: TlsFiles) -> Self {
+        Self { allow_downgrade: network.allow_insecure_registry, ..Self::new(network, files) }
     }
 
-    /// Sends a request and follows redirects. Any status is an answer.
-    pub async fn send(&self, request: Request) -> Attempt<Answer> {
-        let answer = self.hop(&request).await?;
-        self.follow(request, answer).await
+    /// Sends a request and follows redirects. No status is a failure.
+    pub async fn send(&self, request: Request) -> Attempt<Response> {
+        let response = self.send_once(&request).await?;
+        self.follow_redirects(request, response).await
     }
 
     /// Sends a request, and follows no redirect.
-    pub async fn hop(&self, request: &Request) -> Attempt<Answer> {
-        let patience = self.network.connect_timeout.0.saturating_add(self.network.idle_timeout.0);
-        let sent = self.send_once(request, request.body.clone().map(Body::from));
-        tokio::time::timeout(patience, sent).await.map_err(|_| silent(request, patience))?
+    pub async fn send_once(&self, request: &Request) -> Attempt<Response> {
+        let timeout = self.network.connect_timeout.0.saturating_add(self.network.idle_timeout.0);
+        let sent = self.send_with_body(request, request.body.clone().map(Body::from));
+        tokio::time::timeout(timeout, sent).await.map_err(|_| Failure::timed_out(&request.line(), timeout))?
     }
 
-    /// Follows the redirects that start with `answer`, if it is one.
-    pub async fn follow(&self, mut request: Request, mut answer: Answer) -> Attempt<Answer> {
-        let what = request.describe();
+    /// Follows the redirects that start with `response`, if it is one.
+    pub async fn follow_redirects(&self, mut request: Request, mut response: Response) -> Attempt<Response> {
+        let first = request.line();
         for _ in 0..MAX_REDIRECTS {
-            if !matches!(answer.status().as_u16(), 301..=303 | 307 | 308) {
-                return Ok(answer);
+            if !matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
+                return Ok(response);
             }
-            let next = self.location(&answer)?;
-            if answer.status() == StatusCode::SEE_OTHER && request.method != Method::HEAD {
-                (request.method, request.body) = (Method::GET, None);
+            let next = self.location(&response)?;
+            if response.status() == StatusCode::SEE_OTHER && request.method != Method::HEAD {
+                request.method = Method::GET;
+                request.body = None;
             }
             if next.origin() != request.url.origin() {
                 if request.private_body && request.body.is_some() {
-                    return Err(Error::network(format!("{what}: a credential cannot follow a redirect")).into());
+                    return Err(Error::network(format!("{first}: a credential cannot follow a redirect")).into());
                 }
-                request.private.clear();
+                request.private_headers.clear();
             }
-            answer.discard().await;
+
+            response.discard().await;
             request.url = next;
-            answer = self.hop(&request).await?;
+            response = self.send_once(&request).await?;
         }
-        Err(Error::network(format!("{what}: stopped after {MAX_REDIRECTS} redirects")).into())
+        Err(Error::network(format!("{first}: stopped after {MAX_REDIRECTS} redirects")).into())
     }
 
-    /// Sends a request with this body. It follows no redirect, and waits for the answer as long as the caller does.
-    pub async fn send_once(&self, request: &Request, body: Option<Body>) -> Attempt<Answer> {
-        let what = request.describe();
+    /// Sends a request with this body. It follows no redirect, and has no timeout.
+    pub async fn send_with_body(&self, request: &Request, body: Option<Body>) -> Attempt<Response> {
+        let line = request.line();
         if self.network.offline {
-            return Err(Error::network(format!("{what}: davit is offline")).hint("leave out --offline").into());
+            return Err(Error::network(format!("{line}: davit is offline")).hint("leave out --offline").into());
         }
-        let mut builder = self.client(&request.url).await?.request(request.method.clone(), request.url.clone());
-        builder = builder.headers(request.headers.clone()).headers(request.private.clone());
+
+        let client = self.client(&request.url).await?;
+        let mut builder = client
+            .request(request.method.clone(), request.url.clone())
+            .headers(request.headers.clone())
+            .headers(request.private_headers.clone());
         if let Some(body) = body {
             builder = builder.body(body);
         }
-        let response = builder.send().await.map_err(|cause| Failure::of_connection(&what, cause))?;
-        tracing::debug!("{what}: {}", response.status());
-        Ok(Answer::new(what, response, &self.network))
+
+        let response = builder.send().await.map_err(|cause| Failure::of_connection(&line, cause))?;
+        tracing::debug!("{line}: {}", response.status());
+        Ok(Response::new(line, response, &self.network))
     }
 
-    /// Where an answer's `Location` leads.
-    pub fn location(&self, answer: &Answer) -> Result<Url> {
-        let missing = || Error::network(format!("{}: {} with no Location", answer.what, answer.status()));
-        self.link(answer.url(), answer.header(LOCATION).ok_or_else(missing)?)
+    /// Where a response's `Location` leads.
+    pub fn location(&self, response: &Response) -> Result<Url> {
+        let missing = || Error::network(format!("{}: {} with no Location", response.request, response.status()));
+        self.resolve_link(response.url(), response.header(LOCATION).ok_or_else(missing)?)
     }
 
-    /// Where a server at `from` sends davit next, if that is no step down in security.
-    pub fn link(&self, from: &Url, target: &str) -> Result<Url> {
-        let wrong = |cause: &str| Error::network(format!("{} points to {cause}", redacted(from)));
+    /// Resolves a URL that the server at `from` named. One that is a step down in security is an error.
+    pub fn resolve_link(&self, from: &Url, target: &str) -> Result<Url> {
+        let points_to = |what: &str| Error::network(format!("{} points to {what}", redacted(from)));
         let to = from.join(target).ok().filter(|to| matches!(to.scheme(), "http" | "https"));
-        let to = to.ok_or_else(|| wrong("something that is no HTTP URL"))?;
-        let as_before = from.scheme() == "http" && (is_loopback(&to) || !is_loopback(from));
-        if to.scheme() == "https" || as_before || self.insecure {
-            return Ok(to);
+        let to = to.ok_or_else(|| points_to("something that is no HTTP URL"))?;
+
+        let leaves_loopback = is_loopback(from) && !is_loopback(&to);
+        let is_downgrade = to.scheme() == "http" && (from.scheme() == "https" || leaves_loopback);
+        if is_downgrade && !self.allow_downgrade {
+            let error = points_to(&format!("{}, which is plain HTTP", redacted(&to)));
+            return Err(error.hint("have the server point to an HTTPS URL"));
         }
-        Err(wrong(&format!("{}, which is plain HTTP", redacted(&to))).hint("have the server point to an HTTPS URL"))
+        Ok(to)
     }
 
     pub async fn client(&self, url: &Url) -> Result<&reqwest::Client> {
-        let direct = is_loopback(url);
-        let plain = direct && url.scheme() == "http";
-        let cell = match (direct, plain) {
-            (_, true) => &self.loopback_plain,
-            (true, false) => &self.loopback_tls,
-            (false, false) => &self.beyond,
-        };
-        cell.get_or_try_init(|| async {
-            let (files, ca_file) = (self.files.clone(), self.network.ca_file.clone());
-            let tls = match plain {
-                true => tls::unused_config()?,
-                false => task::blocking(move || files.client_config_with(ca_file.as_deref())).await?,
-            };
-            self.build(tls, direct)
-                .map_err(|cause| Error::usage(format!("cannot set up HTTP: {}", cause.without_url())))
-        })
-        .await
+        if !is_loopback(url) {
+            return self.remote.get_or_try_init(|| async { self.build(self.tls_config().await?, true) }).await;
+        }
+        if url.scheme() == "http" {
+            return self.loopback_plain.get_or_try_init(|| async { self.build(tls::unused_config()?, false) }).await;
+        }
+        self.loopback_tls.get_or_try_init(|| async { self.build(self.tls_config().await?, false) }).await
     }
 
-    fn build(&self, tls: rustls::ClientConfig, direct: bool) -> reqwest::Result<reqwest::Client> {
+    async fn tls_config(&self) -> Result<rustls::ClientConfig> {
+        let files = self.files.clone();
+        let shared_ca = self.network.ca_file.clone();
+        task::blocking(move || files.client_config_with(shared_ca.as_deref())).await
+    }
+
+    fn build(&self, tls: rustls::ClientConfig, use_proxy: bool) -> Result<reqwest::Client> {
+        let cannot_set_up = |cause: reqwest::Error| {
+            let cause = cause.without_url();
+            Error::usage(format!("cannot set up HTTP: {cause}")).with_source(cause)
+        };
+
         // HTTP/1.1 gives each layer a connection, and so a congestion window, of its own.
-        let builder = reqwest::Client::builder()
+        let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .http1_only()
             .redirect(redirect::Policy::none())
             .user_agent(concat!("davit/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(self.network.connect_timeout.0);
-        match &self.network.proxy {
-            _ if direct => builder.no_proxy(),
-            Some(proxy) => {
-                let exceptions = NoProxy::from_string(&self.network.no_proxy.join(","));
-                builder.proxy(Proxy::all(proxy.0.clone())?.no_proxy(exceptions))
-            }
-            None => builder,
+        if !use_proxy {
+            builder = builder.no_proxy();
+        } else if let Some(proxy) = &self.network.proxy {
+            let exceptions = NoProxy::from_string(&self.network.no_proxy.join(","));
+            builder = builder.proxy(Proxy::all(proxy.0.clone()).map_err(cannot_set_up)?.no_proxy(exceptions));
         }
-        .build()
-    }
-}
-
-pub(crate) fn silent(request: &Request, waited: Duration) -> Failure {
-    Failure::transient(format!("{}: no answer within {}", request.describe(), HumanDuration(waited)))
-}
-
-/// Goes by the name alone. No other name is looked up, since whoever runs its DNS decides where it leads.
-pub(crate) fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
-        None => false,
+        builder.build().map_err(cannot_set_up)
     }
 }

@@ -12,21 +12,21 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, Sign
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 
 #[derive(Debug)]
-pub(crate) struct Verifier {
+pub(crate) struct CertificateVerifier {
     roots: RootCertStore,
     certificates: Vec<CertificateDer<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Default for Verifier {
+impl Default for CertificateVerifier {
     fn default() -> Self {
         let algorithms = crypto::aws_lc_rs::default_provider().signature_verification_algorithms;
         Self { roots: RootCertStore::empty(), certificates: Vec::new(), algorithms }
     }
 }
 
-impl Verifier {
-    /// Returns how many of them are valid.
+impl CertificateVerifier {
+    /// Adds trusted certificates, and returns how many of them are valid.
     pub fn trust(&mut self, certificates: Vec<CertificateDer<'static>>) -> usize {
         let (valid, _) = self.roots.add_parsable_certificates(certificates.iter().cloned());
         self.certificates.extend(certificates);
@@ -34,7 +34,7 @@ impl Verifier {
     }
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for CertificateVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,

@@ -15,37 +15,39 @@ const MAX_ROUNDS: usize = 32;
 /// their own, the manifest keeps its digest.
 pub(super) async fn merge(target: &dyn Target, tag: &str, incoming: &Manifest) -> Result<()> {
     // A merged manifest needs a config blob of its own, which cannot be stored from inside `update_tag`.
-    let mut stored = None;
+    let mut stored_config = None;
     for _ in 0..MAX_ROUNDS {
-        let wanted = Mutex::new(None);
+        let needed_config = Mutex::new(None);
         let change = |current: Option<&Manifest>| {
             let Some(current) = current else { return Ok(Some(incoming.clone())) };
-            if missing(incoming, current).next().is_none() {
+            if missing_layers(incoming, current).next().is_none() {
                 return Ok(None);
             }
-            if missing(current, incoming).next().is_none() {
+            if missing_layers(current, incoming).next().is_none() {
                 return Ok(Some(incoming.clone()));
             }
-            let layers: Vec<&Descriptor> = current.layers().iter().chain(missing(incoming, current)).collect();
+
+            let layers: Vec<&Descriptor> = current.layers().iter().chain(missing_layers(incoming, current)).collect();
             let config = config_of(&layers);
             let descriptor = Descriptor::of(media::CONFIG, config.as_bytes());
-            if stored.as_ref() != Some(&descriptor) {
-                *wanted.lock().unwrap_or_else(PoisonError::into_inner) = Some(config);
+            if stored_config.as_ref() != Some(&descriptor) {
+                *needed_config.lock().unwrap_or_else(PoisonError::into_inner) = Some(config);
                 return Ok(None);
             }
             let merged =
                 json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": descriptor, "layers": layers});
             Manifest::from_json(&merged).map(Some)
         };
+
         target.update_tag(tag, &change).await?;
-        let Some(config) = wanted.into_inner().unwrap_or_else(PoisonError::into_inner) else { return Ok(()) };
-        stored = Some(target.put_bytes(media::CONFIG, config.into()).await?);
+        let Some(config) = needed_config.into_inner().unwrap_or_else(PoisonError::into_inner) else { return Ok(()) };
+        stored_config = Some(target.put_bytes(media::CONFIG, config.into()).await?);
     }
     Err(Error::network(format!("{}:{tag} changed under each of {MAX_ROUNDS} merges", target.location())))
 }
 
 /// The layers of `from` that `within` lacks. Two signatures of one payload differ only in their annotations.
-fn missing<'a>(from: &'a Manifest, within: &'a Manifest) -> impl Iterator<Item = &'a Descriptor> {
+fn missing_layers<'a>(from: &'a Manifest, within: &'a Manifest) -> impl Iterator<Item = &'a Descriptor> {
     from.layers().iter().filter(|layer| !within.layers().contains(layer))
 }
 

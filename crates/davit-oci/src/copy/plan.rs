@@ -12,7 +12,8 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use davit_base::{Error, ErrorKind, Result, units::Size};
 use tokio::sync::OnceCell;
 
-use super::{Options, in_parallel};
+use super::options::Options;
+use super::parallel::in_parallel;
 use crate::media::annotation::SIDECAR_SUBJECT;
 use crate::{Descriptor, Digest, Manifest, Selector, Source, is_tag, media};
 
@@ -20,10 +21,27 @@ use crate::{Descriptor, Digest, Manifest, Selector, Source, is_tag, media};
 const MAX_MANIFESTS: usize = 10_000;
 const MAX_MANIFEST_BYTES: u64 = 256 << 20;
 
-/// Cosign's tags, and whether each is a set that the target may have its own entries in. It reads one SBOM only.
-const COSIGN_TAGS: [(&str, bool); 3] = [(".sig", true), (".att", true), (".sbom", false)];
+struct CosignTag {
+    suffix: &'static str,
+    /// The tag holds a set, to which a copy must add. Cosign reads one SBOM only.
+    merge: bool,
+}
 
-const SIDECARS: [(&str, &str); 2] = [("-lock", media::LOCK), ("-policy", media::POLICY_BUNDLE)];
+const COSIGN_TAGS: [CosignTag; 3] = [
+    CosignTag { suffix: ".sig", merge: true },
+    CosignTag { suffix: ".att", merge: true },
+    CosignTag { suffix: ".sbom", merge: false },
+];
+
+struct SidecarKind {
+    suffix: &'static str,
+    layer_type: &'static str,
+}
+
+const SIDECARS: [SidecarKind; 2] = [
+    SidecarKind { suffix: "-lock", layer_type: media::LOCK },
+    SidecarKind { suffix: "-policy", layer_type: media::POLICY_BUNDLE },
+];
 
 #[derive(Default)]
 pub(super) struct Plan {
@@ -32,19 +50,20 @@ pub(super) struct Plan {
     /// How many of them are attachments.
     pub referrers: usize,
     /// Attachments by the tag that they get at the target.
-    pub tags: BTreeMap<String, Tagged>,
+    pub tags: BTreeMap<String, TaggedManifest>,
 }
 
-pub(super) struct Tagged {
+pub(super) struct TaggedManifest {
     pub manifest: Manifest,
+    /// Its layers are added to those that the tag has at the target.
     pub merge: bool,
 }
 
-/// Why a manifest is in the plan. Later ones bring more along.
+/// Why a manifest is in the plan. A later role brings more along than an earlier one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Role {
     /// Only because a Notary v2 signature lists it too, or with referrers turned off: its content alone.
-    Bare,
+    ContentOnly,
     /// With its own signatures and referrers.
     Attachment,
     /// The top manifest and what it lists: with sidecars as well.
@@ -74,32 +93,32 @@ enum Found {
     Nothing,
     Steps(Vec<Step>),
     Manifest(Manifest, Role),
-    Tagged(String, Tagged),
+    Tagged(String, TaggedManifest),
 }
 
 impl Plan {
     pub async fn new(source: &dyn Source, top: &Manifest, options: &Options) -> Result<Self> {
         let finder = Finder { source, tags: OnceCell::new() };
         let mut walk = Walk::default();
-        walk.add(top.clone(), if options.referrers { Role::Image } else { Role::Bare });
+        walk.add(top.clone(), if options.referrers { Role::Image } else { Role::ContentOnly });
         if let Some(from) = options.source_tag.as_deref().filter(|_| options.referrers) {
-            walk.steps.extend(sidecars(from, options.tag.as_deref(), top.digest()));
+            walk.steps.extend(sidecar_steps(from, options.tag.as_deref(), top.digest()));
         }
         while !walk.steps.is_empty() {
             // In batches, so that the limits stop a wide graph before it is all in memory.
             let batch = walk.steps.len().min(options.jobs.max(1) * 4);
-            let steps: Vec<_> = walk.steps.drain(..batch).map(|step| finder.take(step)).collect();
+            let steps: Vec<_> = walk.steps.drain(..batch).map(|step| finder.run(step)).collect();
             for found in in_parallel(options.jobs, steps.into_iter()).await? {
-                walk.note(found)?;
+                walk.record(found)?;
             }
         }
         Ok(walk.plan)
     }
 
-    /// Each once, largest first, so that the longest transfer does not start last.
+    /// Each blob once, largest first, so that the longest transfer does not start last.
     pub fn blobs(&self) -> Vec<&Descriptor> {
         let mut blobs: Vec<&Descriptor> = self.manifests.iter().flat_map(Manifest::all_blobs).collect();
-        // Of two that differ only in URLs the one without stays, since that one must not be left out.
+        // Of two descriptors that differ only in their URLs, the one with none is kept: its blob must not be skipped.
         blobs.sort_by_key(|&blob| (std::cmp::Reverse(blob.size), &blob.digest, blob.urls.len()));
         blobs.dedup_by_key(|blob| (blob.size, blob.digest.clone()));
         blobs
@@ -111,8 +130,8 @@ fn is_sidecar(manifest: &Manifest, layer_type: &str) -> bool {
 }
 
 /// With no tag at the target, or one too long for the suffix, a sidecar is named after the digest.
-fn sidecars(from: &str, to: Option<&str>, image: &Digest) -> Vec<Step> {
-    let step = |(suffix, layer_type): (&str, &'static str)| {
+fn sidecar_steps(from: &str, to: Option<&str>, image: &Digest) -> Vec<Step> {
+    let step = |SidecarKind { suffix, layer_type }| {
         let to = to.map(|to| format!("{to}{suffix}")).filter(|to| is_tag(to));
         let to = to.unwrap_or_else(|| format!("{}{suffix}", image.fallback_tag()));
         let from = Some(format!("{from}{suffix}")).filter(|from| is_tag(from))?;
@@ -132,7 +151,7 @@ struct Walk {
 }
 
 impl Walk {
-    fn note(&mut self, found: Found) -> Result<()> {
+    fn record(&mut self, found: Found) -> Result<()> {
         match found {
             Found::Nothing => {}
             Found::Steps(steps) => self.steps.extend(steps),
@@ -160,21 +179,25 @@ impl Walk {
             return;
         }
         self.roles.insert(digest.clone(), role);
-        let inherited = if role == Role::Attachment && manifest.config().is_some() { Role::Bare } else { role };
+
+        let inherited = if role == Role::Attachment && manifest.config().is_some() { Role::ContentOnly } else { role };
         for child in manifest.manifests().iter().filter(|entry| entry.is_manifest()) {
-            let known = inherited == Role::Bare && self.roles.contains_key(&child.digest);
+            let known = inherited == Role::ContentOnly && self.roles.contains_key(&child.digest);
             if !known && self.asked.insert((child.digest.clone(), child.size, inherited)) {
                 self.steps.push_back(Step::Child(child.clone(), inherited));
             }
         }
+
         if role >= Role::Attachment {
             self.steps.extend([Step::ListReferrers(digest.clone()), Step::ListConfigReferrers(digest.clone())]);
-            let tag = |suffix| format!("{}{suffix}", digest.fallback_tag());
-            self.steps.extend(COSIGN_TAGS.map(|(suffix, merge)| Step::Cosign { tag: tag(suffix), merge }));
+            for CosignTag { suffix, merge } in COSIGN_TAGS {
+                self.steps.push_back(Step::Cosign { tag: format!("{}{suffix}", digest.fallback_tag()), merge });
+            }
         }
         if role == Role::Image {
-            self.steps.extend(sidecars(&digest.fallback_tag(), None, &digest));
+            self.steps.extend(sidecar_steps(&digest.fallback_tag(), None, &digest));
         }
+
         if before.is_none() {
             self.bytes += manifest.size();
             self.plan.referrers += usize::from(role == Role::Attachment);
@@ -190,7 +213,7 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    async fn take(&self, step: Step) -> Result<Found> {
+    async fn run(&self, step: Step) -> Result<Found> {
         let optional = !matches!(step, Step::Child(..));
         self.find(step).await.map_err(|error| match error.kind() {
             ErrorKind::Denied | ErrorKind::InvalidContent if optional => {
@@ -209,7 +232,7 @@ impl Finder<'_> {
             Step::ListReferrers(subject) => steps(self.source.referrers(&subject).await?, subject),
             Step::ListConfigReferrers(subject) => steps(self.source.config_referrers(&subject).await?, subject),
             Step::Referrer(entry, subject) => match self.source.child(&entry).await {
-                Ok(manifest) if super::names(&manifest).any(|named| *named == subject) => {
+                Ok(manifest) if manifest.linked_digests().any(|linked| *linked == subject) => {
                     Found::Manifest(manifest, Role::Attachment)
                 }
                 Err(error) if !error.is_not_found() => return Err(error),
@@ -219,17 +242,17 @@ impl Finder<'_> {
                     Found::Nothing
                 }
             },
-            Step::Cosign { tag, merge } => match self.tagged(&tag).await? {
-                Some(manifest) => Found::Tagged(tag, Tagged { manifest, merge }),
+            Step::Cosign { tag, merge } => match self.optional_manifest(&tag).await? {
+                Some(manifest) => Found::Tagged(tag, TaggedManifest { manifest, merge }),
                 None => Found::Nothing,
             },
             // The tag may be an image's own, or be left from an image that had this tag before.
-            Step::Sidecar { from, to, layer_type, image } => match self.tagged(&from).await? {
+            Step::Sidecar { from, to, layer_type, image } => match self.optional_manifest(&from).await? {
                 Some(manifest)
                     if is_sidecar(&manifest, layer_type)
                         && manifest.annotation(SIDECAR_SUBJECT).is_none_or(|subject| subject == image.as_str()) =>
                 {
-                    Found::Tagged(to, Tagged { manifest, merge: false })
+                    Found::Tagged(to, TaggedManifest { manifest, merge: false })
                 }
                 _ => Found::Nothing,
             },
@@ -237,7 +260,7 @@ impl Finder<'_> {
     }
 
     /// Artifactory refuses a tag that does not exist, so a refusal counts as absence if the list of tags agrees.
-    async fn tagged(&self, tag: &str) -> Result<Option<Manifest>> {
+    async fn optional_manifest(&self, tag: &str) -> Result<Option<Manifest>> {
         match self.source.manifest(&Selector::Tag(tag.to_owned())).await {
             Err(error) if error.is_not_found() => Ok(None),
             Err(refusal) if refusal.kind() == ErrorKind::Denied => {

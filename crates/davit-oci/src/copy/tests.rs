@@ -2,7 +2,7 @@ use davit_base::ErrorKind;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::{Memory, media, read_blob};
+use crate::{Descriptor, Digest, Memory, media, read_blob};
 
 /// A manifest with one layer, and the fields of `extra`.
 fn artifact(at: &Memory, layer_type: &str, content: &str, extra: Value, tag: Option<&str>) -> Manifest {

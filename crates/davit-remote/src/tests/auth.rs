@@ -29,20 +29,22 @@ fn challenge(tokens: &str) -> Reply {
 /// A registry that wants the token `good` from `tokens`.
 fn bearer_registry(tokens: &Mock) -> Mock {
     let tokens = tokens.address.clone();
-    Mock::new(move |r| if r.header("authorization") == Some("Bearer good") { sound(r) } else { challenge(&tokens) })
+    Mock::new(move |r| if r.header("authorization") == Some("Bearer good") { healthy(r) } else { challenge(&tokens) })
 }
 
 fn basic_registry(pair: &str, then: impl Fn(&Request) -> Reply + Send + Sync + 'static) -> Mock {
     let wanted = basic(pair);
-    Mock::new(move |request| match request.header("authorization") == Some(&wanted) {
-        true => then(request),
-        false => refusal(401, "UNAUTHORIZED").header("WWW-Authenticate", "Basic realm=\"ecr\""),
+    Mock::new(move |request| {
+        if request.header("authorization") == Some(&wanted) {
+            return then(request);
+        }
+        refusal(401, "UNAUTHORIZED").header("WWW-Authenticate", "Basic realm=\"ecr\"")
     })
 }
 
 #[tokio::test]
 async fn an_open_registry_costs_one_request() {
-    let registry = Mock::new(sound);
+    let registry = Mock::new(healthy);
     pull_manifest(&logged_in(&registry, &json!({"HOST": {"username": "u", "password": "p"}})).0).await.unwrap();
     assert_eq!(registry.log(), ["GET /v2/team/app/manifests/v1"]);
     assert_eq!(registry.requests()[0].header("authorization"), None);
@@ -73,7 +75,7 @@ async fn renews_a_token_that_ran_out_even_with_no_challenge() {
     let now = Arc::clone(&valid);
     let registry = Mock::new(move |request| match request.header("authorization") {
         None => challenge(&realm),
-        Some(token) if token == format!("Bearer t{}", now.load(Ordering::SeqCst)) => sound(request),
+        Some(token) if token == format!("Bearer t{}", now.load(Ordering::SeqCst)) => healthy(request),
         Some(_) => reply(401, ""),
     });
     let from = source(&registry, "retries = 0");
@@ -150,7 +152,7 @@ async fn a_challenge_from_another_host_is_not_answered() {
 
 #[tokio::test]
 async fn a_refusal_names_the_credentials_file_and_a_new_login_is_picked_up() {
-    let registry = basic_registry("u:new", sound);
+    let registry = basic_registry("u:new", healthy);
     let (from, file) = logged_in(&registry, &json!({"HOST": {"username": "u", "password": "hunter2"}}));
     let error = pull_manifest(&from).await.unwrap_err();
     let expected =
@@ -164,7 +166,7 @@ async fn a_refusal_names_the_credentials_file_and_a_new_login_is_picked_up() {
 
 #[tokio::test]
 async fn picks_the_most_specific_entry_in_any_spelling() {
-    let registry = basic_registry("u:right", sound);
+    let registry = basic_registry("u:right", healthy);
     let (right, wrong) = (json!({"auth": STANDARD.encode("u:right\n")}), json!({"auth": STANDARD.encode("u:wrong")}));
     for auths in [
         json!({"https://HOST/v1/": right}),
@@ -183,13 +185,13 @@ async fn finds_docker_hub_under_dockers_own_key() {
     let auths = file(r#"{"auths": {"https://index.docker.io/v1/": {"username": "u", "password": "p"}}}"#);
     let network = NetworkConfig { auth_file: Some(auths.path().into()), ..NetworkConfig::default() };
     let found =
-        async |host| crate::credentials::find(host, "library/debian", &RegistryConfig::default(), &network).await;
+        async |host| crate::auth::credentials::find(host, "library/debian", &RegistryConfig::default(), &network).await;
     assert!(found("docker.io").await.unwrap().is_some() && found("docker.io.example").await.unwrap().is_none());
 }
 
 #[tokio::test]
 async fn reads_a_password_or_a_token_that_the_config_names() {
-    let (registry, secret) = (basic_registry("u:good", sound), file("\u{feff}good \r\n \r\n"));
+    let (registry, secret) = (basic_registry("u:good", healthy), file("\u{feff}good \r\n \r\n"));
     let table =
         |registry: &Mock, keys: &str| format!("[registries.'{}']\n{keys} = {:?}", registry.address, secret.path());
     pull_manifest(&source(&registry, &table(&registry, "username = 'u'\npassword_file"))).await.unwrap();

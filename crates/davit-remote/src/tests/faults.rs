@@ -18,15 +18,35 @@ async fn retries_what_is_transient_and_nothing_else() {
     }
     let registry = Mock::new(|request| match request.number {
         0 => reply(429, ""),
-        1 => sound(request).fault(Fault::Cut(10)),
-        _ => sound(request),
+        1 => healthy(request).fault(Fault::Cut(10)),
+        _ => healthy(request),
     });
     pull_manifest(&source(&registry, "")).await.unwrap();
 }
 
 #[tokio::test]
+async fn an_error_keeps_its_request_status_and_code() {
+    let registry = Mock::new(|_| refusal(429, "TOOMANYREQUESTS").header("Retry-After", 0));
+    let url = format!("http://me:secret@{}/key?signature=secret", registry.address);
+    let error = client("retries = 0").get(&url, 9).await.unwrap_err();
+
+    let http = error.find::<crate::HttpError>().unwrap();
+    assert_eq!(http.request.to_string(), format!("GET http://{}/key", registry.address));
+    assert_eq!(http.status, Some(reqwest::StatusCode::TOO_MANY_REQUESTS));
+    assert_eq!(http.code.as_deref(), Some("TOOMANYREQUESTS"));
+    assert!(http.retryable);
+}
+
+#[tokio::test]
+async fn a_refused_connection_keeps_its_errno() {
+    let error = client("retries = 0").get("http://127.0.0.1:1/", 9).await.unwrap_err();
+    assert_eq!(std::io::Error::from(error.errno().unwrap()).kind(), std::io::ErrorKind::ConnectionRefused);
+    assert_eq!(error.find::<crate::HttpError>().unwrap().status, None);
+}
+
+#[tokio::test]
 async fn honours_retry_after() {
-    let registry = Mock::new(|r| if r.number == 0 { reply(429, "").header("Retry-After", 1) } else { sound(r) });
+    let registry = Mock::new(|r| if r.number == 0 { reply(429, "").header("Retry-After", 1) } else { healthy(r) });
     let start = std::time::Instant::now();
     pull_manifest(&source(&registry, "")).await.unwrap();
     // A lower bound, which no load can break.
@@ -40,14 +60,14 @@ async fn honours_retry_after() {
 
 #[tokio::test]
 async fn resumes_after_more_cuts_than_it_has_retries() {
-    let registry = Mock::new(|request| sound(request).fault(Fault::Cut(70_000)));
+    let registry = Mock::new(|request| healthy(request).fault(Fault::Cut(70_000)));
     pull_blob(&source(&registry, "retries = 1")).await.unwrap();
     assert_eq!(offsets(&registry), [0, 70_000, 140_000, 210_000, 280_000]);
 }
 
 #[tokio::test]
 async fn gives_up_on_cuts_that_bring_next_to_nothing() {
-    let registry = Mock::new(|request| sound(request).fault(Fault::Cut(1)));
+    let registry = Mock::new(|request| healthy(request).fault(Fault::Cut(1)));
     assert_eq!(pull_blob(&source(&registry, "retries = 2")).await.unwrap_err().kind(), ErrorKind::Network);
     assert_eq!(offsets(&registry), [0, 1, 2]);
 }
@@ -61,7 +81,7 @@ async fn copes_with_any_answer_to_a_range() {
         0 => reply(200, &*CONTENT).unframed().fault(Fault::Cut(50_000)),
         1 => reply(200, &*CONTENT).fault(Fault::Cut(100_000)),
         2 => part(90_000, 200_000),
-        _ => sound(request),
+        _ => healthy(request),
     });
     pull_blob(&source(&registry, "")).await.unwrap();
     assert_eq!(offsets(&registry), [0, 50_000, 100_000, 200_000]);
@@ -75,7 +95,7 @@ async fn copes_with_any_answer_to_a_range() {
 #[tokio::test]
 async fn drops_a_stalled_or_trickling_body_and_resumes() {
     for fault in [Fault::Stall(1000), Fault::Trickle(1000)] {
-        let registry = Mock::new(move |r| if r.number == 0 { sound(r).fault(fault) } else { sound(r) });
+        let registry = Mock::new(move |r| if r.number == 0 { healthy(r).fault(fault) } else { healthy(r) });
         pull_blob(&source(&registry, "idle_timeout = '200ms'\nretries = 20")).await.unwrap();
         assert!(registry.log().len() > 1);
 
@@ -100,7 +120,7 @@ async fn a_mismatch_is_never_retried() {
         let error = pull_blob(&source(&registry, "")).await.unwrap_err();
         assert_eq!((error.kind(), registry.log().len()), (ErrorKind::Verification, 1));
     }
-    let registry = Mock::new(|request| sound(request).header("Docker-Content-Digest", Digest::of(b"other")));
+    let registry = Mock::new(|request| healthy(request).header("Docker-Content-Digest", Digest::of(b"other")));
     for selector in [Selector::Digest(Digest::of(b"other")), Selector::Default] {
         assert_eq!(source(&registry, "").manifest(&selector).await.unwrap_err().kind(), ErrorKind::Verification);
     }
@@ -120,14 +140,14 @@ async fn caps_sizes_and_redirects() {
 
 #[tokio::test]
 async fn a_pull_needs_no_head() {
-    let registry = Mock::new(|request| if request.method == "HEAD" { reply(401, "") } else { sound(request) });
+    let registry = Mock::new(|request| if request.method == "HEAD" { reply(401, "") } else { healthy(request) });
     pull_blob(&source(&registry, "")).await.unwrap();
     assert!(!client("").target(&registry.address, "a").has_blob(&blob()).await.unwrap());
 }
 
 #[tokio::test]
 async fn offline_sends_nothing() {
-    let (registry, (network, registries)) = (Mock::new(sound), config(""));
+    let (registry, (network, registries)) = (Mock::new(healthy), config(""));
     let client = Client::new(NetworkConfig { offline: true, ..network }, registries);
     let url = format!("http://{}/key", registry.address);
     for error in

@@ -8,7 +8,7 @@ fn through(origin: &Mock, mirrors: &[&Mock], more: &str) -> Arc<dyn Source> {
 #[tokio::test]
 async fn fails_over_in_order_and_then_avoids_the_dead() {
     let (dead, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| reply(404, "")));
-    let (good, origin) = (Mock::new(sound), Mock::new(sound));
+    let (good, origin) = (Mock::new(healthy), Mock::new(healthy));
     let from = through(&origin, &[&dead, &empty, &good], "");
     pull_manifest(&from).await.unwrap();
     pull_blob(&from).await.unwrap();
@@ -18,14 +18,14 @@ async fn fails_over_in_order_and_then_avoids_the_dead() {
 
 #[tokio::test]
 async fn a_cut_download_goes_on_from_the_next_host() {
-    let (mirror, origin) = (Mock::new(|request| sound(request).fault(Fault::Cut(1000))), Mock::new(sound));
+    let (mirror, origin) = (Mock::new(|request| healthy(request).fault(Fault::Cut(1000))), Mock::new(healthy));
     pull_blob(&through(&origin, &[&mirror], "")).await.unwrap();
     assert_eq!((offsets(&mirror), offsets(&origin)), (vec![0], vec![1000]));
 }
 
 #[tokio::test]
 async fn a_mirror_with_altered_content_ends_the_pull() {
-    let (mirror, origin) = (Mock::new(|_| reply(200, "{}")), Mock::new(sound));
+    let (mirror, origin) = (Mock::new(|_| reply(200, "{}")), Mock::new(healthy));
     let from = through(&origin, &[&mirror], "");
     assert_eq!(from.child(&manifest().descriptor()).await.unwrap_err().kind(), ErrorKind::Verification);
     assert_eq!(pull_blob(&from).await.unwrap_err().kind(), ErrorKind::Verification);
@@ -44,16 +44,16 @@ async fn only_the_origin_can_say_that_something_is_missing() {
 
 #[tokio::test]
 async fn a_mirror_is_retried_while_the_origin_is_down() {
-    let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { sound(request) });
+    let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { healthy(request) });
     pull_manifest(&through(&Mock::new(|_| reply(501, "")), &[&mirror], "")).await.unwrap();
-    let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { sound(request) });
+    let mirror = Mock::new(|request| if request.number < 2 { reply(503, "") } else { healthy(request) });
     pull_manifest(&through(&Mock::new(|_| reply(403, "")), &[&mirror], "")).await.unwrap();
 }
 
 #[tokio::test]
 async fn what_the_origin_lacks_is_resumed_from_a_mirror_but_not_sought_on_a_dead_one() {
     let (origin, dead) = (Mock::new(|_| reply(404, "")), Mock::new(|_| reply(503, "")));
-    let cutting = Mock::new(|request| sound(request).fault(Fault::Cut(200_000)));
+    let cutting = Mock::new(|request| healthy(request).fault(Fault::Cut(200_000)));
     pull_blob(&through(&origin, &[&cutting], "")).await.unwrap();
     let from = through(&origin, &[&dead], "");
     for _ in 0..3 {

@@ -34,8 +34,8 @@ fn manifest() -> Manifest {
     manifest_with(&json!({"layers": [blob()]}))
 }
 
-/// What a sound registry answers for [`manifest`] and [`blob`].
-fn sound(request: &Request) -> Reply {
+/// What a healthy registry answers for [`manifest`] and [`blob`].
+fn healthy(request: &Request) -> Reply {
     if request.target.contains("/blobs/") { ranged(request, &CONTENT) } else { reply(200, manifest().bytes()) }
 }
 

@@ -58,7 +58,7 @@ fn insecure(toml: &str) -> Client {
 #[tokio::test]
 async fn tls_on_loopback_is_found_and_verified() {
     let pki = Pki::new();
-    let registry = pki.serve(false, sound);
+    let registry = pki.serve(false, healthy);
     let from = source(&registry, &pki.trusted());
     futures_util::try_join!(pull_manifest(&from), pull_blob(&from)).unwrap();
     for client in [client(""), insecure("")] {
@@ -88,7 +88,7 @@ async fn a_self_signed_certificate_is_good_for_its_own_name_and_time_once_truste
         if trusted {
             pki.ca = pki.leaf.clone();
         }
-        let registry = pki.serve(false, sound);
+        let registry = pki.serve(false, healthy);
         assert_eq!(pull_manifest(&source(&registry, &pki.trusted())).await.is_ok(), good, "{name} {year} {trusted}");
     }
 }
@@ -96,7 +96,7 @@ async fn a_self_signed_certificate_is_good_for_its_own_name_and_time_once_truste
 #[tokio::test]
 async fn presents_a_client_certificate_in_any_saved_form() {
     let pki = Pki::new();
-    let server = pki.serve(true, sound);
+    let server = pki.serve(true, healthy);
     let table = format!("[registries.'{}']\n{}", server.address, pki.trusted());
     assert_eq!(pull_manifest(&source(&server, &table)).await.unwrap_err().kind(), ErrorKind::Network);
     let (cert, key) = (pki.leaf.pem(), pki.key.serialize_pem());
@@ -135,12 +135,12 @@ fn a_wrong_tls_file_is_named() {
 
 #[tokio::test]
 async fn plain_http_reads_no_tls_file() {
-    pull_manifest(&source(&Mock::new(sound), "ca_file = '/nonexistent'")).await.unwrap();
+    pull_manifest(&source(&Mock::new(healthy), "ca_file = '/nonexistent'")).await.unwrap();
 }
 
 #[tokio::test]
 async fn no_redirect_leads_from_https_to_http() {
-    let (pki, plain) = (Pki::new(), Mock::new(sound));
+    let (pki, plain) = (Pki::new(), Mock::new(healthy));
     let down = format!("http://{}/blobs/x", plain.address);
     let server = pki.serve(false, move |_| reply(302, "").header("Location", &down));
     let table = format!("[registries.'{}']\n{}", server.address, pki.trusted());
@@ -157,7 +157,7 @@ async fn no_redirect_leads_from_https_to_http() {
 
 /// Refuses tunnels, and answers plain requests itself.
 fn proxy() -> (Mock, String) {
-    let proxy = Mock::new(|request| if request.method == "CONNECT" { reply(502, "") } else { sound(request) });
+    let proxy = Mock::new(|request| if request.method == "CONNECT" { reply(502, "") } else { healthy(request) });
     let toml = format!("proxy = 'http://me:pw@{}'\nretries = 0\n", proxy.address);
     (proxy, toml)
 }
@@ -184,7 +184,7 @@ async fn plain_http_beyond_loopback_needs_permission() {
 #[tokio::test]
 async fn loopback_is_never_proxied_and_leads_to_no_plain_host_beyond() {
     let (proxy, toml) = proxy();
-    pull_manifest(&source(&Mock::new(sound), &toml)).await.unwrap();
+    pull_manifest(&source(&Mock::new(healthy), &toml)).await.unwrap();
     for (status, header, value) in
         [(307, "Location", "http://far.test/"), (401, "WWW-Authenticate", "Bearer realm=\"http://far.test/\"")]
     {

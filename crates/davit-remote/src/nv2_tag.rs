@@ -20,7 +20,7 @@ const CONFIG_TYPE: &str = "dev.davit.index.config-type";
 /// The content of the manifest's own config.
 pub(crate) const CONFIG: &[u8] = b"{}";
 
-/// The layers that carry `index`, whose config is `config`.
+/// The layers that hold `index`, whose config is `config`.
 pub(crate) fn layers(index: &Manifest, config: &Descriptor) -> [Descriptor; 2] {
     let annotations = [(INDEX_TYPE, index.media_type()), (CONFIG_TYPE, &config.media_type)];
     let annotations = annotations.map(|(key, value)| (key.to_owned(), value.to_owned())).into();
@@ -31,11 +31,11 @@ pub(crate) fn layers(index: &Manifest, config: &Descriptor) -> [Descriptor; 2] {
 }
 
 /// The manifest at the tag with `layers` added, or `None` if they are there.
-pub(crate) fn with_layers(carrier: Option<&Manifest>, layers: &[Descriptor; 2]) -> Result<Option<Manifest>> {
-    if let Some(other) = carrier.filter(|carrier| carrier.artifact_type() != Some(ARTIFACT_TYPE)) {
+pub(crate) fn with_layers(manifest: Option<&Manifest>, layers: &[Descriptor; 2]) -> Result<Option<Manifest>> {
+    if let Some(other) = manifest.filter(|manifest| manifest.artifact_type() != Some(ARTIFACT_TYPE)) {
         return Err(Error::invalid(format!("the .nv2 tag holds {}, which is no {ARTIFACT_TYPE}", other.digest())));
     }
-    let before = carrier.map(Manifest::layers).unwrap_or_default();
+    let before = manifest.map(Manifest::layers).unwrap_or_default();
     if before.contains(&layers[0]) {
         return Ok(None);
     }
@@ -49,11 +49,11 @@ pub(crate) fn with_layers(carrier: Option<&Manifest>, layers: &[Descriptor; 2]) 
     Manifest::from_json(&content).map(Some)
 }
 
-/// The indexes in a carrier, as a list of referrers has them.
-pub(crate) fn indexes(carrier: &Manifest) -> Vec<Descriptor> {
+/// The indexes that the manifest at the tag holds, as entries of a list of referrers.
+pub(crate) fn indexes(manifest: &Manifest) -> Vec<Descriptor> {
     let index = |layer: &Descriptor| {
         let index = Descriptor::new(layer.annotation(INDEX_TYPE)?, layer.digest.clone(), layer.size);
         Some(Descriptor { artifact_type: Some(layer.annotation(CONFIG_TYPE)?.to_owned()), ..index })
     };
-    carrier.layers().iter().filter(|layer| layer.media_type == INDEX_LAYER).filter_map(index).collect()
+    manifest.layers().iter().filter(|layer| layer.media_type == INDEX_LAYER).filter_map(index).collect()
 }

@@ -1,7 +1,7 @@
 //! Finds a registry's credential: in `davit.toml`, in podman's `auth.json`, in Docker's `config.json`, or through a
 //! credential helper that one of those names.
 //!
-//! Nothing is kept, so a long-running process sees a rotated password. Files are parsed as untyped JSON, because a
+//! Nothing is cached, so a long-running process sees a rotated password. Files are parsed as untyped JSON, because a
 //! typed parser's complaint would quote the value.
 
 use std::path::{Path, PathBuf};
@@ -12,14 +12,16 @@ use davit_base::{Error, Result, text};
 use serde_json::Value;
 use tokio::io::AsyncWriteExt;
 
-use crate::config::{Scheme, canonical_host};
-use crate::{NetworkConfig, RegistryConfig};
+use crate::config::{NetworkConfig, RegistryConfig, Scheme, canonical_host};
 
 /// Long enough to unlock a keychain at its prompt.
 const HELPER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The name under which Docker keeps Docker Hub's credential.
 const DOCKER_HUB: &str = "https://index.docker.io/v1/";
+
+/// The user name that marks a password as a refresh token.
+pub(crate) const REFRESH_TOKEN_USER: &str = "<token>";
 
 /// Has no `Debug`, so that it cannot end up in a log.
 pub(crate) enum Credential {
@@ -28,9 +30,8 @@ pub(crate) enum Credential {
         password: String,
     },
     /// An OAuth refresh token, to trade for access tokens.
-    Identity(String),
-    /// An access token.
-    Token(String),
+    RefreshToken(String),
+    AccessToken(String),
 }
 
 pub(crate) struct Found {
@@ -45,10 +46,10 @@ pub(crate) async fn find(
     registry: &RegistryConfig,
     network: &NetworkConfig,
 ) -> Result<Option<Found>> {
-    if let Some(found) = configured(host, registry)? {
+    if let Some(found) = from_config(host, registry)? {
         return Ok(Some(found));
     }
-    for path in network.auth_file.clone().map_or_else(usual_files, |path| vec![path]) {
+    for path in network.auth_file.clone().map_or_else(default_files, |path| vec![path]) {
         let content = text::read(&path)?;
         if content.trim().is_empty() {
             continue;
@@ -60,13 +61,13 @@ pub(crate) async fn find(
     Ok(None)
 }
 
-fn configured(host: &str, registry: &RegistryConfig) -> Result<Option<Found>> {
+fn from_config(host: &str, registry: &RegistryConfig) -> Result<Option<Found>> {
     let (credential, path) = match (&registry.username, &registry.password_file, &registry.token_file) {
         (None, None, None) => return Ok(None),
         (Some(name), Some(path), None) => {
-            (Credential::Password { username: name.clone(), password: secret(path)? }, path)
+            (Credential::Password { username: name.clone(), password: read_secret(path)? }, path)
         }
-        (None, None, Some(path)) => (Credential::Token(secret(path)?), path),
+        (None, None, Some(path)) => (Credential::AccessToken(read_secret(path)?), path),
         _ => {
             let table = format!("[registries.\"{host}\"]");
             return Err(Error::usage(format!("{table} needs either username and password_file, or token_file")));
@@ -75,8 +76,8 @@ fn configured(host: &str, registry: &RegistryConfig) -> Result<Option<Found>> {
     Ok(Some(Found { credential, origin: path.display().to_string() }))
 }
 
-/// White space around a secret is an editor's doing.
-fn secret(path: &Path) -> Result<String> {
+/// White space around the secret is dropped, since editors add it.
+fn read_secret(path: &Path) -> Result<String> {
     match text::read(path)?.trim() {
         "" => Err(Error::usage(format!("{} is empty", path.display()))),
         secret => Ok(secret.to_owned()),
@@ -84,7 +85,7 @@ fn secret(path: &Path) -> Result<String> {
 }
 
 /// In podman's order, which ends with Docker's file. A file that a variable names comes first.
-fn usual_files() -> Vec<PathBuf> {
+fn default_files() -> Vec<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let under = |name, file: &str| variable(name).map(|folder| folder.join(file));
     let docker = under("DOCKER_CONFIG", "config.json");
@@ -100,7 +101,7 @@ fn usual_files() -> Vec<PathBuf> {
 
 async fn in_file(file: &Value, path: &Path, host: &str, repository: &str) -> Result<Option<Found>> {
     let name = format!("{host}/{repository}");
-    if let Some(helper) = entries(&file["credHelpers"], &name).into_iter().find_map(filled) {
+    if let Some(helper) = entries(&file["credHelpers"], &name).into_iter().find_map(non_empty) {
         return Ok(from_helper(helper, host).await);
     }
     for entry in entries(&file["auths"], &name) {
@@ -108,7 +109,7 @@ async fn in_file(file: &Value, path: &Path, host: &str, repository: &str) -> Res
             return Ok(Some(Found { credential, origin: path.display().to_string() }));
         }
     }
-    match filled(&file["credsStore"]) {
+    match non_empty(&file["credsStore"]) {
         Some(helper) => Ok(from_helper(helper, host).await),
         None => Ok(None),
     }
@@ -130,45 +131,51 @@ fn entries<'a>(table: &'a Value, name: &str) -> Vec<&'a Value> {
     covering.into_iter().map(|(_, value)| value).collect()
 }
 
-fn filled(value: &Value) -> Option<&str> {
+fn non_empty(value: &Value) -> Option<&str> {
     value.as_str().filter(|text| !text.is_empty())
 }
 
 fn from_entry(entry: &Value) -> Result<Option<Credential>> {
-    if let Some(token) = filled(&entry["registrytoken"]) {
-        return Ok(Some(Credential::Token(token.to_owned())));
+    if let Some(token) = non_empty(&entry["registrytoken"]) {
+        return Ok(Some(Credential::AccessToken(token.to_owned())));
     }
-    if let Some(token) = filled(&entry["identitytoken"]) {
-        return Ok(Some(Credential::Identity(token.to_owned())));
+    if let Some(token) = non_empty(&entry["identitytoken"]) {
+        return Ok(Some(Credential::RefreshToken(token.to_owned())));
     }
-    let Some(auth) = filled(&entry["auth"]) else {
-        return Ok(filled(&entry["username"]).zip(entry["password"].as_str()).map(password));
+    let Some(auth) = non_empty(&entry["auth"]) else {
+        let pair = non_empty(&entry["username"]).zip(entry["password"].as_str());
+        return Ok(pair.map(|(username, secret)| password(username, secret)));
     };
     let auth: String = auth.chars().filter(|c| *c != '=' && !c.is_whitespace()).collect();
     let decoded = STANDARD_NO_PAD.decode(auth).ok().and_then(|bytes| String::from_utf8(bytes).ok());
     // `echo user:password | base64` leaves a line end in.
     match decoded.as_deref().and_then(|pair| pair.trim_end_matches(['\r', '\n']).split_once(':')) {
         Some(("", "")) => Ok(None),
-        Some(pair) => Ok(Some(password(pair))),
+        Some((username, secret)) => Ok(Some(password(username, secret))),
         None => Err(Error::usage("an `auth` value is not the base64 of USER:PASSWORD").hint("log in again")),
     }
 }
 
-fn password((username, password): (&str, &str)) -> Credential {
+fn password(username: &str, password: &str) -> Credential {
     Credential::Password { username: username.to_owned(), password: password.to_owned() }
 }
 
 /// A broken helper costs a warning, not the pull: public images need no credential.
 async fn from_helper(helper: &str, host: &str) -> Option<Found> {
     let program = format!("docker-credential-{helper}");
-    let asked = ask(&program, if host == "docker.io" { DOCKER_HUB } else { host });
+    let asked = run_helper(&program, if host == "docker.io" { DOCKER_HUB } else { host });
     let answer = tokio::time::timeout(HELPER_TIMEOUT, asked).await.unwrap_or_else(|_| Err("it gave no answer".into()));
-    let warn = |cause: &String| tracing::warn!("going on without the credential helper {program}: {cause}");
-    Some(Found { credential: answer.inspect_err(warn).ok()??, origin: program })
+    match answer {
+        Ok(credential) => credential.map(|credential| Found { credential, origin: program }),
+        Err(cause) => {
+            tracing::warn!("going on without the credential helper {program}: {cause}");
+            None
+        }
+    }
 }
 
 /// Runs `get` of Docker's credential helper protocol. What the helper prints stays out of the error.
-async fn ask(program: &str, server: &str) -> Result<Option<Credential>, String> {
+async fn run_helper(program: &str, server: &str) -> Result<Option<Credential>, String> {
     if program.contains('/') {
         return Err("its name holds a slash".into());
     }
@@ -185,8 +192,8 @@ async fn ask(program: &str, server: &str) -> Result<Option<Credential>, String> 
         return if absent { Ok(None) } else { Err(format!("it ended with {}", output.status)) };
     }
     let answer: Value = serde_json::from_slice(&output.stdout).map_err(|_| "its answer is not JSON")?;
-    Ok(filled(&answer["Secret"]).map(|secret| match answer["Username"].as_str().unwrap_or_default() {
-        "<token>" => Credential::Identity(secret.to_owned()),
-        username => password((username, secret)),
+    Ok(non_empty(&answer["Secret"]).map(|secret| match answer["Username"].as_str().unwrap_or_default() {
+        REFRESH_TOKEN_USER => Credential::RefreshToken(secret.to_owned()),
+        username => password(username, secret),
     }))
 }

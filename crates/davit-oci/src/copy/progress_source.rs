@@ -10,13 +10,13 @@ use futures_util::TryStreamExt;
 
 use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
-pub(super) struct Watched<'a> {
+pub(super) struct ProgressSource<'a> {
     source: &'a dyn Source,
     progress: &'a Progress,
     read: AtomicBool,
 }
 
-impl<'a> Watched<'a> {
+impl<'a> ProgressSource<'a> {
     pub fn new(source: &'a dyn Source, progress: &'a Progress) -> Self {
         Self { source, progress, read: AtomicBool::new(false) }
     }
@@ -27,13 +27,17 @@ impl<'a> Watched<'a> {
 }
 
 #[async_trait]
-impl Source for Watched<'_> {
+impl Source for ProgressSource<'_> {
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         self.read.store(true, Ordering::Relaxed);
-        let (progress, digest, total, mut done) = (self.progress.clone(), blob.digest.clone(), Some(blob.size), offset);
-        Ok(Box::pin(self.source.blob(blob, offset).await?.inspect_ok(move |piece| {
-            done += piece.len() as u64;
-            progress.send(Event::Transfer { id: digest.as_str(), done, total, fresh: piece.len() as u64 });
+        let progress = self.progress.clone();
+        let digest = blob.digest.clone();
+        let total = Some(blob.size);
+        let mut done = offset;
+
+        Ok(Box::pin(self.source.blob(blob, offset).await?.inspect_ok(move |chunk| {
+            done += chunk.len() as u64;
+            progress.send(Event::Transfer { id: digest.as_str(), done, total, fresh: chunk.len() as u64 });
         })))
     }
 

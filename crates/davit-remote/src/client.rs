@@ -1,0 +1,163 @@
+//! The entry point: opens repositories, and fetches URLs that are no registry's, such as keys and an agent's downloads.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use davit_base::{Error, Result};
+use davit_oci::{ByteStream, Location, Source, Target};
+use reqwest::Method;
+use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderName, HeaderValue};
+use url::Url;
+
+use crate::config::{Mirror, NetworkConfig, RegistryConfig, Scheme, canonical_host};
+use crate::download::{self, Part};
+use crate::endpoint::Endpoint;
+use crate::repository::Repository;
+use crate::repository_endpoint::RepositoryEndpoint;
+use crate::request::Request;
+use crate::retry::Retries;
+use crate::sync::lock;
+use crate::tls::TlsFiles;
+use crate::transport::Transport;
+
+/// All of davit's outgoing HTTP. Making one does no I/O, and cloning is cheap.
+#[derive(Clone)]
+pub struct Client {
+    network: Arc<NetworkConfig>,
+    registries: Arc<BTreeMap<String, RegistryConfig>>,
+    /// For plain URLs.
+    transport: Arc<Transport>,
+    /// Connections, tokens and what is known of a registry's health outlive each repository.
+    endpoints: Arc<Mutex<HashMap<EndpointKey, Arc<Endpoint>>>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct EndpointKey {
+    host: String,
+    /// Set for a mirror that is written with its scheme.
+    scheme: Option<Scheme>,
+}
+
+impl Client {
+    pub fn new(network: NetworkConfig, registries: BTreeMap<String, RegistryConfig>) -> Self {
+        let network = Arc::new(network);
+        let registries = registries.into_iter().map(|(host, config)| (canonical_host(&host), config));
+        Self {
+            transport: Arc::new(Transport::new(Arc::clone(&network), TlsFiles::default())),
+            registries: Arc::new(registries.collect()),
+            endpoints: Arc::default(),
+            network,
+        }
+    }
+
+    /// The same client, with these TLS settings for plain URLs. Registries keep their own.
+    #[must_use]
+    pub fn with_tls(&self, files: TlsFiles) -> Self {
+        Self { transport: Arc::new(Transport::new(Arc::clone(&self.network), files)), ..self.clone() }
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.network.offline
+    }
+
+    /// A repository to read from, through the registry's mirrors.
+    pub fn source(&self, host: &str, repository: &str) -> Arc<dyn Source> {
+        let mirrors = self.registries.get(host).map(|config| config.mirrors.as_slice()).unwrap_or_default();
+        Arc::new(self.repository(host, repository, mirrors))
+    }
+
+    /// A repository to write to, and to read from with no mirror.
+    pub fn target(&self, host: &str, repository: &str) -> Arc<dyn Target> {
+        Arc::new(self.repository(host, repository, &[]))
+    }
+
+    /// A small document at a plain URL, never from a cache. A redirect cannot go from HTTPS to HTTP.
+    pub async fn get(&self, url: &str, limit: u64) -> Result<Bytes> {
+        let request = plain_request(Method::GET, url)?.header(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+        self.fetch(request, limit).await
+    }
+
+    /// Posts JSON to a plain URL, and returns the response's body. It retries, so the request must be safe to repeat.
+    pub async fn post_json(&self, url: &str, body: Bytes, limit: u64) -> Result<Bytes> {
+        const JSON: &str = "application/json";
+        let request = plain_request(Method::POST, url)?.header(ACCEPT, HeaderValue::from_static(JSON));
+        self.fetch(request.body(JSON, body), limit).await
+    }
+
+    /// Like [`Self::post_json`], for any other content.
+    pub async fn post(&self, url: &str, content_type: &'static str, body: Bytes, limit: u64) -> Result<Bytes> {
+        self.fetch(plain_request(Method::POST, url)?.body(content_type, body), limit).await
+    }
+
+    /// Returns the content of a plain URL from `offset` on, and its whole size if the server says. The stream retries
+    /// and resumes by itself. `headers` go to the URL's origin only.
+    pub async fn open(
+        &self,
+        url: &str,
+        headers: &[(String, String)],
+        offset: u64,
+    ) -> Result<(ByteStream, Option<u64>)> {
+        let mut request = plain_request(Method::GET, url)?;
+        for (name, value) in headers {
+            let (Ok(header), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
+                return Err(Error::usage(format!("the header `{name:.80}` is not valid")));
+            };
+            value.set_sensitive(true);
+            request.private_headers.append(header, value);
+        }
+
+        let transport = Arc::clone(&self.transport);
+        let open = move |offset| {
+            let transport = Arc::clone(&transport);
+            let request = download::from_offset(request.clone(), offset);
+            async move { Part::new(transport.send(request).await?, offset).await }
+        };
+        download::resumable(&self.network, offset, None, open).await
+    }
+
+    pub(crate) fn transport(&self) -> &Transport {
+        &self.transport
+    }
+
+    async fn fetch(&self, request: Request, limit: u64) -> Result<Bytes> {
+        let attempt = || async {
+            let response = self.transport.send(request.clone()).await?;
+            response.error_for_status().await?.read(limit).await
+        };
+        Ok(Retries::new(&self.network).run(attempt).await?)
+    }
+
+    fn repository(&self, host: &str, name: &str, mirrors: &[Mirror]) -> Repository {
+        let at_mirror = |mirror: &Mirror| {
+            RepositoryEndpoint::new(self.endpoint(&mirror.host, mirror.scheme), format!("{}{name}", mirror.prefix))
+        };
+        let mut mirrors: Vec<RepositoryEndpoint> = mirrors.iter().map(at_mirror).collect();
+
+        // Under `mirrors_only`, the last mirror takes the registry's place.
+        let mirrors_only = self.registries.get(host).is_some_and(|config| config.mirrors_only);
+        let last_mirror = if mirrors_only { mirrors.pop() } else { None };
+        let origin = last_mirror.unwrap_or_else(|| RepositoryEndpoint::new(self.endpoint(host, None), name.to_owned()));
+
+        let location = Location::Registry { host: host.to_owned(), repository: name.to_owned() };
+        Repository::new(location, mirrors, origin)
+    }
+
+    fn endpoint(&self, host: &str, scheme: Option<Scheme>) -> Arc<Endpoint> {
+        let mut endpoints = lock(&self.endpoints);
+        let endpoint = endpoints.entry(EndpointKey { host: host.to_owned(), scheme }).or_insert_with(|| {
+            let config = self.registries.get(host).cloned().unwrap_or_default();
+            Arc::new(Endpoint::new(host, scheme, config, Arc::clone(&self.network)))
+        });
+        Arc::clone(endpoint)
+    }
+}
+
+/// A bad URL stays out of the error, as it may hold a credential.
+fn plain_request(method: Method, url: &str) -> Result<Request> {
+    match Url::parse(url) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Request::new(method, url)),
+        Ok(url) => Err(Error::usage(format!("a URL starts with {:.20}:, not with https: or http:", url.scheme()))),
+        Err(cause) => Err(Error::usage(format!("a URL is not valid: {cause}")).with_source(cause)),
+    }
+}

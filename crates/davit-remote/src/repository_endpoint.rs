@@ -1,0 +1,133 @@
+//! One repository on one host, the registry itself or a mirror. Each method is a single attempt at a request of
+//! distribution-spec, "Pull" and "Content Discovery".
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock, Mutex};
+
+use davit_base::{Error, Result};
+use davit_oci::{Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
+use reqwest::header::{ACCEPT, ETAG, HeaderValue};
+use reqwest::{Method, StatusCode};
+use serde::Deserialize;
+
+use crate::auth::{Access, Action};
+use crate::config::NetworkConfig;
+use crate::download::{self, Part};
+use crate::endpoint::Endpoint;
+use crate::error::Attempt;
+use crate::listing;
+use crate::request::Request;
+use crate::response::Response;
+
+static MANIFEST_TYPES: LazyLock<String> =
+    LazyLock::new(|| [media::INDEX_TYPES, media::MANIFEST_TYPES].concat().join(", "));
+
+pub(crate) struct RepositoryEndpoint {
+    pub endpoint: Arc<Endpoint>,
+    pub name: String,
+    /// Routes that this host turned out not to have, and that are not asked for again.
+    pub lacks_referrers: AtomicBool,
+    pub lacks_referrer_metadata: AtomicBool,
+    /// The sizes of the indexes that a `.nv2` tag was seen to hold as blobs.
+    pub nv2_index_sizes: Mutex<HashMap<Digest, u64>>,
+}
+
+pub(crate) struct FetchedManifest {
+    pub manifest: Manifest,
+    /// Set only if the entity tag is strong, and so can be the condition of a write.
+    pub etag: Option<HeaderValue>,
+}
+
+impl RepositoryEndpoint {
+    pub fn new(endpoint: Arc<Endpoint>, name: String) -> Self {
+        Self {
+            endpoint,
+            name,
+            lacks_referrers: AtomicBool::new(false),
+            lacks_referrer_metadata: AtomicBool::new(false),
+            nv2_index_sizes: Mutex::default(),
+        }
+    }
+
+    pub fn network(&self) -> &NetworkConfig {
+        &self.endpoint.transport.network
+    }
+
+    /// A request for `path` under this repository.
+    pub fn request(&self, method: Method, path: &str) -> Result<Request> {
+        self.endpoint.request(method, &format!("{}/{path}", self.name))
+    }
+
+    pub fn access(&self, action: Action) -> Access<'_> {
+        Access { repository: &self.name, action, mount_from: None }
+    }
+
+    /// Sends a request. Any status but 2xx is a failure.
+    pub async fn send(&self, request: Request) -> Attempt<Response> {
+        let action = if matches!(request.method, Method::GET | Method::HEAD) { Action::Pull } else { Action::Push };
+        self.endpoint.send(request, &self.access(action)).await?.error_for_status().await
+    }
+
+    pub fn manifest_request(&self, method: Method, selector: &Selector) -> Result<Request> {
+        match selector {
+            Selector::Tag(tag) if !is_tag(tag) => Err(Error::usage(format!("`{tag:.140}` is not a tag"))),
+            _ => self.request(method, &format!("manifests/{selector}")),
+        }
+    }
+
+    pub async fn manifest(&self, selector: &Selector) -> Attempt<FetchedManifest> {
+        let request = self.manifest_request(Method::GET, selector)?;
+        let mut response = self.send(request.header(ACCEPT, HeaderValue::from_static(&MANIFEST_TYPES))).await?;
+        let bytes = response.read(MAX_MANIFEST).await?;
+
+        let manifest = match selector {
+            Selector::Digest(digest) => Manifest::parse_expecting(bytes, digest),
+            // Parsed first: a schema 1 manifest has a digest of another kind, and deserves its own message.
+            _ => Manifest::parse(bytes).and_then(|manifest| check_stated_digest(manifest, &response)),
+        };
+        let manifest = manifest.map_err(|error| error.context(&response.request))?;
+        let etag = response.headers().get(ETAG).filter(|etag| etag.as_bytes().starts_with(b"\"")).cloned();
+        Ok(FetchedManifest { manifest, etag })
+    }
+
+    /// The manifest at a tag that may well not exist. Artifactory answers 403 for such a tag, so after a refusal the
+    /// list of tags decides.
+    pub async fn optional_manifest(&self, tag: &str) -> Attempt<Option<FetchedManifest>> {
+        match self.manifest(&Selector::Tag(tag.to_owned())).await {
+            Err(failure) if failure.error.is_not_found() => Ok(None),
+            Err(refusal) if refusal.status() == Some(StatusCode::FORBIDDEN) => match self.tags().await {
+                Ok(tags) if !tags.iter().any(|listed| listed == tag) => Ok(None),
+                _ => Err(refusal),
+            },
+            fetched => fetched.map(Some),
+        }
+    }
+
+    pub async fn blob(&self, digest: &Digest, offset: u64) -> Attempt<Part> {
+        let request = download::from_offset(self.request(Method::GET, &format!("blobs/{digest}"))?, offset);
+        let response = self.endpoint.send(request, &self.access(Action::Pull)).await?;
+        Part::new(response, offset).await
+    }
+
+    pub async fn tags(&self) -> Attempt<Vec<String>> {
+        let first_page = self.send(self.request(Method::GET, "tags/list")?).await?;
+        listing::read_pages(&self.endpoint, &self.access(Action::Pull), first_page, parse_tags).await
+    }
+}
+
+/// The registry may state a digest by another algorithm than the manifest's own.
+fn check_stated_digest(manifest: Manifest, response: &Response) -> Result<Manifest> {
+    if let Some(stated) = response.content_digest().filter(|stated| stated != manifest.digest()) {
+        stated.check(manifest.bytes())?;
+    }
+    Ok(manifest)
+}
+
+fn parse_tags(page: &[u8]) -> serde_json::Result<Vec<String>> {
+    #[derive(Deserialize)]
+    struct Page {
+        tags: Option<Vec<String>>,
+    }
+    Ok(serde_json::from_slice::<Page>(page)?.tags.unwrap_or_default())
+}
