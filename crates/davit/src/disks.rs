@@ -72,14 +72,11 @@ impl Client {
         self.run(|services| async move {
             let request =
                 disk::Request { size: size.map(Size), platform: platform.map(|name| name.parse()).transpose()? };
-            let (made, admitted) = disk::get(
-                &services.node(),
-                &services.host.trust(trust)?,
-                &reference.parse()?,
-                &request,
-                output.as_deref(),
-            )
-            .await?;
+            let (made, admitted) = services
+                .node()
+                .disks()
+                .get(&services.host.trust(trust)?, &reference.parse()?, &request, output.as_deref())
+                .await?;
             let disk::Process { entrypoint, cmd, env, user, working_dir } = made.meta.process;
             let digest = made.meta.resolved_digest.to_string();
             let signed = !admitted.signers().is_empty();

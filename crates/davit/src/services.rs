@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use async_trait::async_trait;
 use davit_base::{Result, progress::Progress};
 use davit_host::Host;
-use davit_node::cache::{Checked, Item, Kind, Outcome, PackageMaintenance};
+use davit_node::cache::{Item, Kind};
+use davit_node::maintenance::{Checked, Outcome, PackageMaintenance};
 use davit_node::{Node, NodeConfig};
 use davit_packages::{Packages, Repaired};
 use davit_store::StateDir;
@@ -83,7 +84,7 @@ impl PackageMaintenance for InstalledPackages {
 
 fn outcome_of(repaired: Repaired) -> Outcome {
     match repaired {
-        Repaired::Mended => Outcome::Mended,
+        Repaired::Mended => Outcome::Repaired,
         Repaired::Removed => Outcome::Removed,
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use davit_base::units::{HumanDuration, Size};
 use serde::Deserialize;
 
-use super::Pool;
+use super::pool::Pool;
 
 /// The `[cache]` table of `davit.toml`.
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -17,7 +17,7 @@ pub struct CacheConfig {
     pub target_bytes: Option<Size>,
     /// The high-water mark of the file system. Eviction stops at twice as much.
     pub min_free_bytes: Option<Size>,
-    /// For one pull and its build.
+    /// The time limit for one pull and its build.
     pub pull_timeout: HumanDuration,
 }
 
@@ -34,17 +34,22 @@ impl Default for CacheConfig {
 }
 
 impl CacheConfig {
-    pub(super) fn max(&self) -> u64 {
+    pub(crate) fn max(&self) -> u64 {
         self.max_bytes.map_or(u64::MAX, |size| size.0)
     }
 
-    /// By default four fifths of the mark, so that one eviction serves several builds.
-    pub(super) fn target(&self) -> u64 {
+    /// The size at which eviction stops. By default four fifths of the mark, so that one eviction serves several builds.
+    pub(crate) fn target(&self) -> u64 {
         self.target_bytes.map_or(self.max() / 5 * 4, |size| size.0.min(self.max()))
     }
 
-    /// By default 1 GiB, and a twentieth of a small file system.
-    pub(super) fn min_free(&self, pool: Pool) -> u64 {
+    /// The space that must stay free. By default 1 GiB, or a twentieth of a smaller file system.
+    pub(crate) fn min_free(&self, pool: Pool) -> u64 {
         self.min_free_bytes.map_or((pool.size_bytes / 20).min(1 << 30), |size| size.0)
+    }
+
+    /// The free space at which eviction stops.
+    pub(crate) fn target_free(&self, pool: Pool) -> u64 {
+        self.min_free(pool).saturating_mul(2)
     }
 }

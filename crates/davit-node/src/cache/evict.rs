@@ -1,39 +1,49 @@
-//! Removes what nobody holds: leftovers always, and the rest least recently used first, until a goal is met.
+//! Removes what nobody holds: garbage always, and the rest least recently used first, until a target is met.
 
 use std::collections::HashSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Error, IoContext, Result, fault, task};
-use davit_store::{GcLock, Lock, LockName, StateDir, durable, files};
+use davit_base::{Error, IoContext, Result, fault};
+use davit_store::{GcLock, Lock, StateDir, durable};
 use serde::Serialize;
 
-use super::{Item, Kind, Pool, Survey};
-use crate::instance;
-use crate::metrics::{self, Tally};
+use super::item::{Item, Kind, meta_path};
+use super::pins::PinSource;
+use super::pool::Pool;
+use super::snapshot::CacheSnapshot;
+use super::stale_locks;
+use crate::metrics::{self, MetricsBatch};
 
-/// The kernel frees a file's blocks when it is closed, which takes a while for a large one. So this many are closed
-/// only after starts may go on again.
-const CLOSED_LATER: usize = 128;
+/// The kernel frees a file's blocks at its last close, which takes a while for a large one. So up to this many removed
+/// files are kept open until the `GcLock` is released and starts can go on.
+const MAX_DEFERRED_CLOSES: usize = 128;
 
-pub(super) struct Goal {
-    /// For the cache.
+/// How far an eviction goes.
+pub struct EvictionTarget {
+    /// The size that the cache must come down to.
     pub max_bytes: u64,
-    /// On its file system.
+    /// The free space that its file system must come up to.
     pub free_bytes: u64,
-    /// Partial downloads go too, and so do the blobs that no manifest names.
-    pub unneeded: bool,
-    /// Goes in any case, unless it is held.
+    /// Also remove partial downloads, and the blobs that no manifest names.
+    pub remove_unreferenced: bool,
+    /// An item to remove in any case, unless it is held.
     pub damaged: Option<PathBuf>,
-    /// Stays as if it were leased.
+    /// Names that count as leased.
     pub spared: HashSet<String>,
     pub dry_run: bool,
 }
 
-impl Default for Goal {
+impl Default for EvictionTarget {
     fn default() -> Self {
-        let spared = HashSet::new();
-        Self { max_bytes: u64::MAX, free_bytes: 0, unneeded: false, damaged: None, spared, dry_run: false }
+        Self {
+            max_bytes: u64::MAX,
+            free_bytes: 0,
+            remove_unreferenced: false,
+            damaged: None,
+            spared: HashSet::new(),
+            dry_run: false,
+        }
     }
 }
 
@@ -52,45 +62,65 @@ pub struct Collected {
 }
 
 impl Collected {
-    pub(super) fn all_or_error(mut self) -> Result<Self> {
-        self.failure.take().map_or(Ok(self), Err)
+    /// Turns a failed removal into an error.
+    pub(crate) fn into_result(mut self) -> Result<Self> {
+        match self.failure.take() {
+            Some(error) => Err(error),
+            None => Ok(self),
+        }
     }
 }
 
-impl Goal {
-    /// An item that cannot be removed is passed over: it would come first every time, and end all eviction.
-    pub async fn pursue(self, root: &StateDir, tally: &Tally) -> Result<Collected> {
-        let (lock, root, tally) = (GcLock::acquire(root).await?, root.clone(), tally.clone());
-        task::blocking(move || {
-            let (survey, free) = (Survey::take(&root, &self.spared)?, Pool::at(root.path())?.free_bytes);
-            if self.dry_run {
-                return Ok(self.collect(&survey, free, |_| Ok(true)));
-            }
-            let mut remover = Remover { root: &root, tally, open: Vec::new(), is_settled: false };
-            let mut collected = self.collect(&survey, free, |item| remover.remove(item));
-            collected.failure = collected.failure.or(sweep_locks(&root).err());
-            drop(lock);
-            Ok(collected)
-        })
-        .await
+impl EvictionTarget {
+    /// Blocks. An item that cannot be removed is skipped, or it would come first every time and end all eviction.
+    pub(super) fn evict(
+        &self,
+        gc_lock: GcLock,
+        state_dir: &StateDir,
+        pins: &dyn PinSource,
+        batch: &MetricsBatch,
+    ) -> Result<Collected> {
+        let snapshot = CacheSnapshot::take(state_dir, pins, &self.spared)?;
+        let free_bytes = Pool::at(state_dir.path())?.free_bytes;
+        if self.dry_run {
+            return Ok(self.collect(&snapshot, free_bytes, |_| Ok(true)));
+        }
+
+        let mut remover = Remover::new(state_dir, pins, batch);
+        let mut collected = self.collect(&snapshot, free_bytes, |item| remover.remove(item));
+        if let Err(error) = stale_locks::remove(state_dir) {
+            collected.failure.get_or_insert(error);
+        }
+        drop(gc_lock);
+        drop(remover);
+        Ok(collected)
     }
 
-    fn is_rubbish(&self, item: &Item, survey: &Survey) -> bool {
-        let is_unneeded = match (item.kind, &item.digest) {
-            (Kind::Blob, Some(digest)) => !survey.named.contains(digest),
+    fn is_garbage(&self, item: &Item, snapshot: &CacheSnapshot) -> bool {
+        if item.kind == Kind::Temporary || self.damaged.as_ref() == Some(&item.path) {
+            return true;
+        }
+        let is_unreferenced = match (item.kind, &item.digest) {
+            (Kind::Blob, Some(digest)) => !snapshot.referenced_blobs.contains(digest),
             (kind, _) => kind == Kind::Download,
         };
-        item.kind == Kind::Temporary || self.damaged.as_ref() == Some(&item.path) || self.unneeded && is_unneeded
+        self.remove_unreferenced && is_unreferenced
     }
 
-    fn collect(&self, survey: &Survey, free: u64, mut remove: impl FnMut(&Item) -> Result<bool>) -> Collected {
-        let loose = survey.items.iter().filter(|item| !item.is_held());
-        let (rubbish, useful): (Vec<_>, Vec<_>) = loose.partition(|item| self.is_rubbish(item, survey));
-        let bytes = survey.bytes();
-        let wanted = bytes.saturating_sub(self.max_bytes).max(self.free_bytes.saturating_sub(free));
+    fn collect(
+        &self,
+        snapshot: &CacheSnapshot,
+        free_bytes: u64,
+        mut remove: impl FnMut(&Item) -> Result<bool>,
+    ) -> Collected {
+        let evictable = snapshot.items.iter().filter(|item| !item.is_held());
+        let (garbage, useful): (Vec<_>, Vec<_>) = evictable.partition(|item| self.is_garbage(item, snapshot));
+        let over_size = snapshot.bytes().saturating_sub(self.max_bytes);
+        let bytes_to_free = over_size.max(self.free_bytes.saturating_sub(free_bytes));
+
         let mut collected = Collected { dry_run: self.dry_run, ..Collected::default() };
-        for (number, &item) in rubbish.iter().chain(&useful).enumerate() {
-            if number >= rubbish.len() && collected.freed_bytes >= wanted {
+        for (position, &item) in garbage.iter().chain(&useful).enumerate() {
+            if position >= garbage.len() && collected.freed_bytes >= bytes_to_free {
                 break;
             }
             match remove(item) {
@@ -99,104 +129,130 @@ impl Goal {
                     collected.removed.push(item.clone());
                 }
                 Ok(false) => {}
-                Err(error) => collected.failure = collected.failure.or(Some(error)),
+                Err(error) => {
+                    collected.failure.get_or_insert(error);
+                }
             }
         }
-        collected.bytes = bytes - collected.freed_bytes;
+        collected.bytes = snapshot.bytes() - collected.freed_bytes;
         collected.reached_target = collected.bytes <= self.max_bytes;
         collected
     }
 }
 
 struct Remover<'a> {
-    root: &'a StateDir,
-    tally: Tally,
-    open: Vec<File>,
-    is_settled: bool,
+    state_dir: &'a StateDir,
+    pins: &'a dyn PinSource,
+    batch: &'a MetricsBatch,
+    deferred_closes: Vec<File>,
+    has_synced_pins: bool,
 }
 
-impl Remover<'_> {
-    /// False if it turns out to be in use.
+impl<'a> Remover<'a> {
+    fn new(state_dir: &'a StateDir, pins: &'a dyn PinSource, batch: &'a MetricsBatch) -> Self {
+        Self { state_dir, pins, batch, deferred_closes: Vec::new(), has_synced_pins: false }
+    }
+
+    /// Returns false if the item turns out to be in use.
     fn remove(&mut self, item: &Item) -> Result<bool> {
-        // These go because an instance has gone, which a power cut must then not take back.
-        if !self.is_settled && (item.kind == Kind::Disk || item.path.starts_with(self.root.instances())) {
-            instance::settle(self.root)?;
-            self.is_settled = true;
+        let was_pinned = item.kind == Kind::Disk || item.path.starts_with(self.state_dir.instances());
+        if was_pinned && !self.has_synced_pins {
+            self.pins.fsync_removals()?;
+            self.has_synced_pins = true;
         }
-        self.open.extend((self.open.len() < CLOSED_LATER).then(|| File::open(&item.path).ok()).flatten());
+        if self.deferred_closes.len() < MAX_DEFERRED_CLOSES
+            && let Ok(file) = File::open(&item.path)
+        {
+            self.deferred_closes.push(file);
+        }
+
         match (item.kind, &item.digest) {
             (Kind::Download, Some(digest)) => {
-                // Not every download has a lease, so one may have resumed since the survey.
-                let Some(_lock) = Lock::try_exclusive(&self.root.blob_lock(digest))? else { return Ok(false) };
-                discard(&item.path)?;
+                // Not every download has a lease, so this one may have resumed since the snapshot.
+                let Some(_lock) = Lock::try_exclusive(&self.state_dir.blob_lock(digest))? else { return Ok(false) };
+                remove_unsynced(&item.path)?;
             }
             (Kind::Temporary, None) => {
-                // It may have been found in the moment between its creation and its lock.
+                // The snapshot may have seen the file between its creation and its lock.
                 let Some(_lock) = durable::abandoned(&item.path) else { return Ok(false) };
-                discard(&item.path)?;
+                remove_unsynced(&item.path)?;
             }
-            // The disk first, since a disk that exists must be described.
-            (Kind::Disk, _) => durable::remove(&item.path).and_then(|_| discard(&item.meta_path()))?,
-            _ => discard(&item.path)?,
+            (Kind::Disk, _) => {
+                // Remove the disk first, since a disk that exists must have its metadata.
+                durable::remove(&item.path)?;
+                remove_unsynced(&meta_path(&item.path))?;
+            }
+            _ => remove_unsynced(&item.path)?,
         }
+        self.report(item);
+        Ok(true)
+    }
+
+    fn report(&self, item: &Item) {
         match (item.kind, &item.digest) {
             (Kind::Disk, Some(digest)) => {
                 tracing::info!(resolved_digest = %digest, bytes = item.bytes, "evicted a root disk");
             }
             _ => tracing::debug!(bytes = item.bytes, "evicted {}", item.path.display()),
         }
-        self.tally.add(&metrics::EVICTIONS, item.kind.name(), 1);
-        self.tally.add(&metrics::EVICTED_BYTES, item.kind.name(), item.bytes);
-        Ok(true)
+        self.batch.add(&metrics::EVICTIONS, item.kind.name(), 1);
+        self.batch.add(&metrics::EVICTED_BYTES, item.kind.name(), item.bytes);
     }
 }
 
-/// With no sync: a file that comes back after a power cut is still whole.
-fn discard(path: &Path) -> Result<()> {
-    fault::step("remove", path).at("remove", path).and_then(|()| durable::discard(path))
-}
-
-/// Letting go of a lock removes its file.
-fn sweep_locks(root: &StateDir) -> Result<()> {
-    let folder = root.locks();
-    durable::sweep(&folder)?;
-    for path in files::list(&folder)? {
-        match LockName::of_path(&path) {
-            // It is the sign that its builder may have died before it synced the disk's name.
-            Some(LockName::Disk(_)) => {
-                if let Some(_lock) = Lock::try_exclusive(&path)? {
-                    let folders = files::list(&root.rootdisks())?;
-                    folders.iter().filter(|path| path.is_dir()).try_for_each(|path| durable::sync_dir(path))?;
-                }
-            }
-            // Taken, it would cancel a start of that instance, so there must be none.
-            Some(LockName::InstanceDeletion(id)) => {
-                if let Some(_no_start) = Lock::try_exclusive(&root.lock(LockName::Instance(id)))? {
-                    Lock::try_exclusive(&path)?;
-                }
-            }
-            // To whoever finds one of these taken, it means nothing but "wait".
-            Some(LockName::Blob(_) | LockName::DiskWaiters(_) | LockName::Instance(_) | LockName::InstanceQueue(_)) => {
-                Lock::try_exclusive(&path)?;
-            }
-            _ => {}
-        }
-    }
-    Ok(())
+/// No fsync is needed: a file that comes back after a power cut is still whole.
+fn remove_unsynced(path: &Path) -> Result<()> {
+    fault::step("remove", path).at("remove", path)?;
+    durable::discard(path)
 }
 
 #[cfg(test)]
 mod tests {
+    use davit_oci::Digest;
+
     use super::*;
+    use crate::cache::testing::TestCache;
+
+    async fn evicted(test: &TestCache, target: EvictionTarget) -> Vec<PathBuf> {
+        let collected = test.cache.evict(target, &MetricsBatch::default()).await.unwrap();
+        collected.removed.into_iter().map(|item| item.path).collect()
+    }
+
+    #[tokio::test]
+    async fn the_least_recently_used_disk_goes_first_and_a_pinned_one_never() {
+        let test = TestCache::new();
+        let pinned = test.add_disk("pinned", 300);
+        let old = test.add_disk("old", 200);
+        let new = test.add_disk("new", 100);
+        test.pin(&pinned);
+
+        let one_byte_less = test.cache.list().await.unwrap().bytes - 1;
+        let target = EvictionTarget { max_bytes: one_byte_less, ..EvictionTarget::default() };
+        assert_eq!(evicted(&test, target).await, [old]);
+        assert_eq!(evicted(&test, EvictionTarget { max_bytes: 0, ..EvictionTarget::default() }).await, [new]);
+        assert!(pinned.exists());
+    }
+
+    #[tokio::test]
+    async fn a_dry_run_removes_nothing() {
+        let test = TestCache::new();
+        let disk = test.add_disk("a", 0);
+        let target = EvictionTarget { max_bytes: 0, dry_run: true, ..EvictionTarget::default() };
+        assert_eq!(evicted(&test, target).await.len(), 1);
+        assert!(disk.exists());
+    }
 
     #[test]
-    fn a_download_that_resumes_after_the_survey_stays() {
-        let dir = tempfile::tempdir().unwrap();
-        let (root, digest) = (StateDir::new(dir.path()).unwrap(), davit_oci::Digest::of(b""));
-        durable::write(&root.partial(&digest), b"part").unwrap();
-        let item = Survey::take(&root, &HashSet::new()).unwrap().items.remove(0);
-        let mut remover = Remover { root: &root, tally: Tally::default(), open: Vec::new(), is_settled: false };
-        let download = Lock::try_exclusive(&root.blob_lock(&digest)).unwrap();
+    fn a_download_that_resumes_after_the_snapshot_stays() {
+        let test = TestCache::new();
+        let state_dir = &test.cache.state_dir;
+        let digest = Digest::of(b"");
+        durable::write(&state_dir.partial(&digest), b"part").unwrap();
+        let item = CacheSnapshot::take(state_dir, &*test.pins, &HashSet::new()).unwrap().items.remove(0);
+
+        let batch = MetricsBatch::default();
+        let mut remover = Remover::new(state_dir, &*test.pins, &batch);
+        let download = Lock::try_exclusive(&state_dir.blob_lock(&digest)).unwrap();
         assert!(!remover.remove(&item).unwrap() && item.path.exists());
         drop(download);
         assert!(remover.remove(&item).unwrap() && !item.path.exists());

@@ -14,22 +14,22 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::Daemon;
-use crate::cache::GcRequest;
+use super::state::Daemon;
+use crate::exposition;
 use crate::instance::{self, Firecracker, Id, Spec};
-use crate::metrics;
+use crate::maintenance::GcRequest;
 
 /// A spec has a few hundred bytes.
-const LONGEST_BODY: usize = 1 << 20;
+const MAX_BODY_BYTES: usize = 1 << 20;
 
 const BODY: &str = "the request's body";
 
 type Shared = State<Arc<Daemon>>;
 type Body = Result<Bytes, BytesRejection>;
-type Named = Result<Path<String>, PathRejection>;
-type Answer = Result<Response, Refusal>;
+type IdParameter = Result<Path<String>, PathRejection>;
+type ApiResult = Result<Response, ApiError>;
 
-pub fn all(daemon: Arc<Daemon>) -> Router {
+pub fn all_routes(daemon: Arc<Daemon>) -> Router {
     let routes = Router::new()
         .route("/v1/status", get(status))
         .route("/v1/instances", get(list))
@@ -39,29 +39,33 @@ pub fn all(daemon: Arc<Daemon>) -> Router {
         .route("/v1/cache", get(cache))
         .route("/v1/cache/gc", post(gc))
         .route("/v1/cache/check", post(check));
-    finish(routes, daemon)
+    with_common_routes(routes, daemon)
 }
 
 /// For the TCP port, which anyone may reach.
-pub fn only_metrics(daemon: Arc<Daemon>) -> Router {
-    finish(Router::new(), daemon)
+pub fn metrics_routes(daemon: Arc<Daemon>) -> Router {
+    with_common_routes(Router::new(), daemon)
 }
 
-fn finish(routes: Router<Arc<Daemon>>, daemon: Arc<Daemon>) -> Router {
+fn with_common_routes(routes: Router<Arc<Daemon>>, daemon: Arc<Daemon>) -> Router {
     let no_route = |method: Method, uri: Uri| format!("there is no route {method} {:.200}", uri.path());
     routes
         .route("/metrics", get(scrape))
-        .fallback(async move |method, uri| Refusal::from(Error::not_found(no_route(method, uri))))
-        .method_not_allowed_fallback(async move |method, uri| {
-            Refusal(StatusCode::METHOD_NOT_ALLOWED, Error::usage(no_route(method, uri)))
+        .fallback(async move |method, uri| ApiError::from(Error::not_found(no_route(method, uri))))
+        .method_not_allowed_fallback(async move |method, uri| ApiError {
+            status: StatusCode::METHOD_NOT_ALLOWED,
+            error: Error::usage(no_route(method, uri)),
         })
-        .layer(DefaultBodyLimit::max(LONGEST_BODY))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .with_state(daemon)
 }
 
-struct Refusal(StatusCode, Error);
+struct ApiError {
+    status: StatusCode,
+    error: Error,
+}
 
-impl From<Error> for Refusal {
+impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error.kind() {
             ErrorKind::Usage if error.reason() == instance::EXISTS => StatusCode::CONFLICT,
@@ -73,13 +77,13 @@ impl From<Error> for Refusal {
             ErrorKind::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self(status, error)
+        Self { status, error }
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let Self(status, error) = self;
+        let Self { status, error } = self;
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!(reason = error.reason(), "{error}");
         }
@@ -88,25 +92,25 @@ impl IntoResponse for Refusal {
     }
 }
 
-fn ok(value: impl Serialize) -> Answer {
+fn ok(value: impl Serialize) -> ApiResult {
     Ok(Json(value).into_response())
 }
 
-fn id(named: Named) -> Result<Id> {
-    named.map_err(Error::usage)?.parse()
+fn id(parameter: IdParameter) -> Result<Id> {
+    parameter.map_err(Error::usage)?.parse()
 }
 
-fn bytes(body: Body) -> Result<Bytes, Refusal> {
-    body.map_err(|cause| Refusal(cause.status(), Error::usage(cause)))
+fn bytes(body: Body) -> Result<Bytes, ApiError> {
+    body.map_err(|cause| ApiError { status: cause.status(), error: Error::usage(cause) })
 }
 
 /// An empty body stands for the defaults.
-fn options<T: DeserializeOwned + Default>(body: Body) -> Result<T, Refusal> {
+fn options<T: DeserializeOwned + Default>(body: Body) -> Result<T, ApiError> {
     let text = text::decode(&bytes(body)?, BODY)?;
     Ok(if text.trim().is_empty() { T::default() } else { text::parse_json(&text, BODY)? })
 }
 
-/// Runs a change to its end even if the client hangs up, so that one that timed out finds it done when it asks again.
+/// Runs a change to its end even if the client hangs up, so that a client that timed out finds it done when it asks again.
 async fn detached<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     daemon: Arc<Daemon>,
     change: impl FnOnce(Arc<Daemon>) -> F,
@@ -120,55 +124,61 @@ async fn detached<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'sta
     running.await.map_err(Error::storage)?
 }
 
-async fn status(State(daemon): Shared) -> Answer {
-    ok(daemon.node.cache().status().await?)
+async fn status(State(daemon): Shared) -> ApiResult {
+    ok(daemon.node.status().await?)
 }
 
-async fn scrape(State(daemon): Shared) -> Answer {
+async fn scrape(State(daemon): Shared) -> ApiResult {
     let _one_at_a_time = daemon.scraping.lock().await;
-    let text = metrics::render(&daemon.node).await?;
-    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+    let text = daemon.node.metrics().await?;
+    Ok(([(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], text).into_response())
 }
 
-async fn list(State(daemon): Shared) -> Answer {
+async fn list(State(daemon): Shared) -> ApiResult {
     ok(json!({"instances": daemon.node.instances().list().await?}))
 }
 
-async fn show(State(daemon): Shared, named: Named) -> Answer {
-    ok(daemon.node.instances().show(&id(named)?).await?)
+async fn show(State(daemon): Shared, parameter: IdParameter) -> ApiResult {
+    ok(daemon.node.instances().show(&id(parameter)?).await?)
 }
 
-async fn create(State(daemon): Shared, named: Named, body: Body) -> Answer {
-    let (id, spec) = (id(named)?, Spec::parse(&bytes(body)?, BODY)?);
+async fn create(State(daemon): Shared, parameter: IdParameter, body: Body) -> ApiResult {
+    let id = id(parameter)?;
+    let spec = Spec::parse(&bytes(body)?, BODY)?;
     let create = |daemon: Arc<Daemon>| async move { daemon.node.instances().create(&id, spec, &daemon.trust()?).await };
     let created = detached(daemon, create).await?;
-    Ok((if created.created { StatusCode::CREATED } else { StatusCode::OK }, Json(created)).into_response())
+    let status = if created.created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(created)).into_response())
 }
 
-async fn delete(State(daemon): Shared, named: Named) -> Answer {
-    let id = id(named)?;
+async fn delete(State(daemon): Shared, parameter: IdParameter) -> ApiResult {
+    let id = id(parameter)?;
     ok(detached(daemon, |daemon| async move { daemon.node.instances().delete(&id).await }).await?)
 }
 
-async fn firecracker(State(daemon): Shared, named: Named, query: Result<Query<Firecracker>, QueryRejection>) -> Answer {
+async fn firecracker(
+    State(daemon): Shared,
+    parameter: IdParameter,
+    query: Result<Query<Firecracker>, QueryRejection>,
+) -> ApiResult {
     let machine = query.map_err(Error::usage)?.0.over(&daemon.node.config.firecracker)?;
-    let instance = daemon.node.instances().show(&id(named)?).await?;
+    let instance = daemon.node.instances().show(&id(parameter)?).await?;
     ok(task::blocking(move || machine.config(&instance)).await?)
 }
 
-async fn prefetch(State(daemon): Shared, body: Body) -> Answer {
+async fn prefetch(State(daemon): Shared, body: Body) -> ApiResult {
     let image = Spec::parse(&bytes(body)?, BODY)?.image;
     ok(detached(daemon, |daemon| async move { daemon.node.instances().prefetch(&image, &daemon.trust()?).await })
         .await?)
 }
 
-async fn cache(State(daemon): Shared) -> Answer {
+async fn cache(State(daemon): Shared) -> ApiResult {
     ok(daemon.node.cache().list().await?)
 }
 
-async fn gc(State(daemon): Shared, body: Body) -> Answer {
+async fn gc(State(daemon): Shared, body: Body) -> ApiResult {
     let request: GcRequest = options(body)?;
-    ok(detached(daemon, |daemon| async move { daemon.node.cache().gc(request).await }).await?)
+    ok(detached(daemon, |daemon| async move { daemon.node.maintenance().gc(request).await }).await?)
 }
 
 #[derive(Default, Deserialize)]
@@ -177,8 +187,8 @@ struct CheckRequest {
     repair: bool,
 }
 
-async fn check(State(daemon): Shared, body: Body) -> Answer {
+async fn check(State(daemon): Shared, body: Body) -> ApiResult {
     let CheckRequest { repair } = options(body)?;
     let trust = repair.then(|| daemon.trust()).transpose()?;
-    ok(detached(daemon, |daemon| async move { daemon.node.cache().check(trust.as_ref()).await }).await?)
+    ok(detached(daemon, |daemon| async move { daemon.node.maintenance().check(trust.as_ref()).await }).await?)
 }

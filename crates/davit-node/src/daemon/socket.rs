@@ -10,28 +10,28 @@ use rustix::fs::{Mode, fchmod};
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
 /// `sun_path` on Linux, less its final zero.
-const LONGEST_PATH: usize = 107;
+const MAX_PATH_BYTES: usize = 107;
 
 /// Enough for a control plane that starts a node's instances all at once.
 const BACKLOG: u32 = 1024;
 
 /// Removes the socket when it is dropped.
-pub struct Bound {
+pub struct SocketGuard {
     path: PathBuf,
     _lock: Lock,
 }
 
-pub async fn bind(path: &Path) -> Result<(UnixListener, Bound)> {
+pub async fn bind(path: &Path) -> Result<(UnixListener, SocketGuard)> {
     let refuse = |why: &str| Error::usage(format!("cannot listen on {}: {why}", path.display()));
-    if path.as_os_str().len() > LONGEST_PATH {
-        return Err(refuse(&format!("it is longer than {LONGEST_PATH} bytes")).hint("pass a shorter --socket"));
+    if path.as_os_str().len() > MAX_PATH_BYTES {
+        return Err(refuse(&format!("it is longer than {MAX_PATH_BYTES} bytes")).hint("pass a shorter --socket"));
     }
     let lock = Lock::try_exclusive(&path.with_added_extension("lock"))?;
     let lock = lock.ok_or_else(|| refuse("another davit daemon does"))?;
     match files::optional(fs::symlink_metadata(path)).at("inspect", path)? {
         Some(found) if !found.file_type().is_socket() => return Err(refuse("it exists, and is not a socket")),
         Some(_) if UnixStream::connect(path).await.is_ok() => return Err(refuse("another program does")),
-        // A killed daemon left it.
+        // A killed daemon left this socket.
         Some(_) => durable::discard(path)?,
         None => {}
     }
@@ -39,14 +39,14 @@ pub async fn bind(path: &Path) -> Result<(UnixListener, Bound)> {
     // Linux gives the name the socket's own mode. Setting it again afterwards is for a umask that took from the owner.
     fchmod(&socket, Mode::RUSR | Mode::WUSR).at("set the mode of", path)?;
     socket.bind(path).at("listen on", path)?;
-    let bound = Bound { path: path.to_owned(), _lock: lock };
+    let guard = SocketGuard { path: path.to_owned(), _lock: lock };
     fs::set_permissions(path, PermissionsExt::from_mode(0o600)).at("set the mode of", path)?;
-    Ok((socket.listen(BACKLOG).at("listen on", path)?, bound))
+    Ok((socket.listen(BACKLOG).at("listen on", path)?, guard))
 }
 
-impl Drop for Bound {
+impl Drop for SocketGuard {
     fn drop(&mut self) {
-        // One that stays is replaced by the next daemon.
+        // A socket that stays is replaced by the next daemon.
         let _ = fs::remove_file(&self.path);
     }
 }

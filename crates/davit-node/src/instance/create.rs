@@ -1,7 +1,7 @@
 //! From a spec to a pinned root disk and a scratch disk.
 //!
-//! A start holds its instance's lock throughout, and a lease on the disk from before it looks for it until its pin is
-//! there. So no collector ever sees that disk unheld.
+//! A start holds its instance's lock throughout. It also holds a lease on the disk, from before it looks for the disk
+//! until the pin exists, so no eviction ever sees that disk unheld.
 
 use std::pin::pin;
 
@@ -11,103 +11,119 @@ use davit_store::database::Change;
 use davit_trust::{Signer, Trust};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
-use tracing::Instrument;
 
-use super::folder::Folder;
-use super::{Fetched, Id, Instance, Instances, Record, Spec, span};
-use crate::cache::{Room, disk_name};
-use crate::disk::DiskFiles;
-use crate::metrics::{self, Tally};
+use super::description::Instance;
+use super::dir::InstanceDir;
+use super::fetch::{self, Fetched};
+use super::locks::InstanceLocks;
+use super::record::Record;
+use super::spec::Spec;
+use crate::cache::reserve_for_scratch;
+use crate::disk::DiskStore;
+use crate::metrics::{self, MetricsBatch};
+
+/// The `reason` for an id that another spec has taken.
+pub const EXISTS: &str = "instance_exists";
 
 #[derive(Debug, Serialize)]
 pub struct Created {
     #[serde(flatten)]
     pub instance: Instance,
-    /// False if it was there already.
+    /// False if the instance existed already.
     pub created: bool,
     /// False if its root disk had to be built.
     pub cached: bool,
     pub signers: Vec<Signer>,
 }
 
-impl Instances {
-    /// Doing it again changes nothing, except that it puts back what has gone missing.
-    pub async fn create(&self, id: &Id, spec: Spec, trust: &Trust) -> Result<Created> {
-        let span = span(id);
-        span.record("resolved_digest", spec.image.resolved_digest.as_str());
-        let counted = async {
-            let tally = Tally::default();
-            let created = self.start(self.folder(id), spec, trust, &tally).await;
-            tally.add(&metrics::STARTS, created.as_ref().map_or_else(Error::reason, |_| "ok"), 1);
-            // The lock lasts until the copy is saved, so that a `delete` comes after both.
-            tally.save(&self.node.host.state_dir).await;
-            match created {
-                Ok((created, _lock)) => {
-                    tracing::info!(created = created.created, cached = created.cached, "the instance is ready");
-                    Ok(created)
-                }
-                Err(error) => {
-                    tracing::info!(reason = error.reason(), "the instance did not start: {error}");
-                    Err(error)
-                }
+/// One request to create an instance.
+pub struct Creation<'a> {
+    pub disks: &'a DiskStore,
+    pub dir: InstanceDir,
+    pub trust: &'a Trust,
+    pub batch: MetricsBatch,
+}
+
+impl Creation<'_> {
+    pub async fn run(self, spec: Spec) -> Result<Created> {
+        let result = self.lock_and_create(spec).await;
+        self.batch.add(&metrics::STARTS, result.as_ref().map_or_else(Error::reason, |_| "ok"), 1);
+
+        // `result` still holds the lock, so a `delete` comes after the database has its copy of the record.
+        self.batch.save(&self.disks.host.state_dir).await;
+        match result {
+            Ok((created, _lock)) => {
+                tracing::info!(created = created.created, cached = created.cached, "the instance is ready");
+                Ok(created)
             }
-        };
-        counted.instrument(span).await
+            Err(error) => {
+                tracing::info!(reason = error.reason(), "the instance did not start: {error}");
+                Err(error)
+            }
+        }
     }
 
-    async fn start(&self, folder: Folder, spec: Spec, trust: &Trust, tally: &Tally) -> Result<(Created, Lock)> {
-        let (root, Spec { image, ephemeral_disk_bytes }) = (&self.node.host.state_dir, spec);
-        let lock = folder.turn().await?;
-        let existing = folder.record()?;
-        let lease = match &existing {
-            Some(record) => {
-                if (&record.image.resolved_digest, record.ephemeral_disk_bytes)
-                    != (&image.resolved_digest, ephemeral_disk_bytes)
-                {
-                    return Err(conflict(record));
-                }
-                None
-            }
-            None => {
-                Room::for_scratch(&self.node, image.disk().name(root), tally).await?;
-                Some(self.lease(&image).await?)
-            }
-        };
-        let withdrawn = CancellationToken::new();
+    async fn lock_and_create(&self, spec: Spec) -> Result<(Created, Lock)> {
+        let state_dir = &self.disks.host.state_dir;
+        let locks = InstanceLocks::new(state_dir, &self.dir.id);
+        let lock = locks.lock().await?;
+
+        let existing = self.dir.record()?;
+        let disk_name = spec.image.disk_files(state_dir).name();
+        let mut lease = None;
+        if let Some(record) = &existing {
+            check_same_spec(record, &spec)?;
+        } else {
+            reserve_for_scratch(&self.disks.cache, disk_name.clone(), &self.batch).await?;
+            lease = Some(fetch::lease(state_dir, &spec.image).await?);
+        }
+
+        let cancel = CancellationToken::new();
         let Fetched { disk, signers } = {
-            let mut fetched = pin!(self.fetch(&image, trust, tally, &withdrawn));
+            let mut fetching = pin!(fetch::fetch(self.disks, &spec.image, self.trust, &self.batch, &cancel));
             tokio::select! {
                 biased;
-                fetched = &mut fetched => fetched?,
-                deleted = folder.deletion() => {
-                    drop((lock, lease));
-                    withdrawn.cancel();
-                    // It ends at once, unless it builds a disk that others wait for.
-                    let _ = fetched.await;
+                fetched = &mut fetching => fetched?,
+                deleted = locks.until_deletion() => {
+                    drop(lock);
+                    drop(lease);
+                    cancel.cancel();
+                    // The fetch ends at once, unless it builds a disk that others wait for.
+                    let _ = fetching.await;
                     return Err(deleted);
                 }
             }
         };
-        let (created, cached) = (existing.is_none(), disk.cached);
+
+        let created = existing.is_none();
+        let cached = disk.cached;
         if created && !cached {
-            Room::for_scratch(&self.node, disk_name(&disk.path), tally).await?;
+            reserve_for_scratch(&self.disks.cache, disk_name, &self.batch).await?;
         }
-        let record =
-            existing.unwrap_or_else(|| Record::new(folder.id.clone(), image.anchored(), ephemeral_disk_bytes, disk));
-        let instance = task::blocking(move || {
+
+        let record = existing.unwrap_or_else(|| Record::new(self.dir.id.clone(), spec, disk));
+        let dir = self.dir.clone();
+        let (instance, lock) = task::blocking(move || {
             let _lease = lease;
-            if created { folder.create(&record) } else { folder.restore(&record) }?;
-            Ok((Instance::new(&folder, record), lock))
-        });
-        let (instance, lock) = instance.await?;
-        tally.change(Change::Put(instance.record.row()?));
+            if created {
+                dir.create(&record)?;
+            } else {
+                dir.restore(&record)?;
+            }
+            Ok((Instance::new(&dir, record), lock))
+        })
+        .await?;
+        self.batch.push(Change::Put(instance.record.row()?));
         Ok((Created { instance, created, cached, signers }, lock))
     }
 }
 
-fn conflict(existing: &Record) -> Error {
+fn check_same_spec(existing: &Record, spec: &Spec) -> Result<()> {
     let Record { id, image, ephemeral_disk_bytes: size, .. } = existing;
-    Error::usage(format!("instance {id} exists, with the image {} and a scratch disk of {size}", image.resolved_digest))
-        .hint("delete it first, or choose another id")
-        .or_reason(super::EXISTS)
+    if image.resolved_digest == spec.image.resolved_digest && *size == spec.ephemeral_disk_bytes {
+        return Ok(());
+    }
+    let message =
+        format!("instance {id} exists, with the image {} and a scratch disk of {size}", image.resolved_digest);
+    Err(Error::usage(message).hint("delete it first, or choose another id").or_reason(EXISTS))
 }

@@ -14,17 +14,17 @@ use davit_store::files;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Instance;
+use super::description::Instance;
 use crate::disk::Process;
 
 /// A serial console, and a guest that ends the VM when it reboots or panics.
 const BOOT_ARGS: &str = "console=ttyS0 reboot=k panic=1";
 
 /// Firecracker takes 2048 bytes, and adds `root=` and a word for each device itself.
-const LONGEST_BOOT_ARGS: usize = 1536;
+const MAX_INLINE_BOOT_ARGS: usize = 1536;
 
-const MOST_VCPUS: u8 = 32;
-const MEMORY: Size = Size(512 << 20);
+const MAX_VCPUS: u8 = 32;
+const DEFAULT_MEMORY: Size = Size(512 << 20);
 
 /// A drive's bytes beyond its last whole sector are not seen.
 const SECTOR: usize = 512;
@@ -42,10 +42,11 @@ pub struct Firecracker {
 
 impl Firecracker {
     pub fn anchor(&mut self, base: &Path) {
-        [&mut self.kernel, &mut self.initrd].into_iter().flatten().for_each(|path| *path = base.join(&*path));
+        self.kernel = self.kernel.take().map(|path| base.join(path));
+        self.initrd = self.initrd.take().map(|path| base.join(path));
     }
 
-    /// These on top of the configured ones, checked.
+    /// Puts these settings on top of the configured ones, and checks the result.
     pub fn over(self, configured: &Self) -> Result<Machine> {
         let configured = configured.clone();
         let absolute = |path: PathBuf| std::path::absolute(&path).at("use", &path);
@@ -58,10 +59,10 @@ impl Firecracker {
             initrd: self.initrd.or(configured.initrd).map(absolute).transpose()?,
             boot_args: self.boot_args.or(configured.boot_args).unwrap_or_else(|| BOOT_ARGS.to_owned()),
             vcpus: self.vcpus.or(configured.vcpus).unwrap_or(1),
-            memory: self.memory.or(configured.memory).unwrap_or(MEMORY),
+            memory: self.memory.or(configured.memory).unwrap_or(DEFAULT_MEMORY),
         };
-        if !(1..=MOST_VCPUS).contains(&machine.vcpus) {
-            return Err(Error::usage(format!("Firecracker takes 1 to {MOST_VCPUS} vCPUs, not {}", machine.vcpus)));
+        if !(1..=MAX_VCPUS).contains(&machine.vcpus) {
+            return Err(Error::usage(format!("Firecracker takes 1 to {MAX_VCPUS} vCPUs, not {}", machine.vcpus)));
         }
         if machine.memory.0 == 0 || !machine.memory.0.is_multiple_of(1 << 20) {
             let error = Error::usage(format!("Firecracker takes memory in whole MiB, not {} bytes", machine.memory.0));
@@ -100,9 +101,9 @@ impl Machine {
             tracing::warn!("the image has no entrypoint and no command, so the guest has nothing to start");
         }
         let mut script = script(process).into_bytes();
-        // Ours comes first: whatever follows a `--` is not the kernel's.
+        // davit's argument comes first, since whatever follows a `--` is not the kernel's.
         let mut boot_args = format!("davit.process={} {}", BASE64_STANDARD.encode(&script), self.boot_args);
-        if boot_args.len() > LONGEST_BOOT_ARGS {
+        if boot_args.len() > MAX_INLINE_BOOT_ARGS {
             let path = instance.dir.join("process");
             script.resize(script.len().next_multiple_of(SECTOR), b'\n');
             if files::read_optional(&path)?.as_ref() != Some(&script) {

@@ -1,60 +1,69 @@
-//! All the instances at once: their ids, and the disks that they keep.
+//! All the instances at once: their ids, and the disks that they pin.
 
-use std::collections::HashMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use davit_base::{IoContext, Result};
+use davit_base::{Id, IoContext, Result};
 use davit_store::{StateDir, durable, files};
 
-use super::Id;
-use super::folder::Folder;
+use super::dir::{InstanceDir, fsync_instances};
+use crate::cache::{PinSource, Pins};
 
-/// Each folder in `instances/`, with its id if it has one. Anything else there, such as a hypervisor's socket, is not
-/// davit's.
-fn folders(root: &StateDir) -> Result<Vec<(Option<Id>, PathBuf)>> {
-    let folder = root.instances();
-    let mut found = Vec::new();
-    for entry in files::optional(fs::read_dir(&folder)).at("list", &folder)?.into_iter().flatten() {
-        let entry = entry.at("list", &folder)?;
-        let kind = files::optional(entry.file_type()).at("inspect", &entry.path())?;
-        if kind.is_some_and(|kind| kind.is_dir() || kind.is_symlink() && entry.path().is_dir()) {
-            found.push((entry.file_name().to_str().and_then(|name| name.parse().ok()), entry.path()));
+/// The folders in `instances/`, sorted. Anything else there, such as a hypervisor's socket, is not davit's.
+fn folders(state_dir: &StateDir) -> Result<Vec<PathBuf>> {
+    let parent = state_dir.instances();
+    let Some(entries) = files::optional(fs::read_dir(&parent)).at("list", &parent)? else { return Ok(Vec::new()) };
+
+    let mut folders = Vec::new();
+    for entry in entries {
+        let entry = entry.at("list", &parent)?;
+        let path = entry.path();
+        let Some(kind) = files::optional(entry.file_type()).at("inspect", &path)? else { continue };
+        if kind.is_dir() || (kind.is_symlink() && path.is_dir()) {
+            folders.push(path);
         }
     }
-    found.sort_by(|a, b| a.0.cmp(&b.0));
-    Ok(found)
+    folders.sort();
+    Ok(folders)
 }
 
-/// Sorted.
-pub(crate) fn ids(root: &StateDir) -> Result<Vec<Id>> {
-    Ok(folders(root)?.into_iter().filter_map(|(id, _)| id).collect())
+fn id_of(folder: &Path) -> Option<Id> {
+    folder.file_name()?.to_str()?.parse().ok()
 }
 
-#[derive(Default)]
-pub(crate) struct Pins {
-    /// By the disk's name.
-    pub by_disk: HashMap<String, Vec<Id>>,
-    pub instances: u64,
-    /// Folders on their way in or out.
-    pub staged: Vec<PathBuf>,
+/// The ids of all instances, sorted.
+pub fn ids(state_dir: &StateDir) -> Result<Vec<Id>> {
+    Ok(folders(state_dir)?.iter().filter_map(|folder| id_of(folder)).collect())
 }
 
-impl Pins {
-    /// A pin that cannot be read is an error, so that nothing is evicted on a guess.
-    pub fn read(root: &StateDir) -> Result<Self> {
-        let mut pins = Self::default();
-        for (id, path) in folders(root)? {
-            let Some(id) = id else {
-                pins.staged.extend(durable::is_staged(&path).then_some(path));
-                continue;
-            };
-            let folder = Folder { root: root.clone(), id };
-            if let Some(disk) = folder.pin()? {
-                pins.instances += 1;
-                pins.by_disk.entry(disk).or_default().push(folder.id);
+/// Tells the cache which disks the instances pin.
+pub struct InstancePins {
+    state_dir: StateDir,
+}
+
+impl InstancePins {
+    pub fn new(state_dir: StateDir) -> Self {
+        Self { state_dir }
+    }
+}
+
+impl PinSource for InstancePins {
+    fn pins(&self) -> Result<Pins> {
+        let mut pins = Pins::default();
+        for folder in folders(&self.state_dir)? {
+            if let Some(id) = id_of(&folder) {
+                let dir = InstanceDir::new(&self.state_dir, id);
+                if let Some(disk) = dir.pinned_disk()? {
+                    pins.by_disk.entry(disk).or_default().push(dir.id);
+                }
+            } else if durable::is_staged(&folder) {
+                pins.staged.push(folder);
             }
         }
         Ok(pins)
+    }
+
+    fn fsync_removals(&self) -> Result<()> {
+        fsync_instances(&self.state_dir)
     }
 }

@@ -1,11 +1,11 @@
 //! `instance.json`: what an instance was created from.
 
 use davit_base::units::Size;
-use davit_base::{Error, Result};
+use davit_base::{Error, Id, Result};
 use davit_store::database::InstanceRow;
 use serde::{Deserialize, Serialize};
 
-use super::{Id, Image};
+use super::spec::{Image, Spec};
 use crate::cache::disk_name;
 use crate::disk::{Disk, Process};
 
@@ -17,7 +17,7 @@ pub struct Record {
     pub id: Id,
     pub image: Image,
     pub ephemeral_disk_bytes: Size,
-    /// Under `rootdisks/`.
+    /// The root disk's path under `rootdisks/`.
     pub rootdisk: String,
     pub rootdisk_key: String,
     pub process: Process,
@@ -25,29 +25,37 @@ pub struct Record {
 }
 
 impl Record {
-    pub(super) fn new(id: Id, image: Image, ephemeral_disk_bytes: Size, disk: Disk) -> Self {
-        let (rootdisk, rootdisk_key, process) = (disk_name(&disk.path), disk.meta.rootdisk_key, disk.meta.process);
-        let created_at = jiff::Timestamp::now();
-        Self { version: VERSION, id, image, ephemeral_disk_bytes, rootdisk, rootdisk_key, process, created_at }
+    pub(super) fn new(id: Id, spec: Spec, disk: Disk) -> Self {
+        Self {
+            version: VERSION,
+            id,
+            image: spec.image.with_absolute_path(),
+            ephemeral_disk_bytes: spec.ephemeral_disk_bytes,
+            rootdisk: disk_name(&disk.path),
+            rootdisk_key: disk.meta.rootdisk_key,
+            process: disk.meta.process,
+            created_at: jiff::Timestamp::now(),
+        }
     }
 
-    /// `None` if it is damaged, or another instance's. One that a later davit wrote is an error, so that it is never
-    /// taken for damage.
+    /// Returns `None` if the record is damaged, or another instance's. A record that a later davit wrote is an error, so
+    /// that it is never taken for damage.
     pub(super) fn parse(bytes: &[u8], id: &Id) -> Result<Option<Self>> {
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
         }
-        if let Some(Versioned { version }) =
-            serde_json::from_slice(bytes).ok().filter(|it: &Versioned| it.version > VERSION)
+        if let Ok(Versioned { version }) = serde_json::from_slice(bytes)
+            && version > VERSION
         {
-            let error =
+            let message =
                 format!("the record of instance {id} has the version {version}, and this davit knows {VERSION}");
-            return Err(Error::storage(error).hint("upgrade davit"));
+            return Err(Error::storage(message).hint("upgrade davit"));
         }
         Ok(serde_json::from_slice::<Self>(bytes).ok().filter(|record| record.id == *id))
     }
 
+    /// The database's copy of the record.
     pub(super) fn row(&self) -> Result<InstanceRow> {
         let record = serde_json::to_string(self).map_err(Error::storage)?;
         Ok(InstanceRow { id: self.id.to_string(), rootdisk: self.rootdisk.clone(), record })

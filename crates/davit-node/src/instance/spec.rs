@@ -7,20 +7,21 @@ use davit_base::text::{self, Syntax};
 use davit_base::units::Size;
 use davit_base::{Error, Result};
 use davit_oci::{Digest, Location, Platform, Reference};
+use davit_store::StateDir;
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::disk::DiskKey;
+use crate::disk::{DiskFiles, DiskKey};
 
 const DEFAULT_SCRATCH: Size = Size(4 << 30);
 
-/// Below the first, ext4 has no room for itself. The second is the most that the writer's block numbers can reach.
+/// A smaller disk has no room for ext4's own structures, and a larger one overflows the writer's block numbers.
 const SCRATCH_SIZES: std::ops::Range<Size> = Size(1 << 20)..Size(16 << 40);
 
 #[derive(Deserialize)]
 #[serde(expecting = "a workload spec, with `image` in it")]
-struct Written {
-    image: WrittenImage,
+struct RawSpec {
+    image: RawImage,
     #[serde(default, deserialize_with = "scratch_size")]
     ephemeral_disk_bytes: Option<Size>,
     #[serde(flatten)]
@@ -29,7 +30,7 @@ struct Written {
 
 #[derive(Deserialize)]
 #[serde(expecting = "`ref`, `resolved_digest`, `os` and `arch`")]
-struct WrittenImage {
+struct RawImage {
     #[serde(rename = "ref", default, deserialize_with = "unless_blank")]
     reference: Option<Reference>,
     #[serde(default, deserialize_with = "unless_blank")]
@@ -46,7 +47,10 @@ struct WrittenImage {
 /// A template leaves an empty string where it has no value.
 fn unless_blank<'de, D: Deserializer<'de>, T: std::str::FromStr<Err = Error>>(from: D) -> Result<Option<T>, D::Error> {
     let text = Option::<String>::deserialize(from)?.unwrap_or_default();
-    Some(text.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose().map_err(D::Error::custom)
+    if text.trim().is_empty() {
+        return Ok(None);
+    }
+    text.trim().parse().map(Some).map_err(D::Error::custom)
 }
 
 fn scratch_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Size>, D::Error> {
@@ -61,7 +65,7 @@ fn scratch_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Size>, D::E
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Image {
-    /// Only its place is used.
+    /// Only its location is used, and not its tag.
     #[serde(rename = "ref", serialize_with = "as_text", deserialize_with = "from_text")]
     pub reference: Reference,
     pub resolved_digest: Digest,
@@ -80,21 +84,21 @@ fn from_text<'de, D: Deserializer<'de>>(from: D) -> Result<Reference, D::Error> 
 }
 
 impl Image {
-    /// The index if there is one, else the image, by digest alone.
+    /// A reference by digest to the index if there is one, else to the image.
     pub(super) fn top(&self) -> Reference {
         self.reference.at_digest(self.index_digest.as_ref().unwrap_or(&self.resolved_digest))
     }
 
-    pub(super) fn disk(&self) -> DiskKey {
-        DiskKey { digest: self.resolved_digest.clone(), size: None }
+    pub(super) fn disk_files(&self, state_dir: &StateDir) -> DiskFiles {
+        DiskFiles::new(state_dir, &DiskKey { digest: self.resolved_digest.clone(), size: None })
     }
 
     pub(super) fn platform(&self) -> Platform {
         Platform::new(&self.os, &self.arch, self.variant.as_deref())
     }
 
-    /// The same, to be found again from any working folder.
-    pub(super) fn anchored(mut self) -> Self {
+    /// Makes the path of a layout or archive absolute, so that it is found again from any working folder.
+    pub(super) fn with_absolute_path(mut self) -> Self {
         if let Location::Layout(path) | Location::OciArchive(path) | Location::DockerArchive(path) =
             &mut self.reference.location
             && let Ok(absolute) = std::path::absolute(&path)
@@ -114,48 +118,97 @@ pub struct Spec {
 impl Spec {
     pub fn parse(bytes: &[u8], origin: impl Display) -> Result<Self> {
         let text = text::decode(bytes, &origin)?;
-        // YAML takes nearly all of JSON, and JSON's own parser takes the rest, such as tabs for indentation.
-        let read = |syntax: Syntax| syntax.parse::<Written>(&text, &origin).map(|written| (written, syntax));
-        let (written, syntax) = match text.trim_start().starts_with('{') {
-            true => read(Syntax::Json).or_else(|mistake| read(Syntax::Yaml).map_err(|_| mistake))?,
-            false => read(Syntax::Yaml)?,
-        };
-        let in_image = written.image.unknown.keys().map(|key| format!("image.{key}"));
-        let unknown: Vec<String> = written.unknown.into_keys().chain(in_image).collect();
+        let (raw, syntax) = parse_json_or_yaml(&text, &origin)?;
+
+        let mut unknown: Vec<String> = raw.unknown.into_keys().collect();
+        unknown.extend(raw.image.unknown.keys().map(|key| format!("image.{key}")));
         if !unknown.is_empty() {
             tracing::warn!("{origin}: ignoring {:.400}", unknown.join(", "));
         }
         Ok(Self {
-            image: written.image.check(|key| syntax.place(&text, &origin, &["image", key]))?,
-            ephemeral_disk_bytes: written.ephemeral_disk_bytes.unwrap_or(DEFAULT_SCRATCH),
+            image: raw.image.check(|key| syntax.place(&text, &origin, &["image", key]))?,
+            ephemeral_disk_bytes: raw.ephemeral_disk_bytes.unwrap_or(DEFAULT_SCRATCH),
         })
     }
 }
 
-impl WrittenImage {
-    /// `place` gives the file and line of one of its keys.
-    fn check(self, place: impl Fn(&str) -> String) -> Result<Image> {
-        let wrong = |key: &str, cause: &str| Error::usage(cause).context(place(key));
+/// YAML takes nearly all of JSON, and JSON's own parser takes the rest, such as tabs for indentation.
+fn parse_json_or_yaml(text: &str, origin: &impl Display) -> Result<(RawSpec, Syntax)> {
+    let parse = |syntax: Syntax| syntax.parse::<RawSpec>(text, origin).map(|raw| (raw, syntax));
+    if text.trim_start().starts_with('{') {
+        parse(Syntax::Json).or_else(|json_error| parse(Syntax::Yaml).map_err(|_| json_error))
+    } else {
+        parse(Syntax::Yaml)
+    }
+}
+
+impl RawImage {
+    /// `position` gives the file and line of one of the image's keys.
+    fn check(self, position: impl Fn(&str) -> String) -> Result<Image> {
+        let invalid = |key: &str, cause: &str| Error::usage(cause).context(position(key));
         let resolved_digest = self.resolved_digest.ok_or_else(|| {
-            wrong("resolved_digest", "it is missing, and an instance never starts from a tag")
+            invalid("resolved_digest", "it is missing, and an instance never starts from a tag")
                 .hint("`davit resolve REF --platform OS/ARCH` prints the digest")
         })?;
-        let reference = self.reference.ok_or_else(|| wrong("ref", "it is missing, and says where to pull from"))?;
-        let named = reference.digest.clone().filter(|named| *named != resolved_digest);
-        if named.as_ref().zip(self.index_digest.as_ref()).is_some_and(|(named, index)| named != index) {
-            return Err(wrong("ref", "its digest is neither resolved_digest nor index_digest"));
+        let reference = self.reference.ok_or_else(|| invalid("ref", "it is missing, and says where to pull from"))?;
+
+        // A digest in `ref` that is not the resolved one is the index's.
+        let index_in_ref = reference.digest.clone().filter(|digest| *digest != resolved_digest);
+        if index_in_ref.is_some() && self.index_digest.is_some() && index_in_ref != self.index_digest {
+            return Err(invalid("ref", "its digest is neither resolved_digest nor index_digest"));
         }
+
         let host = Platform { os: "linux".into(), ..Platform::host() };
-        let given = |part: Option<String>| part.map(|part| part.trim().to_owned()).filter(|part| !part.is_empty());
-        let parts = [given(self.os).or(Some(host.os.clone())), given(self.arch).or(Some(host.architecture.clone()))];
-        let parts: Vec<String> = parts.into_iter().chain([given(self.variant)]).flatten().collect();
-        let wanted: Platform = parts.join("/").parse().map_err(|error: Error| error.context(place("arch")))?;
-        if (&wanted.os, &wanted.architecture) != (&host.os, &host.architecture) {
+        let os = non_blank(self.os.as_deref()).unwrap_or(&host.os);
+        let arch = non_blank(self.arch.as_deref()).unwrap_or(&host.architecture);
+        let platform = match non_blank(self.variant.as_deref()) {
+            Some(variant) => format!("{os}/{arch}/{variant}"),
+            None => format!("{os}/{arch}"),
+        };
+        let wanted: Platform = platform.parse().map_err(|error: Error| error.context(position("arch")))?;
+        if wanted.os != host.os || wanted.architecture != host.architecture {
             let key = if wanted.os == host.os { "arch" } else { "os" };
             let cause = format!("the spec is for {wanted}, and this host runs {host} guests");
-            return Err(wrong(key, &cause).hint(format!("resolve the image for {host}")));
+            return Err(invalid(key, &cause).hint(format!("resolve the image for {host}")));
         }
+
         let Platform { os, architecture: arch, variant } = wanted;
-        Ok(Image { reference, resolved_digest, index_digest: self.index_digest.or(named), os, arch, variant })
+        Ok(Image { reference, resolved_digest, index_digest: self.index_digest.or(index_in_ref), os, arch, variant })
+    }
+}
+
+fn non_blank(text: Option<&str>) -> Option<&str> {
+    text.map(str::trim).filter(|text| !text.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(image: &str) -> Result<Spec> {
+        let image =
+            image.replace("IMAGE", Digest::of(b"image").as_str()).replace("INDEX", Digest::of(b"index").as_str());
+        Spec::parse(format!("image: {{{image}}}").as_bytes(), "spec")
+    }
+
+    #[test]
+    fn another_digest_in_the_reference_names_the_index() {
+        let spec = parse("ref: 'localhost/app@INDEX', resolved_digest: 'IMAGE', index_digest: '', os: ' '").unwrap();
+        assert_eq!(spec.image.index_digest, Some(Digest::of(b"index")));
+        assert_eq!(spec.image.os, "linux");
+        assert_eq!(spec.ephemeral_disk_bytes, DEFAULT_SCRATCH);
+    }
+
+    #[test]
+    fn a_spec_that_names_no_single_image_for_this_host_is_refused() {
+        for (image, complaint) in [
+            ("ref: 'localhost/app:1'", "never starts from a tag"),
+            ("resolved_digest: 'IMAGE'", "where to pull from"),
+            ("ref: 'localhost/app@INDEX', resolved_digest: 'IMAGE', index_digest: 'IMAGE'", "neither"),
+            ("ref: localhost/app, resolved_digest: 'IMAGE', os: windows", "this host runs"),
+        ] {
+            let error = parse(image).unwrap_err().to_string();
+            assert!(error.contains(complaint), "{image}: {error}");
+        }
     }
 }

@@ -9,40 +9,48 @@ use davit_base::Result;
 use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
 /// What one verification may hold in memory: over a thousand ordinary signatures. The rest is served, and forgotten.
-const MOST_BYTES: u64 = 16 << 20;
+const MAX_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
-pub struct Seen {
-    /// Each with the tag by which it was asked for, if it was.
-    pub manifests: BTreeMap<Digest, (Manifest, Option<String>)>,
+pub struct Recording {
+    pub manifests: BTreeMap<Digest, RecordedManifest>,
     pub blobs: BTreeMap<Digest, Bytes>,
     bytes: u64,
 }
 
-impl Seen {
-    fn has_room(&mut self, size: u64) -> bool {
-        let fits = size <= MOST_BYTES - self.bytes;
-        self.bytes += if fits { size } else { 0 };
+pub struct RecordedManifest {
+    pub manifest: Manifest,
+    /// The tag by which it was asked for, if it was.
+    pub tag: Option<String>,
+}
+
+impl Recording {
+    /// Counts `size` against the limit, and returns whether it fits.
+    fn try_reserve(&mut self, size: u64) -> bool {
+        let fits = size <= MAX_BYTES - self.bytes;
+        if fits {
+            self.bytes += size;
+        }
         fits
     }
 }
 
 pub struct Recorder<'a> {
     source: &'a dyn Source,
-    seen: Mutex<Seen>,
+    recording: Mutex<Recording>,
 }
 
 impl<'a> Recorder<'a> {
     pub fn new(source: &'a dyn Source) -> Self {
-        Self { source, seen: Mutex::default() }
+        Self { source, recording: Mutex::default() }
     }
 
-    pub fn finish(self) -> Seen {
-        self.seen.into_inner().unwrap_or_else(PoisonError::into_inner)
+    pub fn finish(self) -> Recording {
+        self.recording.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn seen(&self) -> MutexGuard<'_, Seen> {
-        self.seen.lock().unwrap_or_else(PoisonError::into_inner)
+    fn recording(&self) -> MutexGuard<'_, Recording> {
+        self.recording.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -54,22 +62,25 @@ impl Source for Recorder<'_> {
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
         let manifest = self.source.manifest(selector).await?;
-        let mut seen = self.seen();
-        if seen.has_room(manifest.size()) {
-            let entry = seen.manifests.entry(manifest.digest().clone()).or_insert_with(|| (manifest.clone(), None));
+        let mut recording = self.recording();
+        if recording.try_reserve(manifest.size()) {
+            let entry = recording
+                .manifests
+                .entry(manifest.digest().clone())
+                .or_insert_with(|| RecordedManifest { manifest: manifest.clone(), tag: None });
             if let Selector::Tag(tag) = selector {
-                entry.1 = Some(tag.clone());
+                entry.tag = Some(tag.clone());
             }
         }
         Ok(manifest)
     }
 
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
-        if offset > 0 || !self.seen().has_room(blob.size) {
+        if offset > 0 || !self.recording().try_reserve(blob.size) {
             return self.source.blob(blob, offset).await;
         }
-        let bytes = davit_oci::read_blob(self.source, blob, MOST_BYTES).await?;
-        self.seen().blobs.insert(blob.digest.clone(), bytes.clone());
+        let bytes = davit_oci::read_blob(self.source, blob, MAX_BYTES).await?;
+        self.recording().blobs.insert(blob.digest.clone(), bytes.clone());
         Ok(Box::pin(futures_util::stream::iter([Ok(bytes)])))
     }
 

@@ -27,7 +27,7 @@ fn a_disk_and_its_metadata_lie_under_the_image_s_digest() {
         "entrypoint": ["/bin/app"], "cmd": ["--serve"], "env": ["A=1"], "user": "app", "working_dir": "/srv",
     });
     expected.as_object().unwrap().iter().for_each(|(key, value)| assert_eq!(&meta[key], value, "{key}"));
-    assert_eq!(meta["checksum"], davit_node::disk::checksum::of_file(&path).unwrap());
+    assert_eq!(meta["checksum"], davit_disk::checksum::of_file(&path).unwrap());
     assert!(sandbox.path("root/oci/manifests/sha256").join(digest.hex()).exists());
 
     let mut unset = sandbox.command("disk oci:images --root root");

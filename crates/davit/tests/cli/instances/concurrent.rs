@@ -109,7 +109,7 @@ fn gc_leaves_a_start_its_signatures_while_it_waits_for_its_disk() {
     let image = node.image("a", 8);
     let key = davit_node::disk::DiskKey { digest: image.digest.clone(), size: None };
     let root = davit_store::StateDir::new(&node.path("root")).unwrap();
-    let _builder = davit_store::Lock::try_exclusive(&key.lock_path(&root)).unwrap();
+    let _builder = davit_store::Lock::try_exclusive(&DiskFiles::new(&root, &key).build_lock).unwrap();
     node.davit("keygen").ok();
     node.davit("sign oci:images:a --key cosign.key").ok();
     let _start = Server::spawn(&mut node.command("instance create vm --spec a.json --key cosign.pub"));

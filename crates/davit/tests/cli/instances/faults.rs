@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use davit_base::fault::FIRED;
-use davit_node::disk::checksum;
+use davit_disk::checksum;
 use davit_store::{durable, files};
 use davit_testkit::Run;
 use davit_testkit::faults::sweep;

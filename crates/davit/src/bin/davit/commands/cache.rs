@@ -1,5 +1,6 @@
 use davit_base::{Result, units::Size};
-use davit_node::cache::{Checked, Collected, GcRequest, Item, Listing, Outcome, Status};
+use davit_node::cache::{Collected, Item, Listing, Status};
+use davit_node::maintenance::{Checked, GcRequest, Outcome};
 
 use crate::{context::Context, output::table, trust_args::TrustArgs};
 
@@ -50,7 +51,7 @@ impl Args {
                 output.result(&listing, listing_lines(&listing))
             }
             Action::Gc { max_bytes, dry_run } => {
-                let collected = node.cache().gc(GcRequest { max_bytes, dry_run }).await?;
+                let collected = node.maintenance().gc(GcRequest { max_bytes, dry_run }).await?;
                 if !collected.reached_target {
                     tracing::warn!("{} is pinned or in use, and stays", Size(collected.bytes));
                 }
@@ -58,15 +59,15 @@ impl Args {
             }
             Action::Check { repair, trust } => {
                 let trust = repair.then(|| node.host.trust((*trust).into())).transpose()?;
-                let checked = node.cache().check(trust.as_ref()).await?;
+                let checked = node.maintenance().check(trust.as_ref()).await?;
                 output.result(&checked, damage_lines(&checked))?;
                 checked.verdict()
             }
             Action::Status => {
-                let status = node.cache().status().await?;
+                let status = node.status().await?;
                 output.result(&status, status_lines(&status))
             }
-            Action::Metrics => output.raw(davit_node::metrics::render(&node).await?.as_bytes()),
+            Action::Metrics => output.raw(node.metrics().await?.as_bytes()),
         }
     }
 }
@@ -101,7 +102,7 @@ fn damage_lines(checked: &Checked) -> Vec<String> {
     let lines = checked.damage.iter().map(|damage| {
         let outcome = match damage.outcome {
             Outcome::Found | Outcome::Failed => "damaged",
-            Outcome::Mended => "mended",
+            Outcome::Repaired => "mended",
             Outcome::Removed => "removed",
         };
         let failure = damage.error.as_ref().map(|error| format!("; the repair failed: {error}")).unwrap_or_default();

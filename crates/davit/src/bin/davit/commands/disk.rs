@@ -40,7 +40,7 @@ impl Args {
         let node = context.services()?.node();
         let request = Request { size: self.size, platform: self.platform };
         let trust = node.host.trust(self.trust.into())?;
-        let (disk, admitted) = disk::get(&node, &trust, &self.reference, &request, self.output.as_deref()).await?;
+        let (disk, admitted) = node.disks().get(&trust, &self.reference, &request, self.output.as_deref()).await?;
         let index_digest = admitted.top().is_index().then(|| admitted.top().digest());
         let reference = self.reference.to_string();
         let printed = Printed { reference, disk: &disk, index_digest, signers: admitted.signers() };

@@ -3,7 +3,8 @@
 use async_trait::async_trait;
 use davit_base::Result;
 
-use super::{Checked, Item};
+use super::report::Checked;
+use crate::cache::Item;
 
 #[async_trait]
 pub trait PackageMaintenance: Send + Sync {

@@ -12,12 +12,14 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 
-/// The rest wait to be accepted.
-const MOST_CONNECTIONS: usize = 32;
+/// Further connections wait to be accepted.
+const MAX_CONNECTIONS: usize = 32;
 
-/// For a request to arrive, and for all of its connection.
-const TO_ASK: Duration = Duration::from_secs(5);
-const IN_ALL: Duration = Duration::from_secs(60);
+/// For the head of a request to arrive.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// For a whole connection.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How long to wait when accepting fails, which it does while the process has no descriptor left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -34,10 +36,10 @@ pub async fn serve(port: TcpListener, routes: Router) {
     let one_request = async |()| {
         let Ok((socket, _)) = port.accept().await else { return tokio::time::sleep(ACCEPT_PAUSE).await };
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(TO_ASK).keep_alive(false);
+        builder.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).keep_alive(false);
         let connection = builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone()));
-        // However it ends, that is the client's business.
-        let _ = tokio::time::timeout(IN_ALL, connection).await;
+        // A connection that fails or times out concerns only its client.
+        let _ = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await;
     };
-    stream::repeat(()).for_each_concurrent(MOST_CONNECTIONS, |()| one_request(())).await;
+    stream::repeat(()).for_each_concurrent(MAX_CONNECTIONS, |()| one_request(())).await;
 }
