@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use davit_base::{Error, Result, progress::Progress, task, units::Size};
-use davit_oci::{ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, Target};
+use davit_oci::{
+    ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, TagChange, Target,
+};
 use tokio::sync::OnceCell;
 
 use super::archive::ArchiveWriter;
@@ -183,11 +185,7 @@ impl Target for LayoutWriter {
         self.store(lock, manifest.clone(), move |index, manifest| index.add(manifest, tag.as_deref())).await
     }
 
-    async fn update_tag(
-        &self,
-        tag: &str,
-        change: &(dyn for<'m> Fn(Option<&'m Manifest>) -> Result<Option<Manifest>> + Send + Sync),
-    ) -> Result<()> {
+    async fn update_tag(&self, tag: &str, change: &TagChange<'_>) -> Result<()> {
         let lock = self.lock().await?;
         let tag = tag.to_owned();
         let current = match self.manifest(&Selector::Tag(tag.clone())).await {
