@@ -115,6 +115,7 @@ pub async fn build(
         built_at: jiff::Timestamp::now(),
         platform,
         process,
+        process_version: image::PROCESS_VERSION,
         dropped_xattrs,
     };
     Ok((staged, meta))

@@ -1,10 +1,9 @@
 //! What makes a manifest an image that a disk can be built from, and what its config says (image-spec, "Config").
 
-use davit_base::{Error, Result};
-use davit_oci::{Descriptor, Manifest, Platform, Source, media};
-use serde::Deserialize;
+use davit_base::{Error, ErrorKind, Result};
+use davit_oci::{Descriptor, ImageConfig, Manifest, Platform, Source};
 
-use crate::{Process, pull_failed};
+use crate::{Meta, Process, pull_failed};
 use davit_host::Host;
 
 /// Docker stops at 127. A build may have every layer open, and a process usually gets 1024 descriptors.
@@ -16,22 +15,8 @@ const MAX_CONFIG: u64 = 8 << 20;
 /// The prefixes of the media types of layers. Their suffixes name a compression, which davit detects from the content.
 const LAYER_TYPES: [&str; 2] = ["application/vnd.oci.image.layer.", "application/vnd.docker.image.rootfs."];
 
-#[derive(Deserialize)]
-struct Config {
-    #[serde(flatten)]
-    platform: Platform,
-    config: Option<Execution>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Execution {
-    entrypoint: Option<Vec<String>>,
-    cmd: Option<Vec<String>>,
-    env: Option<Vec<String>>,
-    user: Option<String>,
-    working_dir: Option<String>,
-}
+/// Rises when the same config gives another [`Process`]. Version 0 missed keys that were in an unusual case.
+pub const PROCESS_VERSION: u32 = 1;
 
 /// Checks that the manifest is a container image's, and returns the descriptor of its config.
 pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
@@ -41,7 +26,7 @@ pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
     };
     let config = manifest.config().filter(|_| !manifest.is_index());
     let config = config.ok_or_else(|| not_an_image("it", manifest.media_type()))?;
-    if ![media::CONFIG, media::DOCKER_CONFIG].contains(&config.media_type.as_str()) {
+    if ImageConfig::descriptor_in(manifest).is_none() {
         return Err(not_an_image("its config", &config.media_type));
     }
     if manifest.layers().len() > MAX_LAYERS {
@@ -57,15 +42,38 @@ pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
 
 pub async fn read_config(host: &Host, source: &dyn Source, config: &Descriptor) -> Result<(Platform, Process)> {
     let bytes = host.blobs().read(source, config, MAX_CONFIG).await.map_err(pull_failed)?;
-    let Config { platform, config: execution } = serde_json::from_slice(&bytes)
-        .map_err(|cause| Error::invalid(format!("config {}: {cause}", config.digest)).with_source(cause))?;
-    let execution = execution.unwrap_or_default();
+    let ImageConfig { platform, execution } =
+        ImageConfig::parse(&bytes).map_err(|error| error.context(format!("config {}", config.digest)))?;
     let process = Process {
-        entrypoint: execution.entrypoint.unwrap_or_default(),
-        cmd: execution.cmd.unwrap_or_default(),
-        env: execution.env.unwrap_or_default(),
-        user: execution.user.unwrap_or_default(),
-        working_dir: execution.working_dir.unwrap_or_default(),
+        entrypoint: execution.entrypoint,
+        cmd: execution.cmd,
+        env: execution.env,
+        user: execution.user,
+        working_dir: execution.working_dir,
+        stop_signal: execution.stop_signal.filter(|signal| !signal.is_empty()),
     };
     Ok((platform, process))
+}
+
+/// Reads the config again for a disk that an older davit described. Returns whether `meta` changed.
+///
+/// A disk that has a command stays usable, with a warning, while its config cannot be fetched.
+pub async fn refresh_process(host: &Host, source: &dyn Source, manifest: &Manifest, meta: &mut Meta) -> Result<bool> {
+    if meta.process_version >= PROCESS_VERSION {
+        return Ok(false);
+    }
+    let has_command = !meta.process.entrypoint.is_empty() || !meta.process.cmd.is_empty();
+    match read_config(host, source, check(manifest)?).await {
+        Ok((platform, process)) => {
+            meta.platform = platform;
+            meta.process = process;
+            meta.process_version = PROCESS_VERSION;
+            Ok(true)
+        }
+        Err(error) if has_command && error.kind() != ErrorKind::InvalidContent => {
+            tracing::warn!("keeping the user and command that an older davit read from the image's config: {error}");
+            Ok(false)
+        }
+        Err(error) => Err(error),
+    }
 }

@@ -27,6 +27,7 @@ use davit_base::Error;
 pub use self::build::{build, keep_manifests};
 pub use self::config::DiskConfig;
 pub use self::device::FileDevice;
+pub use self::image::refresh_process;
 pub use self::key::DiskKey;
 pub use self::meta::{Meta, Process};
 pub use self::request::Request;

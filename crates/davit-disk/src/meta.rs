@@ -20,6 +20,9 @@ pub struct Meta {
     pub platform: Platform,
     #[serde(flatten)]
     pub process: Process,
+    /// Which version of davit's reading of the config gave `platform` and `process`.
+    #[serde(default)]
+    pub process_version: u32,
     /// The names of the extended attributes that were left out.
     pub dropped_xattrs: Vec<String>,
 }
@@ -31,4 +34,6 @@ pub struct Process {
     pub env: Vec<String>,
     pub user: String,
     pub working_dir: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stop_signal: Option<String>,
 }

@@ -42,13 +42,14 @@ impl Target for Manifests {
 
         // A field that davit passes over may hold what `Value` cannot, such as a number of any size.
         if let Ok(document) = serde_json::from_slice::<Value>(input) {
-            let list = |name: &str| document[name].as_array().cloned().unwrap_or_default();
-            let one = |name: &str| Vec::from_iter(Some(document[name].clone()).filter(|one| !one.is_null()));
+            let field = |object: &Value, name: &str| davit_oci::json::field(object, name).unwrap().clone();
+            let list = |name: &str| field(&document, name).as_array().cloned().unwrap_or_default();
+            let one = |name: &str| Vec::from_iter(Some(field(&document, name)).filter(|one| !one.is_null()));
             let stated = [one("config"), list("layers"), list("manifests"), one("subject")].concat();
-            let stated: Vec<_> = stated.iter().map(|one| (one["digest"].as_str(), one["size"].as_u64())).collect();
+            let stated: Vec<_> = stated.iter().map(|one| (field(one, "digest"), field(one, "size"))).collect();
             let read = manifest.blobs().chain(manifest.manifests()).chain(manifest.subject());
-            assert_eq!(read.map(|one| (Some(one.digest.as_str()), Some(one.size))).collect::<Vec<_>>(), stated);
-            assert_eq!(document["schemaVersion"], 2);
+            assert_eq!(read.map(|one| (json!(one.digest), json!(one.size))).collect::<Vec<_>>(), stated);
+            assert_eq!(field(&document, "schemaVersion"), 2);
         }
         for descriptor in manifest.blobs().chain(manifest.manifests()).chain([&manifest.referrer_descriptor()]) {
             assert_eq!(serde_json::from_value::<Descriptor>(json!(descriptor)).unwrap(), *descriptor);

@@ -1,6 +1,7 @@
 //! A source behind the manifest cache. The real one is opened only when something is not cached, so content that is
 //! asked for by digest works with the registry down, or the layout gone.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -43,6 +44,14 @@ impl Source for CachedSource {
 
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         self.source().await?.blob(blob, offset).await
+    }
+
+    async fn blob_range(&self, blob: &Descriptor, range: Range<u64>) -> Result<ByteStream> {
+        self.source().await?.blob_range(blob, range).await
+    }
+
+    async fn resolve_tag(&self, tag: &str) -> Result<Digest> {
+        self.source().await?.resolve_tag(tag).await
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {

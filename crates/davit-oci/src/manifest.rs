@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use davit_base::{Error, Result, units::Size};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
+use crate::json::{self, null_as_default};
 use crate::{Algorithm, Digest, Platform, media};
 
 /// The size up to which distribution-spec ("Pushing Manifests") asks registries and clients to accept manifests.
@@ -16,7 +17,7 @@ pub type Annotations = BTreeMap<String, String>;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Descriptor {
-    #[serde(default)]
+    #[serde(default, deserialize_with = "null_as_default")]
     pub media_type: String,
     pub digest: Digest,
     pub size: u64,
@@ -24,16 +25,11 @@ pub struct Descriptor {
     pub artifact_type: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub platform: Option<Platform>,
-    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "BTreeMap::is_empty")]
+    #[serde(default, deserialize_with = "null_as_default", skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: Annotations,
     /// Where a foreign layer lives. davit never follows these.
-    #[serde(default, deserialize_with = "null_as_empty", skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, deserialize_with = "null_as_default", skip_serializing_if = "Vec::is_empty")]
     pub urls: Vec<String>,
-}
-
-/// Go writes an empty list or map as `null`.
-fn null_as_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
-    Ok(Option::deserialize(from)?.unwrap_or_default())
 }
 
 impl Descriptor {
@@ -73,7 +69,7 @@ struct Fields {
     layers: Option<Vec<Descriptor>>,
     manifests: Option<Vec<Descriptor>>,
     subject: Option<Descriptor>,
-    #[serde(default, deserialize_with = "null_as_empty")]
+    #[serde(default, deserialize_with = "null_as_default")]
     annotations: Annotations,
 }
 
@@ -112,7 +108,7 @@ impl Manifest {
         if bytes.len() as u64 > MAX_MANIFEST {
             return Err(invalid(&format_args!("larger than the limit of {}", Size(MAX_MANIFEST))));
         }
-        let fields: Fields = serde_json::from_slice(&bytes).map_err(|cause| invalid(&cause).with_source(cause))?;
+        let fields: Fields = json::from_slice(&bytes).map_err(|cause| invalid(&cause).with_source(cause))?;
         if fields.schema_version != Some(2) {
             return Err(invalid(&"its schemaVersion is not 2").hint("push the image again with a current tool"));
         }

@@ -8,7 +8,10 @@ use bytes::Bytes;
 use davit_base::{Error, Result};
 
 use crate::source::stream_from;
-use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source, TagChange, Target, read_blob};
+use crate::{
+    ByteStream, Descriptor, Digest, Location, Manifest, ReferrerKind, Selector, Source, TagChange, TagDeletion, Target,
+    read_blob,
+};
 
 pub struct Memory {
     location: Location,
@@ -89,13 +92,11 @@ impl Source for Memory {
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(self.referrers_where(|manifest| manifest.subject().is_some_and(|named| named.digest == *subject)))
+        Ok(self.referrers_where(|manifest| ReferrerKind::Subject.attaches(manifest, subject)))
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(self.referrers_where(|index| {
-            index.config().is_some() && index.manifests().iter().any(|m| m.digest == *subject)
-        }))
+        Ok(self.referrers_where(|index| ReferrerKind::Config.attaches(index, subject)))
     }
 
     async fn tags(&self) -> Result<Vec<String>> {
@@ -126,6 +127,19 @@ impl Target for Memory {
             content.insert(&changed, Some(tag));
         }
         Ok(())
+    }
+
+    async fn delete_tag(&self, tag: &str) -> Result<TagDeletion> {
+        let removed = self.content().tags.remove(tag);
+        removed.ok_or_else(|| Error::not_found(format!("{} has no manifest {tag}", self.location)))?;
+        Ok(TagDeletion::Deleted)
+    }
+
+    async fn delete_manifest(&self, digest: &Digest) -> Result<()> {
+        let mut content = self.content();
+        content.tags.retain(|_, manifest| manifest.digest() != digest);
+        let removed = content.manifests.remove(digest);
+        removed.map(drop).ok_or_else(|| Error::not_found(format!("{} has no manifest {digest}", self.location)))
     }
 
     async fn has_referrers_api(&self, _subject: &Digest) -> Result<bool> {

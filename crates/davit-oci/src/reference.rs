@@ -4,7 +4,7 @@ use std::{fmt, path::PathBuf, str::FromStr};
 
 use davit_base::{Error, Result};
 
-use crate::Digest;
+use crate::{Digest, hide_password};
 
 /// A repository, or something on disk that stands for one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -80,7 +80,8 @@ pub fn is_repository(text: &str) -> bool {
             .all(|part| part.starts_with(letter) && part.ends_with(letter) && part.split(letter).all(separator))
 }
 
-fn is_host(text: &str) -> bool {
+/// Whether `text` is a host name or an address, with an optional port.
+pub fn is_host(text: &str) -> bool {
     let (name, port) = match text.rsplit_once(':') {
         Some((name, port)) if !port.ends_with(']') => (name, Some(port)),
         _ => (text, None),
@@ -151,6 +152,9 @@ fn parse_remote(text: &str) -> Result<Reference, &'static str> {
     if text.contains("://") {
         return Err("leave out the URL scheme");
     }
+    if text.split_once('@').is_some_and(|(_, after)| after.contains('/')) {
+        return Err("it takes no user name or password, which `davit login` stores");
+    }
     let (rest, digest) = match text.rsplit_once('@') {
         Some((rest, digest)) => (rest, Some(parse_digest(digest)?)),
         None => (text, None),
@@ -202,11 +206,7 @@ impl FromStr for Reference {
 
     fn from_str(text: &str) -> Result<Self> {
         parse(text.trim()).map_err(|cause| {
-            // The text before an `@` may be a password.
-            let shown = match text.split_once('@') {
-                Some((_, after)) if after.contains('/') => format!("…@{after}"),
-                _ => text.to_owned(),
-            };
+            let shown = hide_password(text);
             Error::usage(format!("`{shown}` is not a reference: {cause}")).hint(
                 "write host/repo:tag, host/repo@sha256:…, oci:DIR[:tag], oci-archive:FILE[:tag] or docker-archive:FILE",
             )

@@ -1,11 +1,14 @@
 //! The two traits through which every source feeds every sink: a registry's repository, a layout, an archive, memory.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
 use davit_base::{Error, Result, units::Size};
 use futures_util::{TryStreamExt, stream};
 
-use crate::{Descriptor, Digest, Location, Manifest, Selector, Verifier};
+use crate::{Descriptor, Digest, Location, Manifest, ReferrerKind, ReferrerList, Selector, Verifier};
 
 pub type ByteStream = stream::BoxStream<'static, Result<Bytes>>;
 
@@ -34,6 +37,32 @@ pub trait Source: Send + Sync {
 
     async fn tags(&self) -> Result<Vec<String>>;
 
+    /// The digest that a tag names now. A registry is asked with HEAD, which does not count against pull limits.
+    async fn resolve_tag(&self, tag: &str) -> Result<Digest> {
+        Ok(self.manifest(&Selector::Tag(tag.to_owned())).await?.digest().clone())
+    }
+
+    /// These bytes of a blob, **not verified**. It is an error if the source is no registry, or ignores the range: use
+    /// [`Self::blob`] then.
+    async fn blob_range(&self, _blob: &Descriptor, _range: Range<u64>) -> Result<ByteStream> {
+        Err(Error::invalid(format!("{} serves no ranges", self.location())))
+    }
+
+    /// The referrers of one kind, and whether the list is sure to be whole. For a caller that acts on absence.
+    async fn list_referrers(&self, kind: ReferrerKind, subject: &Digest) -> Result<ReferrerList> {
+        let entries = match kind {
+            ReferrerKind::Subject => self.referrers(subject).await?,
+            ReferrerKind::Config => self.config_referrers(subject).await?,
+        };
+        Ok(ReferrerList { entries, complete: true })
+    }
+
+    /// This source with its tags listed once, so that it costs no request to learn that a tag does not exist. `None`
+    /// where that would save nothing, or the list cannot be relied on.
+    async fn with_tag_snapshot(&self) -> Option<Arc<dyn Source>> {
+        None
+    }
+
     /// The manifest that a descriptor names, checked against its digest and size.
     async fn child(&self, descriptor: &Descriptor) -> Result<Manifest> {
         let manifest = self.manifest(&Selector::Digest(descriptor.digest.clone())).await?;
@@ -47,6 +76,13 @@ pub trait Source: Send + Sync {
         }
         Ok(manifest)
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TagDeletion {
+    Deleted,
+    /// The target can only delete a manifest with all its tags. Nothing was changed.
+    Unsupported,
 }
 
 /// Somewhere to write to. Content goes in leaves first: blobs, then the manifests that name them.
@@ -68,6 +104,16 @@ pub trait Target: Source {
 
     /// Whether the target itself indexes referrers, with no fallback tag.
     async fn has_referrers_api(&self, subject: &Digest) -> Result<bool>;
+
+    /// Removes a tag, and leaves its manifest and every other tag.
+    async fn delete_tag(&self, _tag: &str) -> Result<TagDeletion> {
+        Err(Error::usage(format!("cannot delete from {}", self.location())))
+    }
+
+    /// Removes a manifest, every tag that names it, and its entry among its subject's referrers.
+    async fn delete_manifest(&self, _digest: &Digest) -> Result<()> {
+        Err(Error::usage(format!("cannot delete from {}", self.location())))
+    }
 
     /// Completes the writing; an archive appears only now. Every writer calls this last.
     async fn finish(&self) -> Result<()> {

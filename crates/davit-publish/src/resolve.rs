@@ -83,6 +83,6 @@ pub(crate) async fn config_platform(source: &dyn Source, manifest: &Manifest) ->
     let is_json =
         |config: &&Descriptor| config.media_type.ends_with("+json") && (3..=MAX_MANIFEST).contains(&config.size);
     let Some(config) = manifest.config().filter(is_json) else { return Ok(None) };
-    let platform = serde_json::from_slice::<Platform>(&read_blob(source, config, MAX_MANIFEST).await?).ok();
+    let platform = davit_oci::json::from_slice::<Platform>(&read_blob(source, config, MAX_MANIFEST).await?).ok();
     Ok(platform.filter(|platform| !platform.os.is_empty() && !platform.architecture.is_empty()))
 }

@@ -10,7 +10,7 @@ use reqwest::Method;
 use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderName, HeaderValue};
 use url::Url;
 
-use crate::config::{Mirror, NetworkConfig, RegistryConfig, Scheme, canonical_host};
+use crate::config::{Login, Mirror, NetworkConfig, RegistryConfig, Scheme, canonical_host};
 use crate::download::{self, Part};
 use crate::endpoint::Endpoint;
 use crate::repository::Repository;
@@ -55,6 +55,16 @@ impl Client {
     #[must_use]
     pub fn with_tls(&self, files: TlsFiles) -> Self {
         Self { transport: Arc::new(Transport::new(Arc::clone(&self.network), files)), ..self.clone() }
+    }
+
+    /// A client that uses this login, and no other, for the registry `host`. Its mirrors and other hosts never get it.
+    /// The login is never stored or logged, and the tokens that it earns are not shared with `self`.
+    #[must_use]
+    pub fn with_login(&self, host: &str, username: &str, password: &str) -> Self {
+        let mut registries = BTreeMap::clone(&self.registries);
+        let login = Login { username: username.to_owned(), password: password.to_owned() };
+        registries.entry(canonical_host(host)).or_default().login = Some(login);
+        Self { registries: Arc::new(registries), endpoints: Arc::default(), ..self.clone() }
     }
 
     pub fn is_offline(&self) -> bool {

@@ -23,8 +23,8 @@ pub struct NetworkConfig {
     pub proxy: Option<ProxyUrl>,
     /// Hosts, domains and address ranges that `proxy` does not serve.
     pub no_proxy: Vec<String>,
-    /// Attempts after the first.
-    pub retries: u32,
+    /// Attempts after the first. If unset, the number depends on the failure: see `retry`.
+    pub retries: Option<u32>,
     /// The longest first wait; later ones double.
     pub retry_delay: HumanDuration,
     #[serde(deserialize_with = "not_zero")]
@@ -44,8 +44,7 @@ impl Default for NetworkConfig {
             auth_file: None,
             proxy: None,
             no_proxy: Vec::new(),
-            // Rides out a restarting load balancer, and still reports a dead registry within three seconds.
-            retries: 4,
+            retries: None,
             retry_delay: HumanDuration(Duration::from_millis(200)),
             connect_timeout: HumanDuration(Duration::from_secs(10)),
             // A pull-through cache may be silent for a while as it fetches from its own upstream.
@@ -80,6 +79,22 @@ pub struct RegistryConfig {
     pub password_file: Option<PathBuf>,
     /// Holds a bearer token that is sent as it is.
     pub token_file: Option<PathBuf>,
+    /// Set by [`crate::Client::with_login`]. It takes the place of every other credential.
+    #[serde(skip)]
+    pub login: Option<Login>,
+}
+
+/// A user name and password that are only ever in memory.
+#[derive(Clone)]
+pub struct Login {
+    pub(crate) username: String,
+    pub(crate) password: String,
+}
+
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Login")
+    }
 }
 
 fn anchor<const N: usize>(paths: [&mut Option<PathBuf>; N], base: &Path) {

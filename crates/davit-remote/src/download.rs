@@ -1,5 +1,7 @@
 //! A download that resumes, with a range request (RFC 9110, 14), where its connection broke.
 
+use std::ops::Range;
+
 use bytes::{Buf, Bytes};
 use davit_base::{Error, Result};
 use davit_oci::ByteStream;
@@ -19,6 +21,26 @@ pub(crate) fn from_offset(request: Request, offset: u64) -> Request {
         Ok(range) if offset > 0 => request.header(RANGE, range),
         _ => request,
     }
+}
+
+/// Asks for these bytes, of which there is at least one.
+pub(crate) fn for_range(request: Request, range: &Range<u64>) -> Request {
+    match HeaderValue::try_from(format!("bytes={}-{}", range.start, range.end - 1)) {
+        Ok(range) => request.header(RANGE, range),
+        Err(_) => request,
+    }
+}
+
+/// The body of the response to a request from [`for_range`], if it is exactly that range. It does not resume.
+pub(crate) fn exact_range(response: Response, range: &Range<u64>) -> Result<ByteStream> {
+    let stated = response.header(CONTENT_RANGE).and_then(ContentRange::parse).unwrap_or_default();
+    let is_exact = stated.start == Some(range.start) && response.content_length() == Some(range.end - range.start);
+    if response.status() != StatusCode::PARTIAL_CONTENT || !is_exact {
+        return Err(Error::network(format!("{}: the answer is not the range asked for", response.request)));
+    }
+    Ok(Box::pin(stream::try_unfold(response, |mut response| async move {
+        Ok(response.chunk().await?.map(|chunk| (chunk, response)))
+    })))
 }
 
 /// A `Content-Range` header. A part that is missing or is `*` is `None`.

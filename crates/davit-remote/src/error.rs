@@ -65,6 +65,11 @@ impl StdError for HttpError {
     }
 }
 
+/// Whether the server failed to answer, as opposed to saying that something is absent or forbidden.
+pub fn is_outage(error: &Error) -> bool {
+    error.kind() == ErrorKind::Network
+}
+
 /// The result of a single attempt.
 pub(crate) type Attempt<T> = Result<T, Failure>;
 

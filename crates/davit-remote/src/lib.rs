@@ -34,7 +34,7 @@ mod verifier;
 
 pub use crate::client::Client;
 pub use crate::config::{Mirror, NetworkConfig, RegistryConfig};
-pub use crate::error::HttpError;
+pub use crate::error::{HttpError, is_outage};
 pub use crate::request::RequestLine;
 pub use crate::tls::TlsFiles;
 

@@ -1,5 +1,6 @@
 //! A registry's repository as a [`Source`] and a [`Target`]. Reads go through `failover`, and writes through `push`.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
@@ -32,7 +33,7 @@ impl Repository {
     }
 
     /// A mirror that lists nothing may have been filled without signatures, so the next host is asked.
-    async fn list_referrers(&self, kind: ReferrerKind, subject: &Digest) -> Result<Vec<Descriptor>> {
+    async fn referrers_of_kind(&self, kind: ReferrerKind, subject: &Digest) -> Result<Vec<Descriptor>> {
         let listed = self.failover.retry(|host| async move {
             let listed = referrers::list(host, kind, subject).await?;
             if listed.is_empty() {
@@ -93,12 +94,24 @@ impl Source for Repository {
         Ok(chunks)
     }
 
+    async fn blob_range(&self, blob: &Descriptor, range: Range<u64>) -> Result<ByteStream> {
+        if range.is_empty() {
+            return Ok(Box::pin(futures_util::stream::empty()));
+        }
+        let response = self.failover.retry(|host| host.blob_range(&blob.digest, &range)).await?;
+        download::exact_range(response, &range)
+    }
+
+    async fn resolve_tag(&self, tag: &str) -> Result<Digest> {
+        Ok(self.failover.retry(|host| host.resolve_tag(tag)).await?)
+    }
+
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.list_referrers(ReferrerKind::Subject, subject).await
+        self.referrers_of_kind(ReferrerKind::Subject, subject).await
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.list_referrers(ReferrerKind::Config, subject).await
+        self.referrers_of_kind(ReferrerKind::Config, subject).await
     }
 
     async fn tags(&self) -> Result<Vec<String>> {

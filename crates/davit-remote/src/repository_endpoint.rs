@@ -2,11 +2,12 @@
 //! distribution-spec, "Pull" and "Content Discovery".
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock, Mutex};
 
 use davit_base::{Error, Result};
-use davit_oci::{Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
+use davit_oci::{Algorithm, Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
 use reqwest::header::{ACCEPT, ETAG, HeaderValue};
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
@@ -108,6 +109,26 @@ impl RepositoryEndpoint {
         let request = download::from_offset(self.request(Method::GET, &format!("blobs/{digest}"))?, offset);
         let response = self.endpoint.send(request, &self.access(Action::Pull)).await?;
         Part::new(response, offset).await
+    }
+
+    pub async fn blob_range(&self, digest: &Digest, range: &Range<u64>) -> Attempt<Response> {
+        self.send(download::for_range(self.request(Method::GET, &format!("blobs/{digest}"))?, range)).await
+    }
+
+    /// The digest that a tag names. A response to HEAD has no error code, and some registries refuse HEAD or state no
+    /// digest, so GET decides whenever HEAD does not.
+    pub async fn resolve_tag(&self, tag: &str) -> Attempt<Digest> {
+        let selector = Selector::Tag(tag.to_owned());
+        let request = self.manifest_request(Method::HEAD, &selector)?;
+        let stated = match self.send(request.header(ACCEPT, HeaderValue::from_static(&MANIFEST_TYPES))).await {
+            Ok(response) => response.content_digest().filter(|digest| digest.algorithm() == Algorithm::Sha256),
+            Err(failure) if failure.retryable || failure.status().is_none() => return Err(failure),
+            Err(_) => None,
+        };
+        match stated {
+            Some(digest) => Ok(digest),
+            None => Ok(self.manifest(&selector).await?.manifest.digest().clone()),
+        }
     }
 
     pub async fn tags(&self) -> Attempt<Vec<String>> {

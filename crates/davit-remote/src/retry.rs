@@ -20,7 +20,7 @@ pub(crate) struct Retries {
 impl Retries {
     pub fn new(network: &NetworkConfig) -> Self {
         let first = network.retry_delay.0;
-        Self { allowed: network.retries, used: 0, backoff: Backoff::new(first, MAX_BACKOFF.max(first)) }
+        Self { allowed: network.retries.unwrap_or(4), used: 0, backoff: Backoff::new(first, MAX_BACKOFF.max(first)) }
     }
 
     /// Repeats `attempt` until it succeeds, fails for good, or no retry is left.

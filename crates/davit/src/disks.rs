@@ -77,7 +77,7 @@ impl Client {
                 .disks()
                 .get(&services.host.trust(trust)?, &reference.parse()?, &request, output.as_deref())
                 .await?;
-            let disk::Process { entrypoint, cmd, env, user, working_dir } = made.meta.process;
+            let disk::Process { entrypoint, cmd, env, user, working_dir, .. } = made.meta.process;
             let digest = made.meta.resolved_digest.to_string();
             let signed = !admitted.signers().is_empty();
             Ok(Disk {

@@ -100,14 +100,21 @@ impl DiskBuild<'_> {
         Ok(())
     }
 
-    async fn reuse(&self, files: &DiskFiles, disk: Disk) -> Result<Disk> {
-        self.record_hit(files, &disk)?;
+    async fn reuse(&self, files: &DiskFiles, mut disk: Disk) -> Result<Disk> {
+        self.record_hit(files, &mut disk).await?;
         davit_disk::keep_manifests(self.host, &*self.source, self.admitted).await?;
         Ok(disk)
     }
 
     /// Counts a use of a cached disk. Fails if the disk is for another platform than the one that was asked for.
-    pub(super) fn record_hit(&self, files: &DiskFiles, disk: &Disk) -> Result<()> {
+    pub(super) async fn record_hit(&self, files: &DiskFiles, disk: &mut Disk) -> Result<()> {
+        if davit_disk::refresh_process(self.host, &*self.source, self.admitted.manifest(), &mut disk.meta).await? {
+            let path = files.meta.clone();
+            let text = serde_json::to_vec_pretty(&disk.meta).map_err(Error::storage)?;
+            if let Err(error) = task::blocking(move || durable::write(&path, &text)).await {
+                tracing::warn!("the disk's metadata is not updated: {error}");
+            }
+        }
         self.request.check_platform(&disk.meta.platform)?;
         cache::touch(&files.meta);
         self.batch.add(&metrics::HITS, "", 1);

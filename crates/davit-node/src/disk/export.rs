@@ -40,10 +40,10 @@ async fn copy_or_build(build: &DiskBuild<'_>, path: PathBuf) -> Result<Disk> {
     let disk_files = build.files()?;
 
     // Once the cached disk is open, its eviction does no harm.
-    if let Some(disk) = disk_files.find()?
+    if let Some(mut disk) = disk_files.find()?
         && let Some(file) = files::optional(File::open(&disk.path)).at("open", &disk.path)?
     {
-        build.record_hit(&disk_files, &disk)?;
+        build.record_hit(&disk_files, &mut disk).await?;
         let meta = disk.meta.clone();
         let staged = task::cancellable(move |cancel| copy(&file, &disk, staged, &cancel)).await?;
         let path = commit(staged, path).await?;

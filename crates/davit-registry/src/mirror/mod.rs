@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use davit_base::{Error, ErrorKind, Result};
+use davit_base::{Error, Result};
 use davit_oci::{Digest, Location, Manifest, Reference, Source};
 use davit_remote::Client;
 use davit_trust::Trust;
@@ -221,7 +221,7 @@ impl MirroredRepository {
         let timeout = if fallback == Fallback::Stale { REVALIDATE_TIMEOUT } else { MISS_TIMEOUT };
         let answer = tokio::time::timeout(timeout, self.ask(kind, request)).await;
         match answer.unwrap_or_else(|_| Err(Error::network(format!("{} is slow to answer", self.host)))) {
-            Err(error) if error.kind() == ErrorKind::Network => {
+            Err(error) if davit_remote::is_outage(&error) => {
                 tracing::warn!("{error}; serving what the mirror has");
                 self.mirror.failed.insert(self.host.clone(), Instant::now());
                 Ok(None)

@@ -5,27 +5,11 @@ use std::collections::HashSet;
 
 use async_trait::async_trait;
 use davit_base::{Error, Result};
-use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
+use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, ReferrerKind, Selector, Source};
 
 use super::{Fallback, MirroredRepository};
 use crate::signatures;
 use crate::store::{claims, try_map_concurrent, warn_only};
-
-/// How a manifest is attached to another.
-#[derive(Clone, Copy, Debug)]
-enum Attachment {
-    Subject,
-    Config,
-}
-
-impl Attachment {
-    fn attaches(self, referrer: &Manifest, to: &Digest) -> bool {
-        match self {
-            Self::Subject => referrer.subject().is_some_and(|subject| subject.digest == *to),
-            Self::Config => referrer.config().is_some() && referrer.manifests().iter().any(|one| one.digest == *to),
-        }
-    }
-}
 
 impl MirroredRepository {
     /// Stores a manifest, with a note for each blob that it lists.
@@ -107,7 +91,7 @@ impl MirroredRepository {
         Ok(Some(digest.clone()))
     }
 
-    async fn stored_referrers(&self, attachment: Attachment, subject: &Digest) -> Result<Vec<Manifest>> {
+    async fn stored_referrers(&self, attachment: ReferrerKind, subject: &Digest) -> Result<Vec<Manifest>> {
         let local = self.local();
         let open = |digest: Digest| async move { local.readable_manifest(&digest).await };
         let all = try_map_concurrent(local.referrers().of(subject).await?, open).await?;
@@ -115,7 +99,7 @@ impl MirroredRepository {
     }
 
     /// Makes the storage's referrers the upstream's: a signature that was withdrawn there goes here too.
-    async fn sync_referrers(&self, attachment: Attachment, subject: &Digest) -> Result<()> {
+    async fn sync_referrers(&self, attachment: ReferrerKind, subject: &Digest) -> Result<()> {
         let local = self.local();
         let stored = self.stored_referrers(attachment, subject).await?;
         let fallback = if !stored.is_empty() {
@@ -126,15 +110,13 @@ impl MirroredRepository {
             Fallback::None
         };
 
-        let list = match attachment {
-            Attachment::Subject => self.upstream.referrers(subject),
-            Attachment::Config => self.upstream.config_referrers(subject),
-        };
-
-        let Some(listed) = self.revalidate("referrers", fallback, list).await? else { return Ok(()) };
-        let listed: HashSet<Digest> = listed.into_iter().map(|entry| entry.digest).collect();
-        for withdrawn in stored.iter().filter(|referrer| !listed.contains(referrer.digest())) {
-            local.manifests().remove(withdrawn.digest()).await?;
+        let list = self.upstream.list_referrers(attachment, subject);
+        let Some(list) = self.revalidate("referrers", fallback, list).await? else { return Ok(()) };
+        let listed: HashSet<Digest> = list.entries.into_iter().map(|entry| entry.digest).collect();
+        for unlisted in stored.iter().filter(|referrer| !listed.contains(referrer.digest())) {
+            if list.complete || self.is_deleted_upstream(unlisted.digest()).await {
+                local.manifests().remove(unlisted.digest()).await?;
+            }
         }
 
         let fetch = |digest: Digest| async move {
@@ -148,7 +130,13 @@ impl MirroredRepository {
         try_map_concurrent(listed.into_iter().collect(), fetch).await.map(drop)
     }
 
-    async fn attached(&self, attachment: Attachment, subject: &Digest) -> Result<Vec<Descriptor>> {
+    async fn is_deleted_upstream(&self, digest: &Digest) -> bool {
+        let selector = Selector::Digest(digest.clone());
+        let found = self.revalidate("manifest", Fallback::Stale, self.upstream.manifest(&selector)).await;
+        found.is_err_and(|error| error.is_not_found())
+    }
+
+    async fn attached(&self, attachment: ReferrerKind, subject: &Digest) -> Result<Vec<Descriptor>> {
         let key = format!("{} {attachment:?}", self.key(subject));
         self.mirror.referrers.get(key, || self.sync_referrers(attachment, subject)).await?;
         Ok(self.stored_referrers(attachment, subject).await?.iter().map(Manifest::referrer_descriptor).collect())
@@ -175,11 +163,11 @@ impl Source for MirroredRepository {
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.attached(Attachment::Subject, subject).await
+        self.attached(ReferrerKind::Subject, subject).await
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.attached(Attachment::Config, subject).await
+        self.attached(ReferrerKind::Config, subject).await
     }
 
     async fn tags(&self) -> Result<Vec<String>> {

@@ -46,6 +46,9 @@ pub(crate) async fn find(
     registry: &RegistryConfig,
     network: &NetworkConfig,
 ) -> Result<Option<Found>> {
+    if let Some(login) = &registry.login {
+        return Ok(Some(Found { credential: password(&login.username, &login.password), origin: "the caller".into() }));
+    }
     if let Some(found) = from_config(host, registry)? {
         return Ok(Some(found));
     }

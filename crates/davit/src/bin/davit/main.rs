@@ -48,11 +48,20 @@ fn report_usage(mistake: &clap::Error) -> ExitCode {
     let json = arguments.iter().any(|argument| argument == "--json");
     // clap echoes an argument unescaped, and a script may have taken that argument from a registry.
     let is_printable = arguments.iter().all(|argument| printable(argument) == *argument);
-    if !mistake.use_stderr() || (is_printable && !json) {
+    let mut text = mistake.to_string();
+    // clap echoes only the value of `--flag=value`.
+    let values = arguments.iter().map(|argument| match argument.split_once('=') {
+        Some((flag, value)) if flag.starts_with("--") => value,
+        _ => argument,
+    });
+    for value in values.filter(|value| value.contains(':')) {
+        text = text.replace(value, &davit_oci::hide_password(value));
+    }
+    let has_password = text != mistake.to_string();
+    if !mistake.use_stderr() || (is_printable && !has_password && !json) {
         mistake.exit();
     }
 
-    let text = mistake.to_string();
     let first_paragraph = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
     let cause = first_paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
     Output { json }.fail(&Error::usage(cause).hint("see `davit --help`"))
