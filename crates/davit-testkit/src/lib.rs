@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 pub mod faults;
+pub mod engines;
 pub mod image;
 pub mod mock;
 pub mod node;
