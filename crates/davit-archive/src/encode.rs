@@ -4,7 +4,9 @@
 
 use std::io::{self, Write};
 
+use bzip2::write::BzEncoder;
 use flate2::{Compress, Crc, FlushCompress};
+use lzma_rust2::{XzOptions, XzWriter};
 
 use crate::Compression;
 
@@ -26,6 +28,8 @@ enum Stream<W: Write> {
     Plain(W),
     Gzip(Gzip<W>),
     Zstd(zstd::Encoder<'static, W>),
+    Xz(Box<XzWriter<W>>),
+    Bzip2(BzEncoder<W>),
 }
 
 pub fn encode<W: Write>(compression: Compression, output: W) -> io::Result<Encoder<W>> {
@@ -34,6 +38,9 @@ pub fn encode<W: Write>(compression: Compression, output: W) -> io::Result<Encod
         Compression::None => Stream::Plain(output),
         Compression::Gzip => Stream::Gzip(Gzip::new(output, threads)?),
         Compression::Zstd => Stream::Zstd(zstd::Encoder::new(output, zstd::DEFAULT_COMPRESSION_LEVEL)?),
+        // An archive's layers are compressed already, so a slower preset would gain little.
+        Compression::Xz => Stream::Xz(Box::new(XzWriter::new(output, XzOptions::with_preset(1))?)),
+        Compression::Bzip2 => Stream::Bzip2(BzEncoder::new(output, bzip2::Compression::default())),
     }))
 }
 
@@ -44,6 +51,8 @@ impl<W: Write> Encoder<W> {
             Stream::Plain(output) => output,
             Stream::Gzip(gzip) => gzip.finish()?,
             Stream::Zstd(frame) => frame.finish()?,
+            Stream::Xz(stream) => stream.finish()?,
+            Stream::Bzip2(stream) => stream.finish()?,
         };
         output.flush()?;
         Ok(output)
@@ -56,6 +65,8 @@ impl<W: Write> Write for Encoder<W> {
             Stream::Plain(output) => output.write(bytes),
             Stream::Gzip(gzip) => gzip.write(bytes),
             Stream::Zstd(frame) => frame.write(bytes),
+            Stream::Xz(stream) => stream.write(bytes),
+            Stream::Bzip2(stream) => stream.write(bytes),
         }
     }
 

@@ -1,7 +1,7 @@
 //! What makes a manifest an image that a disk can be built from, and what its config says (image-spec, "Config").
 
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{Descriptor, ImageConfig, Manifest, Platform, Source};
+use davit_oci::{Descriptor, ImageConfig, Manifest, Platform, Source, media};
 
 use crate::{Meta, Process, pull_failed};
 use davit_host::Host;
@@ -11,9 +11,6 @@ const MAX_LAYERS: usize = 512;
 
 /// A config holds the image's history, which is rarely above 100 KiB.
 const MAX_CONFIG: u64 = 8 << 20;
-
-/// The prefixes of the media types of layers. Their suffixes name a compression, which davit detects from the content.
-const LAYER_TYPES: [&str; 2] = ["application/vnd.oci.image.layer.", "application/vnd.docker.image.rootfs."];
 
 /// Rises when the same config gives another [`Process`]. Version 0 missed keys that were in an unusual case.
 pub const PROCESS_VERSION: u32 = 1;
@@ -32,8 +29,7 @@ pub fn check(manifest: &Manifest) -> Result<&Descriptor> {
     if manifest.layers().len() > MAX_LAYERS {
         return Err(Error::invalid(format!("{} has more layers than the limit of {MAX_LAYERS}", manifest.digest())));
     }
-    let is_layer =
-        |name: &str| LAYER_TYPES.iter().any(|start| name.starts_with(start)) && !name.ends_with("+encrypted");
+    let is_layer = |name: &str| media::is_image_layer(name) && !name.ends_with("+encrypted");
     match manifest.layers().iter().find(|layer| !is_layer(&layer.media_type)) {
         Some(other) => Err(not_an_image("a layer", &other.media_type)),
         None => Ok(config),

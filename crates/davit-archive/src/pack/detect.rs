@@ -39,7 +39,7 @@ impl Format {
                 })?;
                 return Ok(Some(Self::Zip));
             }
-            let compression = Compression::of(&start)?;
+            let compression = Compression::of(&start);
             if compression == Compression::None && !start.get(TAR_MAGIC..).is_some_and(|at| at.starts_with(b"ustar")) {
                 return Ok(None);
             }

@@ -41,7 +41,7 @@ pub fn unpack(
     let mut file = File::open(archive).at("open", archive)?;
     let mut start = Vec::new();
     (&file).take(10).read_to_end(&mut start).and_then(|_| file.rewind()).at("read", archive)?;
-    if !Compression::of(&start).is_ok_and(|compression| compression == Compression::Gzip) {
+    if Compression::of(&start) != Compression::Gzip {
         return Err(Error::invalid("the package is not a gzipped tarball"));
     }
 
