@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use davit_base::{Error, Result, progress::Progress};
+use davit_base::{Result, progress::Progress};
 use davit_oci::{Location, Source, Target};
 use davit_remote::Client;
 use davit_store::{Blobs, Layout, LayoutWriter, StateDir};
@@ -53,9 +53,8 @@ impl Host {
             Location::Registry { host, repository } => Ok(self.client.target(host, repository)),
             Location::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
             Location::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.state_dir.tmp()).await?)),
-            Location::DockerArchive(_) => {
-                Err(Error::usage(format!("cannot write to {location}: that form keeps no digests"))
-                    .hint("write oci-archive:FILE"))
+            Location::DockerArchive(file) => {
+                Ok(Arc::new(LayoutWriter::docker_archive(file, &self.state_dir.tmp()).await?))
             }
         }
     }

@@ -1,10 +1,11 @@
 //! Internal to davit, with no stable API: digests, references, platforms, manifests, the source and target traits,
-//! and the graph copy. It does no I/O of its own.
+//! and the graph copy. Its only I/O is to ask whether a path with a colon exists.
 
 pub mod copy;
 mod digest;
 mod image_config;
 pub mod json;
+mod local;
 mod manifest;
 pub mod media;
 mod memory;

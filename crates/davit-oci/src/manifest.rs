@@ -159,6 +159,12 @@ impl Manifest {
         self.fields.config.as_ref()
     }
 
+    /// Whether this is an image that a container engine can run, and not an artifact that borrows an image's config.
+    pub fn is_container_image(&self) -> bool {
+        crate::ImageConfig::descriptor_in(self).is_some()
+            && self.layers().iter().all(|layer| media::is_image_layer(&layer.media_type))
+    }
+
     pub fn layers(&self) -> &[Descriptor] {
         self.fields.layers.as_deref().unwrap_or_default()
     }

@@ -40,6 +40,13 @@ pub fn is_manifest_or_index(media_type: &str) -> bool {
     is_index(media_type) || MANIFEST_TYPES.contains(&media_type)
 }
 
+/// Whether this is the type of a file system layer, in any compression.
+pub fn is_image_layer(media_type: &str) -> bool {
+    ["application/vnd.oci.image.layer.", "application/vnd.docker.image.rootfs."]
+        .iter()
+        .any(|prefix| media_type.starts_with(prefix))
+}
+
 pub mod annotation {
     pub const TITLE: &str = "org.opencontainers.image.title";
     pub const VERSION: &str = "org.opencontainers.image.version";

@@ -1,10 +1,11 @@
 //! References: where content is, and which of it is meant.
 
-use std::{fmt, path::PathBuf, str::FromStr};
+use std::path::{Path, PathBuf};
+use std::{fmt, str::FromStr};
 
 use davit_base::{Error, Result};
 
-use crate::{Digest, hide_password};
+use crate::{Digest, hide_password, local};
 
 /// A repository, or something on disk that stands for one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -20,6 +21,11 @@ pub enum Location {
 }
 
 impl Location {
+    /// Whether writing to this location writes an archive to stdout.
+    pub fn is_stdout(&self) -> bool {
+        matches!(self, Self::OciArchive(path) | Self::DockerArchive(path) if path == "-" || path == "/dev/stdout")
+    }
+
     /// The name in messages of content that is only in memory.
     pub(crate) fn memory() -> Self {
         Self::Layout("(memory)".into())
@@ -38,6 +44,7 @@ pub enum Selector {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Reference {
     pub location: Location,
+    /// In a layout or an archive, this may be a whole image name such as `localhost/app:1`.
     pub tag: Option<String>,
     pub digest: Option<Digest>,
 }
@@ -50,6 +57,18 @@ impl Reference {
             (None, Some(tag)) => Selector::Tag(tag.clone()),
             (None, None) => Selector::Default,
         }
+    }
+
+    /// The reference as a target. In a `docker save` file, a lone word names a repository and not a tag, as in skopeo.
+    pub fn for_writing(&self) -> Self {
+        let mut reference = self.clone();
+        if let (Location::DockerArchive(_), Some(name)) = (&self.location, &mut reference.tag)
+            && is_tag(name)
+            && is_repository(name)
+        {
+            name.push_str(":latest");
+        }
+        reference
     }
 
     /// The same location, by this digest alone.
@@ -142,7 +161,7 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
     match text.split_once(':') {
         Some(("oci", rest)) => parse_local(rest, Location::Layout),
         Some(("oci-archive", rest)) => parse_local(rest, Location::OciArchive),
-        Some(("docker-archive", rest)) => parse_docker_archive(rest),
+        Some(("docker-archive", rest)) => parse_local(rest, Location::DockerArchive),
         _ => parse_remote(text.strip_prefix("docker://").unwrap_or(text)),
     }
 }
@@ -176,29 +195,15 @@ fn split_local_digest(text: &str) -> Result<(&str, Option<Digest>), &'static str
     }
 }
 
-/// `PATH[:TAG][@DIGEST]`
+/// `PATH[:NAME][@DIGEST]`
 fn parse_local(text: &str, location: fn(PathBuf) -> Location) -> Result<Reference, &'static str> {
     let (rest, digest) = split_local_digest(text)?;
-    let (path, tag) = match split_tag(rest) {
-        // `oci-archive:app:1.tar:` is the file `app:1.tar`, with no tag.
-        Some((path, "")) if split_tag(path).is_some() => (path, None),
-        Some((path, tag)) => (path, Some(parse_tag(tag)?)),
-        None => (rest, None),
-    };
-    if path.is_empty() {
-        return Err("the path is empty");
+    let split = local::split(rest, |path| Path::new(path).exists())?;
+    let location = location(split.path.into());
+    if location == Location::Layout("-".into()) {
+        return Err("a layout is a folder, so only an archive can be stdin or stdout");
     }
-    Ok(Reference { location: location(path.into()), tag, digest })
-}
-
-/// `PATH[:NAME][@DIGEST]`. A `docker save` file names its images in full, as in `docker-archive:FILE:repo/name:tag`.
-fn parse_docker_archive(text: &str) -> Result<Reference, &'static str> {
-    let (rest, digest) = split_local_digest(text)?;
-    let Some((path, name)) = rest.split_once(':') else { return parse_local(text, Location::DockerArchive) };
-    if path.is_empty() || name.is_empty() {
-        return Err("the path or the image's name is empty");
-    }
-    Ok(Reference { location: Location::DockerArchive(path.into()), tag: Some(name.to_owned()), digest })
+    Ok(Reference { location, tag: split.name.map(str::to_owned), digest })
 }
 
 impl FromStr for Reference {
@@ -232,8 +237,8 @@ impl fmt::Display for Reference {
             Location::Registry { host, .. } if SCHEMES.iter().any(|scheme| host.starts_with(scheme)) => {
                 write!(f, "docker://{}", self.location)
             }
-            Location::Layout(path) | Location::OciArchive(path)
-                if self.tag.is_none() && split_tag(&path.to_string_lossy()).is_some() =>
+            Location::Layout(path) | Location::OciArchive(path) | Location::DockerArchive(path)
+                if self.tag.is_none() && path.to_string_lossy().contains(':') =>
             {
                 write!(f, "{}:", self.location)
             }
@@ -273,7 +278,7 @@ mod tests {
             ("docker://localhost:5000/a__b/c--d:v1.0", "localhost:5000/a__b/c--d:v1.0"),
             ("oci://Reg.Example/a:1", "reg.example/a:1"),
             ("[::1]:5000/a", "[::1]:5000/a"),
-            ("oci:/x:y/a@b:t", "oci:/x:y/a@b:t"),
+            ("oci:/x/a@b:t", "oci:/x/a@b:t"),
             ("docker-archive:f.tar:a/b:1", "docker-archive:f.tar:a/b:1"),
             (&format!("r.example/a:1@{digest}"), &format!("r.example/a:1@{digest}")),
         ] {

@@ -27,6 +27,17 @@ pub trait Source: Send + Sync {
     /// A source over a network retries and resumes inside the stream.
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream>;
 
+    /// A whole blob for which there is no descriptor, **not yet verified**. The default suits a source that does not
+    /// use a descriptor's size.
+    async fn blob_of_unknown_size(&self, digest: &Digest) -> Result<ByteStream> {
+        self.blob(&Descriptor::new("", digest.clone(), 0), 0).await
+    }
+
+    /// The repository that a manifest, which was read by `tag`, is known under. A layout may have recorded one.
+    async fn repository_of(&self, _manifest: &Digest, _tag: Option<&str>) -> Result<Option<String>> {
+        Ok(matches!(self.location(), Location::Registry { .. }).then(|| self.location().to_string()))
+    }
+
     /// The manifests whose `subject` is this digest, by the referrers API or the fallback tag. The entries are
     /// the source's claims, and their `artifactType` may be wrong: open a manifest to learn what it is.
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>>;
@@ -114,6 +125,10 @@ pub trait Target: Source {
     async fn delete_manifest(&self, _digest: &Digest) -> Result<()> {
         Err(Error::usage(format!("cannot delete from {}", self.location())))
     }
+
+    /// Says which repository the image that is about to get `tag` comes from. A layout records it, so that a container
+    /// engine loads the image under its name.
+    fn set_origin(&self, _tag: &str, _repository: &str) {}
 
     /// Completes the writing; an archive appears only now. Every writer calls this last.
     async fn finish(&self) -> Result<()> {

@@ -52,26 +52,10 @@ impl Repository {
         let size = self.failover.hosts().find_map(|host| lock(&host.nv2_index_sizes).get(digest).copied())?;
         Some(Descriptor::new(nv2_tag::INDEX_LAYER, digest.clone(), size))
     }
-}
 
-#[async_trait]
-impl Source for Repository {
-    fn location(&self) -> &Location {
-        &self.location
-    }
-
-    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
-        if let Selector::Digest(digest) = selector
-            && let Some(blob) = self.nv2_index_blob(digest)
-        {
-            return Manifest::parse_expecting(read_blob(self, &blob, MAX_MANIFEST).await?, digest);
-        }
-        Ok(self.failover.retry(|host| host.manifest(selector)).await?.manifest)
-    }
-
-    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+    async fn open_blob(&self, digest: &Digest, size: Option<u64>, offset: u64) -> Result<ByteStream> {
         let failover = Arc::clone(&self.failover);
-        let digest = blob.digest.clone();
+        let digest = digest.clone();
         let serving: Arc<Mutex<Option<Arc<Endpoint>>>> = Arc::default();
         let open = move |offset| {
             // A second call means that the host which served until now cut the download.
@@ -90,8 +74,32 @@ impl Source for Repository {
                 opened.await
             }
         };
-        let (chunks, _) = download::resumable(self.failover.origin.network(), offset, Some(blob.size), open).await?;
+        let (chunks, _) = download::resumable(self.failover.origin.network(), offset, size, open).await?;
         Ok(chunks)
+    }
+}
+
+#[async_trait]
+impl Source for Repository {
+    fn location(&self) -> &Location {
+        &self.location
+    }
+
+    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
+        if let Selector::Digest(digest) = selector
+            && let Some(blob) = self.nv2_index_blob(digest)
+        {
+            return Manifest::parse_expecting(read_blob(self, &blob, MAX_MANIFEST).await?, digest);
+        }
+        Ok(self.failover.retry(|host| host.manifest(selector)).await?.manifest)
+    }
+
+    async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+        self.open_blob(&blob.digest, Some(blob.size), offset).await
+    }
+
+    async fn blob_of_unknown_size(&self, digest: &Digest) -> Result<ByteStream> {
+        self.open_blob(digest, None, 0).await
     }
 
     async fn blob_range(&self, blob: &Descriptor, range: Range<u64>) -> Result<ByteStream> {

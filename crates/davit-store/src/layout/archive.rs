@@ -1,9 +1,12 @@
-//! Writes an OCI archive. New content is staged in a folder beside the file. At the end, the old and the new content go
-//! into a new file that replaces the old one. The writer holds a lock throughout, so no writer loses another's content.
+//! Writes an archive that is both an OCI layout and a file for `docker load`.
+//!
+//! New content is staged in a folder beside the file. At the end, the old and the new content go into a new file that
+//! replaces the old one. The writer holds a lock throughout, so no writer loses another's content.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, IsTerminal};
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -11,8 +14,10 @@ use davit_archive::{Compression, Entry, Kind, encode, tar};
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, IoContext, Result, fault};
 
+use super::catalog::Catalog;
+use super::docker_manifest;
 use super::files::LayoutFiles;
-use super::names::{INDEX_FILE, MARKER_FILE};
+use super::names::{DOCKER_MANIFEST_FILE, INDEX_FILE, MARKER_FILE};
 use super::tar_file::TarFile;
 use crate::Lock;
 use crate::durable::{self, Staged};
@@ -22,10 +27,17 @@ const BLOB_FOLDERS: [&str; 2] = ["blobs/sha256", "blobs/sha512"];
 pub struct ArchiveWriter {
     path: PathBuf,
     compression: Compression,
-    /// The permissions of the file that is being replaced, if there is one.
-    mode: Option<u32>,
+    destination: Destination,
     staging: Staged,
-    _lock: Lock,
+}
+
+enum Destination {
+    File {
+        /// The permissions of the file that is being replaced, if there is one.
+        mode: Option<u32>,
+        _lock: Lock,
+    },
+    Stdout,
 }
 
 impl ArchiveWriter {
@@ -43,6 +55,22 @@ impl ArchiveWriter {
         task::cancellable(move |cancel| Self::open_locked(path, lock, &tmp, &cancel)).await
     }
 
+    /// A writer of a new, uncompressed archive to stdout. Its content is staged in `tmp`.
+    pub fn to_stdout(tmp: &Path) -> Result<(Self, LayoutFiles)> {
+        if io::stdout().is_terminal() {
+            return Err(Error::usage("`-` writes an archive to stdout, which is a terminal")
+                .hint("redirect stdout, or name a file"));
+        }
+        durable::create_dir_all(tmp)?;
+        durable::sweep(tmp)?;
+        let staging = Staged::dir_in(tmp)?;
+        let files = LayoutFiles::in_folder(staging.path());
+        Ok((
+            Self { path: "stdout".into(), compression: Compression::None, destination: Destination::Stdout, staging },
+            files,
+        ))
+    }
+
     fn open_locked(path: PathBuf, lock: Lock, tmp: &Path, cancel: &Cancel) -> Result<(Self, LayoutFiles)> {
         let metadata = crate::files::optional(fs::metadata(&path)).at("inspect", &path)?;
         let existing = match &metadata {
@@ -50,9 +78,8 @@ impl ArchiveWriter {
             _ => None,
         };
         if existing.as_ref().is_some_and(|tar| !tar.members.contains_key(INDEX_FILE)) {
-            return Err(
-                Error::invalid(format!("{} is a tar file, but no OCI archive", path.display())).hint("name a new file")
-            );
+            return Err(Error::invalid(format!("{} is a tar file, but no OCI archive", path.display()))
+                .hint("name a new file; davit cannot add to a file from `docker save` before Docker 25"));
         }
         let compression = existing.as_ref().map_or_else(|| compression_by_extension(&path), |tar| tar.compression);
 
@@ -63,7 +90,7 @@ impl ArchiveWriter {
             None => LayoutFiles::in_folder(staging.path()),
         };
         let mode = metadata.map(|metadata| metadata.mode() & 0o777);
-        Ok((Self { path, compression, mode, staging, _lock: lock }, files))
+        Ok((Self { path, compression, destination: Destination::File { mode, _lock: lock }, staging }, files))
     }
 
     /// The folder for new content.
@@ -71,12 +98,25 @@ impl ArchiveWriter {
         self.staging.path()
     }
 
-    /// Replaces the archive with one that holds `files`.
-    pub fn commit(&self, files: &LayoutFiles, cancel: &Cancel) -> Result<()> {
-        let names = member_names(files)?;
+    /// Replaces the archive with one that holds the files of `catalog`.
+    pub fn commit(&self, catalog: &Catalog, cancel: &Cancel) -> Result<()> {
+        let files = &catalog.files;
+        files.hide_member(DOCKER_MANIFEST_FILE);
+        let mut first = vec![MARKER_FILE, INDEX_FILE];
+        if let Some(images) = docker_manifest::generate(catalog)? {
+            let path = self.staging.path().join(DOCKER_MANIFEST_FILE);
+            fs::write(&path, images).at("write", &path)?;
+            first.push(DOCKER_MANIFEST_FILE);
+        }
+        let names = member_names(files, &first)?;
+
+        let Destination::File { mode, .. } = self.destination else {
+            let stdout = File::from(io::stdout().as_fd().try_clone_to_owned().at("open", &self.path)?);
+            return self.write_tar(&stdout, files, &names, cancel).at("write to", &self.path);
+        };
         let staged = Staged::file_in(durable::parent(&self.path))?;
         self.write_tar(staged.file(), files, &names, cancel).at("write", &self.path)?;
-        if let Some(mode) = self.mode {
+        if let Some(mode) = mode {
             staged.set_mode(mode)?;
         }
         staged.commit(&self.path)
@@ -103,21 +143,22 @@ impl ArchiveWriter {
     }
 }
 
-/// The names to write, in order. The marker and the index come first, for a reader that streams.
-fn member_names(files: &LayoutFiles) -> Result<Vec<String>> {
-    let mut rest: BTreeSet<String> = files.member_names().collect();
+/// The names to write, in order. `first` are the small files that a streaming reader needs before the blobs.
+fn member_names(files: &LayoutFiles, first: &[&str]) -> Result<Vec<String>> {
+    let mut rest: BTreeSet<String> = files.member_names().into_iter().collect();
     for folder in BLOB_FOLDERS {
         rest.extend(files.list(folder)?.iter().map(|name| format!("{folder}/{name}")));
     }
-    let first = [MARKER_FILE, INDEX_FILE].map(str::to_owned);
-    rest.retain(|name| !first.contains(name));
-    Ok(first.into_iter().chain(rest).collect())
+    rest.retain(|name| !first.contains(&name.as_str()));
+    Ok(first.iter().map(|name| (*name).to_owned()).chain(rest).collect())
 }
 
 fn compression_by_extension(path: &Path) -> Compression {
     match path.extension().and_then(|extension| extension.to_str()) {
         Some("gz" | "tgz") => Compression::Gzip,
         Some("zst") => Compression::Zstd,
+        Some("xz" | "txz") => Compression::Xz,
+        Some("bz2" | "tbz2") => Compression::Bzip2,
         _ => Compression::None,
     }
 }

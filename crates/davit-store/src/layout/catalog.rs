@@ -5,7 +5,7 @@ use std::io::Read;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use davit_base::{Error, Result, units::Size};
-use davit_oci::{Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, media};
+use davit_oci::{Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, is_attachment_tag, media};
 use serde_json::json;
 
 use super::files::LayoutFiles;
@@ -99,22 +99,26 @@ impl Catalog {
         Ok(index)
     }
 
-    /// The entries that a reference with no tag means: `latest`, or else the layout's images. Signatures, sidecars and
-    /// the parts of an index are not images. Unnamed images count only if none has a name.
+    /// The entries that a reference with no tag means: `latest`, or else the layout's images.
     fn default_entries(&self) -> Result<Vec<Entry>> {
         let index = self.index()?;
         let latest = index.named("latest");
         if !latest.is_empty() {
             return Ok(latest);
         }
-        let mut entries = index.entries();
+        let entries = index.entries();
         if entries.len() == 1 {
             return Ok(entries);
         }
+        self.image_entries()
+    }
 
+    /// The entries other than signatures, sidecars and the parts of an index. Unnamed ones count only if none has a name.
+    pub fn image_entries(&self) -> Result<Vec<Entry>> {
+        let mut entries = self.index()?.entries();
         let all = self.reachable()?;
         entries.retain(|entry| {
-            !entry.tag().is_some_and(is_digest_tag) && !all.get(&entry.descriptor.digest).is_some_and(is_attachment)
+            !entry.tag().is_some_and(is_attachment_tag) && !all.get(&entry.descriptor.digest).is_some_and(is_attachment)
         });
         if entries.iter().any(|entry| entry.name.is_some()) {
             entries.retain(|entry| entry.name.is_some());
@@ -128,13 +132,27 @@ impl Catalog {
 
     fn with_name_hint(&self, error: Error) -> Error {
         let entries = self.index().unwrap_or_default().entries();
-        let images = entries.iter().filter(|entry| !entry.tag().is_some_and(is_digest_tag));
+        let images = entries.iter().filter(|entry| !entry.tag().is_some_and(is_attachment_tag));
         let names = images.filter_map(|entry| entry.descriptor.annotation(FULL_NAME).or(entry.name.as_deref()));
         let mut names: Vec<&str> = names.take(MAX_NAMES_IN_HINT).collect();
         if names.is_empty() {
             names.extend(entries.iter().take(MAX_NAMES_IN_HINT).map(|entry| entry.descriptor.digest.as_str()));
         }
         if names.is_empty() { error } else { error.hint(format!("name one of {}", names.join(", "))) }
+    }
+
+    /// An index of the layout that has `digest` as one of its parts, if there is one.
+    pub fn parent_of(&self, digest: &Digest) -> Result<Option<Digest>> {
+        let is_parent =
+            |index: &Manifest| index.config().is_none() && index.manifests().iter().any(|part| part.digest == *digest);
+        let entries = self.index()?.entries();
+        // A fallback tag's index only lists referrers, and does not need them.
+        let is_referrer_list = |index: &Descriptor| {
+            entries
+                .iter()
+                .any(|entry| entry.descriptor.digest == index.digest && entry.tag().is_some_and(is_attachment_tag))
+        };
+        Ok(self.search(is_parent)?.into_iter().find(|index| !is_referrer_list(index)).map(|index| index.digest))
     }
 
     /// The referrer entry of each manifest that `keep` accepts, in the order of their digests.
@@ -217,11 +235,6 @@ fn is_one_image(entries: &[Entry]) -> bool {
     entries.iter().all(|entry| {
         name(entry) == name(&entries[0]) && entry.descriptor.platform.as_ref().is_some_and(|own| platforms.insert(own))
     })
-}
-
-/// A fallback tag, or one of cosign's such as `sha256-<hex>.sig`.
-fn is_digest_tag(tag: &str) -> bool {
-    tag.split('.').next().is_some_and(|stem| stem.replacen('-', ":", 1).parse::<Digest>().is_ok())
 }
 
 fn is_attachment(manifest: &Manifest) -> bool {

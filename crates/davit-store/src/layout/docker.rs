@@ -5,6 +5,7 @@
 //! memory. Configs and layers keep their bytes, so an image keeps its ID.
 
 use std::io::{BufReader, Read};
+use std::path::Path;
 
 use davit_archive::Compression;
 use davit_base::{Error, IoContext, Result, task::Cancel};
@@ -17,11 +18,9 @@ use serde_json::json;
 use super::catalog::MAX_INDEX;
 use super::files::LayoutFiles;
 use super::index::Index;
-use super::names::{INDEX_FILE, blob_name};
+use super::names::{DOCKER_MANIFEST_FILE, INDEX_FILE, blob_name};
 use super::slice::FileSlice;
-use super::tar_file::normalize;
-
-const CLASSIC_FILE: &str = "manifest.json";
+use super::tar_file::{decompress, normalize};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -41,7 +40,7 @@ struct RootFs {
     diff_ids: Option<Vec<Digest>>,
 }
 
-pub fn present_as_layout(files: &mut LayoutFiles, cancel: &Cancel) -> Result<()> {
+pub fn present_as_layout(files: &mut LayoutFiles, tmp: &Path, cancel: &Cancel) -> Result<()> {
     let entries = match files.read(INDEX_FILE, MAX_INDEX)? {
         Some(bytes) => Index::parse(&bytes)?.entries(),
         None => Vec::new(),
@@ -53,7 +52,7 @@ pub fn present_as_layout(files: &mut LayoutFiles, cancel: &Cancel) -> Result<()>
         }
     }
     if entries.is_empty() {
-        listed = classic_entries(files, cancel)?;
+        listed = classic_entries(files, tmp, cancel)?;
     }
     files.add_virtual(INDEX_FILE.to_owned(), json!({"schemaVersion": 2, "manifests": listed}).to_string().into());
     Ok(())
@@ -97,18 +96,17 @@ fn saved_part(
 }
 
 /// The index entries for the images that `manifest.json` lists.
-fn classic_entries(files: &mut LayoutFiles, cancel: &Cancel) -> Result<Vec<Descriptor>> {
-    let Some(bytes) = files.read(CLASSIC_FILE, MAX_INDEX)? else {
-        return Err(
-            Error::invalid(format!("it has no {CLASSIC_FILE}")).hint("make it with `docker save`, not `export`")
-        );
+fn classic_entries(files: &mut LayoutFiles, tmp: &Path, cancel: &Cancel) -> Result<Vec<Descriptor>> {
+    let Some(bytes) = files.read(DOCKER_MANIFEST_FILE, MAX_INDEX)? else {
+        return Err(Error::invalid(format!("it has no {DOCKER_MANIFEST_FILE}"))
+            .hint("make it with `docker save`, not `export`"));
     };
     let images: Vec<SavedImage> =
-        serde_json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(CLASSIC_FILE))?;
+        davit_oci::json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(DOCKER_MANIFEST_FILE))?;
 
     let mut listed = Vec::new();
     for image in images {
-        let manifest = classic_image(files, &image, cancel)?;
+        let manifest = classic_image(files, &image, tmp, cancel)?;
         let names = image.repo_tags.unwrap_or_default();
         if names.is_empty() {
             listed.push(manifest.clone());
@@ -120,44 +118,56 @@ fn classic_entries(files: &mut LayoutFiles, cancel: &Cancel) -> Result<Vec<Descr
     Ok(listed)
 }
 
-fn classic_image(files: &mut LayoutFiles, image: &SavedImage, cancel: &Cancel) -> Result<Descriptor> {
-    let missing = |name: &str| Error::invalid(format!("{CLASSIC_FILE} names {name:.200}, which is not in the archive"));
+fn classic_image(files: &mut LayoutFiles, image: &SavedImage, tmp: &Path, cancel: &Cancel) -> Result<Descriptor> {
+    let missing =
+        |name: &str| Error::invalid(format!("{DOCKER_MANIFEST_FILE} names {name:.200}, which is not in the archive"));
     let name = normalize(&image.config).unwrap_or_default();
     let bytes = files.read(&name, MAX_INDEX)?.ok_or_else(|| missing(&image.config))?;
-    let parsed: Config = serde_json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(&name))?;
+    let parsed: Config = davit_oci::json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(&name))?;
     let diff_ids = parsed.rootfs.diff_ids.unwrap_or_default();
     let names = image.layers.as_deref().unwrap_or_default();
     if diff_ids.len() != names.len() {
         return Err(Error::invalid(format!(
-            "{name} has {} layers, and {CLASSIC_FILE} {}",
+            "{name} has {} layers, and {DOCKER_MANIFEST_FILE} {}",
             diff_ids.len(),
             names.len()
         )));
     }
     let config = Descriptor::of(media::CONFIG, &bytes);
-    files.alias(blob_name(&config.digest), &name);
+    files.add_virtual(blob_name(&config.digest), bytes);
     let mut layers = Vec::new();
     for (given, diff_id) in names.iter().zip(diff_ids) {
         cancel.check()?;
         let name = normalize(given).unwrap_or_default();
-        let layer = describe_layer(files.open(&name)?.ok_or_else(|| missing(given))?, diff_id, &files.path(&name))?;
-        files.alias(blob_name(&layer.digest), &name);
+        let content = files.open(&name)?.ok_or_else(|| missing(given))?;
+        let (layer, content) = describe_layer(content, diff_id, &files.path(&name), tmp, cancel)?;
+        files.add_member(blob_name(&layer.digest), content);
         layers.push(layer);
     }
     add_manifest(files, &json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": config, "layers": layers}))
 }
 
-/// An uncompressed layer's digest is its diff ID, which every reader checks. Only a compressed layer is hashed here.
-fn describe_layer(layer: FileSlice, diff_id: Digest, path: &std::path::Path) -> Result<Descriptor> {
-    let size = layer.length;
-    let mut start = Vec::new();
-    layer.clone().take(10).read_to_end(&mut start).at("read", path)?;
-    let media_type = match Compression::of(&start)? {
-        Compression::None => return Ok(Descriptor::new(media::LAYER_TAR, diff_id, size)),
+/// Returns a layer's descriptor and content. An uncompressed layer's digest is its diff ID, which every reader checks.
+fn describe_layer(
+    layer: FileSlice,
+    diff_id: Digest,
+    path: &Path,
+    tmp: &Path,
+    cancel: &Cancel,
+) -> Result<(Descriptor, FileSlice)> {
+    let mut magic = Vec::new();
+    layer.prefix(10).read_to_end(&mut magic).at("read", path)?;
+    let media_type = match Compression::of(&magic) {
+        Compression::None => return Ok((Descriptor::new(media::LAYER_TAR, diff_id, layer.length), layer)),
+        // OCI has no media type for these, so the layer is offered uncompressed.
+        Compression::Xz | Compression::Bzip2 => {
+            let plain = decompress(layer.clone(), layer.length, tmp, cancel)?;
+            return Ok((Descriptor::new(media::LAYER_TAR, diff_id, plain.length), plain));
+        }
         Compression::Gzip => media::LAYER_GZIP,
         Compression::Zstd => media::LAYER_ZSTD,
     };
     let mut hasher = Hasher::default();
-    std::io::copy(&mut BufReader::with_capacity(256 << 10, layer), &mut hasher).at("read", path)?;
-    Ok(Descriptor::new(media_type, hasher.finish(), size))
+    std::io::copy(&mut BufReader::with_capacity(256 << 10, layer.clone()), &mut hasher).at("read", path)?;
+    Ok((Descriptor::new(media_type, hasher.finish(), layer.length), layer))
 }

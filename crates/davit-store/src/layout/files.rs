@@ -1,13 +1,16 @@
-//! The files of a layout, by name. Neither a name nor a link can lead out of the layout.
+//! The files of a layout, by name. Only a blob may be a link out of the layout: see [`linked_blob`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use davit_base::{Error, IoContext, Result, units::Size};
 
+use super::linked_blob;
+use super::names::digest_of;
 use super::slice::FileSlice;
 use super::tar_file::TarFile;
 
@@ -17,15 +20,22 @@ pub struct LayoutFiles {
     origin: PathBuf,
     folder: Option<PathBuf>,
     members: BTreeMap<String, FileSlice>,
+    /// Tar members that count as deleted.
+    hidden: Mutex<BTreeSet<String>>,
 }
 
 impl LayoutFiles {
     pub fn in_folder(folder: &Path) -> Self {
-        Self { origin: folder.to_owned(), folder: Some(folder.to_owned()), members: BTreeMap::new() }
+        Self {
+            origin: folder.to_owned(),
+            folder: Some(folder.to_owned()),
+            members: BTreeMap::new(),
+            hidden: Mutex::default(),
+        }
     }
 
     pub fn in_tar(tar: TarFile) -> Self {
-        Self { origin: tar.path, folder: None, members: tar.members }
+        Self { origin: tar.path, folder: None, members: tar.members, hidden: Mutex::default() }
     }
 
     /// Lays the files of `folder` over the tar members.
@@ -38,15 +48,23 @@ impl LayoutFiles {
         self.members.insert(name, FileSlice::in_memory(bytes));
     }
 
-    /// Gives the tar member `existing` a second name.
-    pub fn alias(&mut self, name: String, existing: &str) {
-        if let Some(member) = self.members.get(existing).cloned() {
-            self.members.insert(name, member);
-        }
+    /// Adds a file whose content lies elsewhere, such as in another tar member.
+    pub fn add_member(&mut self, name: String, content: FileSlice) {
+        self.members.insert(name, content);
     }
 
-    pub fn member_names(&self) -> impl Iterator<Item = String> {
-        self.members.keys().cloned()
+    /// Makes a tar member count as deleted.
+    pub fn hide_member(&self, name: &str) {
+        self.hidden().insert(name.to_owned());
+    }
+
+    fn hidden(&self) -> MutexGuard<'_, BTreeSet<String>> {
+        self.hidden.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn member_names(&self) -> Vec<String> {
+        let hidden = self.hidden();
+        self.members.keys().filter(|name| !hidden.contains(*name)).cloned().collect()
     }
 
     /// The path by which an error names the file `name`.
@@ -60,7 +78,7 @@ impl LayoutFiles {
         {
             return Ok(Some(file));
         }
-        Ok(self.members.get(name).cloned())
+        Ok(self.members.get(name).filter(|_| !self.hidden().contains(name)).cloned())
     }
 
     /// Reads a whole file of at most `limit` bytes.
@@ -82,7 +100,8 @@ impl LayoutFiles {
             None => Vec::new(),
         };
         let in_folder = paths.iter().filter_map(|path| path.file_name()?.to_str());
-        let in_tar = self.members.keys().filter_map(|member| member.strip_prefix(dir)?.strip_prefix('/'));
+        let members = self.member_names();
+        let in_tar = members.iter().filter_map(|member| member.strip_prefix(dir)?.strip_prefix('/'));
         Ok(in_folder.chain(in_tar).map(str::to_owned).collect())
     }
 }
@@ -103,7 +122,10 @@ fn open_beneath(dir: &Path, name: &str) -> Result<Option<FileSlice>> {
         Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(None),
         // cap-std's own refusal, unlike the kernel's, has no errno.
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied && cause.raw_os_error().is_none() => {
-            return Err(escaping_link(&path));
+            return match digest_of(name) {
+                Some(digest) => linked_blob::open(&path, &digest),
+                None => Err(escaping_link(&path)),
+            };
         }
         other => other.at("open", &path)?.into_std(),
     };

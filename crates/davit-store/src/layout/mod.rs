@@ -6,8 +6,10 @@
 mod archive;
 mod catalog;
 mod docker;
+mod docker_manifest;
 mod files;
 mod index;
+mod linked_blob;
 mod names;
 mod read;
 mod slice;

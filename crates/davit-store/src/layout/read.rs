@@ -1,6 +1,5 @@
 //! A layout as a source.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -44,7 +43,7 @@ impl Layout {
         task::cancellable(move |cancel| {
             let mut files = LayoutFiles::in_tar(TarFile::open(&file, &tmp, &cancel)?);
             if matches!(location, Location::DockerArchive(_)) {
-                docker::present_as_layout(&mut files, &cancel).map_err(|error| error.context(&location))?;
+                docker::present_as_layout(&mut files, &tmp, &cancel).map_err(|error| error.context(&location))?;
             } else if files.open(INDEX_FILE)?.is_none() {
                 return Err(Error::invalid(format!("{location} has no {INDEX_FILE}"))
                     .hint("for a file from `docker save`, write docker-archive:FILE"));
@@ -99,9 +98,17 @@ impl Source for Layout {
     }
 
     async fn tags(&self) -> Result<Vec<String>> {
-        let entries = self.blocking(Catalog::index).await?.entries();
-        let tags: BTreeSet<&str> = entries.iter().filter_map(|entry| entry.tag()).collect();
-        Ok(tags.into_iter().map(str::to_owned).collect())
+        Ok(self.blocking(Catalog::index).await?.names().into_iter().collect())
+    }
+
+    async fn repository_of(&self, manifest: &Digest, tag: Option<&str>) -> Result<Option<String>> {
+        let index = self.blocking(Catalog::index).await?;
+        let mut entries = tag.map(|tag| index.named(tag)).unwrap_or_default();
+        if entries.is_empty() {
+            entries = index.entries();
+            entries.retain(|entry| entry.descriptor.digest == *manifest);
+        }
+        Ok(entries.iter().find_map(|entry| entry.full_name()).map(|name| name.location.to_string()))
     }
 }
 

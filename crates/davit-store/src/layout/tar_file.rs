@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use davit_archive::{Budget, Compression, Entry, Kind, Limits, decode, shown, tar};
@@ -28,30 +29,25 @@ pub struct TarFile {
 }
 
 impl TarFile {
-    /// A compressed file or a pipe cannot be read in place, so it is first spooled to an unnamed file in `tmp`.
+    /// Opens `path`, or stdin for `-`. A compressed file or a pipe cannot be read in place, so it is first spooled to an
+    /// unnamed file in `tmp`.
     pub fn open(path: &Path, tmp: &Path, cancel: &Cancel) -> Result<Self> {
-        let file = match File::open(path) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                return Err(Error::not_found(format!("there is no file {}", path.display())));
-            }
-            other => other.at("open", path)?,
-        };
+        let file = open_input(path)?;
         let metadata = file.metadata().at("inspect", path)?;
         if metadata.is_dir() {
             return Err(Error::usage(format!("{} is a folder", path.display())).hint("for a layout, write oci:DIR"));
         }
 
+        // Stdin may be a file of which a part has been read already.
+        let is_seekable = metadata.is_file() && (&file).stream_position().is_ok_and(|position| position == 0);
         let mut magic = Vec::new();
         (&file).take(10).read_to_end(&mut magic).at("read", path)?;
         let read = || {
-            let compression = Compression::of(&magic)?;
+            let compression = Compression::of(&magic);
             let archive = match compression {
-                Compression::None if metadata.is_file() => FileSlice::whole(file, metadata.len()),
+                Compression::None if is_seekable => FileSlice::whole(file, metadata.len()),
                 Compression::None => spool(magic.chain(file), u64::MAX, tmp, cancel)?,
-                _ => {
-                    let limit = metadata.len().saturating_mul(MAX_COMPRESSION_RATIO).max(ALWAYS_ALLOWED_BYTES);
-                    spool(magic.chain(file), limit, tmp, cancel)?
-                }
+                _ => decompress(magic.chain(file), metadata.len(), tmp, cancel)?,
             };
             Ok(Self { path: path.to_owned(), compression, members: read_members(archive)? })
         };
@@ -59,7 +55,27 @@ impl TarFile {
     }
 }
 
-/// Decompresses `input` into an unnamed file in `tmp`.
+fn open_input(path: &Path) -> Result<File> {
+    if path == "-" {
+        if io::stdin().is_terminal() {
+            return Err(Error::usage("`-` reads an archive from stdin, which is a terminal")
+                .hint("pipe the archive in, or name its file"));
+        }
+        return Ok(io::stdin().as_fd().try_clone_to_owned().at("open", path)?.into());
+    }
+    match File::open(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            Err(Error::not_found(format!("there is no file {}", path.display())))
+        }
+        other => other.at("open", path),
+    }
+}
+
+/// Decompresses `input`, which has `size` bytes or 0 if that is unknown, into an unnamed file in `tmp`.
+pub fn decompress(input: impl Read, size: u64, tmp: &Path, cancel: &Cancel) -> Result<FileSlice> {
+    spool(input, size.saturating_mul(MAX_COMPRESSION_RATIO).max(ALWAYS_ALLOWED_BYTES), tmp, cancel)
+}
+
 fn spool(input: impl Read, limit: u64, tmp: &Path, cancel: &Cancel) -> Result<FileSlice> {
     durable::create_dir_all(tmp)?;
     // The staged name is removed at the end of this statement, so not even a kill leaves the spool behind.
@@ -69,7 +85,9 @@ fn spool(input: impl Read, limit: u64, tmp: &Path, cancel: &Cancel) -> Result<Fi
     let mut length = 0;
     loop {
         cancel.check()?;
-        let chunk = input.fill_buf().map_err(|cause| Error::invalid(format!("the archive is damaged: {cause}")))?;
+        let chunk = input.fill_buf().map_err(|cause| {
+            Error::unwrap_io(cause, |cause| Error::invalid(format!("the archive is damaged: {cause}")))
+        })?;
         if chunk.is_empty() {
             return Ok(FileSlice::whole(file, length));
         }

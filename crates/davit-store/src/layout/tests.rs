@@ -135,7 +135,14 @@ async fn nothing_leads_out_and_nothing_wrong_goes_in() {
     let path = dir.path().join(blob_name(&blob.digest));
     std::fs::write(outside.path().join("secret"), "secret").unwrap();
     std::os::unix::fs::symlink(outside.path().join("secret"), &path).unwrap();
-    assert!(read_blob(&target, &blob, 9).await.unwrap_err().to_string().contains("out of the layout"));
+    assert_eq!(read_blob(&target, &blob, 9).await.unwrap(), "secret", "a linked blob with the right digest is read");
+    std::fs::write(outside.path().join("secret"), "other").unwrap();
+    let error = target.blob(&blob, 0).await.err().unwrap();
+    assert_eq!(error.kind(), ErrorKind::Verification);
+    assert!(!error.to_string().contains(Digest::of(b"other").hex()), "{error}");
+    std::fs::remove_file(&path).unwrap();
+    std::os::unix::fs::symlink(outside.path(), &path).unwrap();
+    assert!(target.blob(&blob, 0).await.err().unwrap().to_string().contains("not a regular file"));
     std::fs::remove_file(&path).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU).unwrap();
     assert!(read_blob(&target, &blob, 9).await.unwrap_err().to_string().contains("not a regular file"));
@@ -151,7 +158,9 @@ async fn nothing_leads_out_and_nothing_wrong_goes_in() {
 
 #[tokio::test]
 async fn an_archive_changes_only_at_the_finish_and_keeps_what_it_had() {
-    for (name, magic) in [("a.tar", b'o'), ("a.tar.gz", 0x1f), ("a.tar.zst", 0x28)] {
+    for (name, magic) in
+        [("a.tar", b'o'), ("a.tar.gz", 0x1f), ("a.tar.zst", 0x28), ("a.tar.xz", 0xfd), ("a.tar.bz2", b'B')]
+    {
         let dir = tempfile::tempdir().unwrap();
         let tmp = tempfile::tempdir().unwrap();
         let path = dir.path().join(name);
@@ -263,4 +272,57 @@ async fn a_newer_docker_archive_offers_the_platforms_that_it_holds() {
         assert_eq!(offered.manifests(), [held.descriptor()]);
         assert_eq!(offered.digest() == index.digest(), listed.len() == 1);
     }
+}
+
+#[tokio::test]
+async fn images_of_two_repositories_can_have_the_same_tag() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = LayoutWriter::new(dir.path());
+    target.set_origin("1", "r.example/app");
+    put(&target, "old app", None, Some("1")).await;
+    target.set_origin("1", "r.example/db");
+    let db = put(&target, "db", None, Some("1")).await;
+    let app = put(&target, "new app", None, Some("r.example/app:1")).await;
+
+    assert_eq!(target.tags().await.unwrap(), ["1", "r.example/app:1"]);
+    for (name, image) in [("1", &db), ("r.example/db:1", &db), ("r.example/app:1", &app)] {
+        assert_eq!(resolve(&target, Some(name)).await.unwrap(), *image.digest(), "{name}");
+    }
+    assert_eq!(target.repository_of(db.digest(), None).await.unwrap().unwrap(), "r.example/db");
+}
+
+#[tokio::test]
+async fn removing_a_tag_keeps_the_manifest_and_removing_a_manifest_takes_its_tags() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("a.tar");
+    let open = async || LayoutWriter::archive(&path, dir.path()).await.unwrap();
+    let target = open().await;
+    let part = put(&target, "part", None, None).await;
+    let index = index_of(&[part.descriptor()], None);
+    for tag in ["a", "b", "c"] {
+        target.put_manifest(&index, Some(tag)).await.unwrap();
+    }
+    target.finish().await.unwrap();
+    drop(target);
+
+    let target = open().await;
+    target.delete_tag("a").await.unwrap();
+    assert!(target.delete_tag("a").await.unwrap_err().is_not_found());
+    assert_eq!(target.tags().await.unwrap(), ["b", "c"]);
+    assert_eq!(target.delete_manifest(part.digest()).await.unwrap_err().kind(), ErrorKind::Usage);
+    target.delete_manifest(index.digest()).await.unwrap();
+    target.finish().await.unwrap();
+
+    let source = Layout::open_archive(&path, dir.path()).await.unwrap();
+    assert!(source.tags().await.unwrap().is_empty());
+    assert!(source.child(&index.descriptor()).await.unwrap_err().is_not_found());
+}
+
+#[test]
+fn the_index_is_read_with_keys_in_any_case_but_not_in_two() {
+    let entry =
+        json!({"MediaType": media::MANIFEST, "Digest": Digest::of(b""), "SIZE": 0, "Annotations": {REF_NAME: "v1"}});
+    let parse = |document: Value| index::Index::parse(document.to_string().as_bytes());
+    assert_eq!(parse(json!({"SchemaVersion": 2, "Manifests": [entry]})).unwrap().named("v1").len(), 1);
+    assert!(parse(json!({"schemaVersion": 2, "manifests": [], "Manifests": [entry]})).is_err());
 }

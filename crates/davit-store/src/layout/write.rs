@@ -1,12 +1,13 @@
 //! A layout as a target. The folder is made by the first write, so a command that fails early leaves nothing.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use async_trait::async_trait;
 use davit_base::{Error, Result, progress::Progress, task, units::Size};
 use davit_oci::{
-    ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, TagChange, Target,
+    ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, TagChange, TagDeletion, Target,
 };
 use tokio::sync::OnceCell;
 
@@ -30,22 +31,38 @@ pub struct LayoutWriter {
     prepared: OnceCell<()>,
     /// Set if `dir` only stages content for an archive.
     archive: Option<Arc<ArchiveWriter>>,
+    /// The repository that each tag's image comes from. See [`Target::set_origin`].
+    origins: Mutex<HashMap<String, String>>,
 }
 
 impl LayoutWriter {
     /// The layout in the folder `dir`, which need not exist yet.
     pub fn new(dir: &Path) -> Self {
         let layout = Layout::new(Location::Layout(dir.to_owned()), LayoutFiles::in_folder(dir));
-        Self { layout, dir: dir.to_owned(), prepared: OnceCell::new(), archive: None }
+        Self { layout, dir: dir.to_owned(), prepared: OnceCell::new(), archive: None, origins: Mutex::default() }
     }
 
     /// The layout in a tar file, which need not exist yet and changes only at [`Target::finish`]. This waits for
     /// any other writer of the file to be dropped. `tmp` is as for [`Layout::open_archive`].
     pub async fn archive(file: &Path, tmp: &Path) -> Result<Self> {
-        let (archive, files) = ArchiveWriter::open(file, tmp).await?;
-        let layout = Layout::new(Location::OciArchive(file.to_owned()), files);
-        let dir = archive.staging_dir().to_owned();
-        Ok(Self { layout, dir, prepared: OnceCell::new(), archive: Some(Arc::new(archive)) })
+        Self::open_archive(Location::OciArchive(file.to_owned()), file, tmp).await
+    }
+
+    /// Writes the same file as [`LayoutWriter::archive`], which is also in the form of `docker save`.
+    pub async fn docker_archive(file: &Path, tmp: &Path) -> Result<Self> {
+        Self::open_archive(Location::DockerArchive(file.to_owned()), file, tmp).await
+    }
+
+    async fn open_archive(location: Location, file: &Path, tmp: &Path) -> Result<Self> {
+        let (archive, files) =
+            if location.is_stdout() { ArchiveWriter::to_stdout(tmp)? } else { ArchiveWriter::open(file, tmp).await? };
+        Ok(Self {
+            layout: Layout::new(location, files),
+            dir: archive.staging_dir().to_owned(),
+            prepared: OnceCell::new(),
+            archive: Some(Arc::new(archive)),
+            origins: Mutex::default(),
+        })
     }
 
     /// Creates the layout's folder and first files, once.
@@ -154,6 +171,10 @@ impl Source for LayoutWriter {
     async fn tags(&self) -> Result<Vec<String>> {
         self.layout.tags().await
     }
+
+    async fn repository_of(&self, manifest: &Digest, tag: Option<&str>) -> Result<Option<String>> {
+        self.layout.repository_of(manifest, tag).await
+    }
 }
 
 #[async_trait]
@@ -180,9 +201,18 @@ impl Target for LayoutWriter {
     }
 
     async fn put_manifest(&self, manifest: &Manifest, tag: Option<&str>) -> Result<()> {
+        if let Some(position) = tag.filter(|tag| tag.starts_with('@')) {
+            return Err(Error::usage(format!("`{position}` picks an image to read, and cannot name one")));
+        }
         let lock = self.lock().await?;
+        let origin = tag.and_then(|tag| self.origins.lock().unwrap_or_else(PoisonError::into_inner).get(tag).cloned());
         let tag = tag.map(str::to_owned);
-        self.store(lock, manifest.clone(), move |index, manifest| index.add(manifest, tag.as_deref())).await
+        let list = move |index: &mut Index, manifest: &Manifest| index.add(manifest, tag.as_deref(), origin.as_deref());
+        self.store(lock, manifest.clone(), list).await
+    }
+
+    fn set_origin(&self, tag: &str, repository: &str) {
+        self.origins.lock().unwrap_or_else(PoisonError::into_inner).insert(tag.to_owned(), repository.to_owned());
     }
 
     async fn update_tag(&self, tag: &str, change: &TagChange<'_>) -> Result<()> {
@@ -195,9 +225,46 @@ impl Target for LayoutWriter {
         let Some(changed) = change(current.as_ref())? else { return Ok(()) };
         let replace = move |index: &mut Index, manifest: &Manifest| {
             index.remove_tag(&tag);
-            index.add(manifest, Some(&tag));
+            index.add(manifest, Some(&tag), None);
         };
         self.store(lock, changed, replace).await
+    }
+
+    /// Takes the name `tag` away. Its manifest stays in the layout, by its digest.
+    async fn delete_tag(&self, tag: &str) -> Result<TagDeletion> {
+        let selector = Selector::Tag(tag.to_owned());
+        // This fails on a name that is absent or ambiguous, before anything is created.
+        self.manifest(&selector).await?;
+        let lock = self.lock().await?;
+        let dir = self.dir.clone();
+        let remove = move |catalog: &Catalog| {
+            let _lock = lock;
+            edit_index(catalog, &dir, |index| index.untag(&index.named(&selector.to_string())))
+        };
+        self.layout.blocking(remove).await?;
+        Ok(TagDeletion::Deleted)
+    }
+
+    /// Removes a manifest and all its names. Its config and layers stay, because other manifests may share them.
+    async fn delete_manifest(&self, digest: &Digest) -> Result<()> {
+        self.manifest(&Selector::Digest(digest.clone())).await?;
+        let lock = self.lock().await?;
+        let dir = self.dir.clone();
+        let digest = digest.clone();
+        let remove = move |catalog: &Catalog| {
+            let _lock = lock;
+            if let Some(parent) = catalog.parent_of(&digest)? {
+                return Err(
+                    Error::usage(format!("{digest} is a part of the index {parent}")).hint("delete the index first")
+                );
+            }
+            // The index must never name a manifest that is gone, so the entries go first.
+            edit_index(catalog, &dir, |index| index.remove_manifest(&digest))?;
+            let name = blob_name(&digest);
+            catalog.files.hide_member(&name);
+            durable::remove(&dir.join(name)).map(drop)
+        };
+        self.layout.blocking(remove).await
     }
 
     async fn has_referrers_api(&self, _subject: &Digest) -> Result<bool> {
@@ -207,6 +274,6 @@ impl Target for LayoutWriter {
     async fn finish(&self) -> Result<()> {
         let Some(archive) = self.archive.clone().filter(|_| self.prepared.initialized()) else { return Ok(()) };
         let catalog = Arc::clone(&self.layout.catalog);
-        task::cancellable(move |cancel| archive.commit(&catalog.files, &cancel)).await
+        task::cancellable(move |cancel| archive.commit(&catalog, &cancel)).await
     }
 }
