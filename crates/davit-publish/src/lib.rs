@@ -1,6 +1,9 @@
-//! Internal to davit, with no stable API: packs and pushes artifacts, pulls their files, attaches sidecars and
-//! verifies their chain.
+//! Internal to davit, with no stable API: packs, pushes, copies and inspects artifacts, pulls their files, and
+//! attaches sidecars.
 
+pub mod blob;
+pub mod copy;
+pub mod inspect;
 pub mod pull;
 pub mod push;
 pub mod resolve;

@@ -1,8 +1,8 @@
 //! Internal to davit, with no stable API: sandboxes, servers, layers and images for the tests.
 #![allow(clippy::unwrap_used)]
 
-pub mod faults;
 pub mod engines;
+pub mod faults;
 pub mod image;
 pub mod mock;
 pub mod node;

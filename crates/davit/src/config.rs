@@ -14,6 +14,9 @@ use serde::Deserialize;
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Config {
+    /// The files that this was read from.
+    #[serde(skip)]
+    pub files: Vec<PathBuf>,
     pub root: Option<PathBuf>,
     pub network: NetworkConfig,
     pub registries: BTreeMap<String, RegistryConfig>,
@@ -36,6 +39,7 @@ impl Config {
         let content = text::read(path)?;
         let mut config: Self = text::parse_toml(&content, path.display())?;
         config.check(|key| Syntax::Toml.place(&content, path.display(), key))?;
+        config.files = vec![path.to_owned()];
         let base = durable::parent(path);
         config.root = config.root.map(|root| base.join(root));
         config.network.anchor(base);

@@ -13,6 +13,9 @@
 mod client;
 #[allow(missing_docs, reason = "public only through `internal`")]
 mod config;
+#[cfg(feature = "cli")]
+#[allow(missing_docs, reason = "public only through `internal`")]
+mod config_file;
 mod disks;
 mod error;
 mod event;
@@ -31,5 +34,7 @@ pub use packages::{Command, Deployment, Install, Package, Staged};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::config::Config;
+    #[cfg(feature = "cli")]
+    pub use crate::config_file::ConfigFile;
     pub use crate::services::Services;
 }

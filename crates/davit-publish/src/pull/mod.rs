@@ -31,6 +31,8 @@ pub struct Options {
     pub folder: PathBuf,
     /// The most bytes that all packed folders together may unpack to.
     pub max_unpacked: u64,
+    /// Whether layers with no title are saved too. They always are if no layer has a title, except an image's.
+    pub all_layers: bool,
     pub progress: Progress,
 }
 
@@ -44,8 +46,8 @@ struct Output {
 
 /// Returns the path of each file or folder.
 pub async fn pull(source: &dyn Source, artifact: &Admitted, options: Options) -> Result<Vec<PathBuf>> {
-    let Options { folder, max_unpacked, progress } = options;
-    let outputs = outputs(artifact.manifest()).map_err(|error| error.context(artifact.reference()))?;
+    let Options { folder, max_unpacked, all_layers, progress } = options;
+    let outputs = outputs(artifact.manifest(), all_layers).map_err(|error| error.context(artifact.reference()))?;
 
     durable::create_dir_all(&folder)?;
     durable::sweep(&folder)?;
@@ -105,7 +107,7 @@ fn stage_layer(output: &Output, file: &Path, dir: &Path, extractor: &mut Extract
     merge::require_beneath(dir, &output.path)
 }
 
-fn outputs(manifest: &Manifest) -> Result<Vec<Output>> {
+fn outputs(manifest: &Manifest, all_layers: bool) -> Result<Vec<Output>> {
     let mut outputs = Vec::new();
     let mut taken = HashSet::new();
     for blob in manifest.blobs() {
@@ -122,16 +124,42 @@ fn outputs(manifest: &Manifest) -> Result<Vec<Output>> {
         }
         outputs.push(Output { blob: blob.clone(), path, unpack });
     }
-    if outputs.is_empty() {
-        return Err(Error::invalid("no layer has a title, so there are no files to pull")
-            .hint("for an image, use `davit disk` or `davit copy`"));
+    let untitled: Vec<&Descriptor> =
+        manifest.layers().iter().filter(|layer| layer.annotation(TITLE).is_none()).collect();
+    if all_layers || (outputs.is_empty() && !manifest.is_container_image()) {
+        for blob in untitled {
+            let path = PathBuf::from(file_name_for(blob));
+            // A manifest may list one layer twice.
+            if taken.insert(path.clone()) {
+                outputs.push(Output { blob: blob.clone(), path, unpack: false });
+            }
+        }
+    } else if outputs.is_empty() && !untitled.is_empty() {
+        return Err(Error::invalid("it is a container image, and no layer has a title")
+            .hint("--all-layers saves its layers; `davit disk` and `davit copy` take the whole image"));
+    } else if !untitled.is_empty() {
+        tracing::warn!("layers left out because they have no title: {}; --all-layers saves them", untitled.len());
     }
-
-    let untitled = manifest.layers().iter().filter(|layer| layer.annotation(TITLE).is_none()).count();
-    if untitled > 0 {
-        tracing::warn!("layers left out because they have no title: {untitled}");
+    if outputs.is_empty() {
+        return Err(Error::invalid("it has no layers, so there are no files to pull"));
     }
     Ok(outputs)
+}
+
+/// Names an untitled layer by its digest, with the extension that its media type suggests.
+fn file_name_for(layer: &Descriptor) -> String {
+    const EXTENSIONS: [(&str, &str); 8] = [
+        ("tar+gzip", ".tar.gz"),
+        ("tar.gzip", ".tar.gz"),
+        ("tar+zstd", ".tar.zst"),
+        ("tar", ".tar"),
+        (".zip", ".zip"),
+        ("json", ".json"),
+        ("yaml", ".yaml"),
+        ("wasm", ".wasm"),
+    ];
+    let known = EXTENSIONS.iter().find(|(ending, _)| layer.media_type.ends_with(ending));
+    format!("{}{}", layer.digest.hex(), known.map_or("", |(_, extension)| extension))
 }
 
 /// The relative path that a title names. `None` if it could leave the output folder on any operating system.

@@ -1,5 +1,6 @@
 //! A plain artifact in the form that oras reads and writes: one titled layer for each file or folder.
 
+use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 
 use davit_archive::pack::Fidelity;
@@ -16,12 +17,20 @@ use crate::{ORAS_TAR_DIGEST, ORAS_UNPACK};
 const UNKNOWN_ARTIFACT: &str = "application/vnd.unknown.artifact.v1";
 const UNKNOWN_CONFIG: &str = "application/vnd.unknown.config.v1+json";
 
+/// The media types of an artifact. Each has oras's default.
+#[derive(Clone, Debug, Default)]
+pub struct ArtifactTypes {
+    pub artifact: Option<String>,
+    /// The type of every layer that has none in `by_path`.
+    pub layers: Option<String>,
+    pub by_path: HashMap<PathBuf, String>,
+}
+
 pub(super) fn artifact(
     packer: &mut Packer,
     paths: &[PathBuf],
     platform: Option<&Platform>,
-    artifact_type: Option<&str>,
-    media_type: Option<&str>,
+    types: &ArtifactTypes,
 ) -> Result<ManifestDraft> {
     let mut layers: Vec<Descriptor> = Vec::new();
     for path in paths {
@@ -30,6 +39,7 @@ pub(super) fn artifact(
         if let Some(other) = layers.iter().filter_map(|layer| layer.annotation(TITLE)).find(overlaps) {
             return Err(Error::usage(format!("{} would be pulled to where {other} is", path.display())));
         }
+        let media_type = types.by_path.get(path).or(types.layers.as_ref()).map(String::as_str);
         let mut layer = if path.is_dir() {
             let mut tree = packer.empty_tree(Fidelity::Files);
             tree.add(path, title.as_bytes())?;
@@ -48,7 +58,7 @@ pub(super) fn artifact(
         Some(platform) => packer.blobs.add_bytes(UNKNOWN_CONFIG, json!(platform).to_string()),
         None => packer.blobs.add_bytes(media::EMPTY, "{}"),
     };
-    let artifact_type = Some(artifact_type.unwrap_or(UNKNOWN_ARTIFACT).to_owned());
+    let artifact_type = Some(types.artifact.as_deref().unwrap_or(UNKNOWN_ARTIFACT).to_owned());
     Ok(ManifestDraft { artifact_type, config, layers, annotations: Annotations::new() })
 }
 

@@ -14,10 +14,13 @@ pub struct ManifestDraft {
 
 impl ManifestDraft {
     /// The user's `annotations` win over the draft's.
-    pub fn build(mut self, annotations: &Annotations) -> Result<Manifest> {
+    pub fn build(mut self, annotations: &Annotations, subject: Option<&Descriptor>) -> Result<Manifest> {
         let mut content = json!({"mediaType": media::MANIFEST, "config": self.config, "layers": self.layers});
         if let Some(artifact_type) = self.artifact_type {
             content["artifactType"] = artifact_type.into();
+        }
+        if let Some(subject) = subject {
+            content["subject"] = json!(subject);
         }
         self.annotations.extend(annotations.clone());
         finish(content, &self.annotations)

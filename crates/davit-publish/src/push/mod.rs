@@ -18,6 +18,7 @@ use futures_util::{TryStreamExt, stream};
 use jiff::Timestamp;
 
 pub use self::agent::PackageFormat;
+pub use self::artifact::ArtifactTypes;
 use self::blobs::LocalBlobs;
 pub use self::image::RunConfig;
 use self::manifest::ManifestDraft;
@@ -28,7 +29,7 @@ pub enum Kind {
     Package { format: Option<PackageFormat>, version: Option<String> },
     AgentType { version: Option<String> },
     Image(RunConfig),
-    Artifact { artifact_type: Option<String>, media_type: Option<String> },
+    Artifact(ArtifactTypes),
 }
 
 #[derive(Clone, Debug)]
@@ -40,6 +41,8 @@ pub struct Request {
     pub annotations: Annotations,
     /// The time that goes into archives, configs and annotations. With `None`, no time is recorded.
     pub created: Option<Timestamp>,
+    /// The manifest that the result is attached to.
+    pub subject: Option<Descriptor>,
 }
 
 /// The paths that make one manifest.
@@ -72,6 +75,11 @@ impl Request {
             }
         }
         for path in &self.paths {
+            if path == "-" {
+                return Err(
+                    Error::usage("cannot pack stdin").hint("write it to a file first; for a file named -, write ./-")
+                );
+            }
             let metadata = path
                 .metadata()
                 .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
@@ -108,7 +116,7 @@ impl Request {
         for input in self.inputs()? {
             let draft = self.draft(&mut packer, &input)?;
             let artifact_type = draft.artifact_type.clone();
-            let manifest = draft.build(&annotations)?;
+            let manifest = draft.build(&annotations, self.subject.as_ref())?;
             entries.push(Descriptor { platform: input.platform.cloned(), artifact_type, ..manifest.descriptor() });
             children.push(manifest);
         }
@@ -123,9 +131,7 @@ impl Request {
             Kind::Package { format, version } => agent::package(packer, paths, platform, *format, version.as_deref()),
             Kind::AgentType { version } => agent::agent_type(packer, paths, platform, version.as_deref()),
             Kind::Image(run) => image::image(packer, paths, platform, run),
-            Kind::Artifact { artifact_type, media_type } => {
-                artifact::artifact(packer, paths, platform, artifact_type.as_deref(), media_type.as_deref())
-            }
+            Kind::Artifact(types) => artifact::artifact(packer, paths, platform, types),
         }
     }
 }
@@ -134,7 +140,7 @@ impl Packed {
     /// A tiny image whose one file says `label`, to try signing and sidecars on.
     pub fn test_image(label: &str) -> Result<Self> {
         let mut blobs = LocalBlobs::new(Progress::default());
-        let top = image::test_image(&mut blobs, label)?.build(&Annotations::new())?;
+        let top = image::test_image(&mut blobs, label)?.build(&Annotations::new(), None)?;
         Ok(Self { top, children: Vec::new(), blobs })
     }
 
@@ -183,6 +189,7 @@ mod tests {
             platforms: platforms.iter().map(|platform| platform.parse().unwrap()).collect(),
             annotations: Annotations::new(),
             created: None,
+            subject: None,
         };
         request.pack_with(Packer::new(dir.join("tmp"), None, Progress::default(), Cancel::default()))
     }

@@ -56,7 +56,7 @@ impl NodeKind {
             Self::AgentType
         } else if manifest.is_index() && manifest.config().is_none() {
             Self::Index
-        } else if has(media::CONFIG) || has(media::DOCKER_CONFIG) {
+        } else if has(media::CONFIG) || manifest.is_container_image() {
             Self::Image
         } else {
             Self::Artifact

@@ -83,7 +83,6 @@ fn copies_one_platform_or_by_digest() {
     assert_eq!(untagged.line(), format!("oci:pinned@{}", index.digest));
     sandbox.davit("resolve oci:pinned").ok();
     sandbox.davit(&format!("copy oci:src:v1 oci:other@{}", arm.digest)).exits(1).says("a copy keeps its digest");
-    sandbox.davit("copy oci:src:v1 docker-archive:out.tar").exits(2);
 }
 
 #[test]
@@ -118,4 +117,68 @@ fn a_refused_signature_tag_stops_the_copy_only_if_it_may_exist() {
         let run = sandbox.davit(&format!("copy {}/a:v1 oci:dst", registry.address)).exits(status);
         assert_eq!((run.stderr.contains("--no-referrers"), sandbox.path("dst").exists()), (listed, !listed));
     }
+}
+
+#[test]
+fn all_tags_copies_what_the_filter_takes_and_catches_up() {
+    let sandbox = sandbox();
+    let layout = Layout::new(sandbox.path("src"));
+    for tag in ["v1.0", "v1.1", "v1.2-rc", "v2.0"] {
+        layout.image(tag, &[vec![file("version", tag)]]);
+    }
+    sandbox.write("lock.json", "{}");
+    sandbox.davit("oci attach-lock --image oci:src:v1.0 --lock lock.json --strategy sidecar").ok();
+    sign(&sandbox, "a", "oci:src:v1.0 --format simple");
+    let registry = serve(&sandbox, "store", "");
+    let to = format!("{}/app", registry.address);
+    let mirror =
+        || sandbox.davit(&format!("copy --all-tags oci:src {to} --include v1.* --exclude *-rc --key a.pub --json"));
+
+    // The unsigned tag fails the run, and does not stop the signed one.
+    let first = mirror().exits(1).says("1 of 2 tags failed").json();
+    assert_eq!([&first["failed"][0]["tag"], &first["failed"][0]["reason"]], ["v1.1", "verification_failed"]);
+    sandbox.davit(&format!("verify {to}:v1.0 --key a.pub")).ok();
+    sandbox.davit(&format!("oci pull-lock --image {to}:v1.0 --out -")).ok();
+    sandbox.davit(&format!("resolve {to}:v1.1")).exits(3);
+
+    sign(&sandbox, "a", "oci:src:v1.1");
+    let second = mirror().ok().json();
+    let sent: Vec<bool> = second["copied"].as_array().unwrap().iter().map(|tag| tag["bytes_copied"] != 0).collect();
+    assert_eq!(sent, [false, true]);
+    for left_out in ["v1.2-rc", "v2.0"] {
+        sandbox.davit(&format!("resolve {to}:{left_out}")).exits(3);
+    }
+
+    let back = sandbox.davit(&format!("copy --all-tags {to} oci-archive:all.tar --key a.pub")).ok();
+    assert_eq!(back.stdout.lines().count(), 2, "signatures and sidecars are not tags of their own: {back:?}");
+    sandbox.davit(&format!("copy --all-tags {to}:v1.0 oci:other")).exits(2).says("names one image");
+}
+
+#[test]
+fn all_tags_refuses_two_images_for_one_tag() {
+    let sandbox = sandbox();
+    let layout = Layout::new(sandbox.path("src"));
+    for name in ["localhost/app:1", "localhost/db:1"] {
+        layout.image(name, &[vec![file("name", name)]]);
+    }
+    let registry = serve(&sandbox, "store", "");
+    let copy = format!("copy --all-tags oci:src {}/db", registry.address);
+    sandbox.davit(&copy).exits(2).says("would both get the tag 1");
+    assert!(sandbox.davit(&format!("{copy} --include localhost/db:*")).ok().line().contains("/db:1@"));
+    assert_eq!(sandbox.davit("copy --all-tags oci:src oci:dst").ok().stdout.lines().count(), 2);
+    sandbox.davit("resolve oci:dst:localhost/app:1").ok();
+}
+
+#[test]
+fn takes_the_flags_of_skopeo_crane_and_oras() {
+    let sandbox = sandbox();
+    let (index, arm) = source(&sandbox);
+    for flags in ["--all --preserve-digests --retry-times 3", "-r --concurrency 2 --plain-http", "--platform all"] {
+        sandbox.davit(&format!("cp {flags} oci:src:v1 oci:dst --digestfile digest")).ok();
+        assert_eq!(sandbox.read("digest"), index.digest.as_str());
+    }
+    let one_platform = "copy oci:src:v1 oci:dst --override-os linux --override-arch arm64";
+    sandbox.davit(&format!("{one_platform} --no-clobber")).exits(2).says("already names");
+    assert!(sandbox.davit(one_platform).ok().line().ends_with(arm.digest.as_str()));
+    sandbox.davit("copy oci:src:v1 oci:dst --dest-creds me:secret").exits(2).says("davit login");
 }

@@ -6,9 +6,11 @@ fn sandbox() -> davit_testkit::Sandbox {
     davit_testkit::Sandbox::new(env!("CARGO_BIN_EXE_davit"))
 }
 
+mod archives;
 mod copy;
 mod disk;
 mod formats;
+mod inspect;
 mod instances;
 mod limits;
 mod packages;

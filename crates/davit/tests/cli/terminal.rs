@@ -49,6 +49,10 @@ fn shows_it_tamed(sandbox: &Sandbox, args: &str, status: i32) -> Run {
 
 /// What a terminal gets that is the command's stdout and stderr.
 fn on_a_terminal(sandbox: &Sandbox, args: &str) -> String {
+    on_a_terminal_with(sandbox, args, "1")
+}
+
+fn on_a_terminal_with(sandbox: &Sandbox, args: &str, no_color: &str) -> String {
     let screen = File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open("/dev/ptmx").unwrap();
     #[allow(unsafe_code)]
     // SAFETY: neither call takes a pointer, and the second gives a descriptor that nothing else owns.
@@ -59,7 +63,7 @@ fn on_a_terminal(sandbox: &Sandbox, args: &str) -> String {
         File::from_raw_fd(peer)
     };
     let mut command = sandbox.command(args);
-    command.env("TERM", "xterm").stdout(terminal.try_clone().unwrap()).stderr(terminal);
+    command.env("TERM", "xterm").env("NO_COLOR", no_color).stdout(terminal.try_clone().unwrap()).stderr(terminal);
     let mut child = command.spawn().unwrap();
     drop(command);
     let mut shown = Vec::new();
@@ -168,7 +172,9 @@ fn an_argument() {
     let sandbox = sandbox();
     for flags in ["resolve", "resolve --json", "resolve a --platform", ""] {
         let run = Run::of(sandbox.command(flags).arg(NASTY).env("CLICOLOR_FORCE", "1")).exits(2);
-        assert_tamed(&run.stderr);
+        // davit's own labels have colour here.
+        let labels = ["\x1b[1m\x1b[31merror:\x1b[0m", "\x1b[1m\x1b[36mhint:\x1b[0m"];
+        assert_tamed(&run.stderr.replace(labels[0], "").replace(labels[1], ""));
     }
 }
 
@@ -227,4 +233,15 @@ fn the_log_and_the_metrics_of_the_daemon() {
     assert_tamed(&ask(connect(), "PUT /v1/instances/a", &json!({"image": image}).to_string()));
     assert_tamed(&daemon.log());
     assert_own_labels(&ask(connect(), "GET /metrics", ""), r#"{cause="not_found"} 1"#);
+}
+
+#[test]
+fn errors_and_warnings_have_colour_only_on_a_terminal_that_wants_it() {
+    let sandbox = sandbox();
+    Layout::new(sandbox.path("l")).image("v1", &[]);
+    let args = "copy oci:l oci:out@sha256:0000000000000000000000000000000000000000000000000000000000000000";
+    let coloured = on_a_terminal_with(&sandbox, args, "");
+    assert!(coloured.contains("\x1b[33mwarning:\x1b[0m") && coloured.contains("\x1b[31merror:\x1b[0m"), "{coloured:?}");
+    assert!(!on_a_terminal(&sandbox, args).contains("\x1b[31m"));
+    assert!(!sandbox.davit(args).exits(1).stderr.contains('\x1b'));
 }

@@ -1,12 +1,12 @@
 //! The order of writes, fsyncs and renames, from strace. `serve` and `supervise` have theirs beside their other tests.
 
 use davit_testkit::node::Node;
-use davit_testkit::trace::{self, Verdict};
+use davit_testkit::trace::{self, TraceReport};
 use davit_testkit::{Sandbox, serve};
 
 use crate::sandbox;
 
-fn traced(sandbox: &Sandbox, args: &str) -> Verdict {
+fn traced(sandbox: &Sandbox, args: &str) -> TraceReport {
     trace::of_run(sandbox, &format!("{} {args}", env!("CARGO_BIN_EXE_davit")), &["root", "out"])
 }
 

@@ -9,6 +9,8 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 mod copy;
 mod disk;
 mod durability;
+mod engines;
+mod inspect;
 mod instances;
 mod packages;
 mod publish;

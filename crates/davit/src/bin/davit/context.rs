@@ -13,7 +13,7 @@ use crate::output::Output;
 #[command(next_help_heading = "Global options")]
 pub struct GlobalArgs {
     /// Where davit keeps its state [default: $DAVIT_ROOT, /var/lib/davit for root, else ~/.local/share/davit]
-    #[arg(long, global = true, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR", value_parser = crate::values::path_not_stdout())]
     pub root: Option<PathBuf>,
     /// The config file [default: $DAVIT_CONFIG, ~/.config/davit/davit.toml, /etc/davit/davit.toml]
     #[arg(long, global = true, value_name = "FILE")]
@@ -31,8 +31,20 @@ pub struct GlobalArgs {
     #[arg(long, global = true)]
     pub offline: bool,
     /// Allow plain HTTP to registries beyond loopback
-    #[arg(long, global = true)]
+    #[arg(long, global = true, alias = "plain-http")]
     pub allow_insecure_registry: bool,
+    /// Read registry logins from this file, in the format of Docker's config.json
+    #[arg(long, global = true, value_name = "FILE", aliases = ["auth-file", "registry-config"])]
+    pub authfile: Option<PathBuf>,
+    /// Also trust the certificate authorities in this PEM file for TLS
+    #[arg(long, global = true, value_name = "FILE")]
+    pub ca_file: Option<PathBuf>,
+    /// How often to repeat a request that failed
+    #[arg(long, global = true, value_name = "N", alias = "retry-times")]
+    pub retries: Option<u32>,
+    /// skopeo's and oras's way to write `-vv`.
+    #[arg(long, global = true, hide = true, conflicts_with = "quiet")]
+    pub debug: bool,
 }
 
 pub struct Context {
@@ -56,6 +68,9 @@ impl Context {
         config.root = self.global.root.clone().or(path_from_env("DAVIT_ROOT")).or(config.root);
         config.network.offline = self.global.offline;
         config.network.allow_insecure_registry = self.global.allow_insecure_registry;
+        config.network.auth_file = self.global.authfile.clone().or(config.network.auth_file);
+        config.network.ca_file = self.global.ca_file.clone().or(config.network.ca_file);
+        config.network.retries = self.global.retries.or(config.network.retries);
         Services::new(config, crate::progress::listener(!self.global.quiet && !self.global.json))
     }
 }

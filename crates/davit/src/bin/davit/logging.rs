@@ -14,6 +14,7 @@ pub fn start(global: &GlobalArgs, service: bool) {
     // A service logs one level more by default.
     let level = match global.verbose.saturating_add(u8::from(service)) {
         _ if global.quiet => LevelFilter::ERROR,
+        _ if global.debug => LevelFilter::DEBUG,
         0 => LevelFilter::WARN,
         1 => LevelFilter::INFO,
         _ => LevelFilter::DEBUG,
@@ -54,16 +55,17 @@ where
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, context: &FmtContext<'_, S, N>, mut to: Writer<'_>, event: &Event<'_>) -> fmt::Result {
-        let mut line = String::new();
         if self.service {
-            write!(line, "{:.3} ", jiff::Timestamp::now())?;
+            write!(to, "{:.3} ", jiff::Timestamp::now())?;
         }
-        line.push_str(match *event.metadata().level() {
-            Level::ERROR => "error:",
-            Level::WARN => "warning:",
-            Level::INFO => "info:",
-            _ => "debug:",
-        });
+        to.write_str(&match *event.metadata().level() {
+            Level::ERROR => crate::style::error(),
+            Level::WARN => crate::style::warning(),
+            Level::INFO => "info:".to_owned(),
+            _ => "debug:".to_owned(),
+        })?;
+
+        let mut line = String::new();
         event.record(&mut |field: &Field, value: &dyn fmt::Debug| match field.name() {
             "message" => line.push_str(&format!(" {value:?}")),
             name => line.push_str(&format!(" {name}={value:?}")),

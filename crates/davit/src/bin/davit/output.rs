@@ -2,21 +2,35 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, ErrorKind, IsTerminal, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use davit_base::{Error, IoContext, Result, printable, printable_json};
-use davit_store::durable;
+use davit_oci::Location;
+use davit_store::durable::{self, Staged};
 use serde::Serialize;
 use serde_json::json;
+
+use crate::style;
 
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
+    /// Set while stdout carries an archive, which a result would damage.
+    stdout_is_taken: bool,
 }
 
 impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json, stdout_is_taken: false }
+    }
+
+    /// The output of a command that writes to `target`. It prints no result if the target is stdout.
+    pub fn beside(self, target: &Location) -> Self {
+        Self { stdout_is_taken: target.is_stdout(), ..self }
+    }
+
     /// Prints a command's result: `value` on one line with `--json`, else `lines`, each made safe for a terminal.
     pub fn result(self, value: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
         if !self.json {
@@ -37,25 +51,22 @@ impl Output {
 
     /// Prints bytes as they are, except to a terminal. A reader that went away, such as `head`, is no error.
     pub fn raw(self, bytes: &[u8]) -> Result<()> {
-        crate::progress::clear();
-        match write_safely(io::stdout().lock(), bytes) {
-            Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
-            _ => Ok(()),
+        if self.stdout_is_taken {
+            return Ok(());
         }
+        crate::progress::clear();
+        ignore_closed_stdout(write_safely(io::stdout().lock(), bytes))
     }
 
     /// Writes the file that a command was asked for, and then lets `report` print the result. For `-` the bytes go to
     /// stdout, and nothing else does.
     pub fn file_then(self, path: &Path, bytes: &[u8], report: impl FnOnce() -> Result<()>) -> Result<()> {
-        if path == "-" || path == "/dev/stdout" {
-            return self.raw(bytes);
-        }
-        // A link stays a link, and a device or a pipe stays what it is.
-        match path.metadata() {
-            Ok(found) if !found.is_file() => {
-                File::create(path).and_then(|file| write_safely(file, bytes)).at("write", path)?
+        match Destination::of(path)? {
+            Destination::Stdout => return self.raw(bytes),
+            Destination::Special(path) => {
+                File::create(&path).and_then(|file| write_safely(file, bytes)).at("write", &path)?
             }
-            _ => durable::write(&follow_links(path)?, bytes)?,
+            Destination::File(path) => durable::write(&path, bytes)?,
         }
         report()
     }
@@ -67,14 +78,79 @@ impl Output {
             json!({"error": error.to_string(), "reason": error.reason(), "hint": hint, "exit_status": status})
                 .to_string()
         } else if let Some(hint) = hint {
-            format!("error: {error}\nhint: {hint}")
+            format!("{} {error}\n{} {hint}", style::error(), style::hint())
         } else {
-            format!("error: {error}")
+            format!("{} {error}", style::error())
         };
         // If stderr is closed, only the exit status can report the error.
         let _ = writeln!(io::stderr(), "{text}");
         ExitCode::from(status)
     }
+}
+
+/// What the path of an output flag stands for. A link stays a link, and a device or a pipe stays what it is.
+pub enum Destination {
+    Stdout,
+    /// A device or a pipe.
+    Special(PathBuf),
+    /// A regular file, which is replaced in one step.
+    File(PathBuf),
+}
+
+impl Destination {
+    pub fn of(path: &Path) -> Result<Self> {
+        if path == "-" || path == "/dev/stdout" {
+            return Ok(Self::Stdout);
+        }
+        match path.metadata() {
+            Ok(metadata) if !metadata.is_file() => Ok(Self::Special(path.to_owned())),
+            _ => follow_links(path).map(Self::File),
+        }
+    }
+
+    /// The folder from which a staged file can be renamed into place.
+    pub fn staging_dir(&self) -> Option<&Path> {
+        match self {
+            Self::File(path) => Some(durable::parent(path)),
+            Self::Stdout | Self::Special(_) => None,
+        }
+    }
+
+    /// Delivers a staged file's content. It blocks.
+    pub fn take(self, staged: Staged) -> Result<()> {
+        match self {
+            Self::File(path) => staged.commit(&path),
+            Self::Special(path) => File::create(&path).and_then(|to| copy_safely(staged.file(), to)).at("write", &path),
+            Self::Stdout => {
+                crate::progress::clear();
+                ignore_closed_stdout(copy_safely(staged.file(), io::stdout().lock()))
+            }
+        }
+    }
+}
+
+fn ignore_closed_stdout(result: io::Result<()>) -> Result<()> {
+    match result {
+        Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
+        _ => Ok(()),
+    }
+}
+
+/// Copies a whole file. A terminal takes only a short text.
+fn copy_safely(mut from: &File, mut to: impl Write + IsTerminal) -> io::Result<()> {
+    const MAX_TERMINAL_BYTES: u64 = 1 << 20;
+    from.rewind()?;
+    if !to.is_terminal() {
+        io::copy(&mut from, &mut to)?;
+        return to.flush();
+    }
+    let mut text = String::new();
+    if from.metadata()?.len() > MAX_TERMINAL_BYTES || from.read_to_string(&mut text).is_err() {
+        return Err(Error::usage("the content is not a short text, and the output is a terminal")
+            .hint("name a file with -o")
+            .into());
+    }
+    write_safely(to, text.as_bytes())
 }
 
 /// Where the links at the end of `path` lead, whether or not a file is there yet.

@@ -21,11 +21,26 @@ fn add(template: &str) -> ProgressBar {
     SCREEN.add(ProgressBar::no_length().with_style(style.progress_chars("=> ")))
 }
 
+/// The most detailed line that fits. The `wide_` part takes whatever room is left.
+fn transfer_template(columns: u16, has_total: bool) -> &'static str {
+    match (columns, has_total) {
+        (76.., true) => "  {msg:19} [{wide_bar}] {bytes:>11}/{total_bytes:11} {bytes_per_sec:13}",
+        (56.., true) => "  {msg:19} [{wide_bar}] {bytes:>11}/{total_bytes:11}",
+        (_, true) => "{percent:>3}% {wide_msg}",
+        (_, false) => "{bytes:>11} {wide_msg}",
+    }
+}
+
+fn terminal_width() -> u16 {
+    let columns = rustix::termios::tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col);
+    if columns == 0 { 80 } else { columns }
+}
+
 fn draw(event: Event<'_>) {
     let mut bars = BARS.lock().unwrap_or_else(PoisonError::into_inner);
     match event {
         Event::Stage(stage) => {
-            let line = bars.entry(String::new()).or_insert_with(|| add("{spinner} {msg}"));
+            let line = bars.entry(String::new()).or_insert_with(|| add("{spinner} {wide_msg}"));
             line.set_message(stage.to_string());
             line.enable_steady_tick(Duration::from_millis(120));
         }
@@ -36,7 +51,7 @@ fn draw(event: Event<'_>) {
         }
         Event::Transfer { id, done, total, .. } => {
             let bar = bars.entry(id.to_owned()).or_insert_with(|| {
-                add("  {msg:19} [{bar:30}] {bytes}/{total_bytes} {bytes_per_sec}").with_message(format!("{id:.19}"))
+                add(transfer_template(terminal_width(), total.is_some())).with_message(format!("{id:.19}"))
             });
             bar.set_length(total.unwrap_or(done));
             bar.set_position(done);

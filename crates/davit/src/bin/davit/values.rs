@@ -1,5 +1,34 @@
 //! Parsers for the values of flags that several commands share.
 
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use clap::builder::{PathBufValueParser, TypedValueParser};
+
+/// A parser for the path of something that cannot be stdout. Taken as a name, `-` would surprise.
+pub fn path_not_stdout() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        if path == Path::new("-") {
+            Err("this cannot go to stdout; for a file of that name, write ./-")
+        } else {
+            Ok(path)
+        }
+    })
+}
+
+/// Takes the type off each path that is written as oras's `PATH:MEDIA-TYPE`, and returns the types by path.
+pub fn split_media_types(paths: &mut [PathBuf]) -> HashMap<PathBuf, String> {
+    let mut types = HashMap::new();
+    for path in paths.iter_mut().filter(|path| !path.exists()) {
+        let Some((file, suffix)) = path.to_str().and_then(|text| text.rsplit_once(':')) else { continue };
+        if let Ok(media_type) = media_type(suffix) {
+            *path = PathBuf::from(file);
+            types.insert(path.clone(), media_type);
+        }
+    }
+    types
+}
+
 /// Reads `KEY=VALUE`.
 pub fn key_value(text: &str) -> Result<(String, String), &'static str> {
     match text.split_once('=') {

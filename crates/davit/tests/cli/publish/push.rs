@@ -155,7 +155,7 @@ fn a_mistake_is_named_and_nothing_is_pushed() {
         sandbox.davit(&format!("push oci:l {args}")).exits(status).says(text);
     }
     sandbox.davit(&format!("push oci:l@{} a", Digest::of(b""))).exits(1);
-    sandbox.davit("push docker-archive:l a").exits(2).says("oci-archive:");
+    sandbox.davit("push oci:l:1 -").exits(2).says("cannot pack stdin");
     assert!(!sandbox.path("l").exists());
     assert_eq!(fs::read_dir(sandbox.path("root/tmp")).unwrap().count(), 0);
 }

@@ -103,6 +103,13 @@ impl Tour {
         self.run("resolve", "oci:published:both");
         self.run("resolve", "oci:published:files");
         self.run("tree", "oci:published:both");
+        self.run("attach", "oci:published:files file --artifact-type example/report");
+        self.run("inspect", "oci:published:both --platform linux/arm64");
+        self.run("inspect", "oci:published:files");
+        self.run("push", "oci:published:image file --kind image --entrypoint /a --cmd b --env NAME=a --label KEY=a");
+        self.run("inspect", "oci:published:image");
+        self.run("blob", &format!("oci:published@{} -o blob", davit_oci::Digest::of(b"content")));
+        self.ending(1, "copy (all tags)", "--all-tags oci:published oci:mirrored --key signer.pub");
 
         let mut server = Server::spawn(&mut self.node.command("serve --listen 127.0.0.1:0 --json --quiet"));
         let serving: Value = eventually("the registry's URL", || serde_json::from_str(&server.log()).ok());
@@ -160,6 +167,8 @@ impl Tour {
         // With one byte as the limit, the status does not depend on this machine's free space.
         self.node.write("davit.toml", "[cache]\nmax_bytes = 1");
         self.run("cache status", "");
+        self.run("config show", "");
+        self.run("config check", "");
     }
 }
 

@@ -9,6 +9,9 @@ const MAX_NAMED_PINS: usize = 5;
 
 /// Look at, shrink and check the cache of root disks and blobs
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit cache list
+  davit cache gc --max-bytes 20GiB")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -17,8 +20,12 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// List what is cached, in the order of eviction, with sizes, last use and pins
+    #[command(after_help = "Examples:
+  davit cache list --json")]
     List,
     /// Remove leftovers and unneeded blobs, and evict down to the target
+    #[command(after_help = "Examples:
+  davit cache gc --max-bytes 20GiB --dry-run")]
     Gc {
         /// Evict until the cache has at most this size; 0 takes all that is not pinned or in use
         #[arg(long, value_name = "SIZE")]
@@ -28,6 +35,8 @@ enum Action {
         dry_run: bool,
     },
     /// Find damaged blobs, disks, instances and packages, and a damaged database
+    #[command(after_help = "Examples:
+  davit cache check --repair")]
     Check {
         /// Mend or remove them
         #[arg(long)]
@@ -36,8 +45,12 @@ enum Action {
         trust: Box<TrustArgs>,
     },
     /// Say whether the node is ready or degraded
+    #[command(after_help = "Examples:
+  davit cache status --json")]
     Status,
     /// Print the daemon's metrics, in Prometheus's text format
+    #[command(after_help = "Examples:
+  davit cache metrics > /var/lib/node_exporter/davit.prom")]
     Metrics,
 }
 

@@ -1,14 +1,22 @@
-use clap::builder::RangedU64ValueParser;
-use davit_base::{Error, Result};
-use davit_oci::copy::{self, DEFAULT_JOBS, Options, Summary};
-use davit_oci::{Digest, Platform, Reference};
-use davit_trust::{NoRule, Signer, Want};
-use serde::Serialize;
+use std::path::PathBuf;
 
-use crate::{context::Context, trust_args::TrustArgs};
+use clap::builder::RangedU64ValueParser;
+use davit_base::{Pattern, Result};
+use davit_oci::Reference;
+use davit_oci::copy::DEFAULT_JOBS;
+use davit_publish::copy::{CopyOptions, TagFilter, copy, copy_all_tags};
+
+use crate::{context::Context, platform_args::PlatformArgs, trust_args::TrustArgs};
 
 /// Copy an image or artifact with its signatures between registries, layouts and archives
 #[derive(clap::Args)]
+#[command(
+    visible_alias = "cp",
+    after_help = "Examples:
+  davit copy ghcr.io/acme/app:v1 registry.example/app --key cosign.pub
+  davit copy registry.example/app:v1 docker-archive:app.tar
+  davit copy --all-tags --include 'v1.*' ghcr.io/acme/app registry.example/app"
+)]
 pub struct Args {
     /// What to copy
     #[arg(value_name = "SRC")]
@@ -16,63 +24,78 @@ pub struct Args {
     /// Where to; with no tag, it takes the source's
     #[arg(value_name = "DST")]
     target: Reference,
-    /// Copy only this platform's image, without the index and the index's signatures
-    #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
-    platform: Option<Platform>,
+    #[command(flatten)]
+    platform: PlatformArgs,
     /// Leave signatures, sidecars and other referrers behind
-    #[arg(long)]
+    #[arg(long, alias = "remove-signatures")]
     no_referrers: bool,
+    /// Refuse to move a tag that the target already has
+    #[arg(long, short)]
+    no_clobber: bool,
+    /// Also write the copy's digest to this file
+    #[arg(long, value_name = "FILE", conflicts_with = "all_tags")]
+    digestfile: Option<PathBuf>,
     /// Transfers at a time
-    #[arg(long, short, value_name = "N", default_value_t = DEFAULT_JOBS)]
+    #[arg(long, short, aliases = ["concurrency", "image-parallel-copies"], value_name = "N", default_value_t = DEFAULT_JOBS)]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=64))]
     jobs: usize,
+
+    /// Copy every tag of the repository SRC; run it again to catch up
+    #[arg(long, help_heading = "All tags")]
+    all_tags: bool,
+    /// Only tags that match, where * is any text; repeatable
+    #[arg(long, alias = "filter", value_name = "PATTERN", requires = "all_tags", help_heading = "All tags")]
+    include: Vec<String>,
+    /// Not tags that match; repeatable
+    #[arg(long, value_name = "PATTERN", requires = "all_tags", help_heading = "All tags")]
+    exclude: Vec<String>,
+
+    #[command(flatten)]
+    _defaults: AlwaysOn,
     #[command(flatten)]
     trust: TrustArgs,
 }
 
-#[derive(Serialize)]
-struct Copied<'a> {
-    reference: &'a str,
-    digest: &'a Digest,
-    signers: &'a [Signer],
-    #[serde(flatten)]
-    summary: Summary,
+/// Flags of skopeo and oras that ask for what davit does anyway.
+#[derive(clap::Args)]
+struct AlwaysOn {
+    #[arg(long, hide = true, conflicts_with_all = ["platform", "override_os", "override_arch"])]
+    all: bool,
+    #[arg(long, hide = true, value_parser = ["all"], conflicts_with_all = ["platform", "override_os", "override_arch"])]
+    multi_arch: Option<String>,
+    #[arg(long, hide = true)]
+    preserve_digests: bool,
+    #[arg(long, short, hide = true, conflicts_with = "no_referrers")]
+    recursive: bool,
 }
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
         let trust = host.trust(self.trust.into())?;
-        let source = host.source(&self.source.location).await?;
-        let want = self.platform.map_or(Want::Top, Want::Platform);
-        let admitted = trust.admit(&*source, &self.source, &want, NoRule::Warn).await?;
-        let manifest = admitted.manifest();
-        let mut to = self.target;
-        let digest = manifest.digest();
-        if to.digest.as_ref().is_some_and(|wanted| wanted != digest) {
-            return Err(Error::verification(format!("cannot copy {digest} to {to}: a copy keeps its digest")));
-        }
-        let source_tag = copy::tag_of(&*source, &self.source, admitted.top()).await?;
-        if to.tag.is_none() && to.digest.is_none() {
-            to.tag = source_tag.as_deref().and_then(copy::bare_tag).map(str::to_owned);
-        }
-        let whole = digest == admitted.top().digest();
-        let options = Options {
-            source_tag: source_tag.filter(|_| whole),
-            tag: to.tag.clone(),
+        let output = context.output.beside(&self.target.location);
+        let options = CopyOptions {
+            platform: self.platform.get()?,
             referrers: !self.no_referrers,
             jobs: self.jobs,
-            progress: host.progress.clone(),
+            no_clobber: self.no_clobber,
         };
-        let target = host.target(&to.location).await?;
-        let summary = copy::copy(&*source, &*target, manifest, &options).await?;
-        target.finish().await?;
-        if options.referrers && summary.referrers == 0 && !(whole && admitted.signers().is_empty()) {
-            tracing::warn!("the copy has no signature: any on the index that lists it stay behind");
+
+        if self.all_tags {
+            let filter = TagFilter {
+                include: self.include.into_iter().map(Pattern::new).collect(),
+                exclude: self.exclude.into_iter().map(Pattern::new).collect(),
+            };
+            let tags = copy_all_tags(&host, &trust, &self.source, &self.target, &filter, &options).await?;
+            output.result(&tags, tags.copied.iter().map(|copied| &copied.reference))?;
+            return tags.verdict();
         }
-        let reference = Reference { digest: Some(digest.clone()), ..to }.to_string();
-        context
-            .output
-            .result(&Copied { reference: &reference, digest, signers: admitted.signers(), summary }, [&reference])
+
+        let copied = copy(&host, &trust, &self.source, &self.target, &options).await?;
+        let report = || output.result(&copied, [&copied.reference]);
+        match &self.digestfile {
+            Some(path) => output.file_then(path, copied.digest.as_str().as_bytes(), report),
+            None => report(),
+        }
     }
 }

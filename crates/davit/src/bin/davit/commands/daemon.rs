@@ -8,6 +8,8 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Offer instances and the cache to a control plane on a Unix socket, with metrics
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit daemon --socket /run/davit/davit.sock --metrics-listen 127.0.0.1:9464 --key cosign.pub")]
 pub struct Args {
     /// The API's socket, which only its owner can open [default: davit.sock in the root]
     #[arg(long, value_name = "PATH")]

@@ -9,12 +9,15 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Turn an image into an ext4 root disk, and print the disk's path
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit disk registry.example/app:v1 --key cosign.pub
+  davit disk docker-archive:app.tar -o app.ext4 --size 4GiB")]
 pub struct Args {
     /// The image
     #[arg(value_name = "REF")]
     reference: Reference,
     /// Write a file of your own, in place of a read-only one in the cache
-    #[arg(long, short, alias = "out", value_name = "FILE")]
+    #[arg(long, short, alias = "out", value_name = "FILE", value_parser = crate::values::path_not_stdout())]
     output: Option<PathBuf>,
     /// The platform to pick from an index [default: Linux on this host's architecture]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]

@@ -10,6 +10,9 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Prepare a microVM's root and scratch disks, and keep them until it is deleted
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit instance create web-1 --spec workload.json --key cosign.pub
+  davit instance delete web-1")]
 pub struct Args {
     #[command(subcommand)]
     action: Action,
@@ -18,6 +21,8 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Pin an image's root disk and make a scratch disk, and print their paths
+    #[command(after_help = "Examples:
+  davit instance create web-1 --spec workload.json --key cosign.pub")]
     Create {
         /// The instance's name
         id: Id,
@@ -30,8 +35,12 @@ enum Action {
         trust: Box<TrustArgs>,
     },
     /// List the instances
+    #[command(after_help = "Examples:
+  davit instance list --json")]
     List,
     /// Describe an instance
+    #[command(after_help = "Examples:
+  davit instance show web-1 --firecracker-config vm.json --kernel vmlinux")]
     Show {
         /// The instance's name
         id: Id,
@@ -39,6 +48,8 @@ enum Action {
         firecracker: FirecrackerArgs,
     },
     /// Cancel an instance's pull, remove its scratch disk and drop its pin
+    #[command(after_help = "Examples:
+  davit instance delete web-1")]
     Delete {
         /// The instance's name
         id: Id,

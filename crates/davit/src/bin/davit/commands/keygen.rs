@@ -11,9 +11,11 @@ use crate::{context::Context, password};
 ///
 /// The password comes from COSIGN_PASSWORD, else from the terminal.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit keygen --output-key-prefix release")]
 pub struct Args {
     /// The path of both files, without their ending
-    #[arg(long, value_name = "NAME", default_value = "cosign")]
+    #[arg(long, value_name = "NAME", default_value = "cosign", value_parser = crate::values::path_not_stdout())]
     output_key_prefix: PathBuf,
     /// The kind of key
     #[arg(long, value_enum, default_value_t = Algorithm::EcdsaP256)]

@@ -6,6 +6,8 @@ use crate::{context::Context, output::table};
 
 /// List the installed packages, each with its active and its previous version
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit list --agent probe")]
 pub struct Args {
     /// Only this agent's
     #[arg(long, value_name = "ID")]

@@ -10,6 +10,8 @@ use crate::context::Context;
 
 /// Make a lock file, or check its fingerprint
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz --out lock.json")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -18,8 +20,12 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Write a lock that pins an image and a policy bundle, and print its fingerprint
+    #[command(after_help = "Examples:
+  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz --out lock.json")]
     Create(Box<CreateArgs>),
     /// Print the fingerprint of a lock's content
+    #[command(after_help = "Examples:
+  davit lock fingerprint --in lock.json --verify")]
     Fingerprint {
         /// The lock file
         #[arg(long = "in", value_name = "FILE")]

@@ -8,8 +8,11 @@ use crate::context::Context;
 
 /// Write a manual page for each command, and print their paths
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit man ~/.local/share/man/man1")]
 pub struct Args {
     /// The folder, such as ~/.local/share/man/man1
+    #[arg(value_parser = crate::values::path_not_stdout())]
     dir: PathBuf,
 }
 
@@ -25,11 +28,26 @@ impl Args {
 }
 
 fn write_pages(command: &clap::Command, dir: &Path, written: &mut Vec<PathBuf>) -> Result<()> {
-    let page = clap_mangen::Man::new(command.clone()).source(concat!("davit ", env!("CARGO_PKG_VERSION")));
+    let page = clap_mangen::Man::new(command.clone().after_help(None::<&str>))
+        .source(concat!("davit ", env!("CARGO_PKG_VERSION")));
     let path = dir.join(page.get_filename());
     let mut text = Vec::new();
     page.render(&mut text).at("write", &path)?;
+    if let Some(examples) = command.get_after_help() {
+        text.extend(examples_section(&examples.to_string()).as_bytes());
+    }
     durable::write(&path, &text)?;
     written.push(path);
     command.get_subcommands().try_for_each(|inner| write_pages(inner, dir, written))
+}
+
+/// The text after a command's help as a section of roff, with its line breaks kept.
+fn examples_section(after_help: &str) -> String {
+    let mut section = String::from(".SH EXAMPLES\n.nf\n");
+    for line in after_help.lines().filter(|line| !matches!(*line, "Example:" | "Examples:")) {
+        let line = line.strip_prefix("  ").unwrap_or(line);
+        let escaped = line.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq").replace('…', "...");
+        section += &format!("\\&{escaped}\n");
+    }
+    section + ".fi\n"
 }

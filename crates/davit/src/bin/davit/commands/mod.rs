@@ -29,11 +29,15 @@ macro_rules! commands {
     };
 }
 
+mod attach;
+mod blob;
 mod cache;
 mod completions;
+mod config;
 mod copy;
 mod daemon;
 mod disk;
+mod inspect;
 mod install;
 mod instance;
 mod keygen;
@@ -67,6 +71,9 @@ commands! {
     Push in push, service: false;
     Pull in pull, service: false;
     Copy in copy, service: false;
+    Attach in attach, service: false;
+    Blob in blob, service: false;
+    Inspect in inspect, service: false;
     Resolve in resolve, service: false;
     Tree in tree, service: false;
     Keygen in keygen, service: false;
@@ -77,6 +84,7 @@ commands! {
     Oci in oci, service: false;
     Lock in lock, service: false;
     Serve in serve, service: true;
+    Config in config, service: false;
     Completions in completions, service: false;
     Man in man, service: false;
 }

@@ -10,6 +10,9 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Attach a lock file or a policy bundle to an image, and pull it back
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit oci attach-lock --image registry.example/app:v1 --lock lock.json
+  davit oci pull-lock --image registry.example/app:v1 --out lock.json")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -18,6 +21,8 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Say whether the registry has the referrers API; the answer is kept for an hour
+    #[command(after_help = "Examples:
+  davit oci probe --image registry.example/app:v1")]
     Probe {
         #[command(flatten)]
         image: ImageArg,
@@ -26,8 +31,12 @@ enum Command {
         invalidate: bool,
     },
     /// Push a tiny image to try things on
+    #[command(after_help = "Examples:
+  davit oci push-test-artifact --image localhost:5000/test:v1")]
     PushTestArtifact(ImageArg),
     /// Attach a lock file
+    #[command(after_help = "Examples:
+  davit oci attach-lock --image registry.example/app:v1 --lock lock.json")]
     AttachLock {
         /// The lock file
         #[arg(long, value_name = "FILE")]
@@ -36,6 +45,8 @@ enum Command {
         attach: AttachArgs,
     },
     /// Attach a policy bundle
+    #[command(after_help = "Examples:
+  davit oci attach-policy --image registry.example/app:v1 --bundle policy.tar.gz")]
     AttachPolicy {
         /// The bundle, a tar.gz
         #[arg(long, value_name = "FILE")]
@@ -44,8 +55,12 @@ enum Command {
         attach: AttachArgs,
     },
     /// Fetch the newest lock file, byte for byte
+    #[command(after_help = "Examples:
+  davit oci pull-lock --image registry.example/app:v1 --out lock.json --key cosign.pub")]
     PullLock(PullArgs),
     /// Fetch the newest policy bundle, byte for byte
+    #[command(after_help = "Examples:
+  davit oci pull-policy --image registry.example/app:v1 --out policy.tar.gz --key cosign.pub")]
     PullPolicy(PullArgs),
 }
 

@@ -10,13 +10,19 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Fetch the files of an artifact, and print their paths
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit pull registry.example/reports:q1 -o reports --key cosign.pub
+  davit pull registry.example/charts/app:1.0.0")]
 pub struct Args {
     /// The artifact
     #[arg(value_name = "REF")]
     reference: Reference,
     /// The folder to put them in
-    #[arg(long, short, alias = "out", value_name = "DIR", default_value = ".")]
+    #[arg(long, short, alias = "out", value_name = "DIR", default_value = ".", value_parser = crate::values::path_not_stdout())]
     output: PathBuf,
+    /// Also save the layers that have no title, named by their digests
+    #[arg(long)]
+    all_layers: bool,
     /// The platform to pick from an index [default: this host's]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
     platform: Option<Platform>,
@@ -34,7 +40,12 @@ impl Args {
         let source = host.source(&self.reference.location).await?;
         let want = Want::Platform(self.platform.unwrap_or_else(Platform::host));
         let artifact = trust.admit(&*source, &self.reference, &want, NoRule::Warn).await?;
-        let options = Options { folder: self.output, max_unpacked: self.max_unpacked_bytes.0, progress: host.progress };
+        let options = Options {
+            folder: self.output,
+            max_unpacked: self.max_unpacked_bytes.0,
+            all_layers: self.all_layers,
+            progress: host.progress,
+        };
         let files: Vec<_> =
             pull(&*source, &artifact, options).await?.iter().map(|path| path.display().to_string()).collect();
         let result = json!({

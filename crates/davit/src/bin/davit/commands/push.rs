@@ -2,25 +2,29 @@ use std::path::PathBuf;
 
 use davit_base::{Error, Result};
 use davit_oci::{Platform, Reference};
-use davit_publish::push::{Kind, PackageFormat, Request, RunConfig};
+use davit_publish::push::{ArtifactTypes, Kind, PackageFormat, Request, RunConfig};
 use davit_publish::resolve::Resolved;
 use jiff::Timestamp;
 
 use crate::context::Context;
-use crate::values::{key_value, media_type};
+use crate::values::{key_value, media_type, split_media_types};
 
 /// Pack files as a package, an agent type, an image or an artifact, push it, and print its reference with the digest
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit push registry.example/agents/probe:1.2.0 dist --version 1.2.0
+  davit push registry.example/app:v1 rootfs --kind image --entrypoint /bin/app
+  davit push registry.example/reports:q1 summary.pdf:application/pdf --kind artifact")]
 pub struct Args {
     /// Where to push
     #[arg(value_name = "REF")]
     reference: Reference,
-    /// Folders, files or an archive
+    /// Folders, files or an archive; for an artifact, PATH:MEDIA-TYPE gives one its own type
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
-    /// What to make of them
-    #[arg(long, value_enum, default_value_t = KindArg::Package)]
-    kind: KindArg,
+    /// What to make of them [default: package, or artifact with --artifact-type]
+    #[arg(long, value_enum)]
+    kind: Option<KindArg>,
     /// The platform; several make an index, of one PATH each in the same order, or of the one PATH
     #[arg(long = "platform", value_name = "OS/ARCH[/VARIANT]", value_delimiter = ',')]
     platforms: Vec<Platform>,
@@ -111,7 +115,7 @@ fn source_date_epoch() -> Result<Option<Timestamp>> {
 }
 
 impl Args {
-    fn request(self) -> Result<Request> {
+    fn request(mut self) -> Result<Request> {
         let run = RunConfig {
             entrypoint: words(self.entrypoint, "--entrypoint")?,
             cmd: words(self.cmd, "--cmd")?,
@@ -120,7 +124,8 @@ impl Args {
             working_dir: self.workdir,
             labels: self.labels.into_iter().collect(),
         };
-        let Self { kind, version, artifact_type, media_type, .. } = self;
+        let Self { version, artifact_type, media_type, .. } = self;
+        let kind = self.kind.unwrap_or(if artifact_type.is_some() { KindArg::Artifact } else { KindArg::Package });
         if self.format.is_some() && kind != KindArg::Package {
             return Err(Error::usage("--format is for --kind package"));
         }
@@ -142,19 +147,22 @@ impl Args {
             KindArg::Package => Kind::Package { format, version },
             KindArg::AgentType => Kind::AgentType { version },
             KindArg::Image => Kind::Image(run),
-            KindArg::Artifact => Kind::Artifact { artifact_type, media_type },
+            KindArg::Artifact => {
+                let by_path = split_media_types(&mut self.paths);
+                Kind::Artifact(ArtifactTypes { artifact: artifact_type, layers: media_type, by_path })
+            }
         };
         let created = if self.created.is_some() { self.created } else { source_date_epoch()? };
         let annotations = self.annotations.into_iter().collect();
-        Ok(Request { kind, paths: self.paths, platforms: self.platforms, annotations, created })
+        Ok(Request { kind, paths: self.paths, platforms: self.platforms, annotations, created, subject: None })
     }
 
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
-        let reference = self.reference.clone();
+        let reference = self.reference.for_writing();
         let packed = self.request()?.pack(&host.state_dir.tmp(), &host.progress).await?;
         packed.push(&*host.target(&reference.location).await?, &reference).await?;
         let pushed = Resolved::of(&reference, packed.top());
-        context.output.result(&pushed, [&pushed.reference])
+        context.output.beside(&reference.location).result(&pushed, [&pushed.reference])
     }
 }

@@ -6,6 +6,8 @@ use crate::context::Context;
 
 /// Print the digest of an index and of each platform in it
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit resolve registry.example/app:v1 --platform linux/arm64")]
 pub struct Args {
     /// An image or an artifact
     #[arg(value_name = "REF")]

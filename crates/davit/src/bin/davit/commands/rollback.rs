@@ -5,6 +5,8 @@ use crate::context::Context;
 
 /// Go back to the previous version of a package or an agent type, with no network
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit rollback --agent probe --package main")]
 pub struct Args {
     /// The agent
     #[arg(long, value_name = "ID")]

@@ -10,6 +10,10 @@ use crate::{context::Context, trust_args::TrustArgs};
 
 /// Run an OCI registry, and print its URL
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit serve --storage /srv/registry
+  davit serve --listen 0.0.0.0:5000 --tls-cert tls.crt --tls-key tls.key --htpasswd users
+  davit serve --mirror docker.io")]
 pub struct Args {
     /// The address to listen on; port 0 takes a free one [default: 127.0.0.1:5000]
     #[arg(long, value_name = "ADDR")]
@@ -57,6 +61,8 @@ enum Action {
 
 /// Remove what nothing needs from a registry's storage; safe while it is being served
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit serve gc --storage /srv/registry --delete-untagged --dry-run")]
 struct GcArgs {
     /// Only say what would be removed
     #[arg(long)]

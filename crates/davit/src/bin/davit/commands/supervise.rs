@@ -8,6 +8,8 @@ use crate::{context::Context, trust_args::TrustArgs};
 /// --config names the supervisor's own YAML file, which has the shape of the OpenTelemetry Collector supervisor's.
 /// An upgrade must be signed, and is undone if the new agent does not stay healthy.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit supervise --config supervisor.yaml --key cosign.pub")]
 pub struct Args {
     #[command(flatten)]
     trust: TrustArgs,

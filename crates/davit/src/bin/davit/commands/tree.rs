@@ -5,6 +5,9 @@ use crate::context::Context;
 
 /// Draw the platforms, signatures and sidecars of a reference, without verifying any
 #[derive(clap::Args)]
+#[command(alias = "discover")]
+#[command(after_help = "Examples:
+  davit tree registry.example/app:v1")]
 pub struct Args {
     /// An image or an artifact
     #[arg(value_name = "REF")]

@@ -6,6 +6,8 @@ use crate::context::Context;
 
 /// Remove every version of a package, or of all an agent's packages
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  davit uninstall --agent probe")]
 pub struct Args {
     /// The agent
     #[arg(long, value_name = "ID")]
