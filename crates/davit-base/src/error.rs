@@ -77,13 +77,15 @@ pub struct Error {
     message: String,
     hint: Option<String>,
     reason: Option<&'static str>,
+    /// What the failure concerns, such as `instance_id`, for `--json`.
+    fields: Vec<(&'static str, String)>,
     /// Shared, because several waiters can receive the same failure.
     source: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), hint: None, reason: None, source: None }
+        Self { kind, message: message.to_string(), hint: None, reason: None, fields: Vec::new(), source: None }
     }
 
     pub fn verification(message: impl fmt::Display) -> Self {
@@ -165,6 +167,17 @@ impl Error {
     pub fn with_kind(mut self, kind: ErrorKind) -> Self {
         self.kind = kind;
         self
+    }
+
+    /// Adds a field to the error's JSON form.
+    #[must_use]
+    pub fn with_field(mut self, name: &'static str, value: impl fmt::Display) -> Self {
+        self.fields.push((name, value.to_string()));
+        self
+    }
+
+    pub fn fields(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        self.fields.iter().map(|(name, value)| (*name, value.as_str()))
     }
 
     /// Keeps the typed cause. The message does not change, so it should already say what the cause says.

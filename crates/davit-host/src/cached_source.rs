@@ -22,6 +22,11 @@ impl CachedSource {
         Self { host, location, source: OnceCell::new() }
     }
 
+    /// A cache that cannot be read is passed over, since the source has the same bytes.
+    fn cached_manifest(&self, digest: &Digest) -> Option<Manifest> {
+        self.host.blobs().manifest(digest).inspect_err(|error| tracing::warn!("{error}")).ok()?
+    }
+
     async fn source(&self) -> Result<&Arc<dyn Source>> {
         self.source.get_or_try_init(|| self.host.source(&self.location)).await
     }
@@ -35,7 +40,7 @@ impl Source for CachedSource {
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
         if let Selector::Digest(digest) = selector
-            && let Some(manifest) = self.host.blobs().manifest(digest)?
+            && let Some(manifest) = self.cached_manifest(digest)
         {
             return Ok(manifest);
         }

@@ -12,12 +12,17 @@
 //! There are two kinds of lock. A *version's* lock is held from before its download until after its switch, and keeps
 //! pruning off it. The *agent's* lock is held briefly, for each change of the state and whenever a folder is added or
 //! removed. [`LockName`] gives their order.
+//!
+//! The mode of the agent's folder decides who may run its packages. Whatever davit creates below it gets the same
+//! rights to read, so an upgrade under a stricter umask locks nobody out.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Id, Result, task};
+use davit_base::{Id, IoContext, Result, task};
 use davit_oci::Digest;
-use davit_store::{Lock, LockName, StateDir, files};
+use davit_store::{Lock, LockName, StateDir, durable, files};
 
 pub const CURRENT: &str = "current";
 pub const STORED: &str = "stored_packages";
@@ -43,6 +48,10 @@ impl AgentDir {
 
     pub fn path(&self) -> PathBuf {
         self.state_dir.packages().join(&self.id)
+    }
+
+    pub fn state_dir(&self) -> &StateDir {
+        &self.state_dir
     }
 
     pub fn active(&self) -> PathBuf {
@@ -72,6 +81,29 @@ impl AgentDir {
     /// Whether the version has both its folder and its record.
     pub fn has_version(&self, package: &Id, version: &Id) -> bool {
         self.record(package, version).is_file() && self.stored(package, version).is_dir()
+    }
+
+    /// Lets the group and others read `path` if they can read the agent's folder.
+    pub fn share(&self, path: &Path) -> Result<()> {
+        let agent_mode = fs::metadata(self.path()).at("inspect", &self.path())?.permissions().mode();
+        let found = fs::metadata(path).at("inspect", path)?;
+        let rights = if found.is_dir() { 0o055 } else { 0o044 };
+        let mode = found.permissions().mode() & 0o7777;
+        let shared_mode = mode | (agent_mode & rights);
+        if shared_mode == mode {
+            return Ok(());
+        }
+        fs::set_permissions(path, Permissions::from_mode(shared_mode)).at("set the mode of", path)
+    }
+
+    /// Creates a folder below the agent's, and its missing parents, each one [shared](AgentDir::share).
+    pub fn create_dir_all(&self, folder: &Path) -> Result<()> {
+        if folder == self.path() || folder.is_dir() {
+            return durable::create_dir_all(folder);
+        }
+        self.create_dir_all(durable::parent(folder))?;
+        durable::create_dir_all(folder)?;
+        self.share(folder)
     }
 
     pub fn version_lock(&self, package: &Id, version: &Id) -> PathBuf {

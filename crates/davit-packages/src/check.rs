@@ -1,15 +1,17 @@
 //! Finds versions whose files differ from their records, and repairs or removes them.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use davit_base::task::Cancel;
-use davit_base::{Error, Id, Result};
+use davit_base::task::{self, Cancel};
+use davit_base::{Error, ErrorKind, Id, Result};
 use davit_oci::Reference;
-use davit_store::StateDir;
+use davit_store::{StateDir, durable};
 use serde::Serialize;
 
 use crate::agent_dir::AgentDir;
-use crate::record::{self, Record};
+use crate::inventory::Differences;
+use crate::record::{self, Origin, Record};
 use crate::state::State;
 use crate::unpack::Unpacker;
 use crate::version::LockedVersion;
@@ -92,9 +94,14 @@ pub async fn repair(unpacker: &Unpacker<'_>, agent: &AgentDir, damage: &Damage) 
     let (Some(package), Some(version)) = (damage.package.clone(), version_name::of_path(&damage.dir)) else {
         return agent.with_lock(rewrite_state).await;
     };
-    let repaired = match rebuild(unpacker, agent, &package, &version).await {
+    let repaired = match repair_version(unpacker, agent, &package, &version).await {
         Ok(()) => Ok(Repaired::Mended),
-        Err(error) => agent.with_lock(move |agent| forget_unless_active(agent, &package, &version, error)).await,
+        Err(RepairError::Hopeless(error)) => {
+            agent.with_lock(move |agent| forget_unless_active(agent, &package, &version, error)).await
+        }
+        Err(RepairError::Inconclusive(error)) => {
+            Err(error.context(format_args!("cannot mend {}", damage.dir.display())))
+        }
     };
     prune::prune_or_warn(agent).await;
     repaired
@@ -116,15 +123,61 @@ fn rewrite_state(agent: &AgentDir) -> Result<Repaired> {
     Ok(Repaired::Mended)
 }
 
-async fn rebuild(unpacker: &Unpacker<'_>, agent: &AgentDir, package: &Id, name: &Id) -> Result<()> {
+enum RepairError {
+    /// The version is damaged for certain, and no later repair can make it again.
+    Hopeless(Error),
+    /// The version may be sound, or a later repair may succeed. It stays.
+    Inconclusive(Error),
+}
+
+impl From<Error> for RepairError {
+    fn from(error: Error) -> Self {
+        Self::Inconclusive(error)
+    }
+}
+
+async fn repair_version(unpacker: &Unpacker<'_>, agent: &AgentDir, package: &Id, name: &Id) -> Result<(), RepairError> {
     let version = LockedVersion::lock(agent, package, name).await?;
+    let is_altered = match inspect(&version).await {
+        Ok(differences) if differences.altered.is_empty() => return Ok(remove_added(version, differences).await?),
+        Ok(_) => true,
+        Err(error) if json::is_lost(&error) => return Err(RepairError::Hopeless(error)),
+        // A file that cannot be read is worth a rebuild, but is no ground for removing the version.
+        Err(error) if json::is_damage(&error) => false,
+        Err(error) => return Err(error.into()),
+    };
+
     let Record { origin, .. }: Record = Record::read(agent, package, name)?;
+    let can_be_rebuilt = !origin.post_install;
+    let Err(error) = rebuild(unpacker, &version, origin).await else { return Ok(()) };
+    let is_source_lost = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Verification);
+    if is_altered && (is_source_lost || !can_be_rebuilt || !version.dir().exists()) {
+        return Err(RepairError::Hopeless(error));
+    }
+    Err(error.into())
+}
+
+async fn inspect(version: &Arc<LockedVersion>) -> Result<Differences> {
+    let version = Arc::clone(version);
+    task::cancellable(move |cancel| {
+        Ok(record::inspect(&version.agent, &version.package, &version.name, &cancel)?.differences)
+    })
+    .await
+}
+
+async fn remove_added(version: Arc<LockedVersion>, differences: Differences) -> Result<()> {
+    task::blocking(move || {
+        differences.added_paths.iter().try_for_each(|path| durable::discard(&version.dir().join(path)))
+    })
+    .await
+}
+
+async fn rebuild(unpacker: &Unpacker<'_>, version: &Arc<LockedVersion>, origin: Origin) -> Result<()> {
     if origin.post_install {
         return Err(Error::storage("a post-install command made part of it, and a repair runs no command"));
     }
-
     let source = unpacker.host.cached_source(&origin.reference.parse::<Reference>()?.location);
-    let files = unpacker.unpack(&version, &origin, &source).await?;
+    let files = unpacker.unpack(version, &origin, &source).await?;
     version.move_into_place().await?;
     version.write_record(origin, files).await?;
     Ok(())

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use davit_base::{Id, Result};
+use davit_base::{Error, Id, Result};
 use serde::Serialize;
 
 use crate::agent_dir::AgentDir;
 use crate::error::not_installed;
+use crate::json;
 use crate::record::Installed;
 use crate::state::{State, TypeName};
 use crate::template::{self, Command};
@@ -32,12 +33,26 @@ pub struct Outcome {
 impl Deployment {
     /// Describes the versions that are active in `state`, from their records.
     pub(crate) fn read(agent: &AgentDir, state: &State) -> Result<Self> {
+        Self::read_with(agent, state, Err)
+    }
+
+    /// Like [`Deployment::read`], but leaves out a package whose record is damaged, so that the others can go back.
+    pub(crate) fn read_sound(agent: &AgentDir, state: &State) -> Result<Self> {
+        Self::read_with(agent, state, |error| {
+            tracing::warn!("{error}");
+            Ok(())
+        })
+    }
+
+    fn read_with(agent: &AgentDir, state: &State, on_damage: fn(Error) -> Result<()>) -> Result<Self> {
         let mut packages = Vec::new();
         let mut dirs = BTreeMap::new();
         for (package, version) in state.active_versions() {
-            let installed = Installed::read(agent, package, version, true)?;
-            dirs.insert(package.clone(), installed.dir.clone());
-            packages.push(installed);
+            dirs.insert(package.clone(), agent.stored(package, version));
+            match Installed::read(agent, package, version, true) {
+                Err(error) if json::is_damage(&error) => on_damage(error)?,
+                installed => packages.push(installed?),
+            }
         }
 
         let mut deployment = Self { agent: agent.id.clone(), agent_type: None, packages, commands: BTreeMap::new() };

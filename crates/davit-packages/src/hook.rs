@@ -2,10 +2,12 @@
 //! with it or with davit, so nothing that it started goes on changing the package.
 
 use std::io::{self, PipeReader, Read};
+use std::os::unix::process::CommandExt;
 use std::process::{self, Child, Stdio};
 use std::time::{Duration, Instant};
 
 use davit_base::{Error, ErrorKind, ProcessGroupGuard, Result, retry::Backoff, task::Cancel, units::HumanDuration};
+use rustix::fs::Mode;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
 use crate::template::Command;
@@ -51,6 +53,7 @@ fn start(
     process.env("DAVIT_PACKAGE_DIR", version.dir()).envs(&command.env);
     process.current_dir(version.dir().join(command.workdir.as_deref().unwrap_or(".")));
     process.stdin(Stdio::null()).stdout(sink.try_clone()?).stderr(sink);
+    set_umask(&mut process);
     let _group = ProcessGroupGuard::attach(&mut process)?;
     let mut backoff = Backoff::new(POLL_INTERVAL, 20 * POLL_INTERVAL);
     loop {
@@ -62,6 +65,17 @@ fn start(
             started => return Ok((Running { child: started?, _group }, output)),
         }
     }
+}
+
+/// Like the package's own files, those that the command makes do not depend on davit's umask.
+#[allow(unsafe_code)]
+fn set_umask(process: &mut process::Command) {
+    let set = || {
+        rustix::process::umask(Mode::WGRP | Mode::WOTH);
+        Ok(())
+    };
+    // SAFETY: between fork and exec the closure makes one system call, which allocates nothing and takes no lock.
+    unsafe { process.pre_exec(set) };
 }
 
 /// Adds what the command has printed to `tail`, and returns whether there was anything to read.
@@ -82,8 +96,11 @@ pub fn run(command: &Command, timeout: HumanDuration, version: &LockedVersion, c
     };
     let started_at = Instant::now();
     let must_stop = || started_at.elapsed() >= timeout.0 || cancel.check().is_err();
-    let (running, mut output) =
-        start(command, version, &must_stop).map_err(|cause| failed(format!("cannot start: {cause}")))?;
+    let (running, mut output) = start(command, version, &must_stop).map_err(|cause| {
+        let error = failed(format!("cannot start: {cause}")).with_source(cause);
+        // A limit on processes or open files is no fault of the command.
+        if error.is_local() { error.with_kind(ErrorKind::Storage) } else { error }
+    })?;
 
     let mut tail = Vec::new();
     let ended = loop {

@@ -9,7 +9,7 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 
 use davit_base::{IoContext, Result, task::Cancel};
-use davit_store::durable;
+use davit_store::{durable, files};
 use serde::{Deserialize, Serialize};
 
 /// Files that are hashed and synced at once. A sync mostly waits, and the file system serves many with one flush.
@@ -38,37 +38,54 @@ pub enum Item {
     Other,
 }
 
+impl Item {
+    fn mode(&self) -> Option<u32> {
+        match self {
+            Self::File { mode, .. } | Self::Folder { mode } => Some(*mode),
+            Self::Link { .. } | Self::Other => None,
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Differences {
     /// Such as `bin/agent is missing`.
     pub altered: Vec<String>,
+    /// Such as `cache was added`.
     pub added: Vec<String>,
+    /// The paths of what was added, relative to the folder.
+    pub added_paths: Vec<PathBuf>,
 }
 
 /// Lists a folder, and makes everything in it durable.
 pub fn sync_and_list(dir: &Path, cancel: &Cancel) -> Result<Inventory> {
-    let inventory = Scan { dir, purpose: Purpose::Record, cancel }.run()?;
+    let entries = Scan { dir, purpose: Purpose::Record, cancel }.run()?;
     durable::sync_dir(dir)?;
-    Ok(inventory)
+    Ok(entries.into_iter().map(|(name, entry)| (name, entry.item)).collect())
 }
 
+/// Fails if this user may not read the folder, since that says nothing about its content.
 pub fn compare(dir: &Path, recorded: &Inventory, cancel: &Cancel) -> Result<Differences> {
-    let metadata = reachable(fs::symlink_metadata(dir)).at("inspect", dir)?;
+    let metadata = files::optional(fs::symlink_metadata(dir)).at("inspect", dir)?;
     if !metadata.is_some_and(|metadata| metadata.is_dir()) {
-        return Ok(Differences { altered: vec!["the folder is missing".into()], added: Vec::new() });
+        return Ok(Differences { altered: vec!["the folder is missing".into()], ..Differences::default() });
     }
+    files::optional(File::open(dir.join("."))).at("open", dir)?;
 
     let found = Scan { dir, purpose: Purpose::CompareWith(recorded), cancel }.run()?;
     let mut differences = Differences::default();
-    for (path, item) in recorded {
-        match found.get(path) {
-            None => differences.altered.push(format!("{path} is missing")),
-            Some(now) if now != item => differences.altered.push(format!("{path} was changed")),
+    for (name, item) in recorded {
+        match found.get(name) {
+            None => differences.altered.push(format!("{name} is missing")),
+            Some(now) if now.item != *item => differences.altered.push(format!("{name} was changed")),
             Some(_) => {}
         }
     }
-    for path in found.keys().filter(|path| !recorded.contains_key(*path)) {
-        differences.added.push(format!("{path} was added"));
+    for (name, entry) in found {
+        if !recorded.contains_key(&name) {
+            differences.added.push(format!("{name} was added"));
+            differences.added_paths.push(entry.path);
+        }
     }
     Ok(differences)
 }
@@ -111,10 +128,11 @@ struct Scan<'a> {
 }
 
 impl Scan<'_> {
-    fn run(&self) -> Result<Inventory> {
+    /// Returns the entries by their escaped paths.
+    fn run(&self) -> Result<BTreeMap<String, Entry>> {
         let mut entries = self.walk()?;
         self.read_all(&mut entries)?;
-        Ok(entries.into_iter().map(|entry| (escaped(&entry.path), entry.item)).collect())
+        Ok(entries.into_iter().map(|entry| (escaped(&entry.path), entry)).collect())
     }
 
     /// Lists the entries, with no hashes yet.
@@ -155,6 +173,11 @@ impl Scan<'_> {
         }
     }
 
+    fn has_recorded_mode(&self, entry: &Entry) -> bool {
+        let Purpose::CompareWith(recorded) = self.purpose else { return false };
+        recorded.get(&escaped(&entry.path)).is_some_and(|item| item.mode() == entry.item.mode())
+    }
+
     /// Calls [`Scan::read`] for each entry, on several threads.
     fn read_all(&self, entries: &mut [Entry]) -> Result<()> {
         let workers = MAX_WORKERS.min(entries.len());
@@ -187,7 +210,12 @@ impl Scan<'_> {
             return Ok(());
         }
         let path = self.dir.join(&entry.path);
-        let Some(mut file) = reachable(File::open(&path)).at("open", &path)? else {
+        let opened = match File::open(&path) {
+            // The entry has its recorded mode, so the fault lies with this user and not with the package.
+            Err(cause) if cause.kind() == ErrorKind::PermissionDenied && self.has_recorded_mode(entry) => Err(cause),
+            opened => reachable(opened),
+        };
+        let Some(mut file) = opened.at("open", &path)? else {
             entry.item = Item::Other;
             return Ok(());
         };

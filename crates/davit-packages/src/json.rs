@@ -46,7 +46,12 @@ pub fn is_damage(error: &Error) -> bool {
     let is_wrong_type = matches!(error.errno(), Some(Errno::ISDIR | Errno::NOTDIR | Errno::LOOP));
     // File systems report a failed checksum with the last two.
     let is_unreadable = matches!(error.errno(), Some(Errno::IO | Errno::UCLEAN | Errno::BADMSG));
-    is_wrong_type || is_unreadable || error.find::<DamagedFile>().is_some()
+    is_wrong_type || is_unreadable || is_lost(error)
+}
+
+/// Whether `error` is that of a state or a record that is missing or cannot be parsed.
+pub fn is_lost(error: &Error) -> bool {
+    error.find::<DamagedFile>().is_some()
 }
 
 /// Reads a state or a record, if it is there.

@@ -15,6 +15,7 @@ mod inventory;
 mod json;
 mod manage;
 mod packages;
+mod processes;
 mod prune;
 mod record;
 mod reuse_layer;

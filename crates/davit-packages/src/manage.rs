@@ -1,26 +1,48 @@
 //! The operations that need no network: listing, rolling back and uninstalling. All of them block, and all but
-//! [`list`] expect the caller to hold the agent's lock.
+//! the lists expect the caller to hold the agent's lock.
 
 use davit_base::task::Cancel;
 use davit_base::{Error, ErrorKind, Id, Result};
+use davit_store::{StateDir, files, reserve};
+use rustix::io::Errno;
 
 use crate::agent_dir::{self, AgentDir, STORED};
 use crate::deployment::{Deployment, Outcome};
 use crate::record::{self, Installed};
 use crate::state::State;
-use crate::state_store;
+use crate::{json, state_store};
 
-pub fn list(agents: &[AgentDir]) -> Result<Vec<Installed>> {
+pub fn list_all(state_dir: &StateDir) -> Result<Vec<Installed>> {
     let mut all = Vec::new();
-    for agent in agents {
-        all.extend(state_store::read_consistently(agent, |state| kept_versions(agent, state))?);
+    for agent in AgentDir::all(state_dir)? {
+        match list(&agent) {
+            Ok(versions) => all.extend(versions),
+            // Trouble with one agent does not hide the others. A limit of this host would hit them all.
+            Err(error) if is_about_one_agent(&error) => tracing::warn!("agent {} is left out: {error}", agent.id),
+            Err(error) => return Err(error),
+        }
     }
     Ok(all)
 }
 
-fn kept_versions(agent: &AgentDir, state: &State) -> Result<Vec<Installed>> {
-    let read = |(package, version)| Installed::read(agent, package, version, state.is_active(package, version));
-    state.kept_versions().map(read).collect()
+fn is_about_one_agent(error: &Error) -> bool {
+    json::is_damage(error) || error.errno() == Some(Errno::ACCESS) || !error.is_local()
+}
+
+pub fn list(agent: &AgentDir) -> Result<Vec<Installed>> {
+    let results: Vec<Result<Installed>> = state_store::read_consistently(agent, |state| {
+        let read = |(package, version)| Installed::read(agent, package, version, state.is_active(package, version));
+        Ok(state.kept_versions().map(read).collect())
+    })?;
+
+    let mut versions = Vec::new();
+    for result in results {
+        match result {
+            Err(error) if json::is_damage(&error) => tracing::warn!("{error}; run `davit cache check --repair`"),
+            result => versions.push(result?),
+        }
+    }
+    Ok(versions)
 }
 
 pub fn restore(agent: &AgentDir, mut state: State) -> Result<Outcome> {
@@ -28,7 +50,7 @@ pub fn restore(agent: &AgentDir, mut state: State) -> Result<Outcome> {
     let before = state_store::load(agent)?;
     match switch(agent, &before, &state) {
         Err(error) if error.kind() == ErrorKind::DiskFull && state_store::return_to(agent, &state)? => {
-            Ok(Outcome { deployment: Deployment::read(agent, &state)?, changed: !state.runs_as(&before) })
+            Ok(Outcome { deployment: Deployment::read_sound(agent, &state)?, changed: !state.runs_as(&before) })
         }
         outcome => outcome,
     }
@@ -56,17 +78,17 @@ fn require_intact(agent: &AgentDir, package: &Id, version: &Id) -> Result<()> {
     }
 }
 
-/// Switches from `before` to `state`, whose active versions must all be on disk.
+/// Switches from `before` to `state`, whose returning versions must all be on disk.
 fn switch(agent: &AgentDir, before: &State, state: &State) -> Result<Outcome> {
     for (package, version) in state.active_versions() {
-        if !agent.has_version(package, version) {
+        if !before.is_active(package, version) && !agent.has_version(package, version) {
             let message = format!("{} is gone", agent.stored(package, version).display());
             return Err(Error::not_found(message).hint("install that version again"));
         }
     }
 
-    let deployment = Deployment::read(agent, state)?;
-    state_store::save_if_changed(agent, before, state)?;
+    let deployment = Deployment::read_sound(agent, state)?;
+    reserve::retry_when_full(agent.state_dir().path(), || state_store::save_if_changed(agent, before, state))?;
     Ok(Outcome { deployment, changed: !state.runs_as(before) })
 }
 
@@ -86,12 +108,20 @@ pub fn forget_package(agent: &AgentDir, package: Id) -> Result<Vec<Id>> {
     let mut state = state_store::load(agent)?;
     let had_type = state.agent_type.is_some();
     state.remove(&package).map_err(|error| in_agent(agent, error))?;
-    state_store::save(agent, &state)?;
+    reserve::retry_when_full(agent.state_dir().path(), || state_store::save(agent, &state))?;
 
     if had_type && state.agent_type.is_none() && !state.packages.is_empty() {
         tracing::warn!("agent {} has no commands any more: its agent type needs {package}", agent.id);
     }
     Ok(vec![package])
+}
+
+/// Gives the reserve back once no agent and no instance is left that could need it.
+pub fn release_unused_reserve(state_dir: &StateDir) -> Result<()> {
+    if files::list(&state_dir.packages())?.is_empty() && files::list(&state_dir.instances())?.is_empty() {
+        reserve::release(state_dir.path());
+    }
+    Ok(())
 }
 
 fn in_agent(agent: &AgentDir, error: Error) -> Error {

@@ -3,6 +3,7 @@
 use davit_base::{Id, Result, task};
 use davit_host::Host;
 use davit_oci::{Platform, Reference};
+use davit_store::durable;
 use davit_trust::TrustOptions;
 
 use crate::agent_dir::AgentDir;
@@ -57,13 +58,14 @@ impl Packages {
         Stager { host: &self.host, unpacker: self.unpacker(), trust }.stage_type(request).await
     }
 
-    /// Lists every kept version, of one agent or of all: by agent and package, the active version first.
+    /// Lists every kept version, of one agent or of all: by agent and package, the active version first. What is
+    /// damaged is left out, with a warning.
     pub async fn list(&self, agent: Option<&Id>) -> Result<Vec<Installed>> {
         let state_dir = self.host.state_dir.clone();
         let only = agent.map(|id| self.agent_dir(id));
         task::blocking(move || match only {
-            Some(agent) => manage::list(&[agent]),
-            None => manage::list(&AgentDir::all(&state_dir)?),
+            Some(agent) => manage::list(&agent),
+            None => manage::list_all(&state_dir),
         })
         .await
     }
@@ -106,8 +108,14 @@ impl Packages {
         };
         // Prune also when there was nothing to forget: an uninstall that was killed leaves files for the next one.
         let pruned = prune::prune(&agent).await;
+        let state_dir = self.host.state_dir.clone();
+        let released = task::blocking(move || manage::release_unused_reserve(&state_dir)).await;
+
         let removed = removed?;
-        pruned?;
+        match pruned.and(released) {
+            Err(error) if durable::is_protected(&error) => tracing::warn!("{error}"),
+            pruned => pruned?,
+        }
         Ok(removed)
     }
 
@@ -129,8 +137,8 @@ impl Packages {
         task::cancellable(move |cancel| check::find_damage(&state_dir, &cancel)).await
     }
 
-    /// Makes a damaged version again from the layer that its record names, which drops any files that were added.
-    /// Where that cannot be done, a previous version is removed; an active one stays as it is, and that is an error.
+    /// Removes the files that were added to a version. If a recorded file is damaged, makes the version again from the
+    /// layer that its record names. A previous version is removed only if it is damaged and can never be made again.
     pub async fn repair(&self, damage: &Damage) -> Result<Repaired> {
         check::repair(&self.unpacker(), &self.agent_dir(&damage.agent), damage).await
     }

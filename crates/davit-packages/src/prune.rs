@@ -47,10 +47,15 @@ fn prune_and_report(agent: &AgentDir, dry_run: bool) -> Result<Vec<Leftover>> {
         }
     };
     let leftovers = garbage.paths.iter().map(|path| Leftover { path: path.clone(), bytes: files::allocated(path) });
-    let leftovers = leftovers.collect();
-    if !dry_run {
-        garbage.remove()?;
+    let mut leftovers: Vec<_> = leftovers.collect();
+    if dry_run {
+        return Ok(leftovers);
     }
+    match garbage.remove() {
+        Err(error) if durable::is_protected(&error) => tracing::warn!("{error}"),
+        removed => removed?,
+    }
+    leftovers.retain(|leftover| leftover.path.symlink_metadata().is_err());
     Ok(leftovers)
 }
 
@@ -106,15 +111,24 @@ impl Garbage {
         Ok(self.locks[&lock_file].is_some())
     }
 
+    /// Passes over what this user may not remove, and returns the first such failure at the end.
     fn remove(self) -> Result<()> {
+        let mut result = Ok(());
         for path in &self.paths {
-            durable::remove(path)?;
+            // What has lost its name already needs no new one.
+            let removed =
+                if durable::is_staged(path) { durable::discard(path) } else { durable::remove(path).map(drop) };
+            match removed {
+                // A later item may depend on this one, as a folder does on its record.
+                Err(error) if !durable::is_protected(&error) => return Err(error),
+                removed => result = result.and(removed),
+            }
         }
         for folder in &self.folders {
             // This fails for a folder that is still in use, as it should.
             let _ = fs::remove_dir(folder);
         }
-        Ok(())
+        result
     }
 }
 

@@ -83,7 +83,12 @@ impl Record<Inventory> {
     }
 
     pub fn write(&self, agent: &AgentDir, package: &Id, version: &Id) -> Result<()> {
-        durable::write(&agent.record(package, version), &json::encode(self)?)
+        let path = agent.record(package, version);
+        agent.create_dir_all(durable::parent(&path))?;
+        let staged = durable::Staged::file_in(durable::parent(&path))?;
+        staged.write_all(&json::encode(self)?)?;
+        agent.share(staged.path())?;
+        staged.commit(&path)
     }
 }
 

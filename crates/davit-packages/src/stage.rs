@@ -10,7 +10,7 @@ use davit_base::task::{self, Cancel};
 use davit_base::{Error, Id, Result};
 use davit_host::Host;
 use davit_oci::{Platform, Reference};
-use davit_store::durable;
+use davit_store::{durable, reserve};
 use davit_trust::TrustOptions;
 
 use crate::agent_dir::AgentDir;
@@ -23,7 +23,7 @@ use crate::template::{self, Command, Template};
 use crate::unpack::Unpacker;
 use crate::verify::{self, Verified};
 use crate::version::LockedVersion;
-use crate::{hook, json, prune, state_store};
+use crate::{hook, json, processes, prune, state_store};
 
 /// One package, by its reference.
 #[derive(Clone, Debug)]
@@ -108,7 +108,8 @@ impl Stager<'_> {
             versions.push(LockedVersion::lock(agent, &package.spec.package, &package.version_name(verified)?).await?);
         }
         // What a killed install left may be just what fills the disk.
-        prune::prune(agent).await?;
+        prune::prune_or_warn(agent).await;
+        let renames = find_renames(agent, verified, &versions).await?;
 
         let mut packages = Vec::new();
         let mut unpacked = Vec::new();
@@ -128,6 +129,7 @@ impl Stager<'_> {
             deployment: Deployment { agent: agent.id.clone(), agent_type: None, packages, commands: BTreeMap::new() },
             agent_type: None,
             versions,
+            renames,
             has_new_folders,
         })
     }
@@ -169,6 +171,42 @@ impl Stager<'_> {
         }
         Ok(installed)
     }
+}
+
+/// An active version that is installed again under another reference, such as by its digest after its tag.
+struct Rename {
+    package: Id,
+    old: Id,
+    new: Id,
+}
+
+async fn find_renames(agent: &AgentDir, verified: &[Verified], versions: &[Arc<LockedVersion>]) -> Result<Vec<Rename>> {
+    let agent = agent.clone();
+    let (state, references) = task::blocking(move || {
+        let state = state_store::load(&agent)?;
+        let mut references = BTreeMap::new();
+        for (package, version) in state.active_versions() {
+            match Installed::read(&agent, package, version, true) {
+                Err(error) if json::is_damage(&error) => {}
+                installed => {
+                    references.insert(package.clone(), installed?.reference);
+                }
+            }
+        }
+        Ok((state, references))
+    })
+    .await?;
+
+    let mut renames = Vec::new();
+    for (package, version) in verified.iter().zip(versions) {
+        if let Some(old) = state.active(&version.package)
+            && *old != version.name
+            && package.is_same_release(old, verified, &references)
+        {
+            renames.push(Rename { package: version.package.clone(), old: old.clone(), new: version.name.clone() });
+        }
+    }
+    Ok(renames)
 }
 
 fn package_dirs(versions: &[Arc<LockedVersion>]) -> BTreeMap<Id, PathBuf> {
@@ -233,6 +271,7 @@ pub struct Staged {
     deployment: Deployment,
     agent_type: Option<AppliedType>,
     versions: Vec<Arc<LockedVersion>>,
+    renames: Vec<Rename>,
     /// Whether any version was unpacked. If that version was active already, it was repaired under whatever runs from
     /// it, which counts as a change.
     has_new_folders: bool,
@@ -246,12 +285,21 @@ impl Staged {
 
     /// Makes all the versions active in one step, and removes nothing: see [`crate::Packages::prune_or_warn`].
     pub async fn switch(self) -> Result<Outcome> {
-        let Self { agent, progress, mut deployment, agent_type, versions, has_new_folders } = self;
+        // The caller may restore the old state, so every folder that it names must stay.
+        self.switch_keeping(|_, _, _| true).await
+    }
+
+    /// `keeps_alias` decides which earlier folders of the active releases stay.
+    async fn switch_keeping(self, keeps_alias: fn(&AgentDir, &Id, &Id) -> bool) -> Result<Outcome> {
+        let Self { agent, progress, mut deployment, agent_type, versions, renames, has_new_folders } = self;
         progress.send(Event::Stage(Stage::Switching));
 
         let switch = move |agent: &AgentDir| {
             let before = state_store::load(agent)?;
             let mut state = before.clone();
+            for Rename { package, old, new } in &renames {
+                state.rename_active(package, old, new);
+            }
             if let Some(agent_type) = agent_type {
                 state.set_type(agent_type);
             } else {
@@ -259,7 +307,11 @@ impl Staged {
                     state.set(&version.package, Some(&version.name));
                 }
             }
+            state.retain_aliases(|package, version| keeps_alias(agent, package, version));
+
             state_store::save_if_changed(agent, &before, &state)?;
+            // The new version can fill the disk, and going back must work then.
+            reserve::stock(agent.state_dir().path());
             Ok(has_new_folders || !state.runs_as(&before))
         };
         let changed = agent.with_lock(switch).await?;
@@ -273,7 +325,10 @@ impl Staged {
     /// Switches, and then removes the versions that are no longer kept.
     pub async fn activate(self) -> Result<Outcome> {
         let agent = self.agent.clone();
-        let outcome = self.switch().await;
+        let is_in_use = |agent: &AgentDir, package: &Id, version: &Id| {
+            processes::any_uses(&[agent.stored(package, version), agent.current(package)])
+        };
+        let outcome = self.switch_keeping(is_in_use).await;
         prune::prune_or_warn(&agent).await;
         outcome
     }

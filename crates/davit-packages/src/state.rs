@@ -26,6 +26,9 @@ pub struct Slot {
     /// `None` for a package that only the previous agent type has.
     pub active: Option<Id>,
     pub previous: Option<Id>,
+    /// Folders that hold the active release under an earlier name, and that a program may still run from.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<Id>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,7 +77,8 @@ impl State {
     }
 
     pub(crate) fn keeps(&self, package: &Id, version: &Id) -> bool {
-        self.kept_versions().any(|kept| kept == (package, version))
+        let Some(slot) = self.packages.get(package) else { return false };
+        slot.active.iter().chain(&slot.previous).chain(&slot.aliases).any(|kept| kept == version)
     }
 
     /// Whether the same versions are active, with the same commands.
@@ -92,6 +96,32 @@ impl State {
         if slot.active.as_ref() != version {
             let before = std::mem::replace(&mut slot.active, version.cloned());
             slot.previous = before.or(slot.previous.take()).filter(|previous| Some(previous) != version);
+            slot.aliases.clear();
+        }
+    }
+
+    /// Puts `new` in the place of the active version `old`, which is the same release under another name. So this is no
+    /// upgrade, and the previous version stays.
+    pub(crate) fn rename_active(&mut self, package: &Id, old: &Id, new: &Id) {
+        let Some(slot) = self.packages.get_mut(package) else { return };
+        if slot.active.as_ref() != Some(old) || slot.previous.as_ref() == Some(new) {
+            return;
+        }
+        slot.active = Some(new.clone());
+        slot.aliases.retain(|alias| alias != new);
+        slot.aliases.push(old.clone());
+
+        for applied in self.agent_type.iter_mut().chain(&mut self.previous_type) {
+            if let Some(version) = applied.versions.get_mut(package).filter(|version| *version == old) {
+                *version = new.clone();
+            }
+        }
+    }
+
+    /// Keeps only the aliases for which `is_in_use` holds.
+    pub(crate) fn retain_aliases(&mut self, is_in_use: impl Fn(&Id, &Id) -> bool) {
+        for (package, slot) in &mut self.packages {
+            slot.aliases.retain(|version| is_in_use(package, version));
         }
     }
 
@@ -130,7 +160,7 @@ impl State {
             None if self.previous_type.is_some() => return self.roll_back_type(),
             None => self.only_package_with_previous()?,
         };
-        let Some(Slot { active: Some(active), previous }) = self.packages.get(&package).cloned() else {
+        let Some(Slot { active: Some(active), previous, .. }) = self.packages.get(&package).cloned() else {
             return Err(not_installed(&package));
         };
         let previous =
@@ -194,14 +224,21 @@ mod tests {
         name.parse().unwrap()
     }
 
-    /// Runs steps such as `a=1` (install), `{a=1,b=1}` (install an agent type), `<a` or `<` (roll back), and `-a`
-    /// (uninstall). Returns each package's active and previous version.
+    /// Runs steps such as `a=1` (install), `{a=1,b=1}` (install an agent type), `<a` or `<` (roll back), `~a=x`
+    /// (install the active release under another name) and `-a` (uninstall).
+    /// Returns each package's active and previous version.
     fn after(steps: &str) -> String {
         let pair = |text: &str| text.split_once('=').map(|(package, version)| (id(package), id(version))).unwrap();
         let mut state = State::default();
         for step in steps.split(' ') {
             let done = match step.split_at(1) {
                 ("<", package) => state.roll_back(package.parse().ok().as_ref()),
+                ("~", rename) => {
+                    let (package, new) = pair(rename);
+                    let old = state.active(&package).unwrap().clone();
+                    state.rename_active(&package, &old, &new);
+                    Ok(())
+                }
                 ("-", package) => state.remove(&id(package)),
                 ("{", list) => {
                     let name = TypeName { name: id("t"), version: None, source: step.into() };
@@ -230,6 +267,8 @@ mod tests {
             ("a=1 a=3 a=2", "a:23"),
             ("a=1 a=2 a=2", "a:21"),
             ("a=1 a=2 a=1", "a:12"),
+            ("a=1 a=2 ~a=x a=x", "a:x1"),
+            ("{a=1,b=1} {a=2,b=2} ~a=x {a=x,b=2} <", "a:1x b:12"),
             ("a=1 a=2 <a a=3", "a:31"),
             ("a=1 a=2 b=1 < <", "a:21 b:1-"),
             ("a=1 <a", "the package a has no previous version"),

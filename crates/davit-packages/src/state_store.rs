@@ -3,13 +3,13 @@
 //!
 //! Reading needs no lock. Whoever changes the state holds the agent's lock.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Id, IoContext, Result, fault};
-use davit_store::{durable, files};
+use davit_store::{durable, files, managed};
 
 use crate::agent_dir::{AgentDir, STORED};
 use crate::state::State;
@@ -133,7 +133,7 @@ fn set_active(agent: &AgentDir, target: Option<&Path>) -> Result<()> {
 
 /// Writes a new state folder, and returns the target for the link `active`.
 fn write_folder(agent: &AgentDir, state: &State) -> Result<PathBuf> {
-    durable::create_dir_all(&agent.states())?;
+    agent.create_dir_all(&agent.states())?;
     let staged = durable::Staged::dir_in(&agent.states())?;
     for (package, version) in state.active_versions() {
         let link = staged.path().join(package);
@@ -142,8 +142,11 @@ fn write_folder(agent: &AgentDir, state: &State) -> Result<PathBuf> {
     }
 
     let path = staged.path().join(STATE_FILE);
-    let mut file = fault::step("write", &path).and_then(|()| File::create_new(&path)).at("create", &path)?;
+    fault::step("write", &path).at("create", &path)?;
+    let mut file = managed::file_options(&path).write(true).create_new(true).open(&path).at("create", &path)?;
     file.write_all(&json::encode(state)?).at("write", &path)?;
+    agent.share(&path)?;
+    agent.share(staged.path())?;
     durable::sync_file(&file, &path)?;
 
     let last = state_numbers(agent)?.pop().unwrap_or(0);
@@ -158,7 +161,7 @@ fn ensure_current_link(agent: &AgentDir, package: &Id) -> Result<()> {
         return Ok(());
     }
     durable::remove(&current)?;
-    durable::create_dir_all(durable::parent(&current))?;
+    agent.create_dir_all(durable::parent(&current))?;
     durable::symlink(&current_target(package), &current)
 }
 

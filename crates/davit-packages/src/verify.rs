@@ -1,5 +1,6 @@
 //! The trust check of one package. Its result names the version, and is all that staging works from.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use davit_base::{Id, IoContext, Result};
@@ -23,8 +24,8 @@ pub struct Verified {
 impl Verified {
     /// All that decides what the package's folder holds. Only lists are used, because the order of a JSON object's keys
     /// depends on how the program was built.
-    fn identity(&self) -> Value {
-        let Origin { reference, digest, executables, .. } = &self.origin;
+    fn identity(&self, reference: &str) -> Value {
+        let Origin { digest, executables, .. } = &self.origin;
         let hook = self.spec.hook.as_ref().map(|hook| {
             let command = &hook.command;
             json!([command.path, command.args, Vec::from_iter(&command.env), command.workdir])
@@ -39,12 +40,23 @@ impl Verified {
 
     /// The name of the version's folder. `all` are the packages that are installed together, this one included.
     pub fn version_name(&self, all: &[Self]) -> Result<Id> {
-        let mut identities = vec![self.identity()];
+        version_name::new(&self.spec.reference, &self.full_identity(all, &BTreeMap::new()))
+    }
+
+    /// Whether `version` names just what this package would be, had it and the others come from `references`.
+    pub fn is_same_release(&self, version: &Id, all: &[Self], references: &BTreeMap<Id, String>) -> bool {
+        version_name::has_identity(version, &self.full_identity(all, references))
+    }
+
+    /// `references` takes the place of the packages' own references.
+    fn full_identity(&self, all: &[Self], references: &BTreeMap<Id, String>) -> Value {
+        let identity = |one: &Self| one.identity(references.get(&one.spec.package).unwrap_or(&one.origin.reference));
+        let mut identities = vec![identity(self)];
         // A post-install command that uses another package must run again when that one changes.
         if self.hook_uses_other_packages() {
-            identities.extend(all.iter().map(Self::identity));
+            identities.extend(all.iter().map(identity));
         }
-        version_name::new(&self.spec.reference, &identities.into())
+        identities.into()
     }
 }
 

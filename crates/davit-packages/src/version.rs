@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use davit_base::{Id, IoContext, Result, fault};
-use davit_store::{Lock, durable};
+use davit_store::{Lock, durable, managed};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
@@ -66,8 +66,9 @@ impl LockedVersion {
     /// Makes the temporary folder, empty.
     pub async fn create_temp(self: &Arc<Self>) -> Result<()> {
         self.with_agent_lock(|version| {
-            durable::discard(&version.temp())?;
-            durable::create_dir_all(&version.temp())
+            let temp = version.temp();
+            durable::remove(&temp)?;
+            version.agent.create_dir_all(&temp)
         })
         .await
     }
@@ -81,7 +82,7 @@ impl LockedVersion {
     pub async fn move_into_place(self: &Arc<Self>) -> Result<()> {
         self.with_agent_lock(|version| {
             let dir = version.dir();
-            durable::create_dir_all(durable::parent(&dir))?;
+            version.agent.create_dir_all(durable::parent(&dir))?;
             if dir.symlink_metadata().is_ok() {
                 fault::step("replace", &dir).at("replace", &dir)?;
                 match version.swap() {
@@ -89,8 +90,8 @@ impl LockedVersion {
                         *version.undo() = Undo::SwapBack;
                         return durable::sync_dir(durable::parent(&dir));
                     }
-                    // This file system cannot swap.
-                    Err(Errno::INVAL | Errno::NOSYS) => {
+                    // This file system cannot swap, or, being an overlay, not with a folder of its lower layer.
+                    Err(Errno::INVAL | Errno::NOSYS | Errno::XDEV) => {
                         durable::remove(&dir)?;
                     }
                     Err(cause) => return Err(cause).at("replace", &dir),
@@ -107,12 +108,14 @@ impl LockedVersion {
         let record = Record::new(origin, files);
         self.with_agent_lock(move |version| {
             let Self { agent, package, name, .. } = version;
+            // A post-install command may have added files since the folder got its name.
+            managed::hand_over(&version.dir()).at("set the owner of", &version.dir())?;
             record.write(agent, package, name)?;
             *version.undo() = Undo::Nothing;
 
             let temp = version.temp();
             fault::step("remove", &temp).at("remove", &temp)?;
-            durable::discard(&temp)?;
+            durable::discard_or_warn(&temp)?;
             Ok(record.describe(agent, package, name, false))
         })
         .await

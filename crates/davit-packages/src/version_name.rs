@@ -16,9 +16,16 @@ pub fn new(reference: &Reference, identity: &serde_json::Value) -> Result<Id> {
     let plain = without_digest.replace(|c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-', "_");
     let tail = plain[plain.len().saturating_sub(MAX_READABLE_BYTES)..].trim_start_matches(['.', '-', '_']);
     let readable = if tail.is_empty() { "ref" } else { tail };
+    format!("{readable}-{}", hash(identity)).parse()
+}
 
-    let hash = Digest::of(identity.to_string().as_bytes());
-    format!("{readable}-{:.HASH_DIGITS$}", hash.hex()).parse()
+/// Whether `name` was made from `identity`.
+pub fn has_identity(name: &Id, identity: &serde_json::Value) -> bool {
+    name.as_str().ends_with(&hash(identity))
+}
+
+fn hash(identity: &serde_json::Value) -> String {
+    format!("{:.HASH_DIGITS$}", Digest::of(identity.to_string().as_bytes()).hex())
 }
 
 /// The version that a folder or a record belongs to. `None` for what davit did not name.

@@ -3,18 +3,19 @@
 //! The folders stay the truth, so a commit here is not synced: a power cut may lose the last few.
 //! A connection lives for one operation, and has the database to itself, by a `flock` on the state folder. So SQLite
 //! needs no shared-memory file, which each process would have to set up anew, and which a full disk has no room for.
+//! Only while another program has the database open does davit use that file, so as not to wait for it.
 
 use std::fmt;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use davit_base::retry::Backoff;
 use davit_base::{Error, ErrorKind, IoContext, Result, fault};
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode, Params, TransactionBehavior};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Params, TransactionBehavior};
 
-use crate::{StateDir, durable};
+use crate::lock::{Access, Wait};
+use crate::{StateDir, durable, files, managed};
 
 /// SQLite's `user_version`.
 const SCHEMA_VERSION: i32 = 1;
@@ -33,6 +34,9 @@ const MAX_LOG_BYTES_AT_START: u64 = 4 * MAX_LOG_BYTES;
 
 /// A transaction takes well under a millisecond, so only a stopped process keeps another waiting this long.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// How long to wait for another program's write transaction.
+const BUSY_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InstanceRow {
@@ -94,8 +98,19 @@ impl fmt::Display for DatabaseError {
 
 impl std::error::Error for DatabaseError {}
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    /// No other program has the database open.
+    Exclusive,
+    /// Another program has, such as the `sqlite3` shell.
+    Shared,
+    /// This user cannot write to the state folder.
+    ReadOnly,
+}
+
 pub struct Database {
     connection: Connection,
+    mode: Mode,
     path: PathBuf,
     _lock: File,
 }
@@ -105,24 +120,38 @@ impl Database {
     pub fn open(state_dir: &StateDir) -> Result<Self> {
         let folder = lock_folder(state_dir)?;
         let path = state_dir.database();
-        let (connection, version) = connect(&path).map_err(|cause| convert_error(&path, cause))?;
+        let mut mode = if files::check_writable(state_dir.path()).is_ok() { Mode::Exclusive } else { Mode::ReadOnly };
+        let mut connected = connect(&path, mode);
+        if connected.as_ref().is_err_and(|cause| cause.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)) {
+            mode = Mode::Shared;
+            connected = connect(&path, mode);
+        }
+        for file in [&path, &path.with_extension("db-wal")] {
+            managed::hand_over(file).at("set the owner of", file)?;
+        }
+
+        let (connection, version) = connected.map_err(|cause| convert_error(&path, cause))?;
         if version != SCHEMA_VERSION {
             let error = format!("{} has the schema {version}, and this davit knows {SCHEMA_VERSION}", path.display());
             return Err(DatabaseError::TooNew.attach_to(Error::storage(error).hint("upgrade davit")));
         }
-        Ok(Self { connection, path, _lock: folder })
+        Ok(Self { connection, mode, path, _lock: folder })
     }
 
     /// Removes the database, once nobody has it open.
     pub fn discard(state_dir: &StateDir) -> Result<()> {
         let _folder = lock_folder(state_dir)?;
+        durable::remove(&state_dir.database().with_extension("db-shm"))?;
         durable::remove(&state_dir.database().with_extension("db-wal"))?;
         durable::remove(&state_dir.database())?;
         Ok(())
     }
 
-    /// Applies all the changes, or none.
+    /// Applies all the changes, or none. In a read-only state folder it drops them: only counters can change there.
     pub fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        if self.mode == Mode::ReadOnly {
+            return Ok(());
+        }
         if changes.iter().any(|change| !matches!(change, Change::Add(_))) {
             fault::step("write", &self.path).at("write", &self.path)?;
         }
@@ -134,7 +163,9 @@ impl Database {
 
     fn checkpoint_if_over(&self, max_bytes: u64) -> rusqlite::Result<()> {
         if fs::metadata(self.path.with_extension("db-wal")).is_ok_and(|log| log.len() > max_bytes) {
-            self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+            // Truncating would wait for the other program's readers.
+            let kind = if self.mode == Mode::Shared { "PASSIVE" } else { "TRUNCATE" };
+            self.connection.query_row(&format!("PRAGMA wal_checkpoint({kind})"), [], |_| Ok(()))?;
         }
         Ok(())
     }
@@ -197,23 +228,33 @@ fn instance_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<InstanceRow> {
 }
 
 fn lock_folder(state_dir: &StateDir) -> Result<File> {
-    durable::create_dir_all(state_dir.path())?;
-    let folder = File::open(state_dir.path()).at("open", state_dir.path())?;
-    let start = Instant::now();
-    let mut backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(20));
-    loop {
-        match folder.try_lock() {
-            Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_TIMEOUT => std::thread::sleep(backoff.delay()),
-            locked => return locked.map(|()| folder).at("lock the database in", state_dir.path()),
-        }
-    }
+    let path = state_dir.path();
+    durable::create_dir_all(path)?;
+    let folder = File::open(path).at("open", path)?;
+    let wait = Wait::new(path, "the database", LOCK_TIMEOUT);
+    wait.run_blocking(|| Ok(Access::Exclusive.try_lock(&folder, path)?.then_some(())))?;
+    Ok(folder)
 }
 
 /// Returns the connection and the schema's version. A new file gets the schema first.
-fn connect(path: &Path) -> rusqlite::Result<(Connection, i32)> {
-    let connection = Connection::open(path)?;
+fn connect(path: &Path, mode: Mode) -> rusqlite::Result<(Connection, i32)> {
+    let connection = match mode {
+        Mode::Exclusive | Mode::Shared => Connection::open(path)?,
+        // SQLite's own exclusive lock needs the right to write. The lock on the folder keeps writers out instead.
+        Mode::ReadOnly if path.exists() => {
+            Connection::open_with_flags_and_vfs(path, OpenFlags::SQLITE_OPEN_READ_ONLY, "unix-none")?
+        }
+        Mode::ReadOnly => Connection::open_in_memory()?,
+    };
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL")?;
+    if mode == Mode::Shared {
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+    } else {
+        connection.busy_timeout(Duration::ZERO)?;
+        connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE")?;
+    }
+    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+
     let version = connection.query_row("PRAGMA user_version", [], |row| row.get(0))?;
     if version != 0 {
         return Ok((connection, version));
@@ -259,6 +300,21 @@ mod tests {
         assert_eq!(Database::open(&state_dir).unwrap().counters().unwrap()[0].value, 200.0);
         assert!(!state_dir.path().join("davit.db-shm").exists());
         assert!(fs::metadata(state_dir.path().join("davit.db-wal")).unwrap().len() <= MAX_LOG_BYTES + (8 << 10));
+    }
+
+    #[test]
+    fn another_program_that_reads_does_not_keep_a_write_out() {
+        let dir = tempfile::tempdir().unwrap();
+        let state_dir = StateDir::new(dir.path()).unwrap();
+        Database::open(&state_dir).unwrap().apply(&[one()]).unwrap();
+
+        let reader = Connection::open_with_flags(state_dir.database(), OpenFlags::SQLITE_OPEN_READ_ONLY).unwrap();
+        let count = || reader.query_row("SELECT value FROM counters", [], |row| row.get::<_, f64>(0)).unwrap();
+        reader.execute_batch("BEGIN").unwrap();
+        assert_eq!(count(), 1.0);
+        Database::open(&state_dir).unwrap().apply(&[one()]).unwrap();
+        reader.execute_batch("COMMIT").unwrap();
+        assert_eq!(count(), 2.0);
     }
 
     #[test]

@@ -14,7 +14,7 @@ use rustix::fs::FallocateFlags;
 use tokio::sync::mpsc;
 
 use crate::blob_reader::Feed;
-use crate::{BlobError, Lock, durable, files};
+use crate::{BlobError, Lock, durable, files, managed};
 
 /// Chunks between the network and the thread that hashes and writes them. A chunk is at most about 400 KiB.
 const MAX_QUEUED_CHUNKS: usize = 4;
@@ -33,7 +33,7 @@ pub struct Download {
     pub limit: u64,
     /// Holds the bytes so far. It stays after a network fault, a cancellation or a kill, and after nothing else.
     pub partial: PathBuf,
-    /// The final name, on the same file system as `partial`.
+    /// The final name. On another file system than `partial`, it costs a copy.
     pub complete: PathBuf,
     /// The lock file that keeps other processes off `partial`.
     pub lock: PathBuf,
@@ -155,7 +155,9 @@ impl Writer {
     fn resume(download: Download, feed: Feed, keep: bool, lock: Arc<Lock>) -> Result<Self> {
         let path = &download.partial;
         durable::create_dir_all(durable::parent(path))?;
-        let mut file = File::options().read(true).append(true).create(true).open(path).at("create", path)?;
+        let mut file =
+            managed::file_options(path).read(true).append(true).create(true).open(path).at("create", path)?;
+        managed::hand_over(path).at("set the owner of", path)?;
         file.rewind().at("read", path)?;
 
         let mut verifier = Verifier::new(download.digest.clone(), download.size);
@@ -220,7 +222,7 @@ impl Writer {
 
         durable::sync_file(&self.file, partial)?;
         durable::create_dir_all(durable::parent(complete))?;
-        durable::rename(partial, complete)
+        durable::move_file(partial, complete)
     }
 }
 

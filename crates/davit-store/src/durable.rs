@@ -9,10 +9,12 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use davit_base::{IoContext, Result, fault};
+use davit_base::{Error, IoContext, Result, fault};
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
 use crate::files::{self, optional};
+use crate::managed;
 
 pub const STAGED_PREFIX: &str = ".davit-staged-";
 
@@ -26,11 +28,25 @@ fn step(action: &str, path: &Path, run: impl FnOnce() -> io::Result<()>) -> Resu
 }
 
 pub fn sync_file(file: &File, path: &Path) -> Result<()> {
-    step("sync", path, || file.sync_all())
+    step("sync", path, || fsync(file))
 }
 
 pub fn sync_dir(dir: &Path) -> Result<()> {
-    step("sync the folder", dir, || File::open(dir)?.sync_all())
+    step("sync the folder", dir, || fsync(&File::open(dir)?))
+}
+
+fn fsync(file: &File) -> io::Result<()> {
+    match file.sync_all() {
+        // Some file systems, such as CIFS and many on FUSE, have no fsync for folders. Nothing more can be done there.
+        Err(cause) if is_errno(&cause, &[Errno::INVAL, Errno::NOTSUP, Errno::NOSYS]) && file.metadata()?.is_dir() => {
+            Ok(())
+        }
+        synced => synced,
+    }
+}
+
+fn is_errno(cause: &io::Error, candidates: &[Errno]) -> bool {
+    Errno::from_io_error(cause).is_some_and(|errno| candidates.contains(&errno))
 }
 
 /// Creates a folder and its missing parents, each one durably.
@@ -39,7 +55,7 @@ pub fn create_dir_all(dir: &Path) -> Result<()> {
         return Ok(());
     }
     create_dir_all(parent(dir))?;
-    step("create the folder", dir, || match fs::create_dir(dir) {
+    step("create the folder", dir, || match managed::create_dir(dir) {
         // Another process was quicker.
         Err(_) if dir.is_dir() => Ok(()),
         created => created,
@@ -49,8 +65,22 @@ pub fn create_dir_all(dir: &Path) -> Result<()> {
 
 /// Renames something that is already synced, and makes the new name durable.
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
+    managed::hand_over(from).at("set the owner of", from)?;
     step("rename to", to, || fs::rename(from, to))?;
     sync_dir(parent(to))
+}
+
+/// Like [`rename`], but copies the file if `to` is on another file system.
+pub fn move_file(from: &Path, to: &Path) -> Result<()> {
+    match rename(from, to) {
+        Err(error) if error.errno() == Some(Errno::XDEV) => {}
+        renamed => return renamed,
+    }
+    let mut source = File::open(from).at("open", from)?;
+    let staged = Staged::file_in(parent(to))?;
+    io::copy(&mut source, &mut staged.file()).at("write", staged.path())?;
+    staged.commit(to)?;
+    discard(from)
 }
 
 /// Replaces or creates a small file, and its folder.
@@ -70,23 +100,33 @@ pub fn symlink(target: &Path, link: &Path) -> Result<()> {
     rename(&new_link, link)
 }
 
-/// Removes a file, a link or a whole folder, and returns whether it was there. A folder loses its name first, so no
-/// half-removed one is ever seen under it.
+/// Removes a file, a link or a whole folder, and returns whether it was there.
+///
+/// A folder loses its name first, where the file system allows that, so no half-removed one is seen under it. Files in
+/// it that this user may not remove then cost only a warning, and are left for a later [`sweep`].
 pub fn remove(path: &Path) -> Result<bool> {
     let Some(metadata) = optional(fs::symlink_metadata(path)).at("inspect", path)? else { return Ok(false) };
     fault::step("remove", path).at("remove", path)?;
 
     let trash = staged_name(parent(path));
-    let unlinked = if metadata.is_dir() { fs::rename(path, &trash) } else { fs::remove_file(path) };
+    let unlinked = if metadata.is_dir() { rename_or_remove(path, &trash) } else { fs::remove_file(path) };
     if optional(unlinked).at("remove", path)?.is_none() {
         return Ok(false);
     }
     sync_dir(parent(path))?;
 
     if metadata.is_dir() {
-        discard(&trash)?;
+        discard_or_warn(&trash)?;
     }
     Ok(true)
+}
+
+fn rename_or_remove(folder: &Path, trash: &Path) -> io::Result<()> {
+    match fs::rename(folder, trash) {
+        // overlayfs renames no folder of a lower layer, and a full file system may have no room for the longer name.
+        Err(cause) if is_errno(&cause, &[Errno::XDEV, Errno::NOSPC, Errno::DQUOT]) => remove_tree(folder),
+        renamed => renamed,
+    }
 }
 
 /// Removes a file or a tree that nothing refers to, read-only folders included. Not durable, and not atomic.
@@ -95,6 +135,23 @@ pub fn discard(path: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Like [`discard`], but what is [protected](is_protected) costs only a warning.
+pub fn discard_or_warn(path: &Path) -> Result<()> {
+    match discard(path) {
+        Err(error) if is_protected(&error) => {
+            tracing::warn!("{error}");
+            Ok(())
+        }
+        discarded => discarded,
+    }
+}
+
+/// Whether a removal failed on another user's file, an immutable one, or a mount point. Trying again does not help.
+pub fn is_protected(error: &Error) -> bool {
+    matches!(error.errno(), Some(Errno::ACCESS | Errno::PERM | Errno::BUSY))
+}
+
+/// Removes all that it can, and returns the first failure.
 fn remove_tree(path: &Path) -> io::Result<()> {
     if !fs::symlink_metadata(path)?.is_dir() {
         return fs::remove_file(path);
@@ -102,21 +159,16 @@ fn remove_tree(path: &Path) -> io::Result<()> {
     if fs::remove_dir_all(path).is_ok() {
         return Ok(());
     }
-    make_folders_writable(path)?;
-    fs::remove_dir_all(path)
-}
 
-fn make_folders_writable(top: &Path) -> io::Result<()> {
-    let mut pending = vec![top.to_owned()];
-    while let Some(folder) = pending.pop() {
-        fs::set_permissions(&folder, Permissions::from_mode(0o700))?;
-        for entry in fs::read_dir(&folder)?.flatten() {
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                pending.push(entry.path());
-            }
-        }
+    // If the folder is another user's, removing its entries gives the better error.
+    let _ = fs::set_permissions(path, Permissions::from_mode(0o700));
+    let children = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    let mut result = Ok(());
+    for child in children {
+        result = result.and(optional(remove_tree(&child)).map(drop));
     }
-    Ok(())
+    result?;
+    fs::remove_dir(path)
 }
 
 fn staged_name(dir: &Path) -> PathBuf {
@@ -144,14 +196,17 @@ impl Staged {
 
     fn file_with_mode(dir: &Path, mode: u32) -> Result<Self> {
         Self::create(dir, |path| {
-            File::options().read(true).write(true).create_new(true).mode(mode).open(path).map(Some)
+            let mode = managed::creation_mode(path, mode);
+            let file = File::options().read(true).write(true).create_new(true).mode(mode).open(path)?;
+            managed::hand_over(path)?;
+            Ok(Some(file))
         })
     }
 
     /// Creates an empty folder. Whoever fills it syncs what is in it before the commit.
     pub fn dir_in(dir: &Path) -> Result<Self> {
         Self::create(dir, |path| {
-            fs::create_dir(path)?;
+            managed::create_dir(path)?;
             optional(File::open(path))
         })
     }
@@ -225,7 +280,7 @@ pub fn abandoned(path: &Path) -> Option<File> {
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(path, flags, Mode::empty()).ok()?);
     let found = file.metadata().ok()?;
-    let is_ours = found.uid() == rustix::process::geteuid().as_raw();
+    let is_ours = found.uid() == rustix::process::geteuid().as_raw() || Some(found.uid()) == managed::other_owner(path);
     if !is_ours || !(found.is_file() || found.is_dir()) {
         return None;
     }
@@ -235,7 +290,7 @@ pub fn abandoned(path: &Path) -> Option<File> {
 
 /// Removes the [`leftovers`] of `dir`.
 pub fn sweep(dir: &Path) -> Result<()> {
-    leftovers(dir)?.try_for_each(|(path, _lock)| discard(&path))
+    leftovers(dir)?.try_for_each(|(path, _lock)| discard_or_warn(&path))
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use davit_base::{IoContext, Result, task};
 use davit_oci::ByteStream;
-use rustix::fs::FallocateFlags;
+use rustix::fs::{Access, AtFlags, CWD, FallocateFlags};
 
 /// Large enough that the hop to a blocking thread costs little, small enough for a hundred streams at once.
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -49,6 +49,12 @@ pub fn allocated(path: &Path) -> u64 {
         }
     }
     bytes
+}
+
+/// Fails if this user cannot create entries in `folder`, or, if it is missing, in the nearest folder above it.
+pub fn check_writable(folder: &Path) -> Result<()> {
+    let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(folder);
+    rustix::fs::accessat(CWD, existing, Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS).at("write to", existing)
 }
 
 /// The bytes that this user can still write on the file system of `path`.

@@ -8,15 +8,18 @@ use std::fmt::Display;
 use std::fs::File;
 use std::path::PathBuf;
 
-use davit_base::{IoContext, Result};
+use davit_base::{ErrorKind, IoContext, Result, fault};
 
 use crate::durable::{self, Staged};
-use crate::lock::{self, Access};
+use crate::lock::{self, Access, LOCAL_WORK_TIMEOUT, Wait};
 use crate::{StateDir, files};
 
 /// The `flock` on the `locks/` folder itself.
 #[derive(Debug)]
-pub struct GcLock(File);
+pub struct GcLock {
+    /// `None` if the folder is missing and cannot be created. Then no lease can be taken either.
+    folder: Option<File>,
+}
 
 impl GcLock {
     /// Waits for sole use. New leases and other evictors wait until it is dropped.
@@ -26,17 +29,31 @@ impl GcLock {
 
     async fn acquire_as(state_dir: &StateDir, access: Access) -> Result<Self> {
         let folder = state_dir.locks();
-        durable::create_dir_all(&folder)?;
+        fault::step("lock", &folder).at("lock", &folder)?;
+        match durable::create_dir_all(&folder) {
+            // An eviction must work on a full file system, and a dry run on a read-only one.
+            Err(error)
+                if access == Access::Exclusive
+                    && (error.kind() == ErrorKind::DiskFull || lock::is_read_only(&error)) =>
+            {
+                return Ok(Self { folder: None });
+            }
+            created => created?,
+        }
+
         let file = File::open(&folder).at("open", &folder)?;
-        lock::wait_for(|| Ok(access.try_lock(&file, &folder)?.then_some(()))).await?;
-        Ok(Self(file))
+        let wait = Wait::new(&folder, "the cache", LOCAL_WORK_TIMEOUT);
+        wait.run(|| Ok(access.try_lock(&file, &folder)?.then_some(()))).await?;
+        Ok(Self { folder: Some(file) })
     }
 }
 
 impl Drop for GcLock {
     fn drop(&mut self) {
         // Closing is not enough while a child process is between fork and exec.
-        let _ = self.0.unlock();
+        if let Some(folder) = &self.folder {
+            let _ = folder.unlock();
+        }
     }
 }
 

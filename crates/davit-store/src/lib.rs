@@ -12,6 +12,8 @@ mod layout;
 mod lease;
 mod lock;
 mod lock_name;
+pub mod managed;
+pub mod reserve;
 mod state_dir;
 
 pub use blob_error::BlobError;

@@ -75,6 +75,18 @@ impl<'a> LockName<'a> {
     pub fn of_path(path: &'a Path) -> Option<Self> {
         Self::parse(path.file_name()?.to_str()?)
     }
+
+    /// What the lock guards, for the message of a process that waits.
+    pub(crate) fn subject(self) -> String {
+        match self {
+            Self::InstanceDeletion(id) | Self::InstanceQueue(id) | Self::Instance(id) => format!("instance {id}"),
+            Self::DiskWaiters(_) | Self::Disk(_) => "a disk that is being built".to_owned(),
+            Self::PackageVersion(_) => "a package that is being installed".to_owned(),
+            Self::Blob(_) => "a blob that is being downloaded".to_owned(),
+            Self::Agent(id) => format!("agent {id}"),
+            Self::RegistryCaps => "the registries' capabilities".to_owned(),
+        }
+    }
 }
 
 /// The file name.

@@ -15,6 +15,7 @@
 //! davit.db                            counters, and a copy of each instance's record
 //! davit.sock                          the daemon's default socket
 //! degraded                            present while a build was refused for lack of space
+//! .reserve/                           space that is set aside for a full disk (see `reserve`)
 //! registry_caps.json                  which registries have the referrers API
 //! ```
 
@@ -23,15 +24,17 @@ use std::path::{Path, PathBuf};
 use davit_base::{Error, IoContext, Result};
 use davit_oci::Digest;
 
-use crate::LockName;
+use crate::{LockName, managed};
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
 
 impl StateDir {
-    /// Makes `path` absolute, because davit prints paths under it.
+    /// Makes `path` absolute, because davit prints paths under it, and registers it as a [managed] folder.
     pub fn new(path: &Path) -> Result<Self> {
-        std::path::absolute(path).map(Self).at("use the root", path)
+        let path = std::path::absolute(path).at("use the root", path)?;
+        managed::register(&path);
+        Ok(Self(path))
     }
 
     /// `/var/lib/davit` for the superuser, else `davit` in the XDG data folder.

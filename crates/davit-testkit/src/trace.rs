@@ -15,8 +15,17 @@ const STRACE: &str = "-f -y -s 64 -o trace -e status=successful -e signal=none -
     trace=fsync,fdatasync,syncfs,/^rename,/^mkdir,/^symlink,/^link,/^open,/write,ftruncate,fallocate,copy_file_range";
 
 /// Parts of paths that need not survive: work in progress and locks. SQLite answers for the database's own files.
-const SCRATCH: [&str; 8] =
-    [".davit-staged-", "/__temp_packages/", ".partial/", "/tmp/", "/locks/", ".lock/", "/_davit/", "/davit.db"];
+const SCRATCH: [&str; 9] = [
+    ".davit-staged-",
+    "/__temp_packages/",
+    ".partial/",
+    "/tmp/",
+    "/locks/",
+    "/.reserve/",
+    ".lock/",
+    "/_davit/",
+    "/davit.db",
+];
 
 /// The broken rules of a trace, and enough of the rest for a test to tell that the trace was not empty.
 #[derive(Debug, Default)]

@@ -14,7 +14,7 @@ use davit_store::StateDir;
 
 use crate::config::Config;
 
-/// Making one does no I/O, and cloning is cheap.
+/// Making one changes nothing on disk, and cloning is cheap.
 #[derive(Clone)]
 pub struct Services {
     pub config: Arc<Config>,

@@ -78,6 +78,8 @@ impl Destination {
                 let parent = self.folder(parent)?;
                 self.budget.spend_entry()?;
                 parent.create_dir(name)?;
+                // Like the modes that the archive states, this one does not depend on the umask.
+                parent.set_permissions(name, cap_std::fs::PermissionsExt::from_mode(0o755))?;
                 parent.open_dir(name)?
             }
             opened => opened?,

@@ -81,7 +81,7 @@ impl EvictionTarget {
         batch: &MetricsBatch,
     ) -> Result<Collected> {
         let snapshot = CacheSnapshot::take(state_dir, pins, &self.spared)?;
-        let free_bytes = Pool::at(state_dir.path())?.free_bytes;
+        let free_bytes = Pool::at(&state_dir.rootdisks())?.free_bytes;
         if self.dry_run {
             return Ok(self.collect(&snapshot, free_bytes, |_| Ok(true)));
         }

@@ -54,7 +54,7 @@ impl Cache {
     }
 
     pub(crate) fn pool(&self) -> Result<Pool> {
-        Pool::at(self.state_dir.path())
+        Pool::at(&self.state_dir.rootdisks())
     }
 
     /// The bytes that the file system would have beyond its minimum, with everything evicted that can be. `None` if it

@@ -2,12 +2,15 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use davit_base::Id;
 use davit_oci::Digest;
 use jiff::Timestamp;
 use serde::Serialize;
+
+/// How far in the future a file's time may be and still count as recent, as after a small correction by NTP.
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(10);
 
 /// Among items that were last used at the same time, an earlier kind is evicted first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -61,7 +64,9 @@ pub struct Item {
 
 impl Item {
     pub fn new(kind: Kind, path: PathBuf, bytes: u64, last_used: SystemTime) -> Self {
-        let last_used = last_used.try_into().unwrap_or_default();
+        // A time in the future dates from before the clock was set back, so it is older than any that is not.
+        let is_future = last_used > SystemTime::now() + MAX_CLOCK_SKEW;
+        let last_used = if is_future { Timestamp::UNIX_EPOCH } else { last_used.try_into().unwrap_or_default() };
         Self { kind, digest: None, path, bytes, last_used, pinned_by: Vec::new(), in_use: false }
     }
 

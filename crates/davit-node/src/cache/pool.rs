@@ -16,6 +16,9 @@ const UNLIMITED: u64 = u64::MAX >> 12;
 pub struct Pool {
     pub size_bytes: u64,
     pub free_bytes: u64,
+    /// `None` where the file system has no fixed number of inodes.
+    #[serde(skip)]
+    pub(crate) free_inodes: Option<u64>,
     #[serde(skip)]
     device: u64,
 }
@@ -26,12 +29,14 @@ impl Pool {
         let path = folder.ancestors().find(|path| path.exists()).unwrap_or(folder);
         let stats = rustix::fs::statvfs(path).at("find the free space of", path)?;
         let device = fs::metadata(path).at("inspect", path)?.dev();
+        let free_inodes = (stats.f_files > 0).then_some(stats.f_favail);
         if stats.f_blocks == 0 {
-            return Ok(Self { size_bytes: UNLIMITED, free_bytes: UNLIMITED, device });
+            return Ok(Self { size_bytes: UNLIMITED, free_bytes: UNLIMITED, free_inodes, device });
         }
         Ok(Self {
             size_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
             free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            free_inodes,
             device,
         })
     }
@@ -46,7 +51,7 @@ pub struct Pools {
 
 impl Pools {
     pub(super) fn of(state_dir: &StateDir) -> Result<Self> {
-        Ok(Self { cache: Pool::at(state_dir.path())?, volume: Pool::at(&state_dir.instances())? })
+        Ok(Self { cache: Pool::at(&state_dir.rootdisks())?, volume: Pool::at(&state_dir.instances())? })
     }
 
     pub(super) fn share_a_file_system(&self) -> bool {

@@ -22,10 +22,10 @@ pub fn remove(state_dir: &StateDir) -> Result<()> {
                 }
             }
             // Whoever finds one of these held only waits.
-            Some(LockName::Blob(_) | LockName::DiskWaiters(_) | LockName::Instance(_) | LockName::InstanceQueue(_)) => {
+            Some(_) => {
                 Lock::try_exclusive(&path)?;
             }
-            _ => {}
+            None => {}
         }
     }
     Ok(())

@@ -1,20 +1,24 @@
 //! Whether the node can take new starts.
 //!
 //! It is degraded while eviction cannot bring the cache within its limits, or cannot make as much room as the last
-//! refused build needed.
+//! refused build needed, and while a start could not create its files.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
 
-use davit_base::Result;
 use davit_base::units::Size;
+use davit_base::{Error, ErrorKind, Result};
+use davit_store::{StateDir, files};
 use serde::Serialize;
 
 use super::degraded;
 use super::handle::Cache;
 use super::item::Kind;
-use super::pool::Pools;
+use super::pool::{Pool, Pools};
 use super::snapshot::CacheSnapshot;
+
+/// A start creates an instance's four entries, a lock and a lease, and a build about as many again.
+const MIN_FREE_INODES: u64 = 12;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Usage {
@@ -44,10 +48,14 @@ impl Status {
         let snapshot = cache.snapshot(HashSet::new()).await?;
         let pools = Pools::of(&cache.state_dir)?;
 
-        let message = lack_of_space(cache, &snapshot, &pools, needed_bytes)?;
-        if message.is_none() && needed_bytes.is_some() {
+        let lack_of_space = lack_of_space(cache, &snapshot, &pools, needed_bytes)?;
+        if lack_of_space.is_none() && needed_bytes.is_some() {
             degraded::clear(&cache.state_dir);
         }
+        let obstacle = match lack_of_space {
+            Some(message) => Some(Error::new(ErrorKind::DiskFull, message)),
+            None => check_folders(&cache.state_dir).err(),
+        };
 
         let bytes_by_kind = Kind::ALL.map(|kind| (kind.name(), snapshot.bytes_where(|item| item.kind == kind)));
         let usage = Usage {
@@ -57,9 +65,9 @@ impl Status {
             max_bytes: cache.config.max_bytes.map(|size| size.0),
         };
         Ok(Self {
-            status: if message.is_some() { "degraded" } else { "ready" },
-            reason: message.is_some().then_some("disk_full"),
-            message,
+            status: if obstacle.is_some() { "degraded" } else { "ready" },
+            reason: obstacle.as_ref().map(Error::reason),
+            message: obstacle.as_ref().map(Error::to_string),
             node: node_name.unwrap_or_else(host_name),
             time: jiff::Timestamp::now(),
             instances: snapshot.instances,
@@ -86,6 +94,22 @@ fn lack_of_space(
         return Ok(Some(format!("the volume pool has only {} free", Size(pools.volume.free_bytes))));
     }
     Ok(None)
+}
+
+/// Fails if a start could not create a file in one of the folders that it writes to.
+fn check_folders(state_dir: &StateDir) -> Result<()> {
+    let mut folders = vec![state_dir.locks(), state_dir.instances()];
+    for area in [state_dir.rootdisks(), state_dir.blobs(), state_dir.manifests(), state_dir.downloads()] {
+        folders.push(area.join("sha256"));
+    }
+    for folder in folders {
+        files::check_writable(&folder)?;
+        if let Some(free) = Pool::at(&folder)?.free_inodes.filter(|free| *free < MIN_FREE_INODES) {
+            let message = format!("the file system of {} has only {free} free inodes", folder.display());
+            return Err(Error::new(ErrorKind::DiskFull, message));
+        }
+    }
+    Ok(())
 }
 
 fn host_name() -> String {

@@ -125,27 +125,28 @@ async fn detached<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'sta
 }
 
 async fn status(State(daemon): Shared) -> ApiResult {
-    ok(daemon.node.status().await?)
+    ok(daemon.node().status().await?)
 }
 
 async fn scrape(State(daemon): Shared) -> ApiResult {
     let _one_at_a_time = daemon.scraping.lock().await;
-    let text = daemon.node.metrics().await?;
+    let text = daemon.node().metrics().await?;
     Ok(([(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], text).into_response())
 }
 
 async fn list(State(daemon): Shared) -> ApiResult {
-    ok(json!({"instances": daemon.node.instances().list().await?}))
+    ok(json!({"instances": daemon.node().instances().list().await?}))
 }
 
 async fn show(State(daemon): Shared, parameter: IdParameter) -> ApiResult {
-    ok(daemon.node.instances().show(&id(parameter)?).await?)
+    ok(daemon.node().instances().show(&id(parameter)?).await?)
 }
 
 async fn create(State(daemon): Shared, parameter: IdParameter, body: Body) -> ApiResult {
     let id = id(parameter)?;
     let spec = Spec::parse(&bytes(body)?, BODY)?;
-    let create = |daemon: Arc<Daemon>| async move { daemon.node.instances().create(&id, spec, &daemon.trust()?).await };
+    let create =
+        |daemon: Arc<Daemon>| async move { daemon.node().instances().create(&id, spec, &daemon.trust()?).await };
     let created = detached(daemon, create).await?;
     let status = if created.created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(created)).into_response())
@@ -153,7 +154,7 @@ async fn create(State(daemon): Shared, parameter: IdParameter, body: Body) -> Ap
 
 async fn delete(State(daemon): Shared, parameter: IdParameter) -> ApiResult {
     let id = id(parameter)?;
-    ok(detached(daemon, |daemon| async move { daemon.node.instances().delete(&id).await }).await?)
+    ok(detached(daemon, |daemon| async move { daemon.node().instances().delete(&id).await }).await?)
 }
 
 async fn firecracker(
@@ -161,24 +162,24 @@ async fn firecracker(
     parameter: IdParameter,
     query: Result<Query<Firecracker>, QueryRejection>,
 ) -> ApiResult {
-    let machine = query.map_err(Error::usage)?.0.over(&daemon.node.config.firecracker)?;
-    let instance = daemon.node.instances().show(&id(parameter)?).await?;
+    let machine = query.map_err(Error::usage)?.0.over(&daemon.node().config.firecracker)?;
+    let instance = daemon.node().instances().show(&id(parameter)?).await?;
     ok(task::blocking(move || machine.config(&instance)).await?)
 }
 
 async fn prefetch(State(daemon): Shared, body: Body) -> ApiResult {
     let image = Spec::parse(&bytes(body)?, BODY)?.image;
-    ok(detached(daemon, |daemon| async move { daemon.node.instances().prefetch(&image, &daemon.trust()?).await })
+    ok(detached(daemon, |daemon| async move { daemon.node().instances().prefetch(&image, &daemon.trust()?).await })
         .await?)
 }
 
 async fn cache(State(daemon): Shared) -> ApiResult {
-    ok(daemon.node.cache().list().await?)
+    ok(daemon.node().cache().list().await?)
 }
 
 async fn gc(State(daemon): Shared, body: Body) -> ApiResult {
     let request: GcRequest = options(body)?;
-    ok(detached(daemon, |daemon| async move { daemon.node.maintenance().gc(request).await }).await?)
+    ok(detached(daemon, |daemon| async move { daemon.node().maintenance().gc(request).await }).await?)
 }
 
 #[derive(Default, Deserialize)]
@@ -190,5 +191,5 @@ struct CheckRequest {
 async fn check(State(daemon): Shared, body: Body) -> ApiResult {
     let CheckRequest { repair } = options(body)?;
     let trust = repair.then(|| daemon.trust()).transpose()?;
-    ok(detached(daemon, |daemon| async move { daemon.node.maintenance().check(trust.as_ref()).await }).await?)
+    ok(detached(daemon, |daemon| async move { daemon.node().maintenance().check(trust.as_ref()).await }).await?)
 }

@@ -15,6 +15,7 @@ use std::time::Duration;
 use davit_base::units::HumanDuration;
 use davit_base::{Error, IoContext, Result};
 use davit_trust::TrustOptions;
+use futures_util::{Stream, StreamExt};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::state::Daemon;
@@ -25,10 +26,13 @@ use crate::node::Node;
 const DEFAULT_INTERVAL: HumanDuration = HumanDuration(Duration::from_secs(30));
 
 /// Serves until `stop`. Requests under way are then cancelled, which leaves nothing half done.
+///
+/// `reloads` gives the node anew each time that its config should be read again.
 pub async fn run(
     node: Node,
     flags: DaemonConfig,
     trust_flags: TrustOptions,
+    reloads: impl Stream<Item = Result<Node>>,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let configured = node.config.daemon.clone();
@@ -61,11 +65,24 @@ pub async fn run(
         ended = axum::serve(listener, api::all_routes(Arc::clone(&daemon))) => ended.at("serve on", &path),
         () = metrics => Ok(()),
         () = watch::run(&daemon, interval.0, webhook) => Ok(()),
+        () = apply_reloads(&daemon, reloads) => Ok(()),
         () = stop => {
             tracing::info!("stopping");
             Ok(())
         }
     }
+}
+
+/// Never ends.
+async fn apply_reloads(daemon: &Daemon, reloads: impl Stream<Item = Result<Node>>) {
+    let mut reloads = std::pin::pin!(reloads);
+    while let Some(node) = reloads.next().await {
+        match node.and_then(|node| daemon.replace_node(node)) {
+            Ok(()) => tracing::info!("reloaded the config"),
+            Err(error) => tracing::error!("the config stays as it was: {error}"),
+        }
+    }
+    std::future::pending().await
 }
 
 /// A start holds several files, and the usual soft limit is 1024. If the limit cannot rise, it stays.

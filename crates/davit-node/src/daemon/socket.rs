@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, IoContext, Result};
-use davit_store::{Lock, durable, files};
+use davit_store::{Lock, durable, files, managed};
 use rustix::fs::{Mode, fchmod};
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
 
@@ -41,6 +41,7 @@ pub async fn bind(path: &Path) -> Result<(UnixListener, SocketGuard)> {
     socket.bind(path).at("listen on", path)?;
     let guard = SocketGuard { path: path.to_owned(), _lock: lock };
     fs::set_permissions(path, PermissionsExt::from_mode(0o600)).at("set the mode of", path)?;
+    managed::hand_over(path).at("set the owner of", path)?;
     Ok((socket.listen(BACKLOG).at("listen on", path)?, guard))
 }
 

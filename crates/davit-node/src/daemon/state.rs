@@ -1,13 +1,15 @@
 //! What the daemon's requests and its watcher share.
 
-use davit_base::Result;
+use std::sync::{PoisonError, RwLock};
+
+use davit_base::{Error, Result};
 use davit_trust::{Trust, TrustOptions};
 use tokio::sync::{Mutex, Notify};
 
 use crate::node::Node;
 
 pub struct Daemon {
-    pub node: Node,
+    node: RwLock<Node>,
     trust_flags: TrustOptions,
     /// Notified when a request has changed something.
     pub changed: Notify,
@@ -17,11 +19,27 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn new(node: Node, trust_flags: TrustOptions) -> Self {
-        Self { node, trust_flags, changed: Notify::new(), scraping: Mutex::default() }
+        Self { node: RwLock::new(node), trust_flags, changed: Notify::new(), scraping: Mutex::default() }
+    }
+
+    /// The node with the config of this moment. A request that is under way keeps the one that it began with.
+    pub fn node(&self) -> Node {
+        self.node.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Puts a node with a new config into use, unless that config is unusable.
+    pub fn replace_node(&self, node: Node) -> Result<()> {
+        if node.host.state_dir.path() != self.node().host.state_dir.path() {
+            return Err(Error::usage("a change of `root` needs a restart"));
+        }
+        node.host.trust(self.trust_flags.clone())?;
+        *self.node.write().unwrap_or_else(PoisonError::into_inner) = node;
+        self.changed.notify_one();
+        Ok(())
     }
 
     /// Made anew for each request, so that a changed key or policy file counts at once.
     pub fn trust(&self) -> Result<Trust> {
-        self.node.host.trust(self.trust_flags.clone())
+        self.node().host.trust(self.trust_flags.clone())
     }
 }

@@ -40,11 +40,11 @@ pub async fn run(daemon: &Daemon, interval: Duration, webhook: Option<Webhook>) 
 
 /// Looks at the cache after each change and each interval. Sends the status when it has changed, or is due.
 async fn watch_cache(daemon: &Daemon, interval: Duration, reports: watch::Sender<Option<Status>>) {
-    let cache = daemon.node.cache();
     let mut last_status = None;
     let mut next_report = Instant::now();
     loop {
         // A limit can be exceeded with no build, since guests write to their scratch disks.
+        let cache = daemon.node().cache();
         let batch = MetricsBatch::default();
         cache::evict_if_over_limit(&cache, HashSet::new(), &batch).await;
         batch.save(&cache.state_dir).await;
@@ -53,7 +53,7 @@ async fn watch_cache(daemon: &Daemon, interval: Duration, reports: watch::Sender
         if is_due {
             next_report = Instant::now() + interval;
         }
-        match daemon.node.status().await {
+        match daemon.node().status().await {
             Ok(status) => {
                 let has_changed = last_status.replace(status.status) != Some(status.status);
                 if has_changed {
@@ -81,8 +81,8 @@ fn log_status(status: &Status) {
 /// Runs beside [`watch_cache`], so that a slow webhook holds up no eviction. It posts the latest status, not a queue.
 async fn post_reports(daemon: &Daemon, webhook: Option<Webhook>, mut latest: watch::Receiver<Option<Status>>) {
     let Some(webhook) = webhook else { return };
-    let client = &daemon.node.host.client;
     while latest.changed().await.is_ok() {
+        let client = daemon.node().host.client;
         let body = serde_json::to_vec(&*latest.borrow_and_update()).unwrap_or_default();
         if let Err(error) = client.post_json(webhook.0.as_str(), body.into(), MAX_RESPONSE_BYTES).await {
             tracing::warn!("cannot report to the webhook: {}", webhook.redact(&error));

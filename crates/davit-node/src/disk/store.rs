@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use davit_base::Result;
+use davit_base::{Error, Result};
 use davit_disk::{DiskConfig, Request};
 use davit_host::Host;
 use davit_oci::{Reference, Source};
@@ -34,18 +34,40 @@ impl DiskStore {
         request: &Request,
         output: Option<&Path>,
     ) -> Result<(Disk, Admitted)> {
-        let source = self.host.cached_source(&reference.location);
-        let want = Want::Platform(request.wanted_platform());
-        let admitted = admit_image(&self.host, trust, &*source, reference, &want).await?;
-
         let batch = MetricsBatch::default();
-        let build = self.prepare_build(source, &admitted, request, &batch);
-        let disk = match output {
-            Some(file) => export(&build, file).await,
-            None => build.cached_disk().await,
+        let pull = async {
+            let source = self.host.cached_source(&reference.location);
+            let want = Want::Platform(request.wanted_platform());
+            let admitted = admit_image(&self.host, trust, &*source, reference, &want).await?;
+
+            let build = self.prepare_build(source, &admitted, request, &batch);
+            let disk = match output {
+                Some(file) => export(&build, file).await?,
+                None => build.cached_disk().await?,
+            };
+            Ok((disk, admitted))
         };
+        let result = self.within_pull_timeout(reference, &batch, pull).await;
         batch.save(&self.host.state_dir).await;
-        Ok((disk?, admitted))
+        result
+    }
+
+    /// Limits a whole pull: its lookups, its signatures, its waits for locks and its build.
+    pub(crate) async fn within_pull_timeout<T>(
+        &self,
+        image: &Reference,
+        batch: &MetricsBatch,
+        pull: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let limit = self.cache.config.pull_timeout;
+        if let Ok(result) = tokio::time::timeout(limit.0, pull).await {
+            return result;
+        }
+        let error = Error::network(format!("{image} was not pulled within {limit}"))
+            .hint("the next try resumes; `pull_timeout` under [cache] in davit.toml allows more time");
+        let error = davit_disk::pull_failed(error);
+        batch.count_failure(&error);
+        Err(error)
     }
 
     pub(crate) fn prepare_build<'a>(

@@ -75,7 +75,7 @@ impl Creation<'_> {
             check_same_spec(record, &spec)?;
         } else {
             reserve_for_scratch(&self.disks.cache, disk_name.clone(), &self.batch).await?;
-            lease = Some(fetch::lease(state_dir, &spec.image).await?);
+            lease = Some(fetch::lease(self.disks, &spec.image, &self.batch).await?);
         }
 
         let cancel = CancellationToken::new();

@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use davit_base::{Error, Id, IoContext, Result, fault};
 use davit_store::database::{Database, DatabaseError};
 use davit_store::durable::{self, Staged};
-use davit_store::{StateDir, files};
+use davit_store::{StateDir, files, managed, reserve};
 
 use super::record::Record;
 use crate::cache::disk_name;
@@ -142,7 +142,10 @@ impl InstanceDir {
         let record_file = write_record(&record_path, record)?;
 
         fsync_together((&scratch, &scratch_path), &[(&record_file, &record_path), (staged.file(), staged.path())])?;
-        durable::rename(staged.path(), &self.path())
+        durable::rename(staged.path(), &self.path())?;
+        // A guest can fill the disk, and deleting its instance must work then.
+        reserve::stock(self.state_dir.path());
+        Ok(())
     }
 
     pub fn problems(&self, record: &Record) -> Result<Vec<&'static str>> {
@@ -216,7 +219,7 @@ fn write_scratch(path: &Path, record: &Record) -> Result<File> {
 
 fn write_record(path: &Path, record: &Record) -> Result<File> {
     let bytes = serde_json::to_vec_pretty(record).map_err(Error::storage)?;
-    let mut file = File::create_new(path).at("create", path)?;
+    let mut file = managed::file_options(path).write(true).create_new(true).open(path).at("create", path)?;
     fault::step("write", path).at("write", path)?;
     file.write_all(&bytes).at("write", path)?;
     Ok(file)
@@ -225,12 +228,14 @@ fn write_record(path: &Path, record: &Record) -> Result<File> {
 /// Syncs all the files at once, so that they share one wait for a slow disk. `slowest` is synced on this thread.
 fn fsync_together(slowest: (&File, &Path), others: &[(&File, &Path)]) -> Result<()> {
     std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            others.iter().map(|(file, path)| scope.spawn(|| durable::sync_file(file, path))).collect();
+        let threads: Vec<_> = others
+            .iter()
+            .map(|(file, path)| davit_base::task::spawn_or_run(scope, || durable::sync_file(file, path)))
+            .collect();
         let (file, path) = slowest;
         durable::sync_file(file, path)?;
         for thread in threads {
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            thread.join()?;
         }
         Ok(())
     })

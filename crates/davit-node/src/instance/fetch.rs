@@ -1,7 +1,7 @@
 //! From a spec's image to its root disk, verified.
 
 use davit_base::{Error, Result};
-use davit_store::{Lease, StateDir};
+use davit_store::Lease;
 use davit_trust::{Signer, Trust, Want};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
@@ -20,18 +20,19 @@ pub struct Fetched {
 
 /// Leases the disk, and the manifests and signatures that a start with the registry down will need. These arrive before
 /// the disk that would otherwise keep them.
-pub async fn lease(state_dir: &StateDir, image: &Image) -> Result<Lease> {
+pub async fn lease(disks: &DiskStore, image: &Image, batch: &MetricsBatch) -> Result<Lease> {
+    let state_dir = &disks.host.state_dir;
     let mut names = vec![image.resolved_digest.to_string(), image.disk_files(state_dir).name()];
     if let Some(index) = &image.index_digest {
         names.push(index.to_string());
     }
-    Lease::take(state_dir, names).await
+    disks.within_pull_timeout(&image.top(), batch, Lease::take(state_dir, names)).await
 }
 
 pub async fn prefetch(disks: &DiskStore, image: &Image, trust: &Trust) -> Result<Fetched> {
     let state_dir = &disks.host.state_dir;
     let batch = MetricsBatch::default();
-    let fetched = match lease(state_dir, image).await {
+    let fetched = match lease(disks, image, &batch).await {
         Ok(_lease) => fetch(disks, image, trust, &batch, &CancellationToken::new()).await,
         Err(error) => Err(error),
     };
@@ -46,6 +47,16 @@ pub async fn prefetch(disks: &DiskStore, image: &Image, trust: &Trust) -> Result
 
 /// The caller holds a [`lease`] or a pin.
 pub async fn fetch(
+    disks: &DiskStore,
+    image: &Image,
+    trust: &Trust,
+    batch: &MetricsBatch,
+    cancel: &CancellationToken,
+) -> Result<Fetched> {
+    disks.within_pull_timeout(&image.top(), batch, verify_and_build(disks, image, trust, batch, cancel)).await
+}
+
+async fn verify_and_build(
     disks: &DiskStore,
     image: &Image,
     trust: &Trust,

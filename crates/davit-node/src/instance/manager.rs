@@ -54,7 +54,9 @@ impl Instances {
         let span = span(id);
         span.record("resolved_digest", spec.image.resolved_digest.as_str());
         let creation = Creation { disks: &self.disks, dir: self.dir(id), trust, batch: MetricsBatch::default() };
-        creation.run(spec).instrument(span).await
+        let digest = spec.image.resolved_digest.clone();
+        let created = creation.run(spec).instrument(span).await;
+        created.map_err(|error| error.with_field("instance_id", id).with_field("resolved_digest", digest))
     }
 
     /// Verifies the image and builds its disk, with no pin.

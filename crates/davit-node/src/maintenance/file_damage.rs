@@ -1,13 +1,13 @@
 //! Reads each cached file that has a digest or a checksum, and says what is wrong with it.
 
-use std::fs::File;
 use std::path::PathBuf;
 
 use davit_base::task::Cancel;
-use davit_base::{ErrorKind, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_disk::{Meta, checksum};
 use davit_oci::Location;
 use davit_store::{StateDir, download, files};
+use rustix::io::Errno;
 
 use crate::cache::{self, Item, Kind};
 use crate::signatures;
@@ -28,8 +28,12 @@ pub fn find(state_dir: &StateDir, cancel: &Cancel) -> Result<Vec<DamagedItem>> {
     Ok(damaged)
 }
 
-/// A file that opens and then fails to read is damaged. A failure to open it says nothing of its content, and stays an
-/// error.
+/// Whether the storage could not give the file's bytes. A denied read or a limit on open files says nothing of its
+/// content, and stays an error.
+fn is_unreadable(error: &Error) -> bool {
+    matches!(error.errno(), Some(Errno::IO | Errno::UCLEAN | Errno::BADMSG | Errno::ISDIR))
+}
+
 fn problem(item: &Item) -> Result<Option<String>> {
     let found = content_problem(item);
     if !item.path.exists() {
@@ -38,7 +42,7 @@ fn problem(item: &Item) -> Result<Option<String>> {
     }
     match found {
         Ok(problem) => Ok(problem.map(str::to_owned)),
-        Err(error) if File::open(&item.path).is_ok() => Ok(Some(error.to_string())),
+        Err(error) if is_unreadable(&error) => Ok(Some(error.to_string())),
         Err(error) => Err(error),
     }
 }

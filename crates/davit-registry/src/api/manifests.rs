@@ -151,6 +151,7 @@ pub async fn put(
 }
 
 pub async fn delete(repository: Repository<'_>, name: &ManifestRef) -> ApiResult {
+    repository.store.storage.release_reserve().await;
     let removed = match name {
         ManifestRef::Tag(tag) => repository.tags().remove(tag).await?,
         ManifestRef::Digest(digest) => repository.manifests().remove(digest).await?,

@@ -53,8 +53,11 @@ pub async fn collect_garbage(
 
 /// Runs one collection. `None` if another collection is running.
 pub async fn collect(store: &Store, config: &GcConfig, stop: impl Future<Output = ()>) -> Result<Option<Collected>> {
+    store.storage.release_reserve().await;
     let Some(collector) = Collector::start(store).await? else { return Ok(None) };
-    collector.run(stop, sweep(&collector, config)).await.map(Some)
+    let collected = collector.run(stop, sweep(&collector, config)).await?;
+    store.storage.stock_reserve().await;
+    Ok(Some(collected))
 }
 
 async fn sweep(collector: &Collector<'_>, config: &GcConfig) -> Result<Collected> {

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use davit_base::{Error, IoContext, Result, fault, task};
 use davit_oci::{ByteStream, Digest};
 use davit_store::durable::{self, Staged};
-use davit_store::{Lock, files};
+use davit_store::{Lock, files, managed, reserve};
 use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
@@ -37,6 +37,8 @@ const KEPT_DEPTH: usize = 2;
 const MAX_RENAME_RETRIES: usize = 100;
 
 pub struct Folder {
+    /// The folder that `--storage` names, which holds the reserve.
+    path: PathBuf,
     tree: Arc<Tree>,
     readers: Semaphore,
     writers: Arc<Semaphore>,
@@ -50,6 +52,7 @@ struct Tree {
 
 impl Folder {
     pub fn open(path: &Path, read_only: bool) -> Result<Self> {
+        managed::register(path);
         let top = path.join(PREFIX);
         let tree = Tree { names: NameSyncer::new(&top), path: top };
         if read_only {
@@ -58,13 +61,26 @@ impl Folder {
         } else {
             durable::create_dir_all(&tree.staging())?;
             durable::sweep(&tree.staging())?;
+            reserve::stock(path);
         }
 
         Ok(Self {
+            path: path.to_owned(),
             tree: Arc::new(tree),
             readers: Semaphore::new(MAX_THREADS),
             writers: Arc::new(Semaphore::new(MAX_THREADS)),
         })
+    }
+
+    async fn with_reserve(&self, work: fn(&Path)) {
+        let path = self.path.clone();
+        let done = task::blocking(move || {
+            work(&path);
+            Ok(())
+        });
+        if let Err(error) = done.await {
+            tracing::warn!("{error}");
+        }
     }
 
     async fn run<T, F>(&self, threads: &Semaphore, key: &str, work: F) -> Result<T>
@@ -99,7 +115,7 @@ impl Tree {
         let folder = durable::parent(&to);
         let rename = || fault::step("rename to", &to).and_then(|()| fs::rename(from, &to));
         let mut retries = 0;
-        while let Err(cause) = fs::create_dir_all(folder).and_then(|()| rename()) {
+        while let Err(cause) = managed::create_dir_all(folder).and_then(|()| rename()) {
             let pruned = matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::AlreadyExists) && from.exists();
             if !pruned || retries == MAX_RENAME_RETRIES {
                 return Err(Error::io("rename to", &to, cause));
@@ -263,6 +279,14 @@ impl Storage for Folder {
 
     async fn presign(&self, _key: &str) -> Result<Option<String>> {
         Ok(None)
+    }
+
+    async fn release_reserve(&self) {
+        self.with_reserve(reserve::release_if_needed).await;
+    }
+
+    async fn stock_reserve(&self) {
+        self.with_reserve(reserve::stock).await;
     }
 
     fn local_folder(&self) -> Option<PathBuf> {

@@ -79,6 +79,12 @@ pub trait Storage: Send + Sync {
     /// A URL at which anyone can read the object for a while, if the storage has such.
     async fn presign(&self, key: &str) -> Result<Option<String>>;
 
+    /// Makes room for the small files that a delete or a collection writes first, if the storage is full.
+    async fn release_reserve(&self) {}
+
+    /// Sets that room aside again.
+    async fn stock_reserve(&self) {}
+
     /// A folder for large temporary files, if the storage is on this machine.
     fn local_folder(&self) -> Option<PathBuf>;
 }

@@ -3,12 +3,12 @@
 //! That a file or a folder is there proves nothing: whoever made it may still be syncing, or may have been killed
 //! first. So a name counts only once this process has synced the folder that holds it, and each one above.
 
-use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use davit_base::{IoContext, Result, fault};
+use davit_base::{IoContext, Result};
 use davit_store::{durable, files};
 use quick_cache::sync::Cache;
 
@@ -50,6 +50,8 @@ impl NameSyncer {
 
 /// Fsyncs a folder. One that is gone is no error: the process that pruned it syncs its parent.
 pub fn sync_folder(folder: &Path) -> Result<()> {
-    let synced = fault::step("sync the folder", folder).and_then(|()| File::open(folder)?.sync_all());
-    files::optional(synced).map(drop).at("sync the folder", folder)
+    match durable::sync_dir(folder) {
+        Err(error) if error.find::<io::Error>().is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound) => Ok(()),
+        synced => synced,
+    }
 }

@@ -10,6 +10,7 @@ mod archives;
 mod copy;
 mod disk;
 mod formats;
+mod hosts;
 mod inspect;
 mod instances;
 mod limits;

@@ -9,6 +9,7 @@ mod output;
 mod password;
 mod platform_args;
 mod progress;
+mod runtime;
 mod signals;
 mod style;
 mod trust_args;
@@ -17,7 +18,6 @@ mod values;
 mod verdict;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::Parser;
 use davit_base::{Error, Result};
@@ -25,9 +25,6 @@ use davit_base::{Error, Result};
 use crate::cli::Cli;
 use crate::context::Context;
 use crate::output::Output;
-
-/// How long cancelled work on other threads gets to remove its temporary files.
-const CLEANUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -37,7 +34,7 @@ fn main() -> ExitCode {
     let output = Output::new(cli.global.json);
     logging::start(&cli.global, cli.command.is_service());
 
-    let result = run_in_runtime(cli, output);
+    let result = runtime::run(cli.command.is_service(), output, run(cli, output));
     progress::clear();
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -45,20 +42,12 @@ fn main() -> ExitCode {
     }
 }
 
-fn run_in_runtime(cli: Cli, output: Output) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new()
-        .map_err(|cause| Error::storage(format!("cannot start threads: {cause}")).with_source(cause))?;
-    let result = runtime.block_on(run(cli, output));
-    runtime.shutdown_timeout(CLEANUP_TIMEOUT);
-    result
-}
-
 async fn run(cli: Cli, output: Output) -> Result<()> {
     let context = Context { global: cli.global, output };
     if cli.command.is_service() {
         return cli.command.run(&context).await;
     }
-    let stop = signals::stop_signal()?;
+    let stop = signals::stop_or_hangup_signal()?;
     tokio::select! {
         result = cli.command.run(&context) => result,
         () = stop => Err(Error::cancelled()),

@@ -75,8 +75,12 @@ impl Output {
         let status = error.kind().exit_status();
         let hint = error.hint_text().map(printable);
         let text = if self.json {
-            json!({"error": error.to_string(), "reason": error.reason(), "hint": hint, "exit_status": status})
-                .to_string()
+            let mut line =
+                json!({"error": error.to_string(), "reason": error.reason(), "hint": hint, "exit_status": status});
+            for (name, value) in error.fields() {
+                line[name] = value.into();
+            }
+            line.to_string()
         } else if let Some(hint) = hint {
             format!("{} {error}\n{} {hint}", style::error(), style::hint())
         } else {

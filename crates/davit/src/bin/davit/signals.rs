@@ -1,6 +1,7 @@
-//! The signals that stop a command.
+//! The signals that stop a command, or make a service reload.
 
 use davit_base::{Error, Result};
+use futures_util::{Stream, stream};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Returns a future that completes at Ctrl-C or SIGTERM. From this call on, neither ends the process by itself.
@@ -13,6 +14,32 @@ pub fn stop_signal() -> Result<impl Future<Output = ()> + Send + 'static> {
             _ = terminate.recv() => {}
         }
     })
+}
+
+/// Like [`stop_signal`], and also completes at SIGHUP, as when the terminal closes. Under `nohup` it does not.
+pub fn stop_or_hangup_signal() -> Result<impl Future<Output = ()> + Send + 'static> {
+    let stop = stop_signal()?;
+    let hangup = if is_ignored(SignalKind::hangup()) { None } else { Some(listen(SignalKind::hangup())?) };
+    Ok(async move {
+        let Some(mut hangup) = hangup else { return stop.await };
+        tokio::select! {
+            () = stop => {}
+            _ = hangup.recv() => {}
+        }
+    })
+}
+
+/// Gives an item at each SIGHUP. From this call on, that signal does not end the process.
+pub fn hangups() -> Result<impl Stream<Item = ()> + Send + 'static> {
+    let mut hangup = listen(SignalKind::hangup())?;
+    Ok(stream::poll_fn(move |context| hangup.poll_recv(context)))
+}
+
+/// Whether the process that started davit set the signal to be ignored.
+fn is_ignored(kind: SignalKind) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & (1 << (kind.as_raw_value() - 1)) != 0)
 }
 
 fn listen(kind: SignalKind) -> Result<Signal> {

@@ -14,7 +14,7 @@ use super::rig::{Rig, files, marked, registry};
 /// All that a user can see of the agent: the kept versions, where each `current` leads, the commands, and any damage.
 fn picture(rig: &Rig) -> String {
     let (packages, agent) = (rig.packages(), "a".parse().unwrap());
-    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+    tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(async {
         let kept = Vec::from_iter(packages.list(None).await.unwrap().into_iter().map(|it| (it.dir, it.active)));
         let current =
             ["p", "q"].map(|package| rig.at(&format!("stored_packages/{package}/current")).canonicalize().ok());

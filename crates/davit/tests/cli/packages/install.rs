@@ -107,7 +107,7 @@ fn what_is_installed_already_needs_no_layer() {
     assert_eq!(rig.install("1 --json").ok().json()["changed"], true);
     assert_eq!(rig.active("p"), "1");
     rig.install("stable").ok();
-    assert_eq!(rig.stored("p"), ["1", "1"]);
+    assert_eq!(rig.stored("p"), ["1", "2"]);
 
     // An altered version is no source for another.
     rig.sandbox.write(rig.at("stored_packages/p/current/version"), "X");

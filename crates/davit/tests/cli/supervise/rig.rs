@@ -117,7 +117,7 @@ impl Rig {
     pub fn sign(&self, content: &[u8]) -> (Vec<u8>, String) {
         let key = PrivateKey::read(&self.sandbox.path("release.key"), || Ok(Vec::new())).unwrap();
         let blob = Blob { digest: Digest::of(content), path: None };
-        tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(blob.sign(key)).unwrap()
+        tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(blob.sign(key)).unwrap()
     }
 
     /// Serves `content` at `/VERSION.tar.gz`, and describes it, signed.

@@ -3,6 +3,7 @@ use std::path::PathBuf;
 
 use davit_base::{Result, units::HumanDuration};
 use davit_node::daemon::{self, DaemonConfig};
+use futures_util::StreamExt;
 
 use crate::{context::Context, trust_args::TrustArgs};
 
@@ -32,6 +33,7 @@ impl Args {
         let Self { socket, metrics_listen, webhook, interval, trust } = self;
         let node = context.services()?.without_progress().node();
         let own = DaemonConfig { socket, metrics_listen, webhook, interval, node: None };
-        daemon::run(node, own, trust.into(), crate::signals::stop_signal()?).await
+        let reloads = crate::signals::hangups()?.map(|()| Ok(context.services()?.without_progress().node()));
+        daemon::run(node, own, trust.into(), reloads, crate::signals::stop_signal()?).await
     }
 }

@@ -95,7 +95,7 @@ impl Args {
         let mut config = services.config.serve.clone();
         let host = services.host;
         let storage = self.storage.or(config.storage.take());
-        let storage = storage.unwrap_or_else(|| StorageLocation::Folder(host.state_dir.path().join("registry")));
+        let storage = storage.unwrap_or_else(|| StorageLocation::Folder(host.state_dir.registry_storage()));
         if let Some(Action::Gc(gc)) = self.action {
             if self.read_only {
                 return Err(Error::usage("a collection cannot be read-only").hint("use `serve gc --dry-run`"));

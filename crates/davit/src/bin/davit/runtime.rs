@@ -1,0 +1,61 @@
+//! Starts the async runtime, on a host that may limit threads and open files.
+
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{io, panic, process, thread};
+
+use davit_base::{Error, Result, task};
+use tokio::runtime::Builder;
+
+use crate::output::Output;
+
+/// A short command's workers only move bytes between sockets and channels. Its heavy work has threads of its own.
+const MAX_COMMAND_WORKERS: usize = 2;
+
+/// How long cancelled work on other threads gets to remove its temporary files.
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub fn run(is_service: bool, output: Output, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let mut builder = Builder::new_multi_thread();
+    builder.enable_all();
+    if !is_service {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(cores.min(MAX_COMMAND_WORKERS));
+    }
+
+    let (keep_parked, parked) = mpsc::channel::<()>();
+    let runtime = exit_on_panic(output, || {
+        let runtime = builder.build()?;
+        // tokio panics when it gets no thread for blocking work, unless it has one already. Then it queues the work,
+        // and `task::cancellable` reports the limit.
+        runtime.spawn_blocking(move || parked.recv());
+        Ok(runtime)
+    });
+    let runtime = runtime.map_err(explain)?;
+
+    let result = runtime.block_on(work);
+    drop(keep_parked);
+    runtime.shutdown_timeout(CLEANUP_TIMEOUT);
+    result
+}
+
+/// A starting tokio panics if it gets no thread, or no descriptor for signals, and can then hang as it unwinds.
+fn exit_on_panic<T>(output: Output, start: impl FnOnce() -> T) -> T {
+    let default_hook = panic::take_hook();
+    panic::set_hook(Box::new(move |_| {
+        let error = explain(io::Error::last_os_error());
+        output.fail(&error);
+        process::exit(error.kind().exit_status().into());
+    }));
+    let started = start();
+    panic::set_hook(default_hook);
+    started
+}
+
+fn explain(cause: io::Error) -> Error {
+    if cause.kind() == io::ErrorKind::WouldBlock {
+        return task::no_thread(cause);
+    }
+    let error = Error::storage(format!("cannot start: {cause}"));
+    error.hint("check the limits on open files and processes").with_source(cause)
+}
