@@ -11,6 +11,7 @@ mod disk;
 mod durability;
 mod engines;
 mod inspect;
+mod guides;
 mod instances;
 mod packages;
 mod publish;

@@ -1,0 +1,17 @@
+//! The manual's guides, each run from top to bottom as an ordinary user. `shipping` runs the guide to the services.
+
+use davit_testkit::Run;
+use davit_testkit::peers::in_repository;
+
+fn run_as_new_user(guide: &str) {
+    let sandbox = crate::sandbox();
+    let mut command = sandbox.program(in_repository("tools/run-guide"));
+    command.arg(in_repository(&format!("docs/guides/{guide}.md")));
+    command.arg(in_repository("tools/as-new-user")).arg(env!("CARGO_BIN_EXE_davit"));
+    Run::of(&mut command).ok();
+}
+
+#[test]
+fn getting_started() {
+    run_as_new_user("getting-started");
+}
