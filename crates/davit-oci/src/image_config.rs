@@ -54,7 +54,9 @@ impl ImageConfig {
         let is_image = match config.media_type.as_str() {
             media::CONFIG | media::DOCKER_CONFIG => true,
             // Registries of 2016 gave Docker the type of any blob for a config, and Docker wrote that down.
-            "application/octet-stream" | "" => manifest.media_type() == media::DOCKER_MANIFEST,
+            "application/octet-stream" | "application/json" | "text/html" | "" => {
+                manifest.media_type() == media::DOCKER_MANIFEST
+            }
             _ => false,
         };
         is_image.then_some(config)

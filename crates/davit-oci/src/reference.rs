@@ -162,8 +162,19 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
         Some(("oci", rest)) => parse_local(rest, Location::Layout),
         Some(("oci-archive", rest)) => parse_local(rest, Location::OciArchive),
         Some(("docker-archive", rest)) => parse_local(rest, Location::DockerArchive),
+        // skopeo's other transports. A port after the colon means that the word is a host's name.
+        Some(("docker-daemon" | "containers-storage", rest)) if !starts_with_port(rest) => {
+            Err("davit reaches a container engine only through docker-archive:FILE")
+        }
+        Some(("dir", rest)) if rest.contains('/') && !starts_with_port(rest) => {
+            Err("davit has no dir: format; for a folder, write oci:DIR")
+        }
         _ => parse_remote(text.strip_prefix("docker://").unwrap_or(text)),
     }
+}
+
+fn starts_with_port(text: &str) -> bool {
+    text.split('/').next().is_some_and(|port| port.parse::<u16>().is_ok())
 }
 
 /// `[HOST/]REPOSITORY[:TAG][@DIGEST]`
@@ -303,9 +314,20 @@ mod tests {
 
     #[test]
     fn malformed_references_are_refused() {
-        for text in
-            ["", "A/b", "a/../b", "a//b", "a:-x", "a@sha256:12", "https://r.example/a", "r.example:x/a", "oci:", "a._b"]
-        {
+        for text in [
+            "",
+            "A/b",
+            "a/../b",
+            "a//b",
+            "a:-x",
+            "a@sha256:12",
+            "https://r.example/a",
+            "r.example:x/a",
+            "oci:",
+            "a._b",
+            "docker-daemon:app",
+            "oci:-",
+        ] {
             assert!(text.parse::<Reference>().is_err(), "{text}");
         }
         assert!(!"me:secret@r.example/a".parse::<Reference>().unwrap_err().to_string().contains("secret"));

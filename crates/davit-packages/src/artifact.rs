@@ -11,7 +11,7 @@ pub enum Artifact {
 }
 
 /// What oras and its like call an archive. These need no annotation.
-const PLAIN_TYPES: [&str; 13] = [
+const PLAIN_TYPES: [&str; 15] = [
     media::LAYER_TAR,
     media::LAYER_GZIP,
     media::LAYER_ZSTD,
@@ -20,8 +20,10 @@ const PLAIN_TYPES: [&str; 13] = [
     "application/gzip",
     "application/tar",
     "application/tar+gzip",
+    "application/x-bzip2",
     "application/x-gzip",
     "application/x-tar",
+    "application/x-xz",
     "application/x-zip-compressed",
     "application/zip",
     "application/zstd",

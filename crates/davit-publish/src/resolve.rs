@@ -80,9 +80,11 @@ fn require_platform(reference: &Reference, actual: &Platform, wanted: &Platform)
 
 /// The platform in a manifest's config, if it names one.
 pub(crate) async fn config_platform(source: &dyn Source, manifest: &Manifest) -> Result<Option<Platform>> {
-    let is_json =
-        |config: &&Descriptor| config.media_type.ends_with("+json") && (3..=MAX_MANIFEST).contains(&config.size);
-    let Some(config) = manifest.config().filter(is_json) else { return Ok(None) };
+    let Some(config) = manifest.config() else { return Ok(None) };
+    let is_json = config.media_type.ends_with("+json") || manifest.is_container_image();
+    if !is_json || !(3..=MAX_MANIFEST).contains(&config.size) {
+        return Ok(None);
+    }
     let platform = davit_oci::json::from_slice::<Platform>(&read_blob(source, config, MAX_MANIFEST).await?).ok();
     Ok(platform.filter(|platform| !platform.os.is_empty() && !platform.architecture.is_empty()))
 }

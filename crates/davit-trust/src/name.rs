@@ -50,6 +50,8 @@ pub fn of_location(location: &Location) -> String {
 }
 
 pub fn on_disk(scheme: &str, path: &Path) -> String {
+    // `-` is stdin. As a file name it would fall under the rule for the working folder.
+    let path = if path == "-" { Path::new("/dev/stdin") } else { path };
     format!("{scheme}:{}", real(path).display())
 }
 

@@ -83,7 +83,12 @@ fn saved_part(
     }
     let mut saved = Vec::new();
     for child in manifest.manifests() {
-        saved.extend(saved_part(files, child, depth + 1, opened)?);
+        if !child.is_manifest() {
+            // BuildKit's cache lists blobs in its index.
+            saved.push(child.clone());
+        } else if let Some(part) = saved_part(files, child, depth + 1, opened)? {
+            saved.push(part);
+        }
     }
     if saved == manifest.manifests() {
         return Ok(Some(entry.clone()));

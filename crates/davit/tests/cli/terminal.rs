@@ -10,7 +10,7 @@ use std::os::unix::net::UnixStream;
 use davit_oci::{Descriptor, Digest, media};
 use davit_supervisor::opamp::messages::{ServerError, ServerToAgent};
 use davit_testkit::image::{Layout, host_platform};
-use davit_testkit::mock::{Mock, reply};
+use davit_testkit::mock::{Fault, Mock, reply};
 use davit_testkit::pki::Key;
 use davit_testkit::tar::{file, gzip, hardlink, tar};
 use davit_testkit::{Run, Sandbox, Server, eventually, serve, sigstore};
@@ -49,10 +49,10 @@ fn shows_it_tamed(sandbox: &Sandbox, args: &str, status: i32) -> Run {
 
 /// What a terminal gets that is the command's stdout and stderr.
 fn on_a_terminal(sandbox: &Sandbox, args: &str) -> String {
-    on_a_terminal_with(sandbox, args, "1")
+    on_a_terminal_with(sandbox, args, "1", 0)
 }
 
-fn on_a_terminal_with(sandbox: &Sandbox, args: &str, no_color: &str) -> String {
+fn on_a_terminal_with(sandbox: &Sandbox, args: &str, no_color: &str, columns: u16) -> String {
     let screen = File::options().read(true).write(true).custom_flags(libc::O_NOCTTY).open("/dev/ptmx").unwrap();
     #[allow(unsafe_code)]
     // SAFETY: neither call takes a pointer, and the second gives a descriptor that nothing else owns.
@@ -62,6 +62,8 @@ fn on_a_terminal_with(sandbox: &Sandbox, args: &str, no_color: &str) -> String {
         assert!(peer >= 0);
         File::from_raw_fd(peer)
     };
+    let size = rustix::termios::Winsize { ws_row: 24, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
+    rustix::termios::tcsetwinsize(&terminal, size).unwrap();
     let mut command = sandbox.command(args);
     command.env("TERM", "xterm").env("NO_COLOR", no_color).stdout(terminal.try_clone().unwrap()).stderr(terminal);
     let mut child = command.spawn().unwrap();
@@ -240,8 +242,31 @@ fn errors_and_warnings_have_colour_only_on_a_terminal_that_wants_it() {
     let sandbox = sandbox();
     Layout::new(sandbox.path("l")).image("v1", &[]);
     let args = "copy oci:l oci:out@sha256:0000000000000000000000000000000000000000000000000000000000000000";
-    let coloured = on_a_terminal_with(&sandbox, args, "");
+    let coloured = on_a_terminal_with(&sandbox, args, "", 0);
     assert!(coloured.contains("\x1b[33mwarning:\x1b[0m") && coloured.contains("\x1b[31merror:\x1b[0m"), "{coloured:?}");
     assert!(!on_a_terminal(&sandbox, args).contains("\x1b[31m"));
     assert!(!sandbox.davit(args).exits(1).stderr.contains('\x1b'));
+}
+
+#[test]
+fn progress_fits_the_terminal() {
+    let content = vec![b'x'; 2 << 20];
+    let layer = Descriptor::of(media::LAYER_TAR, &content);
+    let manifest = json!({"schemaVersion": 2, "config": Descriptor::of(media::EMPTY, b"{}"), "layers": [layer]});
+    let registry = Mock::new(move |request| {
+        if request.target.contains("/manifests/") {
+            return reply(200, manifest.to_string());
+        }
+        reply(200, &content).fault(Fault::Trickle(content.len() - 30))
+    });
+    for columns in [30, 60, 80] {
+        let shown = on_a_terminal_with(&sandbox(), &format!("pull {}/a:1", registry.address), "1", columns);
+        // Each redraw starts with an escape sequence, which ends at its first letter.
+        let texts = shown
+            .split('\x1b')
+            .map(|part| part.split_once(|c: char| c.is_ascii_alphabetic()).map_or(part, |(_, text)| text));
+        let bars = texts.flat_map(|text| text.split(['\r', '\n'])).filter(|line| line.contains("sha256:"));
+        let widest = bars.map(|line| line.trim_end().chars().count()).max();
+        assert!(widest.is_some_and(|widest| widest <= columns.into()), "{columns} columns: {shown:?}");
+    }
 }

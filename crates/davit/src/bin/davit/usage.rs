@@ -26,6 +26,9 @@ fn hint_for(word: &str) -> Option<&'static str> {
         "insecure-policy" | "policy" => {
             "leave it out: davit needs no policy.json, and takes its trust rules from --key or --trust-policy"
         }
+        "plain-http" => "loopback needs no flag; for another registry, set plain_http for it in the config file",
+        "authfile" | "registry-config" => "write --authfile, which holds for both sides",
+        "ca-file" => "write --ca-file, which holds for both sides",
         "oci-layout" => "write a layout as oci:DIR[:tag]",
         "format" => "use --json for JSON; a copy always keeps its manifest's format",
         "sign-by" | "sign-by-sigstore" | "sign-by-sigstore-private-key" => "sign the copy with `davit sign`",
