@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
 
 use davit_oci::{Descriptor, Digest, media};
@@ -267,6 +267,23 @@ fn progress_fits_the_terminal() {
             .map(|part| part.split_once(|c: char| c.is_ascii_alphabetic()).map_or(part, |(_, text)| text));
         let bars = texts.flat_map(|text| text.split(['\r', '\n'])).filter(|line| line.contains("sha256:"));
         let widest = bars.map(|line| line.trim_end().chars().count()).max();
-        assert!(widest.is_some_and(|widest| widest <= columns.into()), "{columns} columns: {shown:?}");
+        assert!(widest.is_some_and(|widest| widest <= usize::from(columns)), "{columns} columns: {shown:?}");
     }
+}
+
+#[test]
+fn lines_have_a_priority_only_when_stderr_is_the_journal() {
+    let sandbox = sandbox();
+    Layout::new(sandbox.path("l")).image("v1", &[vec![file("f", "x")]]);
+    let stderr_of = |flags: &str, is_journal: bool| {
+        let log = File::create(sandbox.path("log")).unwrap();
+        let metadata = log.metadata().unwrap();
+        let inode = if is_journal { metadata.ino() } else { 0 };
+        let mut command = sandbox.command(&format!("pull oci:l {flags}"));
+        Run::of(command.env("JOURNAL_STREAM", format!("{}:{inode}", metadata.dev())).stderr(log)).exits(5);
+        sandbox.read("log").lines().map(|line| line[..4].to_owned()).collect::<Vec<_>>()
+    };
+    assert_eq!(stderr_of("", true), ["<4>w", "<3>e", "<3>h"]);
+    assert_eq!(stderr_of("--json", true), ["<4>{", "<3>{"]);
+    assert_eq!(stderr_of("", false), ["warn", "erro", "hint"]);
 }

@@ -9,6 +9,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Wri
 use tracing_subscriber::{filter::Targets, prelude::*, registry::LookupSpan};
 
 use crate::context::GlobalArgs;
+use crate::journal;
 
 pub fn start(global: &GlobalArgs, service: bool) {
     // A service logs one level more by default.
@@ -41,7 +42,7 @@ where
     fn format_event(&self, context: &FmtContext<'_, S, N>, mut to: Writer<'_>, event: &Event<'_>) -> fmt::Result {
         let mut line = String::new();
         self.0.format_event(context, Writer::new(&mut line), event)?;
-        writeln!(to, "{}", printable_json(line.trim_end()))
+        writeln!(to, "{}{}", journal::priority(*event.metadata().level()), printable_json(line.trim_end()))
     }
 }
 
@@ -55,7 +56,9 @@ where
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, context: &FmtContext<'_, S, N>, mut to: Writer<'_>, event: &Event<'_>) -> fmt::Result {
-        if self.service {
+        to.write_str(journal::priority(*event.metadata().level()))?;
+        // The journal records the time itself.
+        if self.service && !journal::is_stderr() {
             write!(to, "{:.3} ", jiff::Timestamp::now())?;
         }
         to.write_str(&match *event.metadata().level() {

@@ -4,6 +4,7 @@ mod chain;
 mod cli;
 mod commands;
 mod context;
+mod journal;
 mod logging;
 mod output;
 mod password;

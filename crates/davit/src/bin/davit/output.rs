@@ -86,8 +86,10 @@ impl Output {
         } else {
             format!("{} {error}", style::error())
         };
+        let priority = crate::journal::priority(tracing::Level::ERROR);
+        let text: String = text.lines().map(|line| format!("{priority}{line}\n")).collect();
         // If stderr is closed, only the exit status can report the error.
-        let _ = writeln!(io::stderr(), "{text}");
+        let _ = io::stderr().write_all(text.as_bytes());
         ExitCode::from(status)
     }
 }
