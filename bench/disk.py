@@ -17,6 +17,7 @@ from link import Link
 FLOOR = "The floor: curl, decompress, write and sync each layer"
 DAVIT = "davit disk --key"
 LINK_BYTES_PER_SECOND = 100e6
+CONNECTION_BYTES_PER_SECOND = 25e6
 
 
 def each_layer(image: str, then: str) -> str:
@@ -58,6 +59,8 @@ def beside_the_floor(name: str, image: str, rounds: int, with_peers: bool) -> No
         FLOOR: each_layer(image, "> out/$0; sync out/$0"),
         DAVIT: davit_disk(image),
         "davit disk --key, with `keep_layers = false`": davit_disk(image, "--config", "lean.toml"),
+        "davit disk --key --stacked": davit_disk(image, "--stacked"),
+        "davit disk --key --verity": davit_disk(image, "--verity"),
     }
     timings = side_by_side(commands, rounds, reset)
     table(
@@ -88,6 +91,13 @@ def over_a_slow_link(name: str, address: str, rounds: int) -> None:
     )
 
 
+def with_each_connection_limited(name: str, address: str, rounds: int) -> None:
+    image = f"{Link(address, CONNECTION_BYTES_PER_SECOND, per_connection=True).address}/{name}:1"
+    commands = {"The floor, with one connection for each layer": each_layer(image, "> out/$0; sync out/$0")}
+    timings = side_by_side({**commands, DAVIT: davit_disk(image)}, rounds, reset)
+    table([f"`{name}` at 25 MB/s for each connection", "Seconds"], timings.items())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     known = "; ".join(f"{name}: {what}" for name, what in images.NAMES.items())
@@ -107,6 +117,8 @@ def main() -> None:
             beside_the_floor(name, image, options.rounds, is_usual and not options.floor_only)
             if is_usual:
                 over_a_slow_link(name, address, options.rounds)
+            if name == "single":
+                with_each_connection_limited(name, address, options.rounds)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@
 use std::io::{self, Write};
 
 use bzip2::write::BzEncoder;
+use davit_base::task;
 use flate2::{Compress, Crc, FlushCompress};
 use lzma_rust2::{XzOptions, XzWriter};
 
@@ -100,11 +101,10 @@ impl<W: Write> Gzip<W> {
 
     fn drain(&mut self) -> io::Result<()> {
         std::thread::scope(|scope| {
-            let workers: Vec<_> = self.pending.chunks(BLOCK).map(|block| scope.spawn(|| deflate(block))).collect();
+            let workers: Vec<_> =
+                self.pending.chunks(BLOCK).map(|block| task::spawn_or_run(scope, || deflate(block))).collect();
             self.checksum.update(&self.pending);
-            workers.into_iter().try_for_each(|worker| {
-                self.output.write_all(&worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
-            })
+            workers.into_iter().try_for_each(|worker| self.output.write_all(&worker.join()?))
         })?;
         self.pending.clear();
         Ok(())

@@ -15,4 +15,4 @@ pub use decode::{Compression, Decoder, decode};
 pub use encode::{Encoder, encode};
 pub use entry::{Entry, Kind, Time, shown};
 pub use extract::{Extractor, Writeback};
-pub use limits::{Budget, LimitExceeded, Limits};
+pub use limits::{Budget, LimitExceeded, Limits, Spent};

@@ -15,14 +15,26 @@ pub struct Limits {
 
 /// What is left of the limits. Clones share it, so the layers of one image draw on one budget.
 #[derive(Clone, Debug)]
-pub struct Budget(Arc<Spent>);
-
-#[derive(Debug)]
-struct Spent {
+pub struct Budget {
     limits: Limits,
+    total: Arc<Counters>,
+    /// The part of the total that was spent through this budget and its clones. See [`Budget::share`].
+    own: Arc<Counters>,
+}
+
+#[derive(Debug, Default)]
+struct Counters {
     entries: AtomicU64,
     bytes: AtomicU64,
     metadata: AtomicU64,
+}
+
+/// What one archive took of a budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Spent {
+    pub entries: u64,
+    pub bytes: u64,
+    pub metadata: u64,
 }
 
 /// The bytes of names, link targets, attributes and sparse maps that one entry may have on average. Callers keep
@@ -52,10 +64,15 @@ impl fmt::Display for LimitExceeded {
 
 impl std::error::Error for LimitExceeded {}
 
-fn spend(counter: &AtomicU64, amount: u64, limit: u64, exceeded: fn(u64) -> LimitExceeded) -> Result<()> {
-    let add = |spent: u64| Some(spent.saturating_add(amount));
-    let (Ok(before) | Err(before)) = counter.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
-    if before.saturating_add(amount) > limit {
+/// Adds to a counter without overflow, and returns the sum.
+fn add(counter: &AtomicU64, amount: u64) -> u64 {
+    let sum = |spent: u64| Some(spent.saturating_add(amount));
+    let (Ok(before) | Err(before)) = counter.fetch_update(Ordering::Relaxed, Ordering::Relaxed, sum);
+    before.saturating_add(amount)
+}
+
+fn check(spent: u64, limit: u64, exceeded: fn(u64) -> LimitExceeded) -> Result<()> {
+    if spent > limit {
         return Err(Error::invalid(exceeded(limit)).with_source(exceeded(limit)));
     }
     Ok(())
@@ -63,25 +80,53 @@ fn spend(counter: &AtomicU64, amount: u64, limit: u64, exceeded: fn(u64) -> Limi
 
 impl Budget {
     pub fn new(limits: Limits) -> Self {
-        Self(Arc::new(Spent { limits, entries: 0.into(), bytes: 0.into(), metadata: 0.into() }))
+        Self { limits, total: Arc::default(), own: Arc::default() }
+    }
+
+    /// A budget that draws on this one, and whose [`Budget::spent`] starts at zero.
+    #[must_use]
+    pub fn share(&self) -> Self {
+        Self { own: Arc::default(), ..self.clone() }
+    }
+
+    pub fn spent(&self) -> Spent {
+        Spent {
+            entries: self.own.entries.load(Ordering::Relaxed),
+            bytes: self.own.bytes.load(Ordering::Relaxed),
+            metadata: self.own.metadata.load(Ordering::Relaxed),
+        }
     }
 
     /// Whether the limit on entries or bytes has been passed.
     pub fn is_exceeded(&self) -> bool {
-        let Spent { limits, entries, bytes, .. } = &*self.0;
-        entries.load(Ordering::Relaxed) > limits.entries || bytes.load(Ordering::Relaxed) > limits.bytes
+        self.total.entries.load(Ordering::Relaxed) > self.limits.entries
+            || self.total.bytes.load(Ordering::Relaxed) > self.limits.bytes
+    }
+
+    /// Spends what an archive took when it was read before.
+    pub fn spend(&self, spent: Spent) -> Result<()> {
+        self.spend_entries(spent.entries)?;
+        self.spend_bytes(spent.bytes)?;
+        self.spend_metadata(spent.metadata)
     }
 
     pub fn spend_entry(&self) -> Result<()> {
-        spend(&self.0.entries, 1, self.0.limits.entries, LimitExceeded::Entries)
+        self.spend_entries(1)
+    }
+
+    fn spend_entries(&self, entries: u64) -> Result<()> {
+        add(&self.own.entries, entries);
+        check(add(&self.total.entries, entries), self.limits.entries, LimitExceeded::Entries)
     }
 
     pub fn spend_bytes(&self, bytes: u64) -> Result<()> {
-        spend(&self.0.bytes, bytes, self.0.limits.bytes, LimitExceeded::Bytes)
+        add(&self.own.bytes, bytes);
+        check(add(&self.total.bytes, bytes), self.limits.bytes, LimitExceeded::Bytes)
     }
 
     pub fn spend_metadata(&self, bytes: u64) -> Result<()> {
-        let limit = self.0.limits.entries.saturating_mul(METADATA_PER_ENTRY).saturating_add(METADATA_BASE);
-        spend(&self.0.metadata, bytes, limit, LimitExceeded::Metadata)
+        let limit = self.limits.entries.saturating_mul(METADATA_PER_ENTRY).saturating_add(METADATA_BASE);
+        add(&self.own.metadata, bytes);
+        check(add(&self.total.metadata, bytes), limit, LimitExceeded::Metadata)
     }
 }

@@ -20,7 +20,7 @@ pub enum AccountKind {
 }
 
 /// Looks a name up in the image's `/etc/passwd` or `/etc/group`.
-pub type LookUp<'a> = dyn FnMut(&str, AccountKind) -> Result<Option<u32>> + 'a;
+pub type LookUp<'a> = dyn FnMut(&str, AccountKind) -> Option<u32> + 'a;
 
 /// The derived order is the one that the kernel demands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,7 +65,7 @@ impl AclEntry {
             Err(_) => {
                 let kind = if tag == GROUP { AccountKind::Group } else { AccountKind::User };
                 // Leaving the entry out could give that user the wider rights of everybody else.
-                look_up(name, kind)?.ok_or_else(|| {
+                look_up(name, kind).ok_or_else(|| {
                     let name = shown(name.as_bytes());
                     Error::invalid(format!("its ACL names {name}, which the image's /etc/passwd or /etc/group lacks"))
                 })?
@@ -172,7 +172,7 @@ mod tests {
 
     fn parse(text: &str) -> Result<Acl> {
         Acl::from_text(text.as_bytes(), &mut |name, kind| {
-            Ok((name == "joe").then_some(if kind == AccountKind::Group { 20 } else { 10 }))
+            (name == "joe").then_some(if kind == AccountKind::Group { 20 } else { 10 })
         })
     }
 

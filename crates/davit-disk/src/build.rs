@@ -1,124 +1,209 @@
-//! The pipeline from layer blobs to a finished file system.
+//! The pipeline from an admitted image to finished file systems.
 //!
-//! Downloads run as futures, largest layer first, and each is hashed and written to the blob cache on its way. A thread
-//! for each follows the growing blob, inflates it, and writes its files' data to their final blocks. Nothing that they
-//! write counts until every digest has matched: the caller commits the file only after this returns.
+//! A layer that has an index and a donor is neither downloaded nor inflated. The other downloads run as futures, largest
+//! layer first, and each is hashed and written to the blob cache on its way, while the [`Job`] follows the growing blobs.
+//! Nothing that the job writes counts until every digest has matched: the caller commits the files only afterwards.
 
 use std::cmp::Reverse;
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
 
 use davit_archive::{Budget, Limits};
-use davit_base::progress::Event;
-use davit_base::task::{self, Cancel};
-use davit_base::{Error, ErrorKind, Result};
-use davit_ext4::{Image, Options, Sizing, Stripes, Summary, WrittenBlocks};
-use davit_oci::{Descriptor, Source, resolve};
-use davit_store::BlobReader;
-use davit_store::durable::{self, Staged};
+use davit_base::progress::{Event, Stage};
+use davit_base::{Result, task};
+use davit_ext4::Sizing;
+use davit_host::Host;
+use davit_oci::{Digest, Platform, Source, resolve};
+use davit_store::durable;
 use davit_trust::Admitted;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use crate::attributes::DroppedXattrs;
-use crate::device::{FileDevice, ext4_error};
-use crate::flatten::Flattener;
-use crate::key::identity;
-use crate::layer::{self, Changes};
-use crate::scheduler::LayerScheduler;
-use crate::whiteout_hints::WhiteoutHints;
-use crate::{DiskConfig, DiskKey, FORMAT_VERSION, Meta, Request, image, pull_failed};
-use davit_host::Host;
-
-/// Layers that are downloaded at once, and as many are unpacked at once. Each takes about 3 MiB.
-const PARALLEL_LAYERS: usize = 6;
+use crate::index::{LayerIndex, StagedIndex};
+use crate::job::{BuiltDisk, DiskPlan, Job};
+use crate::replay::{Donor, NotReplayable};
+use crate::unpack::layers_in_flight;
+use crate::{DiskConfig, DiskKey, DiskSummary, Meta, Process, Request, image, parallel, pull_failed, stack};
 
 /// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
 /// and a layer that just cleans up tells which files of the others need not reach the storage.
 const TINY_LAYER_BYTES: u64 = 256 << 10;
 
-/// A disk has this share of the blocks and inodes that it uses, and at least this size.
+/// A disk has this share of the blocks and inodes that it uses. A stacked disk is never written to, but the spare blocks
+/// are holes, and they save moving the data of uneven lanes.
 const HEADROOM_PERCENT: u64 = 120;
-const MIN_DISK_BYTES: u64 = 512 << 20;
+const MIN_FLAT_DISK_BYTES: u64 = 512 << 20;
+const MIN_STACKED_DISK_BYTES: u64 = 1 << 20;
 
-/// Fills `staged`, and leaves syncing it to the caller.
-pub async fn build(
-    host: &Host,
-    limits: &DiskConfig,
-    source: Arc<dyn Source>,
-    admitted: &Admitted,
-    request: &Request,
-    staged: Staged,
-) -> Result<(Staged, Meta)> {
-    let manifest = admitted.manifest();
-    let key = DiskKey::new(admitted, request)?;
-    let config = image::check(manifest)?;
-    let budget = Budget::new(Limits { entries: limits.max_entries, bytes: limits.max_unpacked_bytes.0 });
-    // No layer is much larger packed than unpacked, so this refuses a huge image before its download.
-    let packed = manifest.layers().iter().fold(0, |sum, layer| layer.size.saturating_add(sum));
-    Budget::new(Limits { entries: 0, bytes: limits.max_unpacked_bytes.0 })
-        .spend_bytes(packed)
-        .map_err(|error| error.context(&key.digest))?;
+/// One build of an image's flat disk, or of the disks that its stack lacks.
+pub struct Build<'a> {
+    pub host: &'a Host,
+    pub config: &'a DiskConfig,
+    pub source: Arc<dyn Source>,
+    pub admitted: &'a Admitted,
+    pub request: &'a Request,
+    /// An existing folder in which the disks are staged.
+    pub folder: &'a Path,
+    /// Earlier disks that hold some of the image's layers, in the order in which to try them.
+    pub donors: Vec<Donor>,
+    /// The keys of the stack's disks that exist already.
+    pub cached_parts: HashSet<Digest>,
+    /// Whether to index the layers that are inflated. An index is of use only while a disk with its layer is cached.
+    pub index_layers: bool,
+}
 
-    let mut order: Vec<(usize, &Descriptor)> = manifest.layers().iter().enumerate().collect();
-    order.sort_by_key(|(_, layer)| (layer.size > TINY_LAYER_BYTES, Reverse(layer.size)));
-    let blobs = host.blobs().keeping(limits.keep_layers);
-    let mut readers = Vec::new();
-    let mut downloads = Vec::new();
-    for (index, layer) in order {
-        let (reader, download) = blobs.follow(Arc::clone(&source), layer);
-        readers.push((index, reader));
-        downloads.push(download);
+/// The results of a build. Syncing and naming them is left to the caller.
+pub struct Built {
+    /// The flat disk, or one entry for each part of the stack, which is `None` if that part was cached.
+    pub disks: Vec<Option<BuiltDisk>>,
+    pub indexes: Vec<StagedIndex>,
+    key: DiskKey,
+    platform: Platform,
+    process: Process,
+    dropped_xattrs: Vec<String>,
+}
+
+impl Built {
+    /// The metadata of the flat disk or of the whole stack, whose `summary` this is.
+    pub fn meta(&self, summary: DiskSummary) -> Meta {
+        Meta {
+            rootdisk_key: self.key.hex(),
+            resolved_digest: self.key.digest.clone(),
+            rootdisk_format_version: self.key.format_version().to_owned(),
+            filesystem_type: "ext4".to_owned(),
+            size_bytes: summary.size_bytes,
+            used_bytes: summary.used_bytes,
+            inodes: summary.inodes,
+            checksum: summary.checksum,
+            built_at: jiff::Timestamp::now(),
+            platform: self.platform.clone(),
+            process: self.process.clone(),
+            dropped_xattrs: self.dropped_xattrs.clone(),
+            process_version: image::PROCESS_VERSION,
+        }
     }
-    let job = Job {
-        layers: manifest.layers().to_vec(),
-        budget,
-        sizing: key.size.map_or(
-            Sizing::Fit { percent: HEADROOM_PERCENT, min: MIN_DISK_BYTES, max: limits.max_size.0 },
-            Sizing::Exactly,
-        ),
-        identity: identity(&key.hex()),
-        whiteout_hints: WhiteoutHints::default(),
-        scheduler: LayerScheduler::new(
-            manifest.layers().len(),
-            std::thread::available_parallelism().map_or(PARALLEL_LAYERS, usize::from),
-        ),
-    };
-    host.progress.send(Event::Stage(davit_base::progress::Stage::BuildingDisk));
-    let ((), (platform, process), (), (staged, built)) = tokio::try_join!(
-        // First, so that a failed download is reported as itself, and not as its reader saw it.
-        biased;
-        async { stream::iter(downloads).buffer_unordered(PARALLEL_LAYERS).try_collect().await.map_err(pull_failed) },
-        async {
-            let (platform, process) = image::read_config(host, &*source, config).await?;
-            request.check_platform(&platform).map(|()| (platform, process))
-        },
-        keep_manifests(host, &*source, admitted),
-        task::cancellable(move |cancel| job.run(&staged, readers, &cancel).map(|built| (staged, built))),
-    )?;
-    let dropped_xattrs: Vec<String> = built.dropped.0.into_iter().collect();
-    if !dropped_xattrs.is_empty() {
-        tracing::warn!(
-            "left out extended attributes of the machine that built the image: {}",
-            dropped_xattrs.join(", ")
-        );
+}
+
+impl Build<'_> {
+    pub async fn run(&self) -> Result<Built> {
+        let manifest = self.admitted.manifest();
+        image::check(manifest)?;
+        // No layer is much larger packed than unpacked, so this refuses a huge image before its download.
+        let packed = manifest.layers().iter().fold(0, |sum, layer| layer.size.saturating_add(sum));
+        self.new_budget().spend_bytes(packed).map_err(|error| error.context(manifest.digest()))?;
+
+        self.host.progress.send(Event::Stage(Stage::BuildingDisk));
+        let mut must_inflate = HashSet::new();
+        loop {
+            let error = match self.attempt(&must_inflate).await {
+                Ok(built) => return Ok(built),
+                Err(error) => error,
+            };
+            let Some(NotReplayable(layers)) = error.find() else { return Err(error) };
+            tracing::info!("{error}; inflating it");
+            must_inflate.extend(layers);
+        }
     }
-    let Summary { size, used_bytes, inodes, moved_bytes } = built.summary;
-    tracing::info!(resolved_digest = %key.digest, size, used_bytes, inodes, moved_bytes, "built a root disk");
-    let meta = Meta {
-        rootdisk_key: key.hex(),
-        resolved_digest: key.digest,
-        rootdisk_format_version: FORMAT_VERSION.to_owned(),
-        filesystem_type: "ext4".to_owned(),
-        size_bytes: size,
-        used_bytes,
-        inodes,
-        checksum: built.checksum,
-        built_at: jiff::Timestamp::now(),
-        platform,
-        process,
-        process_version: image::PROCESS_VERSION,
-        dropped_xattrs,
-    };
-    Ok((staged, meta))
+
+    fn new_budget(&self) -> Budget {
+        Budget::new(Limits { entries: self.config.max_entries, bytes: self.config.max_unpacked_bytes.0 })
+    }
+
+    async fn attempt(&self, must_inflate: &HashSet<usize>) -> Result<Built> {
+        let manifest = self.admitted.manifest();
+        let key = DiskKey::new(self.admitted, self.request)?;
+        let job = self.job(&key);
+        let indexes = self.load_indexes(&job, must_inflate).await?;
+
+        let mut missing: Vec<_> = manifest.layers().iter().enumerate().collect();
+        missing.retain(|(place, _)| indexes[*place].is_none());
+        missing.sort_by_key(|(_, layer)| (layer.size > TINY_LAYER_BYTES, Reverse(layer.size)));
+        let blobs = self.host.blobs().keeping(self.config.keep_layers);
+        let mut readers = Vec::new();
+        let mut downloads = Vec::new();
+        for (place, layer) in missing {
+            let (reader, download) = blobs.follow(Arc::clone(&self.source), layer);
+            readers.push((place, if self.config.keep_layers { reader.dropping_pages() } else { reader }));
+            downloads.push(download);
+        }
+
+        let ((), (platform, process), (), output) = tokio::try_join!(
+            // First, so that a failed download is reported as itself, and not as its reader saw it.
+            biased;
+            async { stream::iter(downloads).buffer_unordered(layers_in_flight()).try_collect().await.map_err(pull_failed) },
+            self.read_config(),
+            keep_manifests(self.host, &*self.source, self.admitted),
+            task::cancellable(move |cancel| job.run(indexes, readers, &cancel)),
+        )?;
+
+        let dropped_xattrs: Vec<String> = output.dropped.0.into_iter().collect();
+        if !dropped_xattrs.is_empty() {
+            let names = dropped_xattrs.join(", ");
+            tracing::warn!("left out extended attributes of the machine that built the image: {names}");
+        }
+        Ok(Built { disks: output.disks, indexes: output.indexes, key, platform, process, dropped_xattrs })
+    }
+
+    async fn read_config(&self) -> Result<(Platform, Process)> {
+        let config = image::check(self.admitted.manifest())?;
+        let (platform, process) = image::read_config(self.host, &*self.source, config).await?;
+        self.request.check_platform(&platform)?;
+        Ok((platform, process))
+    }
+
+    fn job(&self, key: &DiskKey) -> Job {
+        let layers = self.admitted.manifest().layers();
+        let plan_part = |part: stack::Part| DiskPlan {
+            is_wanted: !self.cached_parts.contains(&part.key),
+            layers: part.layers,
+            key: part.key.hex().to_owned(),
+        };
+        let disks = if key.stacked {
+            stack::parts(layers).into_iter().map(plan_part).collect()
+        } else {
+            vec![DiskPlan { layers: 0..layers.len(), key: key.hex(), is_wanted: true }]
+        };
+        let min = if key.stacked { MIN_STACKED_DISK_BYTES } else { MIN_FLAT_DISK_BYTES };
+        let fit = Sizing::Fit { percent: HEADROOM_PERCENT, min, max: self.config.max_size.0 };
+        Job {
+            image: key.digest.clone(),
+            layers: layers.to_vec(),
+            disks,
+            stacked: key.stacked,
+            verity: self.request.verity,
+            sizing: key.size.map_or(fit, Sizing::Exactly),
+            budget: self.new_budget(),
+            donors: self.donors.clone(),
+            folder: self.folder.to_owned(),
+            index_dir: self.index_layers.then(|| self.host.state_dir.clone()),
+        }
+    }
+
+    /// Returns the index of each layer that can be replayed, and makes the folders for the indexes of the others.
+    async fn load_indexes(&self, job: &Job, must_inflate: &HashSet<usize>) -> Result<Vec<Option<LayerIndex>>> {
+        let mut layers = Vec::new();
+        for (place, layer) in job.layers.iter().enumerate() {
+            let has_donor = self.donors.iter().any(|donor| donor.lanes.contains(&layer.digest));
+            layers.push((layer.clone(), has_donor && !must_inflate.contains(&place)));
+        }
+
+        let state_dir = self.host.state_dir.clone();
+        let index_layers = self.index_layers;
+        task::blocking(move || {
+            if index_layers {
+                let paths = layers.iter().map(|(layer, _)| state_dir.layer_index(&layer.digest));
+                let folders: HashSet<_> = paths.map(|path| durable::parent(&path).to_owned()).collect();
+                for folder in folders {
+                    durable::create_dir_all(&folder)?;
+                    durable::sweep(&folder)?;
+                }
+            }
+            parallel::map(layers, parallel::cores(), |(layer, may_replay)| {
+                Ok(if may_replay { LayerIndex::load(&state_dir, &layer) } else { None })
+            })
+        })
+        .await
+    }
 }
 
 /// Caches the manifests from the one that was named down to the image's, so that their digests resolve offline.
@@ -135,95 +220,4 @@ pub async fn keep_manifests(host: &Host, source: &dyn Source, admitted: &Admitte
         host.blobs().put_manifest(manifest).await?;
     }
     Ok(())
-}
-
-struct Job {
-    layers: Vec<Descriptor>,
-    budget: Budget,
-    sizing: Sizing,
-    identity: [u8; 32],
-    whiteout_hints: WhiteoutHints,
-    scheduler: LayerScheduler,
-}
-
-struct Built {
-    summary: Summary,
-    checksum: String,
-    dropped: DroppedXattrs,
-}
-
-impl Job {
-    fn run(&self, staged: &Staged, readers: Vec<(usize, BlobReader)>, cancel: &Cancel) -> Result<Built> {
-        let spool = Staged::file_in(durable::parent(staged.path()))?;
-        let disk = FileDevice::new(staged);
-        let spool = FileDevice::temporary(&spool);
-        let image =
-            Image::new(&disk, &spool, Stripes::new(&self.layers.iter().map(|layer| layer.size).collect::<Vec<_>>()));
-        let stoppers: Vec<_> = readers.iter().map(|(_, reader)| reader.stopper()).collect();
-        let queue = Mutex::new(readers.into_iter());
-        let mut flattener = Flattener::new(self.budget.clone());
-        let mut written = Vec::new();
-        let mut dropped = DroppedXattrs::default();
-        std::thread::scope(|scope| {
-            let (sender, results) = mpsc::channel();
-            for _ in 0..PARALLEL_LAYERS.min(self.layers.len()) {
-                let sender = sender.clone();
-                let queue = &queue;
-                let image = &image;
-                scope.spawn(move || {
-                    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-                    std::iter::from_fn(next).try_for_each(|(index, blob)| {
-                        sender.send((index, self.unpack(image, index, blob, cancel))).ok()
-                    })
-                });
-            }
-            drop(sender);
-            // Each layer is applied as soon as those below it are, while larger ones above are still being read.
-            let mut waiting = std::collections::HashMap::new();
-            let flattened = results.into_iter().try_for_each(|(index, result)| {
-                waiting.insert(index, result.map_err(|error| self.in_layer(index, error))?);
-                while let Some((mut changes, lane)) = waiting.remove(&written.len()) {
-                    std::mem::take(&mut changes.dropped.0).into_iter().for_each(|name| dropped.add(name));
-                    flattener.apply(changes, cancel).map_err(|error| self.in_layer(written.len(), error))?;
-                    written.push(lane);
-                }
-                Ok(())
-            });
-            flattened.inspect_err(|_: &Error| stoppers.iter().for_each(|stop| stop()))
-        })?;
-        tracing::debug!("unpacked every layer");
-        let options = Options { sizing: self.sizing, identity: self.identity, label: "rootfs" };
-        let summary = image.finish(flattener.finish(&image)?, written, &options).map_err(ext4_error)?;
-        Ok(Built { summary, checksum: disk.checksum(summary.size), dropped })
-    }
-
-    fn unpack(
-        &self,
-        image: &Image<'_>,
-        index: usize,
-        mut blob: BlobReader,
-        cancel: &Cancel,
-    ) -> Result<(Changes, WrittenBlocks)> {
-        let likely_deleted = |path: &[u8]| self.whiteout_hints.is_hidden(index, path);
-        let scheduled = self.scheduler.schedule(index, self.layers[index].size, &mut blob);
-        let read = layer::read(scheduled, image.lane(index), self.budget.clone(), likely_deleted, cancel);
-        read.inspect(|(changes, _)| self.whiteout_hints.record(index, &changes.whiteouts)).map_err(|error| match error
-            .kind()
-        {
-            // Bytes that were altered on the way look like a damaged archive long before the digest tells.
-            ErrorKind::InvalidContent if !self.budget.is_exceeded() => blob.finish().err().unwrap_or(error),
-            _ => error,
-        })
-    }
-
-    fn in_layer(&self, index: usize, error: Error) -> Error {
-        let error = error.context(format_args!("layer {}", self.layers[index].digest));
-        match error.kind() {
-            ErrorKind::InvalidContent if self.budget.is_exceeded() => {
-                error.hint("if the image is really that large, raise `max_entries` or `max_unpacked_bytes` under [disk] in davit.toml")
-            }
-            ErrorKind::Verification | ErrorKind::Network | ErrorKind::NotFound | ErrorKind::Denied => pull_failed(error),
-            _ => error,
-        }
-    }
 }

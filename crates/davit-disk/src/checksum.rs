@@ -5,52 +5,49 @@
 //! `xxh3-blocks:` and the SHA-256 of: the file's length, then for each run of 1024 blocks whose values are not all 0,
 //! the run's number and its values. All have 64 bits, little-endian.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::LazyLock;
 
-use davit_base::{IoContext, Result};
-use davit_ext4::BLOCK;
+use davit_base::{Error, IoContext, Result};
+use davit_ext4::{BLOCK, BLOCK_BYTES};
 use davit_oci::Hasher;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
-const RUN: u64 = 1024;
-const BLOCK_BYTES: u64 = BLOCK as u64;
+use crate::block_hashes::{BlockHashes, PAGE};
+
+/// One block's value.
+pub(crate) type BlockSum = [u8; 8];
 
 static OF_ZEROS: LazyLock<u64> = LazyLock::new(|| XxHash3_64::oneshot(&[0; BLOCK]));
 
-#[derive(Default)]
-pub(super) struct BlockSums(Mutex<BTreeMap<u64, Vec<[u8; 8]>>>);
+pub(crate) fn block_sums(bytes: &[u8]) -> Vec<BlockSum> {
+    bytes.chunks(BLOCK).map(|block| (XxHash3_64::oneshot(block) ^ *OF_ZEROS).to_le_bytes()).collect()
+}
+
+pub(crate) struct BlockSums(pub BlockHashes<8>);
+
+impl Default for BlockSums {
+    fn default() -> Self {
+        Self(BlockHashes::new([0; 8]))
+    }
+}
 
 impl BlockSums {
     pub fn written(&self, offset: u64, bytes: &[u8]) {
-        let values: Vec<u64> = bytes.chunks(BLOCK).map(|block| XxHash3_64::oneshot(block) ^ *OF_ZEROS).collect();
-        self.set(offset, values.into_iter());
-    }
-
-    pub fn erased(&self, offset: u64, length: u64) {
-        self.set(offset, (0..length / BLOCK_BYTES).map(|_| 0));
-    }
-
-    fn set(&self, offset: u64, values: impl Iterator<Item = u64>) {
-        let mut runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        for (block, value) in (offset / BLOCK_BYTES..).zip(values) {
-            let run = runs.entry(block / RUN).or_insert_with(|| (0..RUN).map(|_| [0; 8]).collect());
-            run[(block % RUN) as usize] = value.to_le_bytes();
-        }
+        self.0.set(offset / BLOCK_BYTES, block_sums(bytes));
     }
 
     /// Returns the checksum of a file of `size` bytes. What was written beyond it does not count.
     pub fn finish(&self, size: u64) -> String {
-        self.erased(size, size.next_multiple_of(RUN * BLOCK_BYTES) - size);
+        let blocks = size.div_ceil(BLOCK_BYTES);
+        self.0.erase(blocks..blocks.next_multiple_of(PAGE));
         let mut hasher = Hasher::default();
         hasher.update(&size.to_le_bytes());
-        let runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        for (number, values) in runs.range(..size.div_ceil(RUN * BLOCK_BYTES)) {
+        for (number, values) in self.0.pages().range(..blocks.div_ceil(PAGE)) {
             if values.iter().any(|value| *value != [0; 8]) {
                 hasher.update(&number.to_le_bytes());
                 hasher.update(values.as_flattened());
@@ -58,6 +55,26 @@ impl BlockSums {
         }
         format!("xxh3-blocks:{}", hasher.finish().hex())
     }
+}
+
+/// Passes the blocks of a cached disk that are not zeros to `each`, and returns the disk's length. Fails at the end
+/// unless the disk has the checksum `expected`.
+pub fn read_checked(
+    file: &File,
+    path: &Path,
+    expected: &str,
+    mut each: impl FnMut(u64, &[u8]) -> Result<()>,
+) -> Result<u64> {
+    let sums = BlockSums::default();
+    let size = for_each_stored(file, path, |offset, bytes| {
+        sums.written(offset, bytes);
+        each(offset, bytes)
+    })?;
+    if sums.finish(size) != expected {
+        let error = Error::storage(format!("the cached disk {} is damaged", path.display()));
+        return Err(error.hint("run `davit cache check --repair`"));
+    }
+    Ok(size)
 }
 
 /// The checksum of a disk as it is now.
@@ -72,7 +89,7 @@ pub fn of_file(path: &Path) -> Result<String> {
 }
 
 /// Reads the blocks of a file that are neither holes nor all zeros, and returns its length.
-pub fn for_each_stored(file: &File, path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<u64> {
+pub(crate) fn for_each_stored(file: &File, path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<u64> {
     let size = file.metadata().at("inspect", path)?.len();
     let mut buffer = vec![0; 128 * BLOCK];
     let mut offset = 0;

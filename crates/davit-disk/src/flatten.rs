@@ -4,29 +4,30 @@
 //! entries follow in their order. A symbolic link on the way to an entry is followed within the tree, where no path
 //! can lead out, and one at the end of the path is replaced.
 
-use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use davit_archive::{Budget, shown};
 use davit_base::task::Cancel;
 use davit_base::{Error, Result};
-use davit_ext4::{Attributes, Content, Image, Node, NodeId, Time, Tree};
+use davit_ext4::{Attributes, Content, Node, NodeId, Time, Tree};
 
-use crate::acl::{AccountKind, Acl};
+use crate::acl::{AccountKind, Acl, LookUp};
 use crate::attributes::{TextAcl, set_acl};
 use crate::device::ext4_error;
 use crate::layer::{Addition, AdditionKind, Changes, WHITEOUT, Whiteout};
+use crate::layer_data::LayerData;
 use crate::path::{ImagePath, ancestors, split};
 
 /// The names that links may add to one path. It ends a loop, and bounds the work for each entry.
 const MAX_LINK_NAMES: usize = 255;
 
 /// How much of `/etc/passwd` or `/etc/group` is searched.
-const MAX_ACCOUNTS: usize = 16 << 20;
+const MAX_ACCOUNTS: u64 = 16 << 20;
 
 pub struct Flattener {
     tree: Tree,
     budget: Budget,
+    layer_starts: LayerStarts,
     /// ACLs in text form, keyed by node, since a later entry for a directory replaces its attributes.
     acls: BTreeMap<NodeId, PendingAcls>,
     /// The directory of the last entry, unless a link led there. Entries mostly come folder by folder.
@@ -36,6 +37,29 @@ pub struct Flattener {
 struct PendingAcls {
     path: ImagePath,
     acls: Box<[TextAcl]>,
+    /// The node's attributes without them.
+    attributes: Attributes,
+}
+
+impl PendingAcls {
+    fn resolve(&self, look_up: &mut LookUp<'_>) -> Result<Attributes> {
+        let mut attributes = self.attributes.clone();
+        for TextAcl { name, text } in &self.acls {
+            set_acl(&mut attributes, name, &Acl::from_text(text, look_up)?)?;
+        }
+        Ok(attributes)
+    }
+}
+
+/// The index of each layer's first node.
+#[derive(Clone, Default)]
+pub struct LayerStarts(Vec<usize>);
+
+impl LayerStarts {
+    /// The layer that added a node.
+    pub fn layer_of(&self, id: NodeId) -> usize {
+        self.0.partition_point(|start| *start <= id.index()).saturating_sub(1)
+    }
 }
 
 /// Where a path leads: the last directory that exists, and the names that are missing below it.
@@ -100,10 +124,18 @@ fn find(tree: &Tree, path: &[u8]) -> Option<NodeId> {
 
 impl Flattener {
     pub fn new(budget: Budget) -> Self {
-        Self { tree: Tree::default(), budget, acls: Default::default(), recent: None }
+        Self {
+            tree: Tree::default(),
+            budget,
+            layer_starts: LayerStarts::default(),
+            acls: Default::default(),
+            recent: None,
+        }
     }
 
     pub fn apply(&mut self, mut changes: Changes, cancel: &Cancel) -> Result<()> {
+        self.layer_starts.0.push(self.tree.node_count());
+
         // A layer may link to a file and hide its old name: that is a rename.
         let mut hidden = HashMap::new();
         if !changes.whiteouts.is_empty() {
@@ -171,7 +203,7 @@ impl Flattener {
             None => self.insert(directory, name, node)?,
         };
         if !acls.is_empty() {
-            self.acls.insert(id, PendingAcls { path: path.into(), acls });
+            self.acls.insert(id, PendingAcls { path: path.into(), acls, attributes: self.tree[id].attributes.clone() });
         }
         Ok(())
     }
@@ -199,47 +231,66 @@ impl Flattener {
         Ok(directory)
     }
 
-    /// Resolves the ACLs in text form, and returns the tree. `image` holds the data of the tree's files.
-    pub fn finish(mut self, image: &Image<'_>) -> Result<Tree> {
-        if self.tree.child(Tree::ROOT, b"lost+found").is_some_and(|id| !self.tree[id].is_directory()) {
+    /// The tree with the layers so far.
+    pub fn tree(&mut self) -> &mut Tree {
+        &mut self.tree
+    }
+
+    pub fn into_tree(self) -> Tree {
+        self.tree
+    }
+
+    pub fn layer_starts(&self) -> LayerStarts {
+        self.layer_starts.clone()
+    }
+
+    /// Sets the ACLs that are in text form, by the accounts that the tree has now. `layers` holds its files' data.
+    ///
+    /// Unless the tree `is_final`, an upper layer may yet add a missing account or delete the file. Until then, only the
+    /// owner gets access to it.
+    pub fn resolve_acls(&mut self, layers: &[LayerData<'_>], is_final: bool) -> Result<()> {
+        if is_final && self.tree.child(Tree::ROOT, b"lost+found").is_some_and(|id| !self.tree[id].is_directory()) {
             tracing::warn!("the image's /lost+found is not a directory, which e2fsck will want to repair");
         }
-        if !self.acls.is_empty() {
-            let present = self.tree.reachable();
-            self.acls.retain(|id, _| present.contains(id));
+        if self.acls.is_empty() {
+            return Ok(());
         }
 
-        let mut accounts: HashMap<AccountKind, HashMap<String, u32>> = HashMap::new();
-        for (id, PendingAcls { path, acls }) in self.acls {
-            for TextAcl { name, text } in acls {
-                let acl = Acl::from_text(&text, &mut |name, kind| {
-                    let ids = match accounts.entry(kind) {
-                        Entry::Occupied(ids) => ids.into_mut(),
-                        Entry::Vacant(unread) => unread.insert(read_accounts(&self.tree, image, kind)?),
-                    };
-                    Ok(ids.get(name).copied())
-                });
-                let set = acl.and_then(|acl| set_acl(&mut self.tree[id].attributes, name, &acl));
-                set.map_err(|error| error.context(format_args!("entry {}", shown(&path))))?;
-            }
+        let present = self.tree.reachable();
+        self.acls.retain(|id, _| present.contains(id));
+        let users = self.read_accounts(b"etc/passwd", layers)?;
+        let groups = self.read_accounts(b"etc/group", layers)?;
+        let mut look_up = |name: &str, kind| match kind {
+            AccountKind::User => users.get(name).copied(),
+            AccountKind::Group => groups.get(name).copied(),
+        };
+
+        for (id, pending) in &self.acls {
+            self.tree[*id].attributes = match pending.resolve(&mut look_up) {
+                Ok(attributes) => attributes,
+                Err(error) if is_final => return Err(error.context(format_args!("entry {}", shown(&pending.path)))),
+                Err(_) => Attributes { mode: pending.attributes.mode & !0o077, ..pending.attributes.clone() },
+            };
         }
-        Ok(self.tree)
+        Ok(())
     }
-}
 
-/// Reads the ids by name from the image's `/etc/passwd` or `/etc/group`. Of two lines with one name, the first counts.
-fn read_accounts(tree: &Tree, image: &Image<'_>, kind: AccountKind) -> Result<HashMap<String, u32>> {
-    let path = match kind {
-        AccountKind::User => "etc/passwd",
-        AccountKind::Group => "etc/group",
-    };
-    let Some(Content::File(data)) = find(tree, path.as_bytes()).map(|id| &tree[id].content) else {
-        return Ok(HashMap::new());
-    };
-    let bytes = image.read(data, MAX_ACCOUNTS).map_err(ext4_error)?;
-    let account = |line: &str| {
-        let mut fields = line.split(':');
-        Some((fields.next()?.to_owned(), fields.nth(1)?.parse().ok()?))
-    };
-    Ok(String::from_utf8_lossy(&bytes).lines().rev().filter_map(account).collect())
+    /// Reads the ids by name from `/etc/passwd` or `/etc/group`. Of two lines with one name, the first counts.
+    fn read_accounts(&self, path: &[u8], layers: &[LayerData<'_>]) -> Result<HashMap<String, u32>> {
+        let mut bytes = Vec::new();
+        if let Some(id) = find(&self.tree, path)
+            && let Content::File(data) = &self.tree[id].content
+        {
+            layers[self.layer_starts.layer_of(id)].read(data, MAX_ACCOUNTS, |offset, chunk| {
+                bytes.resize(davit_ext4::index(offset), 0);
+                bytes.extend_from_slice(chunk);
+                Ok(())
+            })?;
+        }
+        let account = |line: &str| {
+            let mut fields = line.split(':');
+            Some((fields.next()?.to_owned(), fields.nth(1)?.parse().ok()?))
+        };
+        Ok(String::from_utf8_lossy(&bytes).lines().rev().filter_map(account).collect())
+    }
 }

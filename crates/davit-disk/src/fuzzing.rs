@@ -6,7 +6,7 @@ use davit_archive::{Budget, Limits};
 use davit_base::{Result, task::Cancel};
 use davit_ext4::{Device, Image, Node, NodeId, Options, Sizing, Stripes};
 
-use crate::{device::ext4_error, flatten::Flattener, layer};
+use crate::{device::ext4_error, flatten::Flattener, layer, layer_data::LayerData};
 
 /// Writes the image of `layers` to `disk`, and gives the nodes of the tree that it should hold.
 pub fn build(
@@ -22,14 +22,17 @@ pub fn build(
     let cancel = Cancel::default();
 
     let mut flattener = Flattener::new(budget.clone());
-    let mut written = Vec::new();
+    let mut data = Vec::new();
     for (index, blob) in layers.iter().enumerate() {
-        let (changes, lane) = layer::read(&blob[..], image.lane(index), budget.clone(), |_| false, &cancel)?;
+        let (changes, blocks) = layer::read(&blob[..], image.lane(index), budget.clone(), |_| false, &cancel)?;
         flattener.apply(changes, &cancel)?;
-        written.push(lane);
+        data.push(LayerData::Inflated { image: &image, blocks });
     }
-    let tree = flattener.finish(&image)?;
+    flattener.resolve_acls(&data, true)?;
+
+    let tree = flattener.into_tree();
     let nodes = tree.reachable().into_iter().map(|id| (id, tree[id].clone())).collect();
-    image.finish(tree, written, &Options { sizing, identity: [7; 32], label: "rootfs" }).map_err(ext4_error)?;
+    let lanes: Vec<_> = data.iter().filter_map(LayerData::blocks).collect();
+    image.finish(tree, &lanes, &Options { sizing, identity: [7; 32], label: "rootfs" }).map_err(ext4_error)?;
     Ok(nodes)
 }

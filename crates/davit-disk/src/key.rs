@@ -4,7 +4,7 @@ use davit_base::Result;
 use davit_oci::Digest;
 use davit_trust::Admitted;
 
-use crate::{FORMAT_VERSION, Request};
+use crate::{FORMAT_VERSION, Request, stack};
 
 /// Everything that a disk's bytes depend on, beside the format version.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,11 +12,13 @@ pub struct DiskKey {
     pub digest: Digest,
     /// In bytes, if the size was not left to davit.
     pub size: Option<u64>,
+    /// The key of a stack as a whole. Each of its disks has another, in [`stack::Part`].
+    pub stacked: bool,
 }
 
 impl DiskKey {
     pub fn new(admitted: &Admitted, request: &Request) -> Result<Self> {
-        Ok(Self { digest: admitted.manifest().digest().clone(), size: request.bytes()? })
+        Ok(Self { digest: admitted.manifest().digest().clone(), size: request.bytes()?, stacked: request.stacked })
     }
 
     /// Empty if the size was left to davit.
@@ -24,9 +26,15 @@ impl DiskKey {
         self.size.map(|size| format!("-{size}")).unwrap_or_default()
     }
 
+    pub fn format_version(&self) -> &'static str {
+        if self.stacked { stack::FORMAT_VERSION } else { FORMAT_VERSION }
+    }
+
     /// The `rootdisk_key` of the metadata.
     pub fn hex(&self) -> String {
-        Digest::of(format!("{}{FORMAT_VERSION}{}", self.digest, self.size_suffix()).as_bytes()).hex().to_owned()
+        Digest::of(format!("{}{}{}", self.digest, self.format_version(), self.size_suffix()).as_bytes())
+            .hex()
+            .to_owned()
     }
 }
 

@@ -27,6 +27,39 @@ pub struct Meta {
     pub dropped_xattrs: Vec<String>,
 }
 
+impl Meta {
+    pub fn summary(&self) -> DiskSummary {
+        DiskSummary {
+            size_bytes: self.size_bytes,
+            used_bytes: self.used_bytes,
+            inodes: self.inodes,
+            checksum: self.checksum.clone(),
+        }
+    }
+}
+
+/// The size and checksum of one ext4 file, with the meanings that they have in [`Meta`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskSummary {
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub inodes: u64,
+    pub checksum: String,
+}
+
+impl DiskSummary {
+    /// The sums over a stack's disks. The checksum is a hash of theirs.
+    pub fn of_stack(disks: &[Self]) -> Self {
+        let checksums: Vec<&str> = disks.iter().map(|disk| disk.checksum.as_str()).collect();
+        Self {
+            size_bytes: disks.iter().map(|disk| disk.size_bytes).sum(),
+            used_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
+            inodes: disks.iter().map(|disk| disk.inodes).sum(),
+            checksum: format!("stack:{}", Digest::of(checksums.join("\n").as_bytes()).hex()),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Process {
     pub entrypoint: Vec<String>,

@@ -10,6 +10,10 @@ pub struct Request {
     pub size: Option<Size>,
     /// An image for another platform is refused. If this is `None`, such an image only gets a warning.
     pub platform: Option<Platform>,
+    /// A stack of disks for overlayfs, in place of one flat disk.
+    pub stacked: bool,
+    /// Each disk also gets a dm-verity hash tree.
+    pub verity: bool,
 }
 
 impl Request {
@@ -20,6 +24,9 @@ impl Request {
 
     /// The requested size in bytes, rounded up to whole blocks.
     pub(crate) fn bytes(&self) -> Result<Option<u64>> {
+        if self.stacked && self.size.is_some() {
+            return Err(Error::usage("stacked disks are read-only, and take no size"));
+        }
         self.size.map(whole_blocks).transpose()
     }
 

@@ -20,12 +20,10 @@ pub fn format_scratch(file: &File, path: &Path, size: Size, name: &str) -> Resul
     let sizing = Sizing::Exactly(crate::request::whole_blocks(size)?);
     let options = Options { sizing, identity: crate::key::identity(&format!("scratch {name}")), label: "scratch" };
     fault::step("write", path).at("write", path)?;
-    Image::without_data(&ScratchDevice(file)).finish(tree, Vec::new(), &options).map(drop).map_err(
-        |error| match error {
-            davit_ext4::Error::Io(cause) => Error::io("write", path, cause),
-            other => ext4_error(other),
-        },
-    )
+    Image::without_data(&ScratchDevice(file)).finish(tree, &[], &options).map(drop).map_err(|error| match error {
+        davit_ext4::Error::Io(cause) => Error::io("write", path, cause),
+        other => ext4_error(other),
+    })
 }
 
 /// Unlike a root disk, a scratch disk has no checksum, and too little in it for early write-back.

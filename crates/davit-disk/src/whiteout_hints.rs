@@ -4,6 +4,7 @@
 //! guess depends on timing and may be wrong, and therefore must never decide a byte of the disk.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{PoisonError, RwLock};
 
 use crate::layer::Whiteout;
@@ -27,9 +28,9 @@ impl WhiteoutHints {
         }
     }
 
-    /// Whether a layer above `layer` is known to hide `path`.
-    pub fn is_hidden(&self, layer: usize, path: &[u8]) -> bool {
+    /// Whether one of `layers` is known to hide `path`.
+    pub fn is_hidden(&self, layers: Range<usize>, path: &[u8]) -> bool {
         let hidden = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        ancestors(path).any(|path| hidden.get(path).is_some_and(|by| *by > layer))
+        ancestors(path).any(|path| hidden.get(path).is_some_and(|by| layers.contains(by)))
     }
 }

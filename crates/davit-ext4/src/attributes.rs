@@ -9,7 +9,7 @@ pub struct Time {
     pub nanos: u32,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attributes {
     /// The permission, setuid, setgid and sticky bits.
     pub mode: u16,

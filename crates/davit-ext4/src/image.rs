@@ -1,6 +1,7 @@
 //! An image under construction: it hands out lanes, and then completes the file system around their data.
 
 use std::ops::Range;
+use std::thread::Builder;
 
 use crate::device::{BATCH_BYTES, Batch};
 use crate::error::Result;
@@ -11,7 +12,7 @@ use crate::plan::{Plan, Relocation};
 use crate::ranges::{Ranges, length};
 use crate::space::BlockSpace;
 use crate::{
-    Attributes, BLOCK, BLOCK_BYTES, Device, FileData, Lane, Node, Sizing, Stripes, Time, Tree, WrittenBlocks, index,
+    Attributes, BLOCK, BLOCK_BYTES, BlockMap, Device, Lane, LaneBlocks, Node, Sizing, Stripes, Time, Tree, index,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +40,7 @@ impl Options<'_> {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Summary {
     pub size: u64,
     /// Includes the metadata and the journal.
@@ -47,6 +48,8 @@ pub struct Summary {
     pub inodes: u64,
     /// The data that had to be written a second time.
     pub moved_bytes: u64,
+    /// For each lane given to [`Image::finish`], where its blocks are on the disk. Those that no file uses are left out.
+    pub lanes: Vec<BlockMap>,
 }
 
 pub struct Image<'a> {
@@ -69,23 +72,29 @@ impl<'a> Image<'a> {
         Lane::new(&self.space, index)
     }
 
-    /// Reads the first `max_bytes` of a file whose lane has finished.
-    pub fn read(&self, file: &FileData, max_bytes: usize) -> Result<Vec<u8>> {
-        let size = index(file.size).min(max_bytes);
-        let mut bytes = vec![0; size.next_multiple_of(BLOCK)];
-        for extent in &file.extents {
-            let targets = bytes.chunks_exact_mut(BLOCK).skip(index(extent.logical));
-            for (into, block) in targets.zip(extent.blocks()) {
-                let (device, offset) = self.space.address(block);
-                device.read(offset, into)?;
-            }
+    /// In place of [`Image::lane`], for a lane whose content is known: allocates its `blocks` and writes nothing.
+    /// After [`Image::finish`], the caller writes the blocks that [`Summary::lanes`] lists for it.
+    pub fn allocate_lane(&self, index: usize, blocks: u64) -> LaneBlocks {
+        let mut map = BlockMap::default();
+        while map.end() < blocks {
+            let run = self.space.next_run(index, map.end());
+            let count = length(&run).min(blocks - map.end());
+            map.push(map.end(), run.start..run.start + count);
         }
-        bytes.truncate(size);
-        Ok(bytes)
+        LaneBlocks { map, is_written: false }
+    }
+
+    /// Reads whole blocks of a written lane, from its block `first` on, before the image is finished.
+    pub fn read_lane(&self, lane: &LaneBlocks, first: u64, into: &mut [u8]) -> Result<()> {
+        for part in lane.map.within(first..first + (into.len() / BLOCK) as u64) {
+            let (device, offset) = self.space.address(part.start);
+            device.read(offset, &mut into[index(part.logical - first) * BLOCK..][..index(part.count) * BLOCK])?;
+        }
+        Ok(())
     }
 
     /// Completes the file system around the data of all the lanes. Syncing it is left to the caller.
-    pub fn finish(&self, mut tree: Tree, written: Vec<WrittenBlocks>, options: &Options<'_>) -> Result<Summary> {
+    pub fn finish(&self, mut tree: Tree, lanes: &[&LaneBlocks], options: &Options<'_>) -> Result<Summary> {
         // e2fsck reports a file system without /lost+found as damaged.
         if tree.child(Tree::ROOT, b"lost+found").is_none() {
             let folder = tree.add(Node::directory(Attributes::plain(0o700, Time::default())));
@@ -95,45 +104,54 @@ impl<'a> Image<'a> {
         let inodes = Inodes::of(&tree, options.hash_seed())?;
         let live: Ranges = inodes.list.iter().flat_map(InodeInfo::data).map(Extent::blocks).collect();
         let plan = Plan::new(&inodes, &live, options.sizing)?;
-        self.relocate_data(&plan.relocations)?;
+        let written = lanes.iter().filter(|lane| lane.is_written);
+        let written: Ranges = written.flat_map(|lane| lane.map.extents()).map(Extent::blocks).collect();
+        let moved_bytes = self.relocate_data(&plan.relocations, &written)?;
         self.space.disk.set_len(plan.size)?;
 
-        let written: Ranges = written.into_iter().flat_map(|lane| lane.0).collect();
         let stale = stale_blocks(&plan, &live, &written);
         let under_metadata: Vec<_> = stale.iter().flat_map(|range| plan.used.within(range)).collect();
         let in_free_space: Vec<_> = stale.iter().flat_map(|range| plan.used.gaps(range)).collect();
         self.erase(&under_metadata, plan.size)?;
         // Erasing mostly waits for the storage, so free space is erased while the metadata is written.
         std::thread::scope(|scope| {
-            let erasing = (!in_free_space.is_empty()).then(|| scope.spawn(|| self.erase(&in_free_space, plan.size)));
+            let erase = || self.erase(&in_free_space, plan.size);
+            let erasing = if in_free_space.is_empty() { None } else { Builder::new().spawn_scoped(scope, erase).ok() };
             self.write_metadata(&inodes, &plan, options)?;
             match erasing {
                 Some(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-                None => Ok(()),
+                None => erase(),
             }
         })?;
 
-        let moved: u64 = plan.relocations.iter().map(|relocation| length(&relocation.from)).sum();
+        let moves = relocation_map(&plan.relocations);
         Ok(Summary {
             size: plan.size,
             used_bytes: plan.used.blocks() * BLOCK_BYTES,
             inodes: inodes.count(),
-            moved_bytes: moved * BLOCK_BYTES,
+            moved_bytes,
+            lanes: lanes.iter().map(|lane| final_map(&lane.map, &live, &moves)).collect(),
         })
     }
 
-    fn relocate_data(&self, relocations: &[Relocation]) -> Result<()> {
+    /// Moves the relocated blocks that were written, and returns their size.
+    fn relocate_data(&self, relocations: &[Relocation], written: &Ranges) -> Result<u64> {
         let mut buffer = Vec::new();
         let mut batch = Batch::new(self.space.disk);
+        let mut moved_bytes = 0;
         for Relocation { from, to } in relocations {
-            for start in from.clone().step_by(BATCH_BYTES / BLOCK) {
-                buffer.resize(index(from.end - start).min(BATCH_BYTES / BLOCK) * BLOCK, 0);
-                let (device, offset) = self.space.address(start);
-                device.read(offset, &mut buffer)?;
-                batch.write(to + (start - from.start), &buffer)?;
+            for part in written.within(from.clone()) {
+                for start in part.clone().step_by(BATCH_BYTES / BLOCK) {
+                    buffer.resize(index(part.end - start).min(BATCH_BYTES / BLOCK) * BLOCK, 0);
+                    let (device, offset) = self.space.address(start);
+                    device.read(offset, &mut buffer)?;
+                    batch.write(to + (start - from.start), &buffer)?;
+                }
+                moved_bytes += length(&part) * BLOCK_BYTES;
             }
         }
-        Ok(batch.flush()?)
+        batch.flush()?;
+        Ok(moved_bytes)
     }
 
     fn write_metadata(&self, inodes: &Inodes<'_>, plan: &Plan<'_>, options: &Options<'_>) -> Result<()> {
@@ -168,4 +186,33 @@ fn stale_blocks(plan: &Plan<'_>, live: &Ranges, written: &Ranges) -> Ranges {
     let filled = plan.relocations.iter().map(Relocation::destination);
     let kept: Ranges = live.iter().flat_map(|range| vacated.gaps(range)).chain(filled).collect();
     written.within(0..plan.size.div_ceil(BLOCK_BYTES)).flat_map(|range| kept.gaps(range)).collect()
+}
+
+/// Maps the old numbers of the relocated blocks to their new ones.
+fn relocation_map(relocations: &[Relocation]) -> BlockMap {
+    let mut sorted: Vec<_> = relocations.iter().collect();
+    sorted.sort_by_key(|relocation| relocation.from.start);
+    let mut map = BlockMap::default();
+    for relocation in sorted {
+        map.push(relocation.from.start, relocation.destination());
+    }
+    map
+}
+
+/// Maps a lane's `live` blocks to where they are after `moves`.
+fn final_map(lane: &BlockMap, live: &Ranges, moves: &BlockMap) -> BlockMap {
+    let mut map = BlockMap::default();
+    for extent in lane.extents() {
+        let logical = |block| extent.logical + (block - extent.start);
+        for blocks in live.within(extent.blocks()) {
+            let mut next = blocks.start;
+            for moved in moves.within(blocks.clone()) {
+                map.push(logical(next), next..moved.logical);
+                map.push(logical(moved.logical), moved.blocks());
+                next = moved.logical_blocks().end;
+            }
+            map.push(logical(next), next..blocks.end);
+        }
+    }
+    map
 }

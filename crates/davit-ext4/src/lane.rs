@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::format::extent::{self, Extent};
 use crate::ranges::length;
 use crate::space::BlockSpace;
-use crate::{BLOCK, BLOCK_BYTES, FileData};
+use crate::{BLOCK, BLOCK_BYTES, BlockMap, FileData};
 
 /// Block numbers within a file have 32 bits, and the last one is reserved.
 const MAX_FILE_BYTES: u64 = (u32::MAX as u64) * BLOCK_BYTES;
@@ -16,9 +16,26 @@ const MAX_FILE_BYTES: u64 = (u32::MAX as u64) * BLOCK_BYTES;
 /// a third of the kernel's time on ext4. A lane preallocates only once it has written this many.
 const WRITEBACK_BLOCKS: u64 = 1024;
 
-/// The blocks that a lane wrote.
-#[derive(Debug, Default)]
-pub struct WrittenBlocks(pub(crate) Vec<Range<u64>>);
+/// Where a lane's blocks are until the image is finished. A lane numbers its blocks from 0, in the order of writing.
+#[derive(Debug)]
+pub struct LaneBlocks {
+    pub map: BlockMap,
+    /// False if the blocks were only allocated.
+    pub(crate) is_written: bool,
+}
+
+impl LaneBlocks {
+    /// Gives a file from [`FileData::unplaced`] the extents that it would have if the lane had written it.
+    pub fn place(&self, file: &mut FileData) {
+        let mut extents = Vec::with_capacity(file.extents.len());
+        for run in file.in_lane() {
+            for part in self.map.within(run.blocks()) {
+                extent::append(&mut extents, run.logical + (part.logical - run.start), part.blocks());
+            }
+        }
+        file.extents = extents.into();
+    }
+}
 
 pub struct Lane<'a> {
     space: &'a BlockSpace<'a>,
@@ -31,7 +48,7 @@ pub struct Lane<'a> {
     buffer: Vec<u8>,
     /// Whether the current file will probably be deleted, so that its blocks should not be sent to storage early.
     likely_deleted: bool,
-    written: WrittenBlocks,
+    written: BlockMap,
     /// Where the preallocated blocks end, if that is within `run`.
     reserved_end: u64,
     /// Blocks that are written, and whose write-back has not been started.
@@ -47,7 +64,7 @@ impl<'a> Lane<'a> {
             run: 0..0,
             buffer: Vec::with_capacity(BATCH_BYTES),
             likely_deleted: false,
-            written: WrittenBlocks::default(),
+            written: BlockMap::default(),
             reserved_end: 0,
             dirty: 0..0,
         }
@@ -63,17 +80,18 @@ impl<'a> Lane<'a> {
             self.flush()?;
             self.likely_deleted = likely_deleted;
         }
-        Ok(FileWriter { lane: self, size, block: 0, extents: Vec::new() })
+        let lane_start = self.written.end() + (self.buffer.len() / BLOCK) as u64;
+        Ok(FileWriter { lane: self, size, lane_start, block: 0, extents: Vec::new() })
     }
 
-    pub fn finish(mut self) -> Result<WrittenBlocks> {
+    pub fn finish(mut self) -> Result<LaneBlocks> {
         self.flush()?;
         self.start_writeback();
         if self.reserved_end > self.run.start {
             let (device, offset) = self.space.address(self.run.start);
             device.erase(offset, (self.reserved_end - self.run.start) * BLOCK_BYTES)?;
         }
-        Ok(self.written)
+        Ok(LaneBlocks { map: self.written, is_written: true })
     }
 
     /// Returns the block number for the last block of the buffer. A block of zeros is dropped, and gets none.
@@ -123,7 +141,7 @@ impl<'a> Lane<'a> {
         if self.likely_deleted || self.run.is_empty() || blocks.end.is_multiple_of(WRITEBACK_BLOCKS) {
             self.start_writeback();
         }
-        self.written.0.push(blocks);
+        self.written.push(self.written.end(), blocks);
         Ok(())
     }
 
@@ -137,6 +155,7 @@ impl<'a> Lane<'a> {
 pub struct FileWriter<'l, 'a> {
     lane: &'l mut Lane<'a>,
     size: u64,
+    lane_start: u64,
     /// The block of the file that is being filled.
     block: u64,
     extents: Vec<Extent>,
@@ -166,7 +185,7 @@ impl FileWriter<'_, '_> {
 
     pub fn finish(mut self) -> Result<FileData> {
         self.pad_block()?;
-        Ok(FileData { size: self.size, extents: self.extents.into() })
+        Ok(FileData { size: self.size, lane_start: self.lane_start, extents: self.extents.into() })
     }
 
     fn pad_block(&mut self) -> Result<()> {

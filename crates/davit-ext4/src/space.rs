@@ -12,6 +12,11 @@ const SPOOL_START: u64 = 1 << 40;
 /// the disk, because every spooled block is moved.
 const SPOOL_CHUNK: u64 = 1024;
 
+/// The block's number within the spool, or `None` for a block of the disk.
+pub fn spool_block(block: u64) -> Option<u64> {
+    block.checked_sub(SPOOL_START)
+}
+
 pub struct BlockSpace<'a> {
     pub disk: &'a dyn Device,
     spool: &'a dyn Device,
@@ -35,7 +40,7 @@ impl<'a> BlockSpace<'a> {
 
     /// Returns the device that holds `block`, and the block's byte offset on it.
     pub fn address(&self, block: u64) -> (&'a dyn Device, u64) {
-        match block.checked_sub(SPOOL_START) {
+        match spool_block(block) {
             Some(spooled) => (self.spool, spooled * BLOCK_BYTES),
             None => (self.disk, block * BLOCK_BYTES),
         }

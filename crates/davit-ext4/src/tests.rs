@@ -65,7 +65,7 @@ fn build(files: &[(&str, &[u8])], weights: &[u64], size: u64) -> Result<(Vec<u8>
         }
     }
     let options = Options { sizing: Sizing::Exactly(size), identity: [1; 32], label: "test" };
-    let summary = image.finish(tree, written, &options)?;
+    let summary = image.finish(tree, &written.iter().collect::<Vec<_>>(), &options)?;
     Ok((disk.bytes(summary.size), summary))
 }
 
@@ -75,6 +75,9 @@ fn data_beyond_the_end_of_the_disk_is_relocated() {
     let long: Vec<u8> = (1..=200).flat_map(|byte| [byte; BLOCK]).collect();
     let (bytes, summary) = build(&[("short", b"hello"), ("long", &long)], &[1000, 0], 4 << 20).unwrap();
     assert_eq!(summary.moved_bytes, long.len() as u64);
+
+    let Extent { start, count: 200, .. } = summary.lanes[1].extents()[0] else { panic!("{summary:?}") };
+    assert!(bytes[index(start) * BLOCK..].starts_with(&long));
 
     let file_system = Ext4::load(Box::new(bytes)).unwrap();
     assert_eq!(file_system.read("/short").unwrap(), b"hello");

@@ -1,17 +1,44 @@
 //! The files of an image. A node that the root does not reach is left out, with its data.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 use crate::error::{Error, Result};
 use crate::format::extent::Extent;
+use crate::ranges::length;
 use crate::{Attributes, Time};
 
 /// Where a [`crate::FileWriter`] put a file's bytes.
 #[derive(Clone, Debug, Default)]
 pub struct FileData {
     pub(crate) size: u64,
+    /// The lane's number for the file's first stored block. The others follow it.
+    pub(crate) lane_start: u64,
     pub(crate) extents: Box<[Extent]>,
+}
+
+impl FileData {
+    /// A file that is known only by its place in a lane. `runs` are its blocks that are not holes, in rising order.
+    /// Before it goes into an image, it needs [`crate::LaneBlocks::place`].
+    pub fn unplaced(size: u64, lane_start: u64, runs: &[Range<u64>]) -> Self {
+        let extents = runs.iter().map(|run| Extent { logical: run.start, start: 0, count: length(run) });
+        Self { size, lane_start, extents: extents.collect() }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The file's runs of stored blocks, as extents that start at blocks of its lane. These are the same in any image.
+    pub fn in_lane(&self) -> impl Iterator<Item = Extent> + '_ {
+        let mut start = self.lane_start;
+        let runs = self.extents.chunk_by(|before, after| before.logical_blocks().end == after.logical);
+        runs.map(move |parts| {
+            let run = Extent { logical: parts[0].logical, start, count: parts.iter().map(|part| part.count).sum() };
+            start += run.count;
+            run
+        })
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -46,6 +73,14 @@ impl Node {
         matches!(self.content, Content::Directory(_))
     }
 
+    /// `None` for anything but a directory.
+    pub fn children(&self) -> Option<&BTreeMap<Box<[u8]>, NodeId>> {
+        match &self.content {
+            Content::Directory(children) => Some(children),
+            _ => None,
+        }
+    }
+
     /// Fails if ext4 cannot represent this node.
     pub fn check(&self) -> Result<()> {
         let xattrs = crate::format::xattr::Layout::of(&self.attributes.xattrs)?;
@@ -69,15 +104,30 @@ impl Node {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId(pub(crate) usize);
 
+impl NodeId {
+    /// Nodes are numbered from 0, in the order in which they were added.
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
 #[derive(Debug)]
 pub struct Tree {
     pub(crate) nodes: Vec<Node>,
+    /// How many nodes there were at the last checkpoint.
+    checkpoint_len: usize,
+    /// The nodes that were changed since, as they were then.
+    originals: BTreeMap<NodeId, Node>,
 }
 
 /// A tree with an empty root directory.
 impl Default for Tree {
     fn default() -> Self {
-        Self { nodes: vec![Node::directory(Attributes::plain(0o755, Time::default()))] }
+        Self {
+            nodes: vec![Node::directory(Attributes::plain(0o755, Time::default()))],
+            checkpoint_len: 0,
+            originals: BTreeMap::new(),
+        }
     }
 }
 
@@ -90,11 +140,29 @@ impl Tree {
         NodeId(self.nodes.len() - 1)
     }
 
+    /// The number of nodes that were ever added.
+    pub fn node_count(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// Remembers the tree as it is now. This copies nothing until a node changes.
+    pub fn checkpoint(&mut self) {
+        self.checkpoint_len = self.nodes.len();
+        self.originals.clear();
+    }
+
+    /// The node as it was at the last checkpoint, or `None` if it is newer.
+    pub fn at_checkpoint(&self, id: NodeId) -> Option<&Node> {
+        (id.0 < self.checkpoint_len).then(|| self.originals.get(&id).unwrap_or(&self[id]))
+    }
+
+    /// False only if the node is exactly as it was at the last checkpoint.
+    pub fn may_have_changed(&self, id: NodeId) -> bool {
+        id.0 >= self.checkpoint_len || self.originals.contains_key(&id)
+    }
+
     pub fn child(&self, directory: NodeId, name: &[u8]) -> Option<NodeId> {
-        match &self[directory].content {
-            Content::Directory(children) => children.get(name).copied(),
-            _ => None,
-        }
+        self[directory].children()?.get(name).copied()
     }
 
     /// The nodes that will be in the image.
@@ -148,6 +216,9 @@ impl Index<NodeId> for Tree {
 
 impl IndexMut<NodeId> for Tree {
     fn index_mut(&mut self, id: NodeId) -> &mut Node {
+        if id.0 < self.checkpoint_len {
+            self.originals.entry(id).or_insert_with(|| self.nodes[id.0].clone());
+        }
         &mut self.nodes[id.0]
     }
 }

@@ -9,7 +9,10 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use davit_base::{Error, IoContext, Result};
 use davit_oci::{Digest, Verifier};
 
-use crate::{BlobError, durable};
+use crate::{BlobError, durable, page_cache};
+
+/// The pages of a blob are dropped from the page cache in steps of this size, once they are read.
+const DROP_STEP: u64 = 8 << 20;
 
 /// The file that holds the blob's bytes so far.
 #[derive(Clone)]
@@ -98,11 +101,19 @@ pub struct BlobReader {
     shared: Arc<Shared>,
     position: u64,
     recheck: Option<Recheck>,
+    /// Where the pages that are still cached start, if this reader drops them.
+    cached_from: Option<u64>,
 }
 
 impl BlobReader {
     pub(crate) fn new(feed: &Feed) -> Self {
-        Self { shared: Arc::clone(&feed.0), position: 0, recheck: None }
+        Self { shared: Arc::clone(&feed.0), position: 0, recheck: None, cached_from: None }
+    }
+
+    /// Drops the blob from the page cache as it is read. That starts its write-back, so it suits a blob that is kept.
+    #[must_use]
+    pub fn dropping_pages(self) -> Self {
+        Self { cached_from: Some(0), ..self }
     }
 
     /// Returns a function with which another thread makes this reader's next read fail, even one that is waiting.
@@ -145,6 +156,13 @@ impl BlobReader {
         let chunk = &mut buffer[..count];
         file.read_exact_at(chunk, self.position).at("read", &path)?;
         self.position += count as u64;
+        // One step behind, where a download's write-back has had time to end.
+        if let Some(start) = &mut self.cached_from
+            && self.position - *start >= 2 * DROP_STEP
+        {
+            page_cache::drop_pages(&file, *start..*start + DROP_STEP);
+            *start += DROP_STEP;
+        }
         if let Some(recheck) = &mut self.recheck {
             recheck.check(chunk, &path)?;
         }

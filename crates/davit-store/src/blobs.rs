@@ -9,7 +9,7 @@ use davit_oci::{Descriptor, Digest, Manifest, Source};
 
 use crate::blob_reader::{BlobReader, Feed};
 use crate::download::Download;
-use crate::{StateDir, durable, files};
+use crate::{StateDir, durable, files, ranged};
 
 #[derive(Clone, Debug)]
 pub struct Blobs {
@@ -77,7 +77,7 @@ impl Blobs {
         let downloading = async move {
             // Names the whole guard, so that the future owns it and not only its field.
             let FailOnDrop(feed) = &guard;
-            let result = download.run_feeding(|offset| source.blob(&blob, offset), feed, keep).await;
+            let result = download.run_feeding(|offset| ranged::open(&source, &blob, offset), feed, keep).await;
             result.inspect_err(|error| feed.fail(error.clone()))
         };
         (reader, downloading)

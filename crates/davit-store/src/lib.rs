@@ -13,6 +13,9 @@ mod lease;
 mod lock;
 mod lock_name;
 pub mod managed;
+pub mod page_cache;
+mod ranged;
+pub mod reflink;
 pub mod reserve;
 mod state_dir;
 

@@ -5,6 +5,8 @@
 //! oci/manifests/<algorithm>/<hex>     cached manifests and indexes
 //! oci/signatures/<algorithm>/<hex>    an image's signatures, for a start without the registry
 //! rootdisks/                          cached root disks
+//! rootdisks/stacked/                  the disks of stacks, which images share
+//! layers/<algorithm>/<hex>            the index of each layer that went into a disk
 //! instances/                          one folder for each instance
 //! packages/                           one folder for each agent
 //! registry/                           the default storage of `davit serve`
@@ -103,6 +105,18 @@ impl StateDir {
 
     pub fn rootdisks(&self) -> PathBuf {
         self.0.join("rootdisks")
+    }
+
+    pub fn stacked_disks(&self) -> PathBuf {
+        self.rootdisks().join("stacked")
+    }
+
+    pub fn layer_indexes(&self) -> PathBuf {
+        self.0.join("layers")
+    }
+
+    pub fn layer_index(&self, layer: &Digest) -> PathBuf {
+        by_digest(&self.layer_indexes(), layer)
     }
 
     pub fn instances(&self) -> PathBuf {

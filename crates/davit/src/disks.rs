@@ -70,8 +70,11 @@ impl Client {
         let DiskRequest { reference, platform, size, output } = request;
         let trust = self.trust.clone();
         self.run(|services| async move {
-            let request =
-                disk::Request { size: size.map(Size), platform: platform.map(|name| name.parse()).transpose()? };
+            let request = disk::Request {
+                size: size.map(Size),
+                platform: platform.map(|name| name.parse()).transpose()?,
+                ..Default::default()
+            };
             let (made, admitted) = services
                 .node()
                 .disks()

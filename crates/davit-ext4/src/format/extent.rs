@@ -21,6 +21,10 @@ pub struct Extent {
 }
 
 impl Extent {
+    pub fn logical_blocks(&self) -> Range<u64> {
+        self.logical..self.logical + self.count
+    }
+
     pub fn blocks(&self) -> Range<u64> {
         self.start..self.start + self.count
     }

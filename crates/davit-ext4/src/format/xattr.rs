@@ -19,11 +19,14 @@ const MAX_VALUE: usize = 64 << 10;
 const PREFIXES: [(&[u8], u8); 3] = [(b"user.", 1), (b"trusted.", 4), (b"security.", 6)];
 const ACLS: [(&[u8], u8); 2] = [(Xattr::ACCESS_ACL, 2), (Xattr::DEFAULT_ACL, 3)];
 
-#[derive(Clone, Debug)]
+/// An extended attribute in the form that ext4 stores. [`Xattr::new`] converts and checks a name and a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Xattr {
-    prefix: u8,
-    name: Box<[u8]>,
-    value: Box<[u8]>,
+    /// The number that stands for the start of the name.
+    pub prefix: u8,
+    /// The rest of the name.
+    pub name: Box<[u8]>,
+    pub value: Box<[u8]>,
 }
 
 impl Xattr {

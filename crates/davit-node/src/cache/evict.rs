@@ -8,7 +8,8 @@ use davit_base::{Error, IoContext, Result, fault};
 use davit_store::{GcLock, Lock, StateDir, durable};
 use serde::Serialize;
 
-use super::item::{Item, Kind, meta_path};
+use super::disk_meta::{hash_tree_path, is_stack, meta_path};
+use super::item::{Item, Kind};
 use super::pins::PinSource;
 use super::pool::Pool;
 use super::snapshot::CacheSnapshot;
@@ -101,7 +102,7 @@ impl EvictionTarget {
             return true;
         }
         let is_unreferenced = match (item.kind, &item.digest) {
-            (Kind::Blob, Some(digest)) => !snapshot.referenced_blobs.contains(digest),
+            (Kind::Blob | Kind::LayerIndex, Some(digest)) => !snapshot.referenced_blobs.contains(digest),
             (kind, _) => kind == Kind::Download,
         };
         self.remove_unreferenced && is_unreferenced
@@ -155,7 +156,7 @@ impl<'a> Remover<'a> {
 
     /// Returns false if the item turns out to be in use.
     fn remove(&mut self, item: &Item) -> Result<bool> {
-        let was_pinned = item.kind == Kind::Disk || item.path.starts_with(self.state_dir.instances());
+        let was_pinned = item.kind.is_disk() || item.path.starts_with(self.state_dir.instances());
         if was_pinned && !self.has_synced_pins {
             self.pins.fsync_removals()?;
             self.has_synced_pins = true;
@@ -177,10 +178,13 @@ impl<'a> Remover<'a> {
                 let Some(_lock) = durable::abandoned(&item.path) else { return Ok(false) };
                 remove_unsynced(&item.path)?;
             }
-            (Kind::Disk, _) => {
+            (Kind::Disk | Kind::StackedDisk, _) => {
                 // Remove the disk first, since a disk that exists must have its metadata.
                 durable::remove(&item.path)?;
-                remove_unsynced(&meta_path(&item.path))?;
+                if !is_stack(&item.path) {
+                    remove_unsynced(&meta_path(&item.path))?;
+                    durable::discard(&hash_tree_path(&item.path))?;
+                }
             }
             _ => remove_unsynced(&item.path)?,
         }

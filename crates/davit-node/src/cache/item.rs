@@ -21,14 +21,30 @@ pub enum Kind {
     /// The first part of a blob.
     Download,
     Blob,
+    /// A flat disk, or the record of a stack.
     Disk,
+    /// One disk of any number of stacks.
+    StackedDisk,
+    LayerIndex,
     Manifest,
     Signatures,
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::Temporary, Self::Download, Self::Blob, Self::Disk, Self::Manifest, Self::Signatures];
+    pub const ALL: [Self; 8] = [
+        Self::Temporary,
+        Self::Download,
+        Self::Blob,
+        Self::Disk,
+        Self::StackedDisk,
+        Self::LayerIndex,
+        Self::Manifest,
+        Self::Signatures,
+    ];
+
+    pub fn is_disk(self) -> bool {
+        matches!(self, Self::Disk | Self::StackedDisk)
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -36,6 +52,8 @@ impl Kind {
             Self::Download => "download",
             Self::Blob => "blob",
             Self::Disk => "disk",
+            Self::StackedDisk => "stacked_disk",
+            Self::LayerIndex => "layer_index",
             Self::Manifest => "manifest",
             Self::Signatures => "signatures",
         }
@@ -51,10 +69,11 @@ impl From<Kind> for &'static str {
 #[derive(Clone, Debug, Serialize)]
 pub struct Item {
     pub kind: Kind,
-    /// For a disk or for signatures, the digest of their image.
+    /// For a disk or for signatures, the digest of their image. For a stacked disk, its key.
     pub digest: Option<Digest>,
     pub path: PathBuf,
-    /// The allocated size. A disk's includes its metadata file.
+    /// The allocated size. A disk's includes its metadata and its hash tree, and not the blocks that it shares
+    /// with a disk that stays longer.
     pub bytes: u64,
     pub last_used: Timestamp,
     pub pinned_by: Vec<Id>,
@@ -81,11 +100,6 @@ pub fn disk_name(path: &Path) -> String {
     let folder = path.parent().and_then(Path::file_name).unwrap_or_default();
     let file = path.file_name().unwrap_or_default();
     format!("{}/{}", folder.display(), file.display())
-}
-
-/// The metadata file of the root disk at `disk`.
-pub fn meta_path(disk: &Path) -> PathBuf {
-    disk.with_extension("meta.json")
 }
 
 /// Records a use of a file. If that fails, the file is only evicted a little early.

@@ -7,7 +7,8 @@ use davit_base::{IoContext, Result};
 use davit_oci::Digest;
 use davit_store::{StateDir, durable, files};
 
-use super::item::{Item, Kind, disk_name, meta_path};
+use super::disk_meta::{hash_tree_path, is_stack, meta_path};
+use super::item::{Item, Kind, disk_name};
 
 /// No item is marked as held; `CacheSnapshot` adds that.
 pub fn scan(state_dir: &StateDir) -> Result<Vec<Item>> {
@@ -22,11 +23,13 @@ pub fn scan(state_dir: &StateDir) -> Result<Vec<Item>> {
         (Kind::Download, state_dir.downloads()),
         (Kind::Blob, state_dir.blobs()),
         (Kind::Disk, state_dir.rootdisks()),
+        (Kind::LayerIndex, state_dir.layer_indexes()),
         (Kind::Manifest, state_dir.manifests()),
         (Kind::Signatures, state_dir.signatures_dir()),
     ];
     for (kind, folder) in folders {
         for algorithm in files::list(&folder)?.into_iter().filter(|path| path.is_dir()) {
+            let kind = if algorithm == state_dir.stacked_disks() { Kind::StackedDisk } else { kind };
             for path in files::list(&algorithm)? {
                 items.extend(classify(kind, path)?);
             }
@@ -40,8 +43,8 @@ fn classify(kind: Kind, path: PathBuf) -> Result<Option<Item>> {
     if durable::is_staged(&path) {
         return read_item(Kind::Temporary, path);
     }
-    let Some(digest) = digest_of(&path) else { return Ok(None) };
-    let item = if kind == Kind::Disk { read_disk(path)? } else { read_item(kind, path)? };
+    let Some(digest) = digest_of(kind, &path) else { return Ok(None) };
+    let item = if kind.is_disk() && !is_stack(&path) { read_disk(kind, path)? } else { read_item(kind, path)? };
     Ok(item.map(|item| Item { digest: Some(digest), ..item }))
 }
 
@@ -53,22 +56,24 @@ pub(super) fn read_item(kind: Kind, path: PathBuf) -> Result<Option<Item>> {
     Ok(Some(Item::new(kind, path, bytes, last_used)))
 }
 
-/// A disk and its metadata file are one item, which is reported for the disk's path.
-fn read_disk(path: PathBuf) -> Result<Option<Item>> {
-    if let Some(stem) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".meta.json")) {
-        // A builder that dies between its two renames leaves metadata with no disk.
+/// A disk, its metadata and its hash tree are one item, which is reported for the disk's path.
+fn read_disk(kind: Kind, path: PathBuf) -> Result<Option<Item>> {
+    let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    if let Some(stem) = name.strip_suffix(".meta.json").or(name.strip_suffix(".verity")) {
+        // A builder or an eviction that dies halfway leaves these with no disk.
         let is_orphan = inspect(&path.with_file_name(format!("{stem}.ext4")))?.is_none();
         return if is_orphan { read_item(Kind::Temporary, path) } else { Ok(None) };
     }
-    if path.extension().is_none_or(|extension| extension != "ext4") {
+    if !name.ends_with(".ext4") {
         return Ok(None);
     }
 
-    let Some(mut disk) = read_item(Kind::Disk, path)? else { return Ok(None) };
-    if let Some(meta) = read_item(Kind::Disk, meta_path(&disk.path))? {
+    let Some(mut disk) = read_item(kind, path)? else { return Ok(None) };
+    if let Some(meta) = read_item(kind, meta_path(&disk.path))? {
         disk.bytes += meta.bytes;
         disk.last_used = meta.last_used;
     }
+    disk.bytes += files::allocated(&hash_tree_path(&disk.path));
     Ok(Some(disk))
 }
 
@@ -76,7 +81,10 @@ fn inspect(path: &Path) -> Result<Option<Metadata>> {
     files::optional(fs::symlink_metadata(path)).at("inspect", path)
 }
 
-/// The digest that a path such as `sha256/<hex>` or `sha256/<hex>-<size>.ext4` starts with.
-fn digest_of(path: &Path) -> Option<Digest> {
-    disk_name(path).split(['-', '.']).next()?.replace('/', ":").parse().ok()
+/// The digest that a path such as `sha256/<hex>` or `sha256/<hex>-<size>.ext4` starts with, or a stacked disk's key.
+fn digest_of(kind: Kind, path: &Path) -> Option<Digest> {
+    let name = disk_name(path);
+    let (folder, hex) = name.split(['-', '.']).next()?.split_once('/')?;
+    let algorithm = if kind == Kind::StackedDisk { "sha256" } else { folder };
+    format!("{algorithm}:{hex}").parse().ok()
 }

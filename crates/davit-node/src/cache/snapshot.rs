@@ -7,9 +7,11 @@ use davit_oci::{Digest, Manifest, resolve};
 use davit_store::{Lease, Lock, StateDir, durable, files};
 use jiff::Timestamp;
 
+use super::disk_meta::{self, ImageRecord, STACK_SUFFIX};
 use super::item::{Item, Kind, disk_name};
-use super::pins::PinSource;
+use super::pins::{PinSource, Pins};
 use super::scan::{read_item, scan};
+use super::shared_blocks;
 
 /// An item that is not held stays so only while the caller holds the `GcLock`.
 pub struct CacheSnapshot {
@@ -28,7 +30,7 @@ impl CacheSnapshot {
         let pins = pins.pins()?;
 
         let mut items = scan(state_dir)?;
-        for path in pins.staged {
+        for path in pins.staged.iter().cloned() {
             items.extend(read_item(Kind::Temporary, path)?);
         }
         for item in &mut items {
@@ -38,9 +40,11 @@ impl CacheSnapshot {
             }
         }
 
+        inherit_use_from_stacks(&mut items, &pins)?;
         let manifests = read_manifests(&items)?;
         inherit_use_from_disks(&mut items, &manifests);
         items.sort_by_key(|item| (item.last_used, item.kind));
+        shared_blocks::discount(&mut items);
         Ok(Self {
             items,
             instances: pins.by_disk.values().map(|holders| holders.len() as u64).sum(),
@@ -58,7 +62,7 @@ impl CacheSnapshot {
 
     /// The size of the disks that cannot be evicted.
     pub fn pinned_bytes(&self) -> u64 {
-        self.bytes_where(|item| item.kind == Kind::Disk && item.is_held())
+        self.bytes_where(|item| item.kind.is_disk() && item.is_held())
     }
 
     pub fn evictable_bytes(&self) -> u64 {
@@ -89,6 +93,32 @@ fn read_manifests(items: &[Item]) -> Result<Vec<Manifest>> {
     Ok(manifests)
 }
 
+/// A stacked disk is used, leased and pinned whenever a stack that lists it is.
+fn inherit_use_from_stacks(items: &mut [Item], pins: &Pins) -> Result<()> {
+    let mut stacks_by_key: HashMap<Digest, Vec<Item>> = HashMap::new();
+    let mut readable = HashSet::new();
+    for stack in items.iter().filter(|item| item.kind == Kind::Disk && disk_meta::is_stack(&item.path)) {
+        let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { continue };
+        readable.insert(disk_name(&stack.path));
+        for key in record.stack {
+            stacks_by_key.entry(key).or_default().push(stack.clone());
+        }
+    }
+    // Without its record, there is no telling which disks a pinned stack needs.
+    let holds_all = pins.by_disk.keys().any(|name| name.ends_with(STACK_SUFFIX) && !readable.contains(name));
+
+    for disk in items.iter_mut().filter(|item| item.kind == Kind::StackedDisk) {
+        disk.in_use |= holds_all;
+        let Some(stacks) = disk.digest.as_ref().and_then(|key| stacks_by_key.get(key)) else { continue };
+        for stack in stacks {
+            disk.last_used = disk.last_used.max(stack.last_used);
+            disk.in_use |= stack.in_use;
+            disk.pinned_by.extend_from_slice(&stack.pinned_by);
+        }
+    }
+    Ok(())
+}
+
 /// How the disks of one image, or of all the images below an index, are used.
 #[derive(Clone, Copy, Default)]
 struct DiskUse {
@@ -111,6 +141,20 @@ fn inherit_use_from_disks(items: &mut [Item], manifests: &[Manifest]) {
         if let Some(digest) = &disk.digest {
             let disk_use = DiskUse { last_used: disk.last_used, is_held: disk.is_held() };
             uses.entry(digest.clone()).or_default().merge(disk_use);
+        }
+    }
+
+    // A layer's index is worth keeping for as long as a disk has the layer, but no start needs it.
+    let mut layer_uses: HashMap<&Digest, DiskUse> = HashMap::new();
+    for manifest in manifests {
+        let Some(&disk_use) = uses.get(manifest.digest()) else { continue };
+        for layer in manifest.layers() {
+            layer_uses.entry(&layer.digest).or_default().merge(disk_use);
+        }
+    }
+    for index in items.iter_mut().filter(|item| item.kind == Kind::LayerIndex) {
+        if let Some(disk_use) = index.digest.as_ref().and_then(|digest| layer_uses.get(digest)) {
+            index.last_used = index.last_used.max(disk_use.last_used);
         }
     }
 

@@ -18,6 +18,7 @@ use super::handle::Cache;
 use super::item::{Item, Kind, disk_name, touch};
 use super::pool::Pools;
 use super::scan::scan;
+use super::shared_blocks;
 use super::snapshot::CacheSnapshot;
 use crate::blocking::with_state_dir;
 use crate::metrics::MetricsBatch;
@@ -29,6 +30,14 @@ const SLACK: u64 = 1 << 20;
 const USUAL_COMPRESSION_RATIO: u64 = 3;
 
 const FREE_SPACE_HINT: &str = "eviction cannot free enough: delete instances, or make room on that file system";
+
+/// What a build leaves in the cache.
+pub struct CacheResult {
+    /// The lease names of the disk, or of a stack and its disks.
+    pub names: Vec<String>,
+    /// The size of the layers whose stacked disks exist already.
+    pub cached_layer_bytes: u64,
+}
 
 /// Finds the space for one image's build.
 pub struct SpaceManager<'a> {
@@ -47,11 +56,11 @@ pub struct SpaceManager<'a> {
 }
 
 impl<'a> SpaceManager<'a> {
-    /// `disk` is the disk's name if it goes into the cache. The blobs that are cached count as used now.
+    /// `result` is `None` if the disk does not go into the cache. The blobs that are cached count as used now.
     pub fn new(
         cache: &'a Cache,
         admitted: &Admitted,
-        disk: Option<String>,
+        result: Option<CacheResult>,
         max_unpacked: Size,
         batch: &'a MetricsBatch,
     ) -> Self {
@@ -62,14 +71,13 @@ impl<'a> SpaceManager<'a> {
             let path = cache.state_dir.blob(&blob.digest);
             if path.exists() {
                 touch(&path);
-            } else {
+            } else if !cache.state_dir.layer_index(&blob.digest).exists() {
                 download_bytes = download_bytes.saturating_add(blob.size);
             }
-            if disk.is_some() {
-                unpack_bytes = unpack_bytes.saturating_add(blob.size);
-            }
+            unpack_bytes = unpack_bytes.saturating_add(blob.size);
             blobs.push(blob.digest.to_string());
         }
+        unpack_bytes = result.as_ref().map_or(0, |result| unpack_bytes.saturating_sub(result.cached_layer_bytes));
 
         // The build refuses such an image with a better reason, and a false size must not empty the cache.
         if download_bytes.max(unpack_bytes) > max_unpacked.0 {
@@ -79,7 +87,9 @@ impl<'a> SpaceManager<'a> {
 
         let mut results =
             HashSet::from([admitted.top().digest().to_string(), admitted.manifest().digest().to_string()]);
-        results.extend(disk);
+        if let Some(result) = result {
+            results.extend(result.names);
+        }
         Self { cache, batch, results, blobs, download_bytes, unpack_bytes, exceeded_max_bytes: AtomicBool::new(false) }
     }
 
@@ -112,13 +122,18 @@ impl<'a> SpaceManager<'a> {
         Ok(())
     }
 
-    /// Refuses a finished disk that does not fit under `max_bytes` beside the pinned ones.
-    pub async fn check_fits(&self, disk: &Staged) -> Result<()> {
+    /// Refuses finished disks that do not fit under `max_bytes` beside the pinned ones.
+    pub async fn check_fits(&self, disks: &[&Staged]) -> Result<()> {
         if self.cache.config.max_bytes.is_none() || eviction_target(self.cache, 0, 0).await?.is_none() {
             return Ok(());
         }
         let snapshot = self.cache.snapshot(HashSet::new()).await?;
-        let bytes = files::allocated(disk.path());
+        let mut charged = shared_blocks::Charged::default();
+        for pinned in snapshot.items.iter().filter(|item| item.kind.is_disk() && item.is_held()) {
+            charged.add_file(&pinned.path);
+        }
+        let own_bytes = |disk: &&Staged| files::allocated(disk.path()).saturating_sub(charged.add_file(disk.path()));
+        let bytes: u64 = disks.iter().map(own_bytes).sum();
 
         // A damaged disk that this one replaces counts as pinned, because the build's own lease names it.
         let replaced_bytes = snapshot.bytes_where(|item| self.results.contains(&disk_name(&item.path)));
@@ -234,7 +249,12 @@ async fn eviction_target(cache: &Cache, cached_bytes: u64, written_bytes: u64) -
         target.get_or_insert_default().free_bytes = limits.target_free(pool).saturating_add(written_bytes);
     }
     if limits.max_bytes.is_some() {
-        let items = with_state_dir(&cache.state_dir, scan).await?;
+        let items = with_state_dir(&cache.state_dir, |state_dir| {
+            let mut items = scan(state_dir)?;
+            shared_blocks::discount(&mut items);
+            Ok(items)
+        })
+        .await?;
         let bytes: u64 = items.iter().map(|item| item.bytes).sum();
         if bytes.saturating_add(cached_bytes) > limits.max() {
             target.get_or_insert_default().max_bytes = limits.target().saturating_sub(cached_bytes);

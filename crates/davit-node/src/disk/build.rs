@@ -3,21 +3,23 @@
 //! The builder holds the disk's build lock. Whoever else wants that disk waits for the lock and then finds the disk.
 //! Meanwhile it shares the waiters' lock, which tells the builder that its work is still wanted.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use davit_base::{Error, ErrorKind, Result, task};
-use davit_disk::{DiskConfig, DiskKey, Meta, Request, build_failed, pull_failed};
+use davit_disk::{Build, Built, DiskConfig, DiskKey, Request, build_failed, stack};
 use davit_host::Host;
 use davit_oci::Source;
-use davit_store::durable::{self, Staged};
+use davit_store::durable;
 use davit_store::{BlobError, Lease, Lock};
 use davit_trust::Admitted;
 use tokio_util::sync::CancellationToken;
 
-use super::files::{Disk, DiskFiles};
-use crate::cache::{self, Cache, SpaceManager};
+use super::files::{Disk, DiskFiles, Drive};
+use super::{commit, donors};
+use crate::blocking::with_state_dir;
+use crate::cache::{self, Cache, CacheResult, SpaceManager};
 use crate::metrics::{self, BuildTimer, MetricsBatch};
 
 /// How often a cancelled builder checks whether anyone still waits for its disk.
@@ -37,18 +39,11 @@ pub struct DiskBuild<'a> {
     pub cancel: CancellationToken,
 }
 
-/// A complete disk that does not have its name yet.
-pub(super) struct StagedDisk {
-    pub file: Staged,
-    pub meta: Meta,
-    pub timer: BuildTimer,
-}
-
 impl DiskBuild<'_> {
     /// The cached disk, built first if it is not there. Only a lease or a pin keeps it from being evicted.
     pub async fn cached_disk(&self) -> Result<Disk> {
-        let disk = self.find_or_build().await.map_err(build_failed);
-        disk.inspect_err(|error| self.batch.count_failure(error))
+        let disk = async { self.with_hash_trees(self.find_or_build().await?).await }.await;
+        disk.map_err(build_failed).inspect_err(|error| self.batch.count_failure(error))
     }
 
     pub(super) fn files(&self) -> Result<DiskFiles> {
@@ -56,9 +51,42 @@ impl DiskBuild<'_> {
         Ok(DiskFiles::new(&self.host.state_dir, &key))
     }
 
-    /// `disk` is the disk's name if it goes into the cache.
-    pub(super) fn space_manager(&self, disk: Option<String>) -> SpaceManager<'_> {
-        SpaceManager::new(self.cache, self.admitted, disk, self.config.max_unpacked_bytes, self.batch)
+    /// `result` is `None` if the disk does not go into the cache.
+    pub(super) fn space_manager(&self, result: Option<CacheResult>) -> SpaceManager<'_> {
+        SpaceManager::new(self.cache, self.admitted, result, self.config.max_unpacked_bytes, self.batch)
+    }
+
+    /// The disks of the image's stack, or none if a flat disk is wanted.
+    fn parts(&self) -> Vec<stack::Part> {
+        if self.request.stacked { stack::parts(self.admitted.manifest().layers()) } else { Vec::new() }
+    }
+
+    fn cached_parts(&self) -> Result<Vec<stack::Part>> {
+        let mut cached = Vec::new();
+        for part in self.parts() {
+            if Drive::find_part(&self.host.state_dir, &part.key)?.is_some() {
+                cached.push(part);
+            }
+        }
+        Ok(cached)
+    }
+
+    fn cache_result(&self, files: &DiskFiles) -> Result<CacheResult> {
+        let mut names = vec![files.name()];
+        names.extend(self.parts().iter().map(|part| part.key.to_string()));
+        let layers = self.admitted.manifest().layers();
+        let cached_layers = self.cached_parts()?.into_iter().flat_map(|part| &layers[part.layers]);
+        Ok(CacheResult {
+            names,
+            cached_layer_bytes: cached_layers.fold(0, |sum, layer| layer.size.saturating_add(sum)),
+        })
+    }
+
+    async fn with_hash_trees(&self, mut disk: Disk) -> Result<Disk> {
+        if !self.request.verity || disk.drives.iter().all(|drive| drive.verity.is_some()) {
+            return Ok(disk);
+        }
+        task::cancellable(move |cancel| commit::add_hash_trees(&mut disk.drives, &cancel).map(|()| disk)).await
     }
 
     async fn find_or_build(&self) -> Result<Disk> {
@@ -109,9 +137,9 @@ impl DiskBuild<'_> {
     /// Counts a use of a cached disk. Fails if the disk is for another platform than the one that was asked for.
     pub(super) async fn record_hit(&self, files: &DiskFiles, disk: &mut Disk) -> Result<()> {
         if davit_disk::refresh_process(self.host, &*self.source, self.admitted.manifest(), &mut disk.meta).await? {
-            let path = files.meta.clone();
-            let text = serde_json::to_vec_pretty(&disk.meta).map_err(Error::storage)?;
-            if let Err(error) = task::blocking(move || durable::write(&path, &text)).await {
+            let files = files.clone();
+            let meta = disk.meta.clone();
+            if let Err(error) = task::blocking(move || files.update_meta(meta)).await {
                 tracing::warn!("the disk's metadata is not updated: {error}");
             }
         }
@@ -123,7 +151,7 @@ impl DiskBuild<'_> {
 
     async fn build_with_eviction(&self, files: &DiskFiles, lock: Arc<Lock>) -> Result<Disk> {
         self.batch.add(&metrics::MISSES, "", 1);
-        let space = self.space_manager(Some(files.name()));
+        let space = self.space_manager(Some(self.cache_result(files)?));
         space.before_build().await?;
 
         let disk = loop {
@@ -139,63 +167,56 @@ impl DiskBuild<'_> {
 
     async fn build_and_commit(&self, files: &DiskFiles, space: &SpaceManager<'_>, lock: Arc<Lock>) -> Result<Disk> {
         let lease = space.lease().await?;
-        let empty = stage_in(self.host.state_dir.tmp()).await?;
-        let StagedDisk { file, meta, timer } = self.build_into(empty, &lease).await?;
-        space.check_fits(&file).await?;
+        let state_dir = self.host.state_dir.clone();
+        let folder =
+            if self.request.stacked { state_dir.stacked_disks() } else { durable::parent(&files.disk).to_owned() };
+        prepare_folder(folder.clone()).await?;
+        let (built, timer) = self.build_in(&folder, true, &lease).await?;
+        let staged: Vec<_> = built.disks.iter().flatten().map(|disk| &disk.file).collect();
+        space.check_fits(&staged).await?;
 
         let files = files.clone();
+        let parts: Vec<_> = self.parts().into_iter().map(|part| part.key).collect();
         let disk = task::blocking(move || {
             // Both must last until the commit ends, even if the caller's future is dropped.
             let _lock = lock;
             let _lease = lease;
-            commit(file, &meta, &files)?;
-            Ok(Disk { path: files.disk, cached: false, meta })
+            commit::commit(&state_dir, &files, &parts, built)
         })
         .await?;
         timer.finish();
         Ok(disk)
     }
 
-    /// Runs one build, timed and within `pull_timeout`. The lease proves that the image's layers are not evicted.
-    pub(super) async fn build_into(&self, file: Staged, _: &Lease) -> Result<StagedDisk> {
+    /// Runs one build that stages its disks in `folder`, and times it. The lease proves that the
+    /// image's layers and a stack's cached disks are not evicted.
+    pub(super) async fn build_in(&self, folder: &Path, is_for_cache: bool, _: &Lease) -> Result<(Built, BuildTimer)> {
         let timer = BuildTimer::start(self.batch);
         let host = Host { progress: timer.watch(self.host.progress.clone()), ..self.host.clone() };
-
-        let limit = self.cache.config.pull_timeout;
-        let Ok(built) = tokio::time::timeout(limit.0, self.build_despite_corrupt_layers(&host, file)).await else {
-            let error = Error::network(format!("{} was not pulled within {limit}", self.admitted.reference()))
-                .hint("the next try resumes; `pull_timeout` under [cache] in davit.toml allows more time");
-            return Err(pull_failed(error));
+        let layers = self.admitted.manifest().layers().iter().map(|layer| layer.digest.clone()).collect();
+        let build = Build {
+            host: &host,
+            config: self.config,
+            source: Arc::clone(&self.source),
+            admitted: self.admitted,
+            request: self.request,
+            folder,
+            donors: with_state_dir(&host.state_dir, |state_dir| donors::find(state_dir, layers)).await?,
+            cached_parts: self.cached_parts()?.into_iter().map(|part| part.key).collect(),
+            index_layers: is_for_cache,
         };
-        let (file, meta) = built?;
-        Ok(StagedDisk { file, meta, timer })
-    }
 
-    /// A cached layer that turns out to be corrupt has been removed, so the build starts over and downloads it.
-    async fn build_despite_corrupt_layers(&self, host: &Host, mut file: Staged) -> Result<(Staged, Meta)> {
-        let folder = durable::parent(file.path()).to_owned();
-        loop {
-            let source = Arc::clone(&self.source);
-            match davit_disk::build(host, self.config, source, self.admitted, self.request, file).await {
-                Err(error) if BlobError::is_corrupt(&error) => tracing::warn!("{error}"),
-                built => return built,
-            }
-            file = stage_in(folder.clone()).await?;
-        }
+        Ok((run_despite_corrupt_layers(&build).await?, timer))
     }
 }
 
-/// Gives a built disk and its metadata their names.
-fn commit(disk: Staged, meta: &Meta, files: &DiskFiles) -> Result<()> {
-    disk.set_mode(0o444)?;
-    let meta = serde_json::to_vec_pretty(meta).map_err(Error::storage)?;
-    if files.disk.exists() {
-        // A damaged disk has the name. Replace it first, or the new metadata would make it pass for sound.
-        disk.commit(&files.disk)?;
-        durable::write(&files.meta, &meta)
-    } else {
-        durable::write(&files.meta, &meta)?;
-        disk.commit(&files.disk)
+/// A cached layer that turns out to be corrupt has been removed, so the build starts over and downloads it.
+async fn run_despite_corrupt_layers(build: &Build<'_>) -> Result<Built> {
+    loop {
+        match build.run().await {
+            Err(error) if BlobError::is_corrupt(&error) => tracing::warn!("{error}"),
+            built => return built,
+        }
     }
 }
 
@@ -210,12 +231,11 @@ async fn fsync_disk_name(disk: &Disk, lock: Option<Lock>) -> Result<()> {
     .await
 }
 
-/// Creates an empty staged file in `folder`, after removing what dead processes staged there.
-pub(super) async fn stage_in(folder: PathBuf) -> Result<Staged> {
+/// Creates `folder`, and removes what dead processes staged there.
+pub(super) async fn prepare_folder(folder: PathBuf) -> Result<()> {
     task::blocking(move || {
         durable::create_dir_all(&folder)?;
-        durable::sweep(&folder)?;
-        Staged::file_in(&folder)
+        durable::sweep(&folder)
     })
     .await
 }

@@ -5,17 +5,32 @@ use std::path::{Path, PathBuf};
 
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, IoContext, Result};
-use davit_disk::{FileDevice, build_failed, checksum};
+use davit_disk::verity::{HashTree, TreeBuilder};
+use davit_disk::{FileDevice, Meta, build_failed, checksum};
 use davit_ext4::Device;
 use davit_store::durable::{self, Staged};
 use davit_store::files;
 
-use super::build::{DiskBuild, StagedDisk, stage_in};
-use super::files::Disk;
+use super::build::{DiskBuild, prepare_folder};
+use super::files::{Disk, Drive};
 use crate::metrics;
 
+/// A disk that is complete, in the folder of the output.
+struct StagedOutput {
+    disk: Staged,
+    hash_tree: Option<Staged>,
+    meta: Meta,
+    cached: bool,
+}
+
 pub async fn export(build: &DiskBuild<'_>, output: &Path) -> Result<Disk> {
+    if build.request.stacked {
+        return Err(Error::usage("stacked disks stay in the cache, and cannot be written to a file"));
+    }
     let path = output_path(output)?;
+    if build.request.verity {
+        output_path(&hash_tree_beside(&path))?;
+    }
     let disk = copy_or_build(build, path).await.map_err(build_failed);
     disk.inspect_err(|error| build.batch.count_failure(error))
 }
@@ -35,8 +50,16 @@ fn output_path(output: &Path) -> Result<PathBuf> {
     if path.is_symlink() { path.canonicalize().at("follow the link", output) } else { Ok(path) }
 }
 
+/// `app.ext4` has its hash tree in `app.ext4.verity`.
+fn hash_tree_beside(disk: &Path) -> PathBuf {
+    let mut path = disk.as_os_str().to_owned();
+    path.push(".verity");
+    path.into()
+}
+
 async fn copy_or_build(build: &DiskBuild<'_>, path: PathBuf) -> Result<Disk> {
-    let staged = stage_in(durable::parent(&path).to_owned()).await?;
+    let folder = durable::parent(&path).to_owned();
+    prepare_folder(folder.clone()).await?;
     let disk_files = build.files()?;
 
     // Once the cached disk is open, its eviction does no harm.
@@ -44,47 +67,63 @@ async fn copy_or_build(build: &DiskBuild<'_>, path: PathBuf) -> Result<Disk> {
         && let Some(file) = files::optional(File::open(&disk.path)).at("open", &disk.path)?
     {
         build.record_hit(&disk_files, &mut disk).await?;
-        let meta = disk.meta.clone();
-        let staged = task::cancellable(move |cancel| copy(&file, &disk, staged, &cancel)).await?;
-        let path = commit(staged, path).await?;
-        return Ok(Disk { path, cached: true, meta });
+        let verity = build.request.verity;
+        let output = task::cancellable(move |cancel| copy(&file, disk, &folder, verity, &cancel)).await?;
+        return task::blocking(move || output.commit(path)).await;
     }
 
     // Only the layers go into the cache.
     build.batch.add(&metrics::MISSES, "", 1);
     let space = build.space_manager(None);
     space.before_build().await?;
-    let built = build.build_into(staged, &space.lease().await?).await;
+    let built = build.build_in(&folder, false, &space.lease().await?).await;
     space.after_build(false).await;
 
-    let StagedDisk { file, meta, timer } = built?;
-    let path = commit(file, path).await?;
+    let (mut built, timer) = built?;
+    let disk = built.disks.pop().flatten().ok_or_else(|| Error::storage("the build gave no disk"))?;
+    let output =
+        StagedOutput { disk: disk.file, hash_tree: disk.hash_tree, meta: built.meta(disk.summary), cached: false };
+    let disk = task::blocking(move || output.commit(path)).await?;
     timer.finish();
-    Ok(Disk { path, cached: false, meta })
+    Ok(disk)
 }
 
-async fn commit(staged: Staged, path: PathBuf) -> Result<PathBuf> {
-    task::blocking(move || staged.commit(&path).map(|()| path)).await
-}
-
-/// Shares the blocks where the file system can, and otherwise copies all but the holes.
-fn copy(from: &File, disk: &Disk, to: Staged, cancel: &Cancel) -> Result<Staged> {
-    if rustix::fs::ioctl_ficlone(to.file(), from).is_ok() {
-        return Ok(to);
+impl StagedOutput {
+    fn commit(self, path: PathBuf) -> Result<Disk> {
+        let Self { disk, hash_tree, meta, cached } = self;
+        let mut verity = None;
+        if let Some(tree) = hash_tree {
+            let tree_path = hash_tree_beside(&path);
+            tree.commit(&tree_path)?;
+            verity = HashTree::open(&tree_path, &meta.rootdisk_key, meta.size_bytes)?;
+        }
+        disk.commit(&path)?;
+        let drive = Drive { path: path.clone(), verity, key: meta.rootdisk_key.clone(), summary: meta.summary() };
+        Ok(Disk { path, cached, meta, drives: vec![drive] })
     }
+}
 
-    let device = FileDevice::new(&to);
-    checksum::for_each_stored(from, &disk.path, |offset, bytes| {
-        cancel.check()?;
-        device.write(offset, bytes).at("write", to.path())?;
-        device.write_back(offset, bytes.len() as u64);
-        Ok(())
+/// Shares the blocks where the file system can, and otherwise copies all but the holes. Either way they are checked.
+fn copy(from: &File, disk: Disk, folder: &Path, verity: bool, cancel: &Cancel) -> Result<StagedOutput> {
+    let Disk { path, meta, .. } = disk;
+    let staged = Staged::file_in(folder)?;
+    let staged_path = staged.path().to_owned();
+    let is_cloned = rustix::fs::ioctl_ficlone(staged.file(), from).is_ok();
+
+    let tree = verity.then(|| TreeBuilder::new(&meta.rootdisk_key));
+    let device = FileDevice::new(staged);
+    checksum::read_checked(from, &path, &meta.checksum, |offset, bytes| {
+        if let Some(tree) = &tree {
+            tree.written(offset, bytes);
+        }
+        if !is_cloned {
+            device.write(offset, bytes).at("write", &staged_path)?;
+            device.write_back(offset, bytes.len() as u64);
+        }
+        cancel.check()
     })?;
-    device.set_len(disk.meta.size_bytes).at("write", to.path())?;
+    device.set_len(meta.size_bytes).at("write", &staged_path)?;
 
-    if device.checksum(disk.meta.size_bytes) != disk.meta.checksum {
-        let error = Error::storage(format!("the cached disk {} is damaged", disk.path.display()));
-        return Err(error.hint("run `davit cache check --repair`"));
-    }
-    Ok(to)
+    let hash_tree = tree.map(|tree| tree.stage(meta.size_bytes, folder)).transpose()?;
+    Ok(StagedOutput { disk: device.into_file(), hash_tree, meta, cached: true })
 }

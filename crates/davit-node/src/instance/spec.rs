@@ -90,7 +90,7 @@ impl Image {
     }
 
     pub(super) fn disk_files(&self, state_dir: &StateDir) -> DiskFiles {
-        DiskFiles::new(state_dir, &DiskKey { digest: self.resolved_digest.clone(), size: None })
+        DiskFiles::new(state_dir, &DiskKey { digest: self.resolved_digest.clone(), size: None, stacked: false })
     }
 
     pub(super) fn platform(&self) -> Platform {

@@ -11,7 +11,7 @@ use super::file_damage::{self, DamagedItem};
 use super::packages::PackageMaintenance;
 use super::report::{Checked, Outcome};
 use crate::blocking::with_state_dir;
-use crate::cache::{Cache, EvictionTarget, Item, Kind, disk_name, meta_path};
+use crate::cache::{Cache, EvictionTarget, Item, Kind, disk_meta, disk_name, meta_path};
 use crate::instance::{self, Instances};
 use crate::metrics::MetricsBatch;
 
@@ -68,12 +68,21 @@ impl Check<'_> {
 
     /// Returns false for a disk that is held. Such a disk loses only its metadata, so that the next start rebuilds it.
     async fn remove(&self, item: &Item) -> Result<bool> {
-        if item.kind == Kind::Disk {
-            let meta = meta_path(&item.path);
-            task::blocking(move || durable::remove(&meta)).await?;
-            let target = EvictionTarget { damaged: Some(item.path.clone()), ..EvictionTarget::default() };
-            let collected = self.cache.evict(target, &MetricsBatch::default()).await?.into_result()?;
-            return Ok(collected.removed.iter().any(|removed| removed.path == item.path));
+        if disk_meta::is_stack(&item.path) {
+            // A stack's record is its own metadata, so only an eviction that comes first can tell whether it is held.
+            let is_evicted = self.evict(item).await?;
+            let record = item.path.clone();
+            task::blocking(move || durable::remove(&record)).await?;
+            return Ok(is_evicted);
+        }
+        if item.kind.is_disk() {
+            let disk = item.path.clone();
+            task::blocking(move || {
+                durable::remove(&disk_meta::hash_tree_path(&disk))?;
+                durable::remove(&meta_path(&disk))
+            })
+            .await?;
+            return self.evict(item).await;
         }
 
         let _download_lock = match (item.kind, &item.digest) {
@@ -83,6 +92,12 @@ impl Check<'_> {
         let path = item.path.clone();
         task::blocking(move || durable::remove(&path)).await?;
         Ok(true)
+    }
+
+    async fn evict(&self, item: &Item) -> Result<bool> {
+        let target = EvictionTarget { damaged: Some(item.path.clone()), ..EvictionTarget::default() };
+        let collected = self.cache.evict(target, &MetricsBatch::default()).await?.into_result()?;
+        Ok(collected.removed.iter().any(|removed| removed.path == item.path))
     }
 
     /// Returns why disks could not be rebuilt, by their names.

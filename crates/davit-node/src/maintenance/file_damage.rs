@@ -1,14 +1,17 @@
 //! Reads each cached file that has a digest or a checksum, and says what is wrong with it.
 
+use std::fs::File;
 use std::path::PathBuf;
 
 use davit_base::task::Cancel;
-use davit_base::{Error, ErrorKind, Result};
-use davit_disk::{Meta, checksum};
+use davit_base::{Error, ErrorKind, IoContext, Result};
+use davit_disk::verity::TreeBuilder;
+use davit_disk::{Meta, checksum, index};
 use davit_oci::Location;
 use davit_store::{StateDir, download, files};
 use rustix::io::Errno;
 
+use crate::cache::disk_meta::{self, ImageRecord, PartRecord};
 use crate::cache::{self, Item, Kind};
 use crate::signatures;
 
@@ -17,12 +20,18 @@ pub struct DamagedItem {
     pub problem: String,
 }
 
+/// Stacks come last, so that a repair deals with their disks while it can still tell which are pinned.
 pub fn find(state_dir: &StateDir, cancel: &Cancel) -> Result<Vec<DamagedItem>> {
+    let mut items = cache::scan(state_dir)?;
+    items.sort_by_key(|item| disk_meta::is_stack(&item.path));
     let mut damaged = Vec::new();
-    for item in cache::scan(state_dir)? {
+    for item in items {
+        let found = problem(&item, cancel);
         cancel.check()?;
-        if let Some(problem) = problem(&item)? {
+        if let Some(problem) = found? {
             damaged.push(DamagedItem { item, problem });
+        } else if disk_meta::is_stack(&item.path) && lacks_a_disk(state_dir, &item, &damaged)? {
+            damaged.push(DamagedItem { item, problem: "one of its disks is missing or damaged".to_owned() });
         }
     }
     Ok(damaged)
@@ -34,8 +43,8 @@ fn is_unreadable(error: &Error) -> bool {
     matches!(error.errno(), Some(Errno::IO | Errno::UCLEAN | Errno::BADMSG | Errno::ISDIR))
 }
 
-fn problem(item: &Item) -> Result<Option<String>> {
-    let found = content_problem(item);
+fn problem(item: &Item, cancel: &Cancel) -> Result<Option<String>> {
+    let found = content_problem(item, cancel);
     if !item.path.exists() {
         // The file was evicted meanwhile.
         return Ok(None);
@@ -47,7 +56,7 @@ fn problem(item: &Item) -> Result<Option<String>> {
     }
 }
 
-fn content_problem(item: &Item) -> Result<Option<&'static str>> {
+fn content_problem(item: &Item, cancel: &Cancel) -> Result<Option<&'static str>> {
     let Some(digest) = &item.digest else { return Ok(None) };
     match item.kind {
         Kind::Temporary | Kind::Download => Ok(None),
@@ -61,16 +70,44 @@ fn content_problem(item: &Item) -> Result<Option<&'static str>> {
             let parsed = signatures::parse(&bytes, Location::Layout(PathBuf::new()));
             Ok(parsed.is_none().then_some("it cannot be parsed"))
         }
-        Kind::Disk => disk_problem(item),
+        Kind::Disk | Kind::StackedDisk => disk_problem(item, cancel),
+        Kind::LayerIndex => Ok((!index::is_intact(&item.path)?).then_some("its content does not match its checksum")),
     }
 }
 
-fn disk_problem(disk: &Item) -> Result<Option<&'static str>> {
-    let bytes = files::read_optional(&cache::meta_path(&disk.path))?;
-    let meta = bytes.and_then(|bytes| serde_json::from_slice::<Meta>(&bytes).ok());
-    let Some(meta) = meta.filter(|meta| Some(&meta.resolved_digest) == disk.digest.as_ref()) else {
-        return Ok(Some("its metadata is missing or damaged"));
+fn disk_problem(disk: &Item, cancel: &Cancel) -> Result<Option<&'static str>> {
+    let meta_path = cache::meta_path(&disk.path);
+    let described = if disk.kind == Kind::StackedDisk {
+        let record = disk_meta::read::<PartRecord>(&meta_path)?;
+        let record = record.filter(|record| disk.digest.as_ref().is_some_and(|key| key.hex() == record.rootdisk_key));
+        record.map(|record| (record.rootdisk_key, record.summary))
+    } else {
+        let meta =
+            disk_meta::read::<Meta>(&meta_path)?.filter(|meta| Some(&meta.resolved_digest) == disk.digest.as_ref());
+        meta.map(|meta| (meta.rootdisk_key.clone(), meta.summary()))
     };
-    let differs = checksum::of_file(&disk.path)? != meta.checksum;
-    Ok(differs.then_some("its content does not match its checksum"))
+    let Some((key, summary)) = described else { return Ok(Some("its metadata is missing or damaged")) };
+    if disk_meta::is_stack(&disk.path) {
+        return Ok(None);
+    }
+    if checksum::of_file(&disk.path)? != summary.checksum {
+        return Ok(Some("its content does not match its checksum"));
+    }
+
+    let tree_path = disk_meta::hash_tree_path(&disk.path);
+    if !tree_path.exists() {
+        return Ok(None);
+    }
+    let file = File::open(&disk.path).at("open", &disk.path)?;
+    let tree = TreeBuilder::of_disk(&file, &disk.path, &key, &summary.checksum, cancel)?;
+    Ok((!tree.matches(summary.size_bytes, &tree_path)?).then_some("its hash tree does not match its content"))
+}
+
+/// Whether a stack lists a disk that is missing, or is among `damaged`.
+fn lacks_a_disk(state_dir: &StateDir, stack: &Item, damaged: &[DamagedItem]) -> Result<bool> {
+    let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { return Ok(false) };
+    let mut paths = record.stack.iter().map(|key| disk_meta::part_path(state_dir, key));
+    let is_lacking = paths.any(|path| !path.exists() || damaged.iter().any(|damaged| damaged.item.path == path));
+    // An eviction removes a stack before its disks.
+    Ok(is_lacking && stack.path.exists())
 }

@@ -14,7 +14,7 @@ fn tool(name: &str) -> PathBuf {
 }
 
 /// The system's Python: a version manager's would look for itself under the sandbox's home.
-fn python(sandbox: &Sandbox, script: &str, args: &[&str]) -> Run {
+pub fn python(sandbox: &Sandbox, script: &str, args: &[&str]) -> Run {
     Run::of(sandbox.program("/usr/bin/python3").arg(tool(script)).args(args)).ok()
 }
 

@@ -8,6 +8,7 @@ pub fn sandbox() -> davit_testkit::Sandbox {
 
 mod copy;
 mod disk;
+mod disk_sharing;
 mod durability;
 mod engines;
 mod guides;

@@ -156,3 +156,11 @@ fn an_artifact_is_not_an_image() {
     );
     sandbox.davit("disk oci:images:it").exits(5).says("is not a container image").says("davit install");
 }
+
+#[test]
+fn a_link_into_the_folder_of_aufs_keeps_the_bytes() {
+    let held = [file(".wh..wh.plnk/1.2", "perl"), file(".wh..wh.plnk/3.4", "unused")];
+    let links = ["perl", "perl5"].map(|name| hardlink(name, "./.wh..wh.plnk/1.2"));
+    let (_sandbox, run) = run(&[[held, links].concat()], "");
+    assert_eq!(listing(&open(run)), ["perl", "perl5"].map(|name| (name.to_owned(), "perl".to_owned())).into());
+}

@@ -5,6 +5,10 @@ mod format;
 mod layers;
 mod model;
 mod network;
+mod random;
+mod replay;
+mod stacked;
+mod verity;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -39,6 +43,7 @@ fn listing(disk: &Ext4) -> BTreeMap<String, String> {
             let described = match &name[..] {
                 "." | ".." | "lost+found" => continue,
                 _ if metadata.is_dir() => format!("{:o}/", metadata.mode()),
+                _ if metadata.file_type().is_char_dev() => "whiteout".to_owned(),
                 _ if metadata.is_symlink() => format!("->{}", disk.read_link(&entry.path()).unwrap().display()),
                 _ => String::from_utf8(disk.read(&entry.path()).unwrap()).unwrap(),
             };

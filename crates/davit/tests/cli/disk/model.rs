@@ -1,12 +1,10 @@
-//! Random stacks of layers against a model of the layer rules that keeps one flat map of paths.
+//! Random stacks of layers, and a model of the layer rules that keeps one flat map of paths.
 
 use std::collections::BTreeMap;
 
 use davit_testkit::tar::{Entry, file, folder, hardlink, symlink};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-
-use super::{listing, open, run};
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -45,7 +43,7 @@ fn join(directory: &str, name: &str) -> String {
     format!("{directory}/{name}").trim_start_matches('/').to_owned()
 }
 
-/// A path's content, in the words of [`listing`].
+/// A path's content, as in [`RandomImage::listing`].
 #[derive(Clone, Default)]
 struct Model(BTreeMap<String, String>);
 
@@ -137,21 +135,29 @@ fn entry((path, step): &(String, Step)) -> Entry {
     }
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+/// An image that davit must accept.
+#[derive(Clone, Debug)]
+pub struct RandomImage {
+    pub layers: Vec<Vec<Entry>>,
+    /// Each path, with `MODE/` for a directory, `->TARGET` for a link and the content for a file.
+    pub listing: BTreeMap<String, String>,
+}
 
-    #[test]
-    fn the_disk_holds_what_the_model_does(mut layers in prop::collection::vec(prop::collection::vec(step(), 0..14), 1..6)) {
+pub fn images(max_layers: usize) -> impl Strategy<Value = RandomImage> {
+    prop::collection::vec(prop::collection::vec(step(), 0..14), 1..=max_layers).prop_map(|mut layers| {
         let mut model = Model::default();
         for layer in &mut layers {
             model = loop {
                 match model.apply(layer) {
                     Ok(next) => break next,
-                    Err(refused) => drop(layer.remove(refused)),
-                }
+                    Err(refused) => layer.remove(refused),
+                };
             };
         }
-        let (_sandbox, run) = run(&layers.iter().map(|layer| layer.iter().map(entry).collect()).collect::<Vec<_>>(), "");
-        prop_assert_eq!(listing(&open(run)), model.0);
-    }
+        RandomImage { layers: layers.iter().map(|layer| layer.iter().map(entry).collect()).collect(), listing: model.0 }
+    })
+}
+
+pub fn seeded(cases: u32) -> ProptestConfig {
+    ProptestConfig { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() }
 }

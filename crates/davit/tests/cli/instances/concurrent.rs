@@ -107,7 +107,7 @@ fn a_waiter_takes_over_from_a_builder_that_is_killed() {
 fn gc_leaves_a_start_its_signatures_while_it_waits_for_its_disk() {
     let node = node();
     let image = node.image("a", 8);
-    let key = davit_node::disk::DiskKey { digest: image.digest.clone(), size: None };
+    let key = davit_node::disk::DiskKey { digest: image.digest.clone(), size: None, stacked: false };
     let root = davit_store::StateDir::new(&node.path("root")).unwrap();
     let _builder = davit_store::Lock::try_exclusive(&DiskFiles::new(&root, &key).build_lock).unwrap();
     node.davit("keygen").ok();

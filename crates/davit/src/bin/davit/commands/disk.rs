@@ -25,6 +25,12 @@ pub struct Args {
     /// The disk's size, such as 4GiB [default: 1.2 times what the image needs, and at least 512MiB]
     #[arg(long)]
     size: Option<Size>,
+    /// Make a stack of disks for overlayfs, which releases of an image share, and print their paths, lowest first
+    #[arg(long, conflicts_with_all = ["output", "size"])]
+    stacked: bool,
+    /// Also write a dm-verity hash tree for each disk; --json gives its path and root hash
+    #[arg(long)]
+    verity: bool,
     #[command(flatten)]
     trust: TrustArgs,
 }
@@ -41,12 +47,12 @@ struct Printed<'a> {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let node = context.services()?.node();
-        let request = Request { size: self.size, platform: self.platform };
+        let request = Request { size: self.size, platform: self.platform, stacked: self.stacked, verity: self.verity };
         let trust = node.host.trust(self.trust.into())?;
         let (disk, admitted) = node.disks().get(&trust, &self.reference, &request, self.output.as_deref()).await?;
         let index_digest = admitted.top().is_index().then(|| admitted.top().digest());
         let reference = self.reference.to_string();
         let printed = Printed { reference, disk: &disk, index_digest, signers: admitted.signers() };
-        context.output.result(&printed, [disk.path.display()])
+        context.output.result(&printed, disk.drives.iter().map(|drive| drive.path.display()))
     }
 }

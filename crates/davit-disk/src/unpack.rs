@@ -1,0 +1,169 @@
+//! Inflates layers on a pool of threads, each into its lane, and hands them over in the manifest's order.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError, mpsc};
+use std::thread::Builder;
+
+use davit_archive::Budget;
+use davit_base::task::{self, Cancel};
+use davit_base::{Error, ErrorKind, Result};
+use davit_ext4::{Image, LaneBlocks, spool_block};
+use davit_oci::Descriptor;
+use davit_store::{BlobReader, StateDir};
+
+use crate::checksum::BlockSum;
+use crate::device::FileDevice;
+use crate::index::{LayerIndex, StagedIndex};
+use crate::layer::{self, Changes};
+use crate::scheduler::LayerScheduler;
+use crate::whiteout_hints::WhiteoutHints;
+use crate::{parallel, pull_failed};
+
+/// How many layers are downloaded at once, and how many are inflated at once. Each takes about 3 MiB. There are more
+/// than cores because some wait for the network, and a registry is not asked for more than 32.
+pub fn layers_in_flight() -> usize {
+    (parallel::cores() + 4).clamp(6, 32)
+}
+
+/// The files of one disk under construction.
+pub struct DiskDevices {
+    pub disk: FileDevice,
+    pub spool: FileDevice,
+}
+
+impl DiskDevices {
+    fn lane_sums(&self, lane: &LaneBlocks) -> Vec<BlockSum> {
+        let sums = lane.map.extents().iter().flat_map(|extent| match spool_block(extent.start) {
+            Some(start) => self.spool.block_sums(start..start + extent.count),
+            None => self.disk.block_sums(extent.blocks()),
+        });
+        sums.collect()
+    }
+}
+
+/// A layer to inflate, and where to.
+pub struct Task<'a> {
+    /// The layer's place in the manifest.
+    pub layer: usize,
+    pub blob: BlobReader,
+    pub devices: &'a DiskDevices,
+    pub image: &'a Image<'a>,
+    pub lane: usize,
+    /// The layers from this one on belong to upper disks, whose whiteouts delete nothing from `image`.
+    pub end_of_disk: usize,
+}
+
+pub struct Inflated<'a> {
+    pub changes: Changes,
+    pub image: &'a Image<'a>,
+    pub blocks: LaneBlocks,
+    pub index: Option<StagedIndex>,
+}
+
+/// The results of the threads, which end in any order.
+pub struct Results<'a> {
+    receiver: mpsc::Receiver<(usize, Result<Inflated<'a>>)>,
+    early: HashMap<usize, Inflated<'a>>,
+}
+
+impl<'a> Results<'a> {
+    /// Waits for a layer. Fails as soon as any layer does.
+    pub fn wait_for(&mut self, layer: usize) -> Result<Inflated<'a>> {
+        loop {
+            if let Some(inflated) = self.early.remove(&layer) {
+                return Ok(inflated);
+            }
+            let (ended, result) = self.receiver.recv().map_err(|_| Error::cancelled())?;
+            self.early.insert(ended, result?);
+        }
+    }
+}
+
+pub struct Unpacker<'a> {
+    pub layers: &'a [Descriptor],
+    pub budget: &'a Budget,
+    /// Where the layers' indexes are staged, if they are wanted.
+    pub index_dir: Option<&'a StateDir>,
+    pub whiteout_hints: WhiteoutHints,
+    pub scheduler: LayerScheduler,
+    pub cancel: &'a Cancel,
+}
+
+impl Unpacker<'_> {
+    /// Starts the tasks in their order, and runs `consume` meanwhile. If that fails, the tasks are stopped.
+    pub fn run<'t, T>(&self, tasks: Vec<Task<'t>>, consume: impl FnOnce(Results<'t>) -> Result<T>) -> Result<T> {
+        let stoppers: Vec<_> = tasks.iter().map(|task| task.blob.stopper()).collect();
+        let threads = layers_in_flight().min(tasks.len());
+        let queue = Mutex::new(tasks.into_iter());
+        let next_task = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+
+        std::thread::scope(|scope| {
+            let (sender, receiver) = mpsc::channel();
+            for started in 0..threads {
+                let sender = sender.clone();
+                let work = move || {
+                    while let Some(task) = next_task() {
+                        let layer = task.layer;
+                        let result = self.inflate(task).map_err(|error| self.in_layer(layer, error));
+                        if sender.send((layer, result)).is_err() {
+                            break;
+                        }
+                    }
+                };
+                match Builder::new().spawn_scoped(scope, work) {
+                    Ok(_) => {}
+                    Err(cause) if started == 0 => {
+                        return Err(task::no_thread(cause));
+                    }
+                    Err(_) => break,
+                }
+            }
+            drop(sender);
+
+            let result = consume(Results { receiver, early: HashMap::new() });
+            if result.is_err() {
+                for stop in &stoppers {
+                    stop();
+                }
+            }
+            result
+        })
+    }
+
+    fn inflate<'t>(&self, mut task: Task<'t>) -> Result<Inflated<'t>> {
+        let descriptor = &self.layers[task.layer];
+        let budget = self.budget.share();
+        let likely_deleted = |path: &[u8]| self.whiteout_hints.is_hidden(task.layer + 1..task.end_of_disk, path);
+        let scheduled = self.scheduler.schedule(task.layer, descriptor.size, &mut task.blob);
+        let (changes, blocks) =
+            match layer::read(scheduled, task.image.lane(task.lane), budget.clone(), likely_deleted, self.cancel) {
+                Ok(read) => read,
+                // Bytes that were altered on the way look like a damaged archive long before the digest tells.
+                Err(error) if error.kind() == ErrorKind::InvalidContent && !self.budget.is_exceeded() => {
+                    task.blob.finish()?;
+                    return Err(error);
+                }
+                Err(error) => return Err(error),
+            };
+        self.whiteout_hints.record(task.layer, &changes.whiteouts);
+
+        let Some(state_dir) = self.index_dir else {
+            return Ok(Inflated { changes, image: task.image, blocks, index: None });
+        };
+        let index = LayerIndex { changes, spent: budget.spent(), sums: task.devices.lane_sums(&blocks) };
+        let staged = index.stage(state_dir, descriptor)?;
+        Ok(Inflated { changes: index.changes, image: task.image, blocks, index: Some(staged) })
+    }
+
+    /// Names the layer in an error.
+    pub fn in_layer(&self, layer: usize, error: Error) -> Error {
+        let error = error.context(format_args!("layer {}", self.layers[layer].digest));
+        match error.kind() {
+            ErrorKind::InvalidContent if self.budget.is_exceeded() => error.hint(
+                "if the image is really that large, raise `max_entries` or `max_unpacked_bytes` under [disk] in davit.toml",
+            ),
+            ErrorKind::Verification | ErrorKind::Network | ErrorKind::NotFound | ErrorKind::Denied => pull_failed(error),
+            _ => error,
+        }
+    }
+}
