@@ -89,6 +89,12 @@ impl Budget {
         Self { own: Arc::default(), ..self.clone() }
     }
 
+    /// A separate budget with the same limits, of which nothing is spent.
+    #[must_use]
+    pub fn renewed(&self) -> Self {
+        Self::new(self.limits)
+    }
+
     pub fn spent(&self) -> Spent {
         Spent {
             entries: self.own.entries.load(Ordering::Relaxed),

@@ -1,10 +1,9 @@
 //! The pipeline from an admitted image to finished file systems.
 //!
-//! A layer that has an index and a donor is neither downloaded nor inflated. The other downloads run as futures, largest
-//! layer first, and each is hashed and written to the blob cache on its way, while the [`Job`] follows the growing blobs.
+//! The [`Job`] runs on threads, and asks for the layers that it must inflate. Their downloads run here as futures. Each
+//! is hashed and written to the blob cache on its way, while the job follows the growing blob.
 //! Nothing that the job writes counts until every digest has matched: the caller commits the files only afterwards.
 
-use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,20 +13,16 @@ use davit_base::progress::{Event, Stage};
 use davit_base::{Result, task};
 use davit_ext4::Sizing;
 use davit_host::Host;
-use davit_oci::{Digest, Platform, Source, resolve};
-use davit_store::durable;
+use davit_oci::{Descriptor, Digest, Platform, Source, resolve};
 use davit_trust::Admitted;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::sync::mpsc;
 
-use crate::index::{LayerIndex, StagedIndex};
+use crate::index::StagedIndex;
 use crate::job::{BuiltDisk, DiskPlan, Job};
-use crate::replay::{Donor, NotReplayable};
-use crate::unpack::layers_in_flight;
-use crate::{DiskConfig, DiskKey, DiskSummary, Meta, Process, Request, image, parallel, pull_failed, stack};
-
-/// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
-/// and a layer that just cleans up tells which files of the others need not reach the storage.
-const TINY_LAYER_BYTES: u64 = 256 << 10;
+use crate::parallel::layers_in_flight;
+use crate::replay::Donor;
+use crate::{DiskConfig, DiskKey, DiskSummary, Meta, Process, Request, image, pull_failed, stack};
 
 /// A disk has this share of the blocks and inodes that it uses. A stacked disk is never written to, but the spare blocks
 /// are holes, and they save moving the data of uneven lanes.
@@ -93,47 +88,28 @@ impl Build<'_> {
         self.new_budget().spend_bytes(packed).map_err(|error| error.context(manifest.digest()))?;
 
         self.host.progress.send(Event::Stage(Stage::BuildingDisk));
-        let mut must_inflate = HashSet::new();
-        loop {
-            let error = match self.attempt(&must_inflate).await {
-                Ok(built) => return Ok(built),
-                Err(error) => error,
-            };
-            let Some(NotReplayable(layers)) = error.find() else { return Err(error) };
-            tracing::info!("{error}; inflating it");
-            must_inflate.extend(layers);
-        }
-    }
-
-    fn new_budget(&self) -> Budget {
-        Budget::new(Limits { entries: self.config.max_entries, bytes: self.config.max_unpacked_bytes.0 })
-    }
-
-    async fn attempt(&self, must_inflate: &HashSet<usize>) -> Result<Built> {
-        let manifest = self.admitted.manifest();
         let key = DiskKey::new(self.admitted, self.request)?;
         let job = self.job(&key);
-        let indexes = self.load_indexes(&job, must_inflate).await?;
 
-        let mut missing: Vec<_> = manifest.layers().iter().enumerate().collect();
-        missing.retain(|(place, _)| indexes[*place].is_none());
-        missing.sort_by_key(|(_, layer)| (layer.size > TINY_LAYER_BYTES, Reverse(layer.size)));
-        let blobs = self.host.blobs().keeping(self.config.keep_layers);
-        let mut readers = Vec::new();
-        let mut downloads = Vec::new();
-        for (place, layer) in missing {
-            let (reader, download) = blobs.follow(Arc::clone(&self.source), layer);
-            readers.push((place, if self.config.keep_layers { reader.dropping_pages() } else { reader }));
-            downloads.push(download);
-        }
+        let (sender, mut receiver) = mpsc::unbounded_channel();
+        let downloads = stream::poll_fn(move |context| receiver.poll_recv(context));
+        let keep = self.config.keep_layers;
+        let blobs = self.host.blobs().keeping(keep);
+        let source = Arc::clone(&self.source);
+        let open_blob = move |layer: &Descriptor| {
+            let (reader, download) = blobs.follow(Arc::clone(&source), layer);
+            // If the build was dropped, so is the download, and the reader fails.
+            let _ = sender.send(download);
+            if keep { reader.dropping_pages() } else { reader }
+        };
 
         let ((), (platform, process), (), output) = tokio::try_join!(
             // First, so that a failed download is reported as itself, and not as its reader saw it.
             biased;
-            async { stream::iter(downloads).buffer_unordered(layers_in_flight()).try_collect().await.map_err(pull_failed) },
+            async { downloads.buffer_unordered(layers_in_flight()).try_collect().await.map_err(pull_failed) },
             self.read_config(),
             keep_manifests(self.host, &*self.source, self.admitted),
-            task::cancellable(move |cancel| job.run(indexes, readers, &cancel)),
+            task::cancellable(move |cancel| job.run(open_blob, &cancel)),
         )?;
 
         let dropped_xattrs: Vec<String> = output.dropped.0.into_iter().collect();
@@ -142,6 +118,10 @@ impl Build<'_> {
             tracing::warn!("left out extended attributes of the machine that built the image: {names}");
         }
         Ok(Built { disks: output.disks, indexes: output.indexes, key, platform, process, dropped_xattrs })
+    }
+
+    fn new_budget(&self) -> Budget {
+        Budget::new(Limits { entries: self.config.max_entries, bytes: self.config.max_unpacked_bytes.0 })
     }
 
     async fn read_config(&self) -> Result<(Platform, Process)> {
@@ -175,34 +155,9 @@ impl Build<'_> {
             budget: self.new_budget(),
             donors: self.donors.clone(),
             folder: self.folder.to_owned(),
-            index_dir: self.index_layers.then(|| self.host.state_dir.clone()),
+            state_dir: self.host.state_dir.clone(),
+            index_layers: self.index_layers,
         }
-    }
-
-    /// Returns the index of each layer that can be replayed, and makes the folders for the indexes of the others.
-    async fn load_indexes(&self, job: &Job, must_inflate: &HashSet<usize>) -> Result<Vec<Option<LayerIndex>>> {
-        let mut layers = Vec::new();
-        for (place, layer) in job.layers.iter().enumerate() {
-            let has_donor = self.donors.iter().any(|donor| donor.lanes.contains(&layer.digest));
-            layers.push((layer.clone(), has_donor && !must_inflate.contains(&place)));
-        }
-
-        let state_dir = self.host.state_dir.clone();
-        let index_layers = self.index_layers;
-        task::blocking(move || {
-            if index_layers {
-                let paths = layers.iter().map(|(layer, _)| state_dir.layer_index(&layer.digest));
-                let folders: HashSet<_> = paths.map(|path| durable::parent(&path).to_owned()).collect();
-                for folder in folders {
-                    durable::create_dir_all(&folder)?;
-                    durable::sweep(&folder)?;
-                }
-            }
-            parallel::map(layers, parallel::cores(), |(layer, may_replay)| {
-                Ok(if may_replay { LayerIndex::load(&state_dir, &layer) } else { None })
-            })
-        })
-        .await
     }
 }
 

@@ -4,6 +4,8 @@
 //! since the last cut become one disk. No disk is finished before the last cut, so until then every layer's data can
 //! still be read where its lane put it.
 
+use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -12,7 +14,7 @@ use davit_base::Result;
 use davit_base::task::Cancel;
 use davit_ext4::{Content, FileData, Image, Lane, LaneBlocks, Options, Sizing, Stripes, Summary, Tree};
 use davit_oci::{Descriptor, Digest};
-use davit_store::durable::Staged;
+use davit_store::durable::{self, Staged};
 use davit_store::{BlobReader, StateDir};
 
 use crate::attributes::DroppedXattrs;
@@ -25,13 +27,16 @@ use crate::layer::{AdditionKind, Changes};
 use crate::layer_data::LayerData;
 use crate::meta::DiskSummary;
 use crate::parallel;
-use crate::replay::{self, Donor, LaneMaps, ReplayedLane};
+use crate::replay::{self, Donor, LaneMaps, Reinflate, ReplayedLane};
 use crate::scheduler::LayerScheduler;
 use crate::unpack::{DiskDevices, Results, Task, Unpacker};
 use crate::verity::TreeBuilder;
 use crate::whiteout_hints::WhiteoutHints;
 
-#[derive(Clone)]
+/// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
+/// and a layer that just cleans up tells which files of the others need not reach the storage.
+const TINY_LAYER_BYTES: u64 = 256 << 10;
+
 pub struct DiskPlan {
     pub layers: Range<usize>,
     /// The disk's UUID and its hash tree's salt come from this.
@@ -60,7 +65,9 @@ pub struct Job {
     pub donors: Vec<Donor>,
     /// Where the disks are staged.
     pub folder: PathBuf,
-    pub index_dir: Option<StateDir>,
+    pub state_dir: StateDir,
+    /// Whether to index the layers that are inflated.
+    pub index_layers: bool,
 }
 
 pub struct Output {
@@ -86,13 +93,14 @@ struct Flattened<'a> {
 }
 
 impl Job {
-    /// Each layer has either an entry in `indexes` or a reader in `blobs`. The readers are started in their order.
-    pub fn run(
-        &self,
-        indexes: Vec<Option<LayerIndex>>,
-        blobs: Vec<(usize, BlobReader)>,
-        cancel: &Cancel,
-    ) -> Result<Output> {
+    /// `open_blob` starts the download of a layer.
+    pub fn run(&self, open_blob: impl Fn(&Descriptor) -> BlobReader + Sync, cancel: &Cancel) -> Result<Output> {
+        let indexes = self.load_indexes()?;
+        let mut to_inflate: Vec<usize> = (0..self.layers.len()).filter(|layer| indexes[*layer].is_none()).collect();
+        to_inflate
+            .sort_by_key(|layer| (self.layers[*layer].size > TINY_LAYER_BYTES, Reverse(self.layers[*layer].size)));
+        let blobs: Vec<_> = to_inflate.into_iter().map(|layer| (layer, open_blob(&self.layers[layer]))).collect();
+
         let mut devices = Vec::new();
         for plan in &self.disks {
             let is_needed = plan.is_wanted || indexes[plan.layers.clone()].iter().any(Option::is_none);
@@ -113,13 +121,14 @@ impl Job {
         let unpacker = Unpacker {
             layers: &self.layers,
             budget: &self.budget,
-            index_dir: self.index_dir.as_ref(),
+            index_dir: self.index_layers.then_some(&self.state_dir),
             whiteout_hints: WhiteoutHints::default(),
             scheduler: LayerScheduler::new(self.layers.len(), parallel::cores()),
             cancel,
         };
+        let reinflate = |layer| unpacker.reinflate(layer, open_blob(&self.layers[layer]), &self.folder);
         let Flattened { layers, contents, indexes, dropped } =
-            unpacker.run(tasks, |results| self.flatten(&unpacker, results, indexes, &images))?;
+            unpacker.run(tasks, |results| self.flatten(&unpacker, results, indexes, &images, &reinflate))?;
         tracing::debug!("unpacked every layer");
 
         let finished =
@@ -139,6 +148,22 @@ impl Job {
             });
         }
         Ok(Output { disks, indexes, dropped })
+    }
+
+    /// Returns the index of each layer that can be replayed, and makes the folders for the indexes of the others.
+    fn load_indexes(&self) -> Result<Vec<Option<LayerIndex>>> {
+        if self.index_layers {
+            let paths = self.layers.iter().map(|layer| self.state_dir.layer_index(&layer.digest));
+            let folders: HashSet<_> = paths.map(|path| durable::parent(&path).to_owned()).collect();
+            for folder in folders {
+                durable::create_dir_all(&folder)?;
+                durable::sweep(&folder)?;
+            }
+        }
+        parallel::map(self.layers.iter().collect(), parallel::cores(), |layer: &Descriptor| {
+            let has_donor = self.donors.iter().any(|donor| donor.lanes.contains(&layer.digest));
+            Ok(if has_donor { LayerIndex::load(&self.state_dir, layer) } else { None })
+        })
     }
 
     fn create_devices(&self, plan: &DiskPlan) -> Result<DiskDevices> {
@@ -167,6 +192,7 @@ impl Job {
         mut results: Results<'a>,
         mut indexes: Vec<Option<LayerIndex>>,
         images: &[Option<Image<'_>>],
+        reinflate: &'a Reinflate<'a>,
     ) -> Result<Flattened<'a>> {
         let mut flattener = Flattener::new(self.budget.clone());
         let mut census = Census::default();
@@ -182,7 +208,9 @@ impl Job {
             for layer in plan.layers.clone() {
                 let in_layer = |error| unpacker.in_layer(layer, error);
                 let (mut changes, data) = match indexes[layer].take() {
-                    Some(index) => self.replay(layer, index, image, layer - plan.layers.start).map_err(in_layer)?,
+                    Some(index) => {
+                        self.replay(layer, index, image, layer - plan.layers.start, reinflate).map_err(in_layer)?
+                    }
                     None => {
                         let inflated = results.wait_for(layer)?;
                         done.indexes.extend(inflated.index);
@@ -217,10 +245,11 @@ impl Job {
         index: LayerIndex,
         image: Option<&Image<'_>>,
         lane: usize,
+        reinflate: &'a Reinflate<'a>,
     ) -> Result<(Changes, LayerData<'a>)> {
         let LayerIndex { mut changes, spent, sums } = index;
         self.budget.spend(spent)?;
-        let replayed = ReplayedLane::new(layer, &self.layers[layer].digest, sums, &self.donors);
+        let replayed = ReplayedLane::new(layer, &self.layers[layer].digest, sums, &self.donors, reinflate);
         let blocks = image.map(|image| image.allocate_lane(lane, replayed.blocks()));
         if let Some(blocks) = &blocks {
             for addition in &mut changes.additions {

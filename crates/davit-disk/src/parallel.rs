@@ -9,6 +9,12 @@ pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// How many layers are downloaded at once, and how many are inflated at once. Each takes about 3 MiB. There are more
+/// than cores because some wait for the network, and a registry is not asked for more than 32.
+pub(crate) fn layers_in_flight() -> usize {
+    (cores() + 4).clamp(6, 32)
+}
+
 /// Applies `work` to each item on up to `threads` threads, and returns the results in the items' order. After an error
 /// no further item is started. The calling thread is one of the workers, so this succeeds even if no other can start.
 pub fn map<T: Send, R: Send>(items: Vec<T>, threads: usize, work: impl Fn(T) -> Result<R> + Sync) -> Result<Vec<R>> {

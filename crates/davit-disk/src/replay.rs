@@ -2,13 +2,12 @@
 //!
 //! A lane's blocks depend on its layer alone. A donor's metadata says where they are on it, and the layer's index has
 //! their sums. Every block is read and compared with its sum, even one that is then shared by a reflink, so a wrong map or
-//! a damaged donor can only cause a [`NotReplayable`].
+//! a damaged donor can only cause the layer to be inflated after all.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use davit_base::task::Cancel;
 use davit_base::{Error, Result};
@@ -18,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::checksum::{BlockSum, block_sums};
 use crate::device::{DonatedBlocks, FileDevice};
-use crate::parallel;
+use crate::parallel::{self, layers_in_flight};
 
 /// The blocks that are read, checked and cloned at once: 2 MiB, the largest page of the page cache.
 const CHUNK_BLOCKS: u64 = 512;
@@ -69,41 +68,55 @@ pub struct Donor {
     pub lanes: LaneMaps,
 }
 
-/// The cause of an error for layers that must be inflated after all. They are given by their places in the manifest.
-#[derive(Debug)]
-pub struct NotReplayable(pub Vec<usize>);
+/// Inflates the layer at this place in the manifest into a file of its own.
+pub type Reinflate<'a> = dyn Fn(usize) -> Result<DonorLane> + Sync + 'a;
 
-impl fmt::Display for NotReplayable {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("no cached disk has an intact copy of all that is needed of a known layer")
-    }
+/// A file that holds blocks of a lane.
+pub struct DonorLane {
+    pub file: Arc<File>,
+    pub map: BlockMap,
 }
 
-impl std::error::Error for NotReplayable {}
-
-impl From<NotReplayable> for Error {
-    fn from(cause: NotReplayable) -> Self {
-        Self::storage(&cause).with_source(cause)
+impl DonorLane {
+    /// Reads as many blocks from `first` on as lie together and fit `buffer`. Returns where they are, if they match
+    /// `sums`, which are those of the whole lane.
+    fn read(&self, first: u64, sums: &[BlockSum], buffer: &mut [u8]) -> Option<Extent> {
+        let extent = self.map.within(first..first + (buffer.len() / BLOCK) as u64).next()?;
+        if extent.logical != first {
+            return None;
+        }
+        let expected = sums.get(index(first)..index(first + extent.count))?;
+        let bytes = &mut buffer[..expected.len() * BLOCK];
+        self.file.read_exact_at(bytes, extent.start * BLOCK_BYTES).ok()?;
+        (block_sums(bytes) == expected).then_some(extent)
     }
-}
-
-struct DonorLane {
-    file: Arc<File>,
-    map: BlockMap,
 }
 
 /// One layer's lane, as the donors have it.
-pub struct ReplayedLane {
+pub struct ReplayedLane<'a> {
     layer: usize,
     sums: Vec<BlockSum>,
     /// In the order in which they are tried.
     donors: Vec<DonorLane>,
+    reinflate: &'a Reinflate<'a>,
+    /// The last resort, once it was needed.
+    reinflated: OnceLock<Result<DonorLane>>,
 }
 
-impl ReplayedLane {
-    pub fn new(layer: usize, digest: &Digest, sums: Vec<BlockSum>, donors: &[Donor]) -> Self {
+impl<'a> ReplayedLane<'a> {
+    pub fn new(
+        layer: usize,
+        digest: &Digest,
+        sums: Vec<BlockSum>,
+        donors: &[Donor],
+        reinflate: &'a Reinflate<'a>,
+    ) -> Self {
         let lane = |donor: &Donor| Some(DonorLane { file: Arc::clone(&donor.file), map: donor.lanes.get(digest)? });
-        Self { layer, sums, donors: donors.iter().filter_map(lane).collect() }
+        Self { layer, sums, donors: donors.iter().filter_map(lane).collect(), reinflate, reinflated: OnceLock::new() }
+    }
+
+    fn reinflated(&self) -> Result<&DonorLane> {
+        self.reinflated.get_or_init(|| (self.reinflate)(self.layer)).as_ref().map_err(Error::clone)
     }
 
     pub fn blocks(&self) -> u64 {
@@ -121,20 +134,22 @@ impl ReplayedLane {
     }
 
     /// Fills the start of `buffer` from the first donor that has the block `first` and those after it intact.
-    fn read_some<'a>(&'a self, first: u64, buffer: &'a mut [u8]) -> Result<DonatedBlocks<'a>> {
-        for DonorLane { file, map } in &self.donors {
-            let Some(extent) = map.within(first..first + (buffer.len() / BLOCK) as u64).next() else { continue };
-            let Some(sums) = self.sums.get(index(first)..index(first + extent.count)) else { continue };
-            let offset = extent.start * BLOCK_BYTES;
-            let length = sums.len() * BLOCK;
-            if extent.logical == first
-                && file.read_exact_at(&mut buffer[..length], offset).is_ok()
-                && block_sums(&buffer[..length]) == sums
-            {
-                return Ok(DonatedBlocks { file, offset, bytes: &buffer[..length], sums });
-            }
-        }
-        Err(NotReplayable(vec![self.layer]).into())
+    fn read_some<'b>(&'b self, first: u64, buffer: &'b mut [u8]) -> Result<DonatedBlocks<'b>> {
+        let mut read = |donor: &'b DonorLane| Some((donor, donor.read(first, &self.sums, buffer)?));
+        let (donor, extent) = match self.donors.iter().find_map(&mut read) {
+            Some(found) => found,
+            None => read(self.reinflated()?).ok_or_else(|| {
+                Error::storage(format!("the index of layer number {} does not describe it", self.layer + 1))
+                    .hint("remove `layers` from the state folder")
+            })?,
+        };
+        let sums = &self.sums[index(first)..][..index(extent.count)];
+        Ok(DonatedBlocks {
+            file: &donor.file,
+            offset: extent.start * BLOCK_BYTES,
+            bytes: &buffer[..sums.len() * BLOCK],
+            sums,
+        })
     }
 
     /// Whether the donors' maps list every block of `wanted`.
@@ -162,13 +177,10 @@ impl ReplayedLane {
 }
 
 /// Puts the blocks of each lane where its map says on `disk`.
-pub fn fill(disk: &FileDevice, lanes: &[(&ReplayedLane, &BlockMap)], cancel: &Cancel) -> Result<()> {
-    // A donor lacks the files that its own image deleted. Finding that out first saves copying in vain.
-    let uncovered: Vec<_> =
-        lanes.iter().filter(|(lane, map)| !lane.is_covered(map)).map(|(lane, _)| lane.layer).collect();
-    if !uncovered.is_empty() {
-        return Err(NotReplayable(uncovered).into());
-    }
+pub fn fill(disk: &FileDevice, lanes: &[(&ReplayedLane<'_>, &BlockMap)], cancel: &Cancel) -> Result<()> {
+    // A donor lacks the files that its own image deleted. The layers for which that matters are inflated side by side.
+    let uncovered = lanes.iter().filter(|(lane, map)| !lane.is_covered(map)).collect();
+    parallel::map(uncovered, layers_in_flight(), |(lane, _)| lane.reinflated().map(drop))?;
 
     let mut chunks = Vec::new();
     for (lane, map) in lanes {

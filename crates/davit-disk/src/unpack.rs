@@ -1,29 +1,27 @@
 //! Inflates layers on a pool of threads, each into its lane, and hands them over in the manifest's order.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError, mpsc};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::Builder;
 
 use davit_archive::Budget;
 use davit_base::task::{self, Cancel};
-use davit_base::{Error, ErrorKind, Result};
-use davit_ext4::{Image, LaneBlocks, spool_block};
+use davit_base::{Error, ErrorKind, IoContext, Result};
+use davit_ext4::{Image, LaneBlocks, Stripes, spool_block};
 use davit_oci::Descriptor;
+use davit_store::durable::Staged;
 use davit_store::{BlobReader, StateDir};
 
 use crate::checksum::BlockSum;
 use crate::device::FileDevice;
 use crate::index::{LayerIndex, StagedIndex};
 use crate::layer::{self, Changes};
+use crate::parallel::layers_in_flight;
+use crate::pull_failed;
+use crate::replay::DonorLane;
 use crate::scheduler::LayerScheduler;
 use crate::whiteout_hints::WhiteoutHints;
-use crate::{parallel, pull_failed};
-
-/// How many layers are downloaded at once, and how many are inflated at once. Each takes about 3 MiB. There are more
-/// than cores because some wait for the network, and a registry is not asked for more than 32.
-pub fn layers_in_flight() -> usize {
-    (parallel::cores() + 4).clamp(6, 32)
-}
 
 /// The files of one disk under construction.
 pub struct DiskDevices {
@@ -153,6 +151,21 @@ impl Unpacker<'_> {
         let index = LayerIndex { changes, spent: budget.spent(), sums: task.devices.lane_sums(&blocks) };
         let staged = index.stage(state_dir, descriptor)?;
         Ok(Inflated { changes: index.changes, image: task.image, blocks, index: Some(staged) })
+    }
+
+    /// Inflates a replayed layer into a nameless file in `folder`, for the blocks that no donor has.
+    pub fn reinflate(&self, layer: usize, blob: BlobReader, folder: &Path) -> Result<DonorLane> {
+        tracing::info!(
+            "inflating layer {} again, since no cached disk has all of it intact",
+            self.layers[layer].digest
+        );
+        let device = FileDevice::temporary(Staged::file_in(folder)?);
+        // With this weight the lane never overflows into the spool.
+        let image = Image::new(&device, &device, Stripes::new(&[u64::MAX]));
+        let (_, blocks) = layer::read(blob, image.lane(0), self.budget.renewed(), |_| false, self.cancel)
+            .map_err(|error| self.in_layer(layer, error))?;
+        let staged = device.into_file();
+        Ok(DonorLane { file: Arc::new(staged.file().try_clone().at("open", staged.path())?), map: blocks.map })
     }
 
     /// Names the layer in an error.

@@ -91,6 +91,17 @@ fn without_indexes_the_lower_disks_are_still_shared() {
 }
 
 #[test]
+fn a_file_that_is_damaged_on_a_lower_disk_is_repeated_from_its_layer() {
+    let sandbox = sandbox();
+    let base = [vec![file("a", "sound")]];
+    image(&sandbox, "v1", &base, vec![]);
+    image(&sandbox, "v2", &base, vec![hardlink("b", "a")]);
+    damage(&paths(sandbox.davit("disk oci:images:v1 --stacked"))[0], 16 * 4096);
+    let second = sandbox.davit("disk oci:images:v2 --stacked --verbose").says("again, since no cached disk");
+    assert_eq!(content(&paths(second)[1]).into_values().collect::<Vec<_>>(), ["sound", "sound"]);
+}
+
+#[test]
 fn eviction_keeps_the_disks_that_a_newer_stack_shares() {
     let sandbox = sandbox();
     let base = [vec![file("a", "a")]];
