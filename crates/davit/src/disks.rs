@@ -15,12 +15,14 @@ pub struct DiskRequest {
     platform: Option<String>,
     size: Option<u64>,
     output: Option<PathBuf>,
+    stacked: bool,
+    verity: bool,
 }
 
 impl DiskRequest {
     /// The disk of an image, such as `registry.example.com/app:1.4`.
     pub fn new(reference: impl Into<String>) -> Self {
-        Self { reference: reference.into(), platform: None, size: None, output: None }
+        Self { reference: reference.into(), platform: None, size: None, output: None, stacked: false, verity: false }
     }
 
     /// Which platform to take from an index, such as `linux/arm64`. By default, Linux on this host's architecture.
@@ -37,15 +39,27 @@ impl DiskRequest {
     pub fn output(self, path: impl Into<PathBuf>) -> Self {
         Self { output: Some(path.into()), ..self }
     }
+
+    /// Make a stack of read-only disks for overlayfs, which releases of an image share. It takes no size and no output.
+    pub fn stacked(self) -> Self {
+        Self { stacked: true, ..self }
+    }
+
+    /// Also write a dm-verity hash tree for each disk.
+    pub fn verity(self) -> Self {
+        Self { verity: true, ..self }
+    }
 }
 
 /// An ext4 root disk, and what its image says to start in it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Disk {
-    /// The file.
+    /// The file. For a stack this is its record in the cache, and [`Disk::drives`] has the disks.
     pub path: PathBuf,
-    /// Its length.
+    /// The ext4 files, lowest first. A flat disk has one.
+    pub drives: Vec<Drive>,
+    /// Their length.
     pub size: u64,
     /// The digest of the image's manifest.
     pub digest: String,
@@ -63,17 +77,45 @@ pub struct Disk {
     pub working_dir: String,
 }
 
+/// One ext4 file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Drive {
+    /// The file.
+    pub path: PathBuf,
+    /// Present after [`DiskRequest::verity`], and whenever the cache has one.
+    pub hash_tree: Option<HashTree>,
+}
+
+/// A dm-verity hash tree, with the superblock that `veritysetup` reads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HashTree {
+    /// The file.
+    pub path: PathBuf,
+    /// In hex.
+    pub root_hash: String,
+}
+
+impl Drive {
+    fn new(drive: disk::Drive) -> Self {
+        let hash_tree = drive.verity.map(|tree| HashTree { path: tree.path, root_hash: tree.root_hash });
+        Self { path: drive.path, hash_tree }
+    }
+}
+
 impl Client {
     /// Verifies an image and gives its root disk, as `davit disk` does. **Where no trust rule applies, it checks digests
     /// alone**, and [`Disk::signed`] is false.
     pub async fn disk(&self, request: DiskRequest) -> Result<Disk> {
-        let DiskRequest { reference, platform, size, output } = request;
+        let DiskRequest { reference, platform, size, output, stacked, verity } = request;
         let trust = self.trust.clone();
         self.run(|services| async move {
             let request = disk::Request {
                 size: size.map(Size),
                 platform: platform.map(|name| name.parse()).transpose()?,
-                ..Default::default()
+                stacked,
+                verity,
             };
             let (made, admitted) = services
                 .node()
@@ -85,6 +127,7 @@ impl Client {
             let signed = !admitted.signers().is_empty();
             Ok(Disk {
                 path: made.path,
+                drives: made.drives.into_iter().map(Drive::new).collect(),
                 size: made.meta.size_bytes,
                 digest,
                 signed,

@@ -25,7 +25,7 @@ mod runtime;
 mod services;
 
 pub use client::{Builder, Client};
-pub use disks::{Disk, DiskRequest};
+pub use disks::{Disk, DiskRequest, Drive, HashTree};
 pub use error::{Error, ErrorKind, Result};
 pub use event::Event;
 pub use packages::{Command, Deployment, Install, Package, Staged};

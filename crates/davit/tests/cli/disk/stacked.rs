@@ -169,3 +169,17 @@ fn after_a_fault_at_any_step_of_a_release_the_next_run_gives_the_same_stack() {
         assert!(steps > 20);
     }
 }
+
+#[tokio::test]
+async fn the_library_gives_the_disks_and_their_root_hashes() {
+    let sandbox = sandbox();
+    image(&sandbox, "it", &[vec![file("a", "a")]], vec![file("b", "b")]);
+    let client = davit::Client::builder().root(sandbox.path("root")).build().await.unwrap();
+    let request = davit::DiskRequest::new(format!("oci:{}:it", sandbox.path("images").display())).stacked().verity();
+    let drives = client.disk(request.clone()).await.unwrap().drives;
+
+    let printed = sandbox.davit("disk oci:images:it --stacked --json").ok().json();
+    assert_eq!(printed["drives"][1]["path"], drives[1].path.to_str().unwrap());
+    assert_eq!(printed["drives"][1]["verity"]["root_hash"], drives[1].hash_tree.as_ref().unwrap().root_hash);
+    assert_eq!(client.disk(request.output("file")).await.unwrap_err().kind(), davit::ErrorKind::Usage);
+}
