@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 
 use rustix::ioctl::{Opcode, Setter, Updater, ioctl, opcode};
 
@@ -50,6 +51,14 @@ const EXTENTS_PER_CALL: u32 = 256;
 const FICLONERANGE: Opcode = opcode::write::<CloneRange>(0x94, 13);
 const FS_IOC_FIEMAP: Opcode = opcode::read_write::<FiemapHeader>(b'f', 11);
 const FIEMAP_EXTENT_SHARED: u32 = 0x2000;
+
+/// Whether `folder` is on XFS or btrfs, which have reflinks unless they were made without.
+pub fn is_likely_in(folder: &Path) -> bool {
+    const XFS: u32 = 0x5846_5342;
+    const BTRFS: u32 = 0x9123_683e;
+    let kind = rustix::fs::statfs(folder).ok().and_then(|stats| u32::try_from(stats.f_type).ok());
+    matches!(kind, Some(XFS | BTRFS))
+}
 
 /// Makes `to`, from `to_offset` on, share a range of `from`. Both are on one file system, and offsets are whole blocks.
 #[allow(unsafe_code)]

@@ -35,7 +35,7 @@ const FREE_SPACE_HINT: &str = "eviction cannot free enough: delete instances, or
 pub struct CacheResult {
     /// The lease names of the disk, or of a stack and its disks.
     pub names: Vec<String>,
-    /// The size of the layers whose stacked disks exist already.
+    /// The size of the layers that take no new space: their stacked disks exist, or reflinks will share their data.
     pub cached_layer_bytes: u64,
 }
 

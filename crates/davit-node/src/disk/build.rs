@@ -12,7 +12,7 @@ use davit_disk::{Build, Built, DiskConfig, DiskKey, Request, build_failed, stack
 use davit_host::Host;
 use davit_oci::Source;
 use davit_store::durable;
-use davit_store::{BlobError, Lease, Lock};
+use davit_store::{BlobError, Lease, Lock, reflink};
 use davit_trust::Admitted;
 use tokio_util::sync::CancellationToken;
 
@@ -74,12 +74,19 @@ impl DiskBuild<'_> {
     fn cache_result(&self, files: &DiskFiles) -> Result<CacheResult> {
         let mut names = vec![files.name()];
         names.extend(self.parts().iter().map(|part| part.key.to_string()));
-        let layers = self.admitted.manifest().layers();
-        let cached_layers = self.cached_parts()?.into_iter().flat_map(|part| &layers[part.layers]);
-        Ok(CacheResult {
-            names,
-            cached_layer_bytes: cached_layers.fold(0, |sum, layer| layer.size.saturating_add(sum)),
-        })
+
+        // Too low an estimate costs only a second try, after an eviction.
+        let state_dir = &self.host.state_dir;
+        let has_reflinks = reflink::is_likely_in(&state_dir.rootdisks());
+        let cached_parts = self.cached_parts()?;
+        let mut cached_layer_bytes: u64 = 0;
+        for (place, layer) in self.admitted.manifest().layers().iter().enumerate() {
+            let is_in_cached_part = cached_parts.iter().any(|part| part.layers.contains(&place));
+            if is_in_cached_part || (has_reflinks && state_dir.layer_index(&layer.digest).exists()) {
+                cached_layer_bytes = cached_layer_bytes.saturating_add(layer.size);
+            }
+        }
+        Ok(CacheResult { names, cached_layer_bytes })
     }
 
     async fn with_hash_trees(&self, mut disk: Disk) -> Result<Disk> {
