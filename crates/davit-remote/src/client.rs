@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{ByteStream, Location, Source, Target};
 use reqwest::Method;
 use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderName, HeaderValue};
+use serde::Deserialize;
 use url::Url;
 
+use crate::auth::{Access, Action};
 use crate::config::{Login, Mirror, NetworkConfig, RegistryConfig, Scheme, canonical_host};
 use crate::download::{self, Part};
 use crate::endpoint::Endpoint;
+use crate::listing;
 use crate::repository::Repository;
 use crate::repository_endpoint::RepositoryEndpoint;
 use crate::request::Request;
@@ -80,6 +83,38 @@ impl Client {
     /// A repository to write to, and to read from with no mirror.
     pub fn target(&self, host: &str, repository: &str) -> Arc<dyn Target> {
         Arc::new(self.repository(host, repository, &[]))
+    }
+
+    /// The names in the registry's catalog, from all its pages. No mirror is asked.
+    pub async fn repositories(&self, host: &str) -> Result<Vec<String>> {
+        let endpoint = self.endpoint(host, None);
+        let access = Access { repository: "", action: Action::Catalog, mount_from: None };
+        let attempt = || async {
+            let response = endpoint.send(endpoint.request(Method::GET, "_catalog")?, &access).await?;
+            let first_page = response.error_for_status().await?;
+            listing::read_pages(&endpoint, &access, first_page, listing::MAX_PAGES, parse_catalog).await
+        };
+        match Retries::new(&self.network).run(attempt).await {
+            Err(failure) if failure.error.is_not_found() => {
+                Err(Error::from(failure).hint("this registry has no catalog, as many public ones have none"))
+            }
+            names => Ok(names?),
+        }
+    }
+
+    /// Tries a login at the registry. Returns false if the registry asks for none, so that it could not be tried.
+    pub async fn check_login(&self, host: &str, username: &str, password: &str) -> Result<bool> {
+        let endpoint = self.with_login(host, username, password).endpoint(host, None);
+        let access = Access { repository: "", action: Action::Login, mount_from: None };
+        let attempt =
+            || async { endpoint.send(endpoint.request(Method::GET, "")?, &access).await?.error_for_status().await };
+        match Retries::new(&self.network).run(attempt).await {
+            Ok(_) => Ok(endpoint.authorizer.was_challenged().await),
+            Err(failure) if failure.kind() == ErrorKind::Denied => {
+                Err(Error::from(failure).hint("check the user name and the password"))
+            }
+            Err(failure) => Err(failure.into()),
+        }
     }
 
     /// A small document at a plain URL, never from a cache. A redirect cannot go from HTTPS to HTTP.
@@ -161,6 +196,14 @@ impl Client {
         });
         Arc::clone(endpoint)
     }
+}
+
+fn parse_catalog(page: &[u8]) -> serde_json::Result<Vec<String>> {
+    #[derive(Deserialize)]
+    struct Page {
+        repositories: Option<Vec<String>>,
+    }
+    Ok(davit_oci::json::from_slice::<Page>(page)?.repositories.unwrap_or_default())
 }
 
 /// A bad URL stays out of the error, as it may hold a credential.

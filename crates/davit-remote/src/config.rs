@@ -148,6 +148,19 @@ pub(crate) fn canonical_host(text: &str) -> String {
     if matches!(host.as_str(), "index.docker.io" | "registry-1.docker.io") { "docker.io".to_owned() } else { host }
 }
 
+/// A registry's name as a user typed it: `HOST[:PORT]`, or its URL as `docker login` takes it.
+pub fn parse_host(text: &str) -> davit_base::Result<String> {
+    let text = text.trim();
+    let text = text.strip_prefix("docker://").or(text.strip_prefix("oci://")).unwrap_or(text);
+    let host = Scheme::split(text).1.trim_end_matches('/');
+    let host = canonical_host(host.strip_suffix("/v1").or(host.strip_suffix("/v2")).unwrap_or(host));
+    if !davit_oci::is_host(&host) {
+        let shown = davit_oci::hide_password(text);
+        return Err(davit_base::Error::usage(format!("`{shown}` is not a registry such as registry.example:5000")));
+    }
+    Ok(host)
+}
+
 /// `[SCHEME://]HOST[/PREFIX]`: a registry that holds another's repositories, under `PREFIX` if given.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
@@ -175,6 +188,8 @@ impl TryFrom<String> for Mirror {
     }
 }
 
+const PROXY_SCHEMES: [&str; 6] = ["http", "https", "socks5", "socks5h", "socks4", "socks4a"];
+
 /// A proxy's URL, which may hold a password and so is never shown.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
@@ -185,8 +200,8 @@ impl TryFrom<String> for ProxyUrl {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let text = if text.contains("://") { text } else { format!("http://{text}") };
-        let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        url.map(Self).ok_or("a proxy is an http:// or https:// URL")
+        let url = Url::parse(&text).ok().filter(|url| PROXY_SCHEMES.contains(&url.scheme()));
+        url.map(Self).ok_or("a proxy is an http://, https://, socks5://, socks5h://, socks4:// or socks4a:// URL")
     }
 }
 

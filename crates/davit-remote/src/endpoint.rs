@@ -3,6 +3,7 @@
 //! None of that costs a request of its own. The first real request finds the scheme, and its 401 brings the challenge;
 //! later requests carry their token from the start. So no credential leaves before the scheme is known.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -13,10 +14,11 @@ use url::Url;
 
 use crate::auth::{Access, Authorizer, Challenge, Refusal};
 use crate::config::{NetworkConfig, RegistryConfig, Scheme};
-use crate::error::Attempt;
+use crate::error::{Attempt, Patience};
 use crate::request::{Request, is_loopback};
 use crate::response::Response;
 use crate::sync::lock;
+use crate::throttle::Throttle;
 use crate::tls::TlsFiles;
 use crate::transport::Transport;
 
@@ -35,6 +37,11 @@ pub(crate) struct Endpoint {
     pub host: String,
     pub transport: Transport,
     pub authorizer: Authorizer,
+    /// The chunk size with which an upload succeeded, after a larger request was refused.
+    pub max_upload_body: Mutex<Option<u64>>,
+    throttle: Throttle,
+    /// Whether `/v2/` was asked for a challenge that a refusal lacked.
+    asked_for_challenge: AtomicBool,
     first_scheme: Scheme,
     /// Tried if the host does not speak `first_scheme`.
     second_scheme: Option<Scheme>,
@@ -62,6 +69,9 @@ impl Endpoint {
 
         Self {
             host: host.to_owned(),
+            max_upload_body: Mutex::default(),
+            throttle: Throttle::new(network.retry_delay.0),
+            asked_for_challenge: AtomicBool::new(false),
             transport: Transport::for_registry(network, files),
             authorizer: Authorizer::new(host, config),
             first_scheme,
@@ -90,7 +100,7 @@ impl Endpoint {
         Ok(Request::new(method, url))
     }
 
-    /// Sends a request, and once more with a new credential if it is challenged. Of all statuses, only 401 and 403
+    /// Sends a request, and once more with a new credential if it is refused. Of all statuses, only 401 and 403
     /// are failures.
     pub async fn send(&self, request: Request, access: &Access<'_>) -> Attempt<Response> {
         let (mut request, mut response) = match self.known_scheme.get() {
@@ -98,23 +108,74 @@ impl Endpoint {
             None => self.send_first(request).await?,
         };
 
-        if response.status() == StatusCode::UNAUTHORIZED && self.is_own(response.url()) && self.is_own(&request.url) {
+        if is_refusal(&response) && self.is_own(response.url()) && self.is_own(&request.url) {
             let refusal = Refusal {
-                challenge: Challenge::of(&response, &self.transport)?,
+                status: response.status(),
+                challenge: self.challenge(&response, access).await?,
                 rejected: request.private_headers.remove(AUTHORIZATION),
             };
             let header = self.authorizer.header(&self.transport, access, Some(&refusal)).await?;
             if let Some(header) = header.filter(|header| Some(header) != refusal.rejected.as_ref()) {
                 response.discard().await;
                 request.private_headers.insert(AUTHORIZATION, header);
-                response = self.transport.send(request).await?;
+                response = self.paced(self.transport.send(request)).await?;
             }
         }
 
-        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+        if is_refusal(&response) {
             return Err(self.authorizer.explain(response.into_failure().await));
         }
         Ok(response)
+    }
+
+    /// Runs an exchange with a host that has answered before, at the pace that its rate limit allows.
+    pub async fn paced(&self, exchange: impl Future<Output = Attempt<Response>>) -> Attempt<Response> {
+        let sent_at = self.throttle.wait().await;
+        let mut response = exchange.await.map_err(|mut failure| {
+            failure.patience = Patience::Restarting;
+            failure
+        })?;
+
+        response.patience = match response.status().as_u16() {
+            429 => Patience::Throttled,
+            502..=504 => Patience::Restarting,
+            _ => Patience::Normal,
+        };
+        if self.is_own(response.url()) {
+            self.transport.warnings.show_headers(&self.host, response.headers());
+            match response.patience {
+                Patience::Throttled => self.throttle.slow_down(sent_at),
+                _ => self.throttle.speed_up(),
+            }
+        }
+        Ok(response)
+    }
+
+    /// Asks for `/v2/` with no credential (distribution-spec, "Determining Support").
+    pub async fn ping(&self) -> Attempt<Response> {
+        self.transport.send(self.request(Method::GET, "")?).await
+    }
+
+    /// The refusal's challenge. Some registries only state theirs at `/v2/`, where Docker and crane always start.
+    async fn challenge(&self, refusal: &Response, access: &Access<'_>) -> Attempt<Option<Challenge>> {
+        let challenge = Challenge::of(refusal, &self.transport)?;
+        if challenge.is_some() || self.authorizer.was_challenged().await {
+            return Ok(challenge);
+        }
+        if refusal.status() == StatusCode::FORBIDDEN
+            && (self.asked_for_challenge.load(Ordering::Relaxed)
+                || !self.authorizer.has_credential(&self.transport, access).await)
+        {
+            self.asked_for_challenge.store(true, Ordering::Relaxed);
+            return Ok(None);
+        }
+
+        let challenge = match self.ping().await {
+            Ok(response) if self.is_own(response.url()) => Challenge::of(&response, &self.transport)?,
+            _ => None,
+        };
+        self.asked_for_challenge.store(true, Ordering::Relaxed);
+        Ok(challenge)
     }
 
     /// Adds the credential that the registry is known to want, if the request goes to the registry itself.
@@ -145,7 +206,7 @@ impl Endpoint {
             request = self.with_scheme(&request, scheme)?;
         }
         let request = self.authorize(request, access).await?;
-        let response = self.transport.send(request.clone()).await?;
+        let response = self.paced(self.transport.send(request.clone())).await?;
         Ok((request, response))
     }
 
@@ -171,10 +232,15 @@ impl Endpoint {
             }
         }
 
-        let response = result?;
+        let response = result.map_err(|mut failure| {
+            if failure.is_connection_refused() {
+                failure.patience = Patience::NeverAnswered;
+            }
+            failure
+        })?;
         self.known_scheme.get_or_init(|| scheme);
         let request = self.with_scheme(&request, scheme)?;
-        let response = self.transport.follow_redirects(request.clone(), response).await?;
+        let response = self.paced(self.transport.follow_redirects(request.clone(), response)).await?;
         Ok((request, response))
     }
 
@@ -184,6 +250,10 @@ impl Endpoint {
         url.set_query(request.url.query());
         Ok(Request { url, ..request.clone() })
     }
+}
+
+fn is_refusal(response: &Response) -> bool {
+    matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
 }
 
 fn base_url(scheme: Scheme, host: &str) -> Result<Url> {

@@ -8,12 +8,16 @@ use davit_base::units::HumanDuration;
 use davit_base::{Error, ErrorKind, Result};
 use reqwest::StatusCode;
 use reqwest::header::{HeaderMap, RETRY_AFTER};
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::request::RequestLine;
 
 /// A server that asks for a longer pause has run out a quota, which the user should hear of at once.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(120);
+
+/// Errors of one response that are shown.
+const MAX_SHOWN_ERRORS: usize = 3;
 
 /// The typed cause of a failed HTTP request. Get it from an [`Error`] with `error.find::<HttpError>()`.
 #[derive(Debug)]
@@ -32,6 +36,10 @@ pub struct HttpError {
     pub from_token_server: bool,
     /// The server speaks TLS, and the handshake failed.
     pub tls_handshake: bool,
+    /// The server closed or reset the connection before it had answered.
+    pub connection_closed: bool,
+    /// The 404 comes from a server that answers so to everything, such as an ingress with no registry behind it.
+    pub no_registry: bool,
     source: Option<reqwest::Error>,
 }
 
@@ -45,6 +53,8 @@ impl HttpError {
             retry_after: None,
             from_token_server: false,
             tls_handshake: false,
+            connection_closed: false,
+            no_registry: false,
             source: None,
         }
     }
@@ -67,7 +77,7 @@ impl StdError for HttpError {
 
 /// Whether the server failed to answer, as opposed to saying that something is absent or forbidden.
 pub fn is_outage(error: &Error) -> bool {
-    error.kind() == ErrorKind::Network
+    error.kind() == ErrorKind::Network || error.find::<HttpError>().is_some_and(|http| http.no_registry)
 }
 
 /// The result of a single attempt.
@@ -81,12 +91,24 @@ pub(crate) struct Failure {
     pub error: Box<Error>,
     /// Whether to repeat the whole attempt, which may have been several requests.
     pub retryable: bool,
+    pub patience: Patience,
     pub http: Option<Box<HttpError>>,
+}
+
+/// How long a retryable failure is worth waiting out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Normal,
+    /// A registry that has never answered refuses the connection. It may be restarting, or the port is mistyped.
+    NeverAnswered,
+    /// A registry that answered before is away, or its front end says that it is.
+    Restarting,
+    Throttled,
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error: Box::new(error), retryable: false, http: None }
+        Self { error: Box::new(error), retryable: false, patience: Patience::Normal, http: None }
     }
 }
 
@@ -101,7 +123,12 @@ impl From<Failure> for Error {
 
 impl Failure {
     fn new(error: Error, http: HttpError) -> Self {
-        Self { error: Box::new(error), retryable: http.retryable, http: Some(Box::new(http)) }
+        Self {
+            error: Box::new(error),
+            retryable: http.retryable,
+            patience: Patience::Normal,
+            http: Some(Box::new(http)),
+        }
     }
 
     /// A request that stalled, timed out or ended early.
@@ -121,6 +148,7 @@ impl Failure {
         let http = HttpError {
             retryable: fault == ConnectionFault::Transient,
             tls_handshake: fault == ConnectionFault::TlsHandshake,
+            connection_closed: cause.is_request() && !cause.is_connect() && fault == ConnectionFault::Transient,
             source: Some(cause),
             ..HttpError::new(request)
         };
@@ -129,12 +157,11 @@ impl Failure {
 
     /// A response that is no success, with the start of its body.
     pub fn of_response(request: &RequestLine, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
-        let body: Value = serde_json::from_slice(body).unwrap_or_default();
-        let code = body["errors"][0]["code"].as_str();
+        let ErrorBody { errors } = davit_oci::json::from_slice(body).unwrap_or_default();
+        let code = errors.first().and_then(|error| error.code.as_deref());
         let mut message = format!("{request}: {status}");
-        if let Some(code) = code {
-            let text = body["errors"][0]["message"].as_str().unwrap_or("no message");
-            message += &format!(" ({code:.60}: {text:.300})");
+        for error in errors.iter().take(MAX_SHOWN_ERRORS) {
+            message += &format!(" ({error})");
         }
 
         let mut error = Error::new(kind_of(status, code), message);
@@ -167,6 +194,12 @@ impl Failure {
         self.http.as_ref()?.code.as_deref()
     }
 
+    pub fn is_connection_refused(&self) -> bool {
+        let cause = self.http.as_ref().and_then(|http| http.source.as_ref()).map(|cause| innermost_cause(cause));
+        let cause = cause.and_then(|cause| cause.downcast_ref::<io::Error>());
+        cause.is_some_and(|cause| cause.kind() == io::ErrorKind::ConnectionRefused)
+    }
+
     pub fn is_tls_handshake(&self) -> bool {
         self.http.as_ref().is_some_and(|http| http.tls_handshake)
     }
@@ -188,9 +221,36 @@ impl Failure {
     }
 }
 
+/// The body of an error response (distribution-spec, "Error Codes").
+#[derive(Default, Deserialize)]
+struct ErrorBody {
+    errors: Vec<RegistryError>,
+}
+
+#[derive(Deserialize)]
+struct RegistryError {
+    code: Option<String>,
+    message: Option<String>,
+    #[serde(default)]
+    detail: Value,
+}
+
+impl fmt::Display for RegistryError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let message = self.message.as_deref().unwrap_or("no message");
+        write!(f, "{:.60}: {message:.300}", self.code.as_deref().unwrap_or("no code"))?;
+
+        let detail = self.detail.as_str().map_or_else(|| self.detail.to_string(), str::to_owned);
+        if ["", "null", "{}", "[]", message].contains(&detail.as_str()) {
+            return Ok(());
+        }
+        write!(f, "; {detail:.300}")
+    }
+}
+
 fn kind_of(status: StatusCode, code: Option<&str>) -> ErrorKind {
     match (status.as_u16(), code) {
-        (401 | 403 | 405, _) => ErrorKind::Denied,
+        (401..=403 | 405 | 409 | 412 | 451, _) => ErrorKind::Denied,
         (404 | 410, _) => ErrorKind::NotFound,
         (400, Some("DIGEST_INVALID" | "SIZE_INVALID")) => ErrorKind::Verification,
         (400, Some(_)) | (413 | 415 | 422, _) => ErrorKind::InvalidContent,
@@ -212,7 +272,16 @@ pub(crate) fn explain_connection(request: &dyn fmt::Display, cause: &reqwest::Er
     let error = Error::network(format!("{request}: {innermost}"));
     let hint = match innermost.downcast_ref::<rustls::Error>() {
         Some(rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer)) => {
-            "for a private CA, set ca_file in the config file, or add the CA to the system's roots"
+            "no trusted CA issued the server's certificate: ca_file in the config file, or the system's roots, must \
+             hold its root CA, and the server must send any intermediate ones"
+        }
+        Some(rustls::Error::InvalidCertificate(rustls::CertificateError::NotValidForNameContext { .. })) => {
+            "the certificate's subjectAltName must hold this name or address; its common name does not count"
+        }
+        Some(rustls::Error::InvalidCertificate(rustls::CertificateError::Other(cause)))
+            if matches!(cause.0.downcast_ref(), Some(webpki::Error::UnsupportedCertVersion)) =>
+        {
+            "the server's certificate is of X.509 version 1, so it has no subjectAltName: issue it again with one"
         }
         Some(rustls::Error::InvalidCertificate(_)) => "check the server's certificate, and this machine's clock",
         Some(rustls::Error::AlertReceived(_)) => {

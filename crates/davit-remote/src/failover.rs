@@ -26,6 +26,10 @@ impl Failover {
         Self { mirrors, origin, warned: AtomicBool::new(false) }
     }
 
+    pub fn has_mirrors(&self) -> bool {
+        !self.mirrors.is_empty()
+    }
+
     pub fn hosts(&self) -> impl Iterator<Item = &RepositoryEndpoint> {
         self.mirrors.iter().chain([&self.origin])
     }
@@ -61,7 +65,9 @@ impl Failover {
                 Err(failure) => failure,
             };
             match failure.kind() {
-                ErrorKind::Verification | ErrorKind::Usage => return Err(failure),
+                ErrorKind::Verification => return Err(failure),
+                // One that comes with a response is about a file of logins, which the next host may not need.
+                ErrorKind::Usage if failure.http.is_none() => return Err(failure),
                 ErrorKind::Network => host.endpoint.record_failure(Health::Down),
                 _ => {}
             }

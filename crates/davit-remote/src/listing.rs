@@ -17,7 +17,7 @@ use crate::response::Response;
 /// are counted too, by their commas.
 const MAX_BYTES: u64 = 64 << 20;
 const MAX_VALUES: usize = 1_000_000;
-const MAX_PAGES: usize = 10_000;
+pub(crate) const MAX_PAGES: usize = 10_000;
 
 /// The items of the listing whose first page is `response`. A link to an earlier page ends the listing. A page that
 /// fails, fails the listing: part of a list must not pass for the whole.
@@ -25,7 +25,8 @@ pub(crate) async fn read_pages<T>(
     endpoint: &Endpoint,
     access: &Access<'_>,
     mut response: Response,
-    parse: fn(&[u8]) -> serde_json::Result<Vec<T>>,
+    max_pages: usize,
+    mut parse: impl FnMut(&[u8]) -> serde_json::Result<Vec<T>>,
 ) -> Attempt<Vec<T>> {
     let mut items = Vec::new();
     let mut visited = HashSet::from([response.url().clone()]);
@@ -35,9 +36,9 @@ pub(crate) async fn read_pages<T>(
         let page = response.read(MAX_BYTES).await?;
         let invalid = |cause: String| Error::invalid(format!("{}: {cause:.300}", response.request));
         bytes += page.len() as u64;
-        if bytes > MAX_BYTES || visited.len() > MAX_PAGES {
+        if bytes > MAX_BYTES || visited.len() > max_pages {
             return Err(
-                invalid(format!("the list passes the limit of {} or {MAX_PAGES} pages", Size(MAX_BYTES))).into()
+                invalid(format!("the list passes the limit of {} or {max_pages} pages", Size(MAX_BYTES))).into()
             );
         }
         values += page.split(|byte| *byte == b',').count();

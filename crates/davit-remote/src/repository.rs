@@ -1,21 +1,22 @@
 //! A registry's repository as a [`Source`] and a [`Target`]. Reads go through `failover`, and writes through `push`.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use davit_base::{Error, Result};
 use davit_oci::{
-    ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, Selector, Source, TagChange, Target, read_blob,
+    ByteStream, Descriptor, Digest, Location, MAX_MANIFEST, Manifest, ReferrerKind, ReferrerList, Selector, Source,
+    TagChange, TagDeletion, Target, read_blob,
 };
 
 use crate::endpoint::{Endpoint, Health};
 use crate::failover::Failover;
 use crate::push::{Pusher, TagLocks};
-use crate::referrers::{self, ReferrerKind};
 use crate::repository_endpoint::RepositoryEndpoint;
 use crate::sync::lock;
-use crate::{download, nv2_tag};
+use crate::{download, nv2_tag, referrers};
 
 pub(crate) struct Repository {
     location: Location,
@@ -32,24 +33,9 @@ impl Repository {
         Pusher { origin: &self.failover.origin, tag_locks: &self.tag_locks }
     }
 
-    /// A mirror that lists nothing may have been filled without signatures, so the next host is asked.
-    async fn referrers_of_kind(&self, kind: ReferrerKind, subject: &Digest) -> Result<Vec<Descriptor>> {
-        let listed = self.failover.retry(|host| async move {
-            let listed = referrers::list(host, kind, subject).await?;
-            if listed.is_empty() {
-                return Err(Error::not_found(format!("nothing refers to {subject}")).into());
-            }
-            Ok(listed)
-        });
-        match listed.await {
-            Err(failure) if failure.error.is_not_found() => Ok(Vec::new()),
-            listed => Ok(listed?),
-        }
-    }
-
     /// The blob that holds the index `digest`, if a `.nv2` tag was seen to list one.
     fn nv2_index_blob(&self, digest: &Digest) -> Option<Descriptor> {
-        let size = self.failover.hosts().find_map(|host| lock(&host.nv2_index_sizes).get(digest).copied())?;
+        let size = self.failover.hosts().find_map(|host| lock(&host.shared.nv2_index_sizes).get(digest).copied())?;
         Some(Descriptor::new(nv2_tag::INDEX_LAYER, digest.clone(), size))
     }
 
@@ -115,11 +101,42 @@ impl Source for Repository {
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.referrers_of_kind(ReferrerKind::Subject, subject).await
+        Ok(self.list_referrers(ReferrerKind::Subject, subject).await?.entries)
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        self.referrers_of_kind(ReferrerKind::Config, subject).await
+        Ok(self.list_referrers(ReferrerKind::Config, subject).await?.entries)
+    }
+
+    /// A mirror that lists nothing may have been filled without signatures, so the next host is asked.
+    async fn list_referrers(&self, kind: ReferrerKind, subject: &Digest) -> Result<ReferrerList> {
+        let origin_is_sure = &AtomicBool::new(false);
+        let list = self.failover.retry(|host| async move {
+            let list = referrers::list(host, kind, subject).await?;
+            if !list.entries.is_empty() {
+                return Ok(list);
+            }
+            if std::ptr::eq(host, &self.failover.origin) {
+                origin_is_sure.store(list.complete, Ordering::Relaxed);
+            }
+            Err(Error::not_found(format!("nothing refers to {subject}")).into())
+        });
+        match list.await {
+            Err(failure) if failure.error.is_not_found() => {
+                Ok(ReferrerList { entries: Vec::new(), complete: origin_is_sure.load(Ordering::Relaxed) })
+            }
+            list => Ok(list?),
+        }
+    }
+
+    /// A mirror may list only the tags that it was asked for, so there is no snapshot where one is in use.
+    async fn with_tag_snapshot(&self) -> Option<Arc<dyn Source>> {
+        let origin = &self.failover.origin;
+        let is_registry = matches!(&self.location, Location::Registry { host, .. } if *host == origin.endpoint.host);
+        if self.failover.has_mirrors() || !is_registry {
+            return None;
+        }
+        Some(Arc::new(Self::new(self.location.clone(), Vec::new(), origin.with_tag_snapshot().await?)))
     }
 
     async fn tags(&self) -> Result<Vec<String>> {
@@ -143,6 +160,14 @@ impl Target for Repository {
 
     async fn update_tag(&self, tag: &str, change: &TagChange<'_>) -> Result<()> {
         self.pusher().update_tag(tag, change).await
+    }
+
+    async fn delete_tag(&self, tag: &str) -> Result<TagDeletion> {
+        self.pusher().delete_tag(tag).await
+    }
+
+    async fn delete_manifest(&self, digest: &Digest) -> Result<()> {
+        self.pusher().delete_manifest(digest).await
     }
 
     async fn has_referrers_api(&self, subject: &Digest) -> Result<bool> {

@@ -1,12 +1,11 @@
 //! One repository on one host, the registry itself or a mirror. Each method is a single attempt at a request of
 //! distribution-spec, "Pull" and "Content Discovery".
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock, Mutex};
 
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{Algorithm, Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
 use reqwest::header::{ACCEPT, ETAG, HeaderValue};
 use reqwest::{Method, StatusCode};
@@ -16,22 +15,36 @@ use crate::auth::{Access, Action};
 use crate::config::NetworkConfig;
 use crate::download::{self, Part};
 use crate::endpoint::Endpoint;
-use crate::error::Attempt;
+use crate::error::{Attempt, Failure};
 use crate::listing;
 use crate::request::Request;
 use crate::response::Response;
+use crate::route_facts::RouteFacts;
+use crate::sync::lock;
 
 static MANIFEST_TYPES: LazyLock<String> =
     LazyLock::new(|| [media::INDEX_TYPES, media::MANIFEST_TYPES].concat().join(", "));
 
+/// A snapshot saves about seven requests for each manifest of a copy, so it is worth a few pages and no more.
+const SNAPSHOT_PAGE_SIZE: usize = 1000;
+const MAX_SNAPSHOT_PAGES: usize = 5;
+
 pub(crate) struct RepositoryEndpoint {
     pub endpoint: Arc<Endpoint>,
     pub name: String,
-    /// Routes that this host turned out not to have, and that are not asked for again.
-    pub lacks_referrers: AtomicBool,
-    pub lacks_referrer_metadata: AtomicBool,
+    pub shared: Arc<Knowledge>,
+    /// If set, a tag that is not in here counts as absent without a request.
+    tag_snapshot: Option<BTreeSet<String>>,
+}
+
+/// What is known about a repository, which its tag snapshots share.
+#[derive(Default)]
+pub(crate) struct Knowledge {
+    pub route_facts: RouteFacts,
     /// The sizes of the indexes that a `.nv2` tag was seen to hold as blobs.
     pub nv2_index_sizes: Mutex<HashMap<Digest, u64>>,
+    /// A manifest that ought to be there, by which to tell a missing manifest from a missing registry.
+    known_manifest: Mutex<Option<Selector>>,
 }
 
 pub(crate) struct FetchedManifest {
@@ -42,13 +55,27 @@ pub(crate) struct FetchedManifest {
 
 impl RepositoryEndpoint {
     pub fn new(endpoint: Arc<Endpoint>, name: String) -> Self {
-        Self {
-            endpoint,
-            name,
-            lacks_referrers: AtomicBool::new(false),
-            lacks_referrer_metadata: AtomicBool::new(false),
-            nv2_index_sizes: Mutex::default(),
+        Self { endpoint, name, shared: Arc::default(), tag_snapshot: None }
+    }
+
+    /// The same repository with its tags listed now, or `None` if they are too many or cannot be listed.
+    pub async fn with_tag_snapshot(&self) -> Option<Self> {
+        let tags = self.list_tags(&format!("tags/list?n={SNAPSHOT_PAGE_SIZE}"), MAX_SNAPSHOT_PAGES).await.ok()?;
+        // A last page that is full may come from a registry that sends no links.
+        if tags.len().is_multiple_of(SNAPSHOT_PAGE_SIZE) {
+            return None;
         }
+        Some(Self {
+            endpoint: Arc::clone(&self.endpoint),
+            name: self.name.clone(),
+            shared: Arc::clone(&self.shared),
+            tag_snapshot: Some(tags.into_iter().collect()),
+        })
+    }
+
+    /// Notes that the caller takes this manifest to exist.
+    pub fn expect_manifest(&self, digest: &Digest) {
+        lock(&self.shared.known_manifest).get_or_insert_with(|| Selector::Digest(digest.clone()));
     }
 
     pub fn network(&self) -> &NetworkConfig {
@@ -78,6 +105,50 @@ impl RepositoryEndpoint {
     }
 
     pub async fn manifest(&self, selector: &Selector) -> Attempt<FetchedManifest> {
+        if let (Selector::Tag(tag), Some(snapshot)) = (selector, &self.tag_snapshot)
+            && !snapshot.contains(tag)
+        {
+            return Err(Error::not_found(format!("{}/{} has no tag {tag}", self.endpoint.host, self.name)).into());
+        }
+        match self.get_manifest(selector).await {
+            Ok(fetched) => {
+                *lock(&self.shared.known_manifest) = Some(selector.clone());
+                Ok(fetched)
+            }
+            Err(failure) if failure.status() == Some(StatusCode::NOT_FOUND) && failure.code().is_none() => {
+                Err(self.examine_bare_404(failure).await)
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    /// A 404 with no error code may come from a registry of static files, or from an ingress whose registry is away.
+    /// Only the first still serves `/v2/`, or a manifest that is known to exist.
+    async fn examine_bare_404(&self, mut failure: Failure) -> Failure {
+        let status = self.endpoint.ping().await.map(|response| response.status());
+        if status.is_ok_and(|status| status != StatusCode::NOT_FOUND && !status.is_server_error()) {
+            return failure;
+        }
+        let known_manifest = lock(&self.shared.known_manifest).clone();
+        if let Some(known) = &known_manifest
+            && self.get_manifest(known).await.is_ok()
+        {
+            return failure;
+        }
+
+        if let Some(http) = &mut failure.http {
+            http.no_registry = true;
+        }
+        let failure =
+            failure.map(|error| error.hint("the host does not serve /v2/ either: it is no registry, or is down"));
+        if known_manifest.is_none() {
+            return failure;
+        }
+        let outage = failure.map(|error| error.with_kind(ErrorKind::Network));
+        Failure { retryable: true, ..outage }
+    }
+
+    async fn get_manifest(&self, selector: &Selector) -> Attempt<FetchedManifest> {
         let request = self.manifest_request(Method::GET, selector)?;
         let mut response = self.send(request.header(ACCEPT, HeaderValue::from_static(&MANIFEST_TYPES))).await?;
         let bytes = response.read(MAX_MANIFEST).await?;
@@ -132,8 +203,20 @@ impl RepositoryEndpoint {
     }
 
     pub async fn tags(&self) -> Attempt<Vec<String>> {
-        let first_page = self.send(self.request(Method::GET, "tags/list")?).await?;
-        listing::read_pages(&self.endpoint, &self.access(Action::Pull), first_page, parse_tags).await
+        match &self.tag_snapshot {
+            Some(snapshot) => Ok(snapshot.iter().cloned().collect()),
+            None => self.list_tags("tags/list", listing::MAX_PAGES).await,
+        }
+    }
+
+    async fn list_tags(&self, path: &str, max_pages: usize) -> Attempt<Vec<String>> {
+        let first_page = self.send(self.request(Method::GET, path)?).await?;
+        listing::read_pages(&self.endpoint, &self.access(Action::Pull), first_page, max_pages, parse_tags).await
+    }
+
+    pub async fn delete_manifest(&self, selector: &Selector) -> Attempt<()> {
+        let request = self.manifest_request(Method::DELETE, selector)?;
+        self.endpoint.send(request, &self.access(Action::Delete)).await?.error_for_status().await.map(drop)
     }
 }
 
@@ -150,5 +233,5 @@ fn parse_tags(page: &[u8]) -> serde_json::Result<Vec<String>> {
     struct Page {
         tags: Option<Vec<String>>,
     }
-    Ok(serde_json::from_slice::<Page>(page)?.tags.unwrap_or_default())
+    Ok(davit_oci::json::from_slice::<Page>(page)?.tags.unwrap_or_default())
 }

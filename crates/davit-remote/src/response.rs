@@ -11,7 +11,7 @@ use reqwest::header::{AsHeaderName, HeaderMap};
 use url::Url;
 
 use crate::config::NetworkConfig;
-use crate::error::{Attempt, Failure};
+use crate::error::{Attempt, Failure, Patience};
 use crate::request::RequestLine;
 
 /// How much of an error's or a redirect's body is read. Reading a body to its end keeps the connection for reuse.
@@ -23,6 +23,8 @@ const MAX_ERROR_BODY: u64 = 64 << 10;
 /// a trickle, and time that the consumer takes does not count against the server.
 pub(crate) struct Response {
     pub request: RequestLine,
+    /// For the failure that this response becomes, if it is no success.
+    pub patience: Patience,
     inner: reqwest::Response,
     window: Duration,
     pub min_bytes: u64,
@@ -36,7 +38,7 @@ impl Response {
         let window = network.idle_timeout.0;
         let min_bytes = u128::from(network.min_speed.0).saturating_mul(window.as_millis()) / 1000;
         let min_bytes = u64::try_from(min_bytes).unwrap_or(u64::MAX).max(1);
-        Self { request, inner, window, min_bytes, waited: Duration::ZERO, received: 0 }
+        Self { request, patience: Patience::Normal, inner, window, min_bytes, waited: Duration::ZERO, received: 0 }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -71,7 +73,7 @@ impl Response {
 
     pub async fn into_failure(mut self) -> Failure {
         let body = self.read(MAX_ERROR_BODY).await.unwrap_or_default();
-        Failure::of_response(&self.request, self.status(), self.headers(), &body)
+        Failure { patience: self.patience, ..Failure::of_response(&self.request, self.status(), self.headers(), &body) }
     }
 
     pub async fn discard(mut self) {

@@ -13,13 +13,15 @@ use crate::error::{Attempt, Failure};
 use crate::request::{Request, is_loopback, redacted};
 use crate::response::Response;
 use crate::tls::{self, TlsFiles};
+use crate::warnings::Warnings;
 
 /// A registry needs one or two.
-const MAX_REDIRECTS: usize = 10;
+pub(crate) const MAX_REDIRECTS: usize = 10;
 
 /// Each of the HTTP clients is built when a request first needs it, so plain HTTP never pays for the system's roots.
 pub(crate) struct Transport {
     pub network: Arc<NetworkConfig>,
+    pub warnings: Warnings,
     files: TlsFiles,
     /// Whether a redirect may lead to plain HTTP anywhere.
     allow_downgrade: bool,
@@ -32,6 +34,7 @@ impl Transport {
     pub fn new(network: Arc<NetworkConfig>, files: TlsFiles) -> Self {
         Self {
             network,
+            warnings: Warnings::default(),
             files,
             allow_downgrade: false,
             loopback_plain: OnceCell::new(),

@@ -1,15 +1,17 @@
-//! Checks a server's certificate as rustls does, with one addition.
+//! Checks a server's certificate as rustls does, and takes two more forms that Go and curl take.
 //!
-//! `openssl req -x509` marks a self-signed certificate as a CA, and that is how most private registries get theirs.
-//! webpki refuses a CA's certificate for a server. Here, as in Go, one that is itself among the trusted certificates
-//! is good for the names and the time that it states.
+//! - A certificate that is itself among the trusted ones is good for the names and the time that it states, whoever
+//!   issued it.
+//! - A server's certificate may be marked as a CA: see `ca_leaf`.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls_pki_types::{CertificateDer, ServerName, SignatureVerificationAlgorithm, UnixTime};
+
+use crate::ca_leaf::CaLeaf;
 
 #[derive(Debug)]
 pub(crate) struct CertificateVerifier {
@@ -32,6 +34,27 @@ impl CertificateVerifier {
         self.certificates.extend(certificates);
         valid
     }
+
+    fn verify_chain(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        roots: &RootCertStore,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let parsed = ParsedCertificate::try_from(leaf)?;
+        let verdict = verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, self.algorithms.all);
+        let Err(Error::InvalidCertificate(CertificateError::Other(cause))) = &verdict else { return verdict };
+        if !matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)) {
+            return verdict;
+        }
+        let Some(leaf) = CaLeaf::new(leaf) else { return verdict };
+
+        let algorithms: Vec<_> = self.algorithms.all.iter().map(|algorithm| leaf.algorithm(*algorithm)).collect();
+        let algorithms: Vec<&dyn SignatureVerificationAlgorithm> = algorithms.iter().map(|one| one as _).collect();
+        let parsed = ParsedCertificate::try_from(&leaf.unmarked)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, &algorithms)
+    }
 }
 
 impl ServerCertVerifier for CertificateVerifier {
@@ -44,16 +67,14 @@ impl ServerCertVerifier for CertificateVerifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let parsed = ParsedCertificate::try_from(leaf)?;
-        match verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, self.algorithms.all) {
-            // webpki gets this far only with a certificate that is valid now. A test holds it to that order.
-            Err(Error::InvalidCertificate(CertificateError::Other(cause)))
-                if matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)) =>
-            {
-                if !self.certificates.iter().any(|trusted| trusted == leaf) {
-                    return Err(CertificateError::UnknownIssuer.into());
-                }
+        if self.certificates.iter().any(|trusted| trusted == leaf) {
+            match self.verify_chain(leaf, &[], &RootCertStore::empty(), now) {
+                // webpki looks for the issuer last, after the dates and the key's usage. A test holds it to that order.
+                Err(Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {}
+                verdict => verdict?,
             }
-            verdict => verdict?,
+        } else {
+            self.verify_chain(leaf, chain, &self.roots, now)?;
         }
         verify_server_name(&parsed, name).map(|()| ServerCertVerified::assertion())
     }

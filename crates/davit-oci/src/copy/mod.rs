@@ -27,6 +27,16 @@ pub async fn copy(source: &dyn Source, target: &dyn Target, top: &Manifest, opti
     Writer::new(source, target, options).write(&plan, top).await
 }
 
+/// Gives a manifest of `target` one more tag. Sidecars that are named after its tag `from` get the new name first.
+pub async fn add_tag(target: &dyn Target, manifest: &Manifest, from: Option<&str>, tag: &str) -> Result<()> {
+    if let Some(from) = from {
+        for (name, sidecar) in Plan::of_sidecars(target, manifest.digest(), from, tag).await?.tags {
+            target.put_manifest(&sidecar.manifest, Some(&name)).await?;
+        }
+    }
+    target.put_manifest(manifest, Some(tag)).await
+}
+
 /// The tag by which `reference` came to `top`, if any. In a layout or an archive that is named with no tag, it is the
 /// first tag that `top` has there.
 pub async fn tag_of(source: &dyn Source, reference: &Reference, top: &Manifest) -> Result<Option<String>> {

@@ -98,20 +98,30 @@ enum Found {
 
 impl Plan {
     pub async fn new(source: &dyn Source, top: &Manifest, options: &Options) -> Result<Self> {
-        let finder = Finder { source, tags: OnceCell::new() };
         let mut walk = Walk::default();
         walk.add(top.clone(), if options.referrers { Role::Image } else { Role::ContentOnly });
         if let Some(from) = options.source_tag.as_deref().filter(|_| options.referrers) {
             walk.steps.extend(sidecar_steps(from, options.tag.as_deref(), top.digest()));
         }
-        while !walk.steps.is_empty() {
-            // In batches, so that the limits stop a wide graph before it is all in memory.
-            let batch = walk.steps.len().min(options.jobs.max(1) * 4);
-            let steps: Vec<_> = walk.steps.drain(..batch).map(|step| finder.run(step)).collect();
-            for found in in_parallel(options.jobs, steps.into_iter()).await? {
-                walk.record(found)?;
-            }
-        }
+
+        // Most tags that are looked for do not exist, and each look counts against a rate limit. A list of the tags
+        // saves those requests, but a cache may list only what it holds. So the top manifest's tags are always looked
+        // for, and the list is used for the others only if it agrees.
+        let has_many = options.referrers && top.manifests().len() > 1;
+        let snapshot = if has_many { source.with_tag_snapshot().await } else { None };
+        walk.run(&Finder::new(source), walk.steps.len(), options.jobs).await?;
+        let source = match &snapshot {
+            Some(snapshot) if walk.agrees_with(&**snapshot, top, options).await? => &**snapshot,
+            _ => source,
+        };
+        walk.run(&Finder::new(source), usize::MAX, options.jobs).await?;
+        Ok(walk.plan)
+    }
+
+    /// A plan of only those sidecars that are named after the tag `from`, under their names for the tag `to`.
+    pub async fn of_sidecars(source: &dyn Source, image: &Digest, from: &str, to: &str) -> Result<Self> {
+        let mut walk = Walk { steps: sidecar_steps(from, Some(to), image).into(), ..Walk::default() };
+        walk.run(&Finder::new(source), walk.steps.len(), 1).await?;
         Ok(walk.plan)
     }
 
@@ -151,6 +161,37 @@ struct Walk {
 }
 
 impl Walk {
+    /// Takes up to `count` steps, in batches, so that the limits stop a wide graph before it is all in memory.
+    async fn run(&mut self, finder: &Finder<'_>, mut count: usize, jobs: usize) -> Result<()> {
+        while count > 0 && !self.steps.is_empty() {
+            let batch = self.steps.len().min(jobs.max(1) * 4).min(count);
+            count -= batch;
+            let steps: Vec<_> = self.steps.drain(..batch).map(|step| finder.run(step)).collect();
+            for found in in_parallel(jobs, steps.into_iter()).await? {
+                self.record(found)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a snapshot of the tags has all that the top manifest's own steps found.
+    async fn agrees_with(&self, snapshot: &dyn Source, top: &Manifest, options: &Options) -> Result<bool> {
+        let listed = snapshot.tags().await?;
+        let stem = top.digest().fallback_tag();
+        let mut found_tags = self.plan.tags.keys().filter(|tag| tag.starts_with(&format!("{stem}.")));
+        if !found_tags.all(|tag| listed.contains(tag)) || options.source_tag.iter().any(|tag| !listed.contains(tag)) {
+            return Ok(false);
+        }
+
+        let referrers = self.steps.iter().filter(|step| matches!(step, Step::Referrer(..))).count();
+        if referrers == 0 {
+            return Ok(true);
+        }
+        let by_subject = snapshot.referrers(top.digest()).await.unwrap_or_default();
+        let by_config = snapshot.config_referrers(top.digest()).await.unwrap_or_default();
+        Ok(by_subject.len() + by_config.len() >= referrers)
+    }
+
     fn record(&mut self, found: Found) -> Result<()> {
         match found {
             Found::Nothing => {}
@@ -212,7 +253,11 @@ struct Finder<'a> {
     tags: OnceCell<Option<Vec<String>>>,
 }
 
-impl Finder<'_> {
+impl<'a> Finder<'a> {
+    fn new(source: &'a dyn Source) -> Self {
+        Self { source, tags: OnceCell::new() }
+    }
+
     async fn run(&self, step: Step) -> Result<Found> {
         let optional = !matches!(step, Step::Child(..));
         self.find(step).await.map_err(|error| match error.kind() {

@@ -6,10 +6,11 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use davit_base::{Error, Result};
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Method, StatusCode};
+use serde::Deserialize;
 use serde_json::Value;
 use url::{Url, form_urlencoded};
 
-use super::credentials::{Credential, REFRESH_TOKEN_USER};
+use super::credential::{Credential, REFRESH_TOKEN_USER};
 use crate::error::{Attempt, Failure};
 use crate::request::Request;
 use crate::transport::Transport;
@@ -27,6 +28,8 @@ const MAX_REPLY: u64 = 1 << 20;
 pub(super) struct Grant {
     pub header: HeaderValue,
     expires: Option<Instant>,
+    /// When it took the place of a grant that got a 403.
+    pub renewed_after_403: Option<Instant>,
 }
 
 impl Grant {
@@ -42,12 +45,20 @@ impl Grant {
         let mut header = HeaderValue::try_from(format!("{scheme} {value}"))
             .map_err(|_| Error::denied("the token holds characters that HTTP does not allow"))?;
         header.set_sensitive(true);
-        Ok(Self { header, expires })
+        Ok(Self { header, expires, renewed_after_403: None })
     }
 
     pub fn is_fresh(&self) -> bool {
         self.expires.is_none_or(|expires| Instant::now() < expires)
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Reply {
+    token: Option<String>,
+    access_token: Option<String>,
+    expires_in: Value,
 }
 
 /// A token server, and what to ask it for.
@@ -110,15 +121,14 @@ impl TokenRequest<'_> {
     async fn fetch(&self, request: Request) -> Attempt<Grant> {
         let sent_at = Instant::now();
         let mut response = self.transport.send(request).await?.error_for_status().await?;
-        let reply: Value = serde_json::from_slice(&response.read(MAX_REPLY).await?).unwrap_or_default();
+        let reply: Reply = davit_oci::json::from_slice(&response.read(MAX_REPLY).await?).unwrap_or_default();
 
-        let field = |key: &str| reply[key].as_str().filter(|text| !text.is_empty());
-        let Some(token) = field("token").or(field("access_token")) else {
+        let Some(token) = reply.token.iter().chain(&reply.access_token).find(|token| !token.is_empty()) else {
             return Err(Error::network(format!("{}: no token in the reply", response.request)).into());
         };
 
         // A token is renewed a tenth early, so that it does not run out on its way to the registry.
-        let seconds = reply["expires_in"].as_u64().filter(|seconds| *seconds > 0).unwrap_or(DEFAULT_LIFETIME);
+        let seconds = reply.expires_in.as_u64().filter(|seconds| *seconds > 0).unwrap_or(DEFAULT_LIFETIME);
         let lifetime = Duration::from_secs(seconds.min(MAX_LIFETIME)).mul_f64(0.9);
         Ok(Grant::bearer(token, Some(sent_at + lifetime))?)
     }

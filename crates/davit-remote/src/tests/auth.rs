@@ -183,10 +183,12 @@ async fn picks_the_most_specific_entry_in_any_spelling() {
 #[tokio::test]
 async fn finds_docker_hub_under_dockers_own_key() {
     let auths = file(r#"{"auths": {"https://index.docker.io/v1/": {"username": "u", "password": "p"}}}"#);
-    let network = NetworkConfig { auth_file: Some(auths.path().into()), ..NetworkConfig::default() };
-    let found =
-        async |host| crate::auth::credentials::find(host, "library/debian", &RegistryConfig::default(), &network).await;
-    assert!(found("docker.io").await.unwrap().is_some() && found("docker.io.example").await.unwrap().is_none());
+    let client = client(&format!("auth_file = {:?}", auths.path()));
+    let config = RegistryConfig::default();
+    for (host, expected) in [("docker.io", true), ("docker.io.example", false)] {
+        let found = crate::auth::lookup::find(host, "library/debian", &config, client.transport()).await.unwrap();
+        assert_eq!(found.credential.is_some(), expected, "{host}");
+    }
 }
 
 #[tokio::test]
@@ -201,4 +203,53 @@ async fn reads_a_password_or_a_token_that_the_config_names() {
     let tokens = Mock::new(|_| reply(500, ""));
     let registry = bearer_registry(&tokens);
     pull_manifest(&source(&registry, &table(&registry, "token_file"))).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_login_that_expires_with_403_is_looked_up_again() {
+    let registry = Mock::new(|request| {
+        let valid = basic(if request.number < 2 { "u:old" } else { "u:new" });
+        match request.header("authorization") {
+            None => reply(401, "").header("WWW-Authenticate", "Basic realm=Our Registry"),
+            Some(given) if given == valid => healthy(request),
+            Some(_) => refusal(403, "DENIED"),
+        }
+    });
+    let (from, file) = logged_in(&registry, &json!({"HOST": {"username": "u", "password": "old"}}));
+    pull_manifest(&from).await.unwrap();
+    let renewed = json!({"Auths": {&registry.address: {"Username": "u", "Password": "new"}}});
+    std::fs::write(file.path(), renewed.to_string()).unwrap();
+    pull_manifest(&from).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_challenge_that_only_the_base_route_states_is_answered() {
+    for status in [401, 403] {
+        let registry = Mock::new(move |request| match request.header("authorization") {
+            Some(_) => healthy(request),
+            None if request.target == "/v2/" => reply(401, "").header("WWW-Authenticate", "Basic realm=/"),
+            None => reply(status, ""),
+        });
+        pull_manifest(&logged_in(&registry, &json!({"HOST": {"username": "u", "password": "p"}})).0).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_broken_file_of_logins_does_not_stop_a_public_pull() {
+    let tokens = Mock::new(|_| reply(200, r#"{"Token": "good"}"#));
+    let registry = bearer_registry(&tokens);
+    let folder = tempfile::tempdir().unwrap();
+    for path in [folder.path(), file("{").path(), file("[]").path(), file(r#"{"auths": {}, "Auths": {}}"#).path()] {
+        pull_manifest(&source(&registry, &format!("auth_file = {path:?}"))).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_login_given_in_code_goes_to_its_registry_alone_and_is_not_kept() {
+    let (registry, mirror) = (basic_registry("u:p", healthy), basic_registry("u:p", healthy));
+    let shared = client(&format!("[registries.'{}']\nmirrors = ['{}']", registry.address, mirror.address));
+    pull_manifest(&shared.with_login(&registry.address, "u", "p").source(&registry.address, "a")).await.unwrap();
+
+    assert!(mirror.requests().iter().all(|request| request.header("authorization").is_none()));
+    assert_eq!(pull_manifest(&shared.source(&registry.address, "a")).await.unwrap_err().kind(), ErrorKind::Denied);
 }

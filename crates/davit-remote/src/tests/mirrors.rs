@@ -7,7 +7,7 @@ fn through(origin: &Mock, mirrors: &[&Mock], more: &str) -> Arc<dyn Source> {
 
 #[tokio::test]
 async fn fails_over_in_order_and_then_avoids_the_dead() {
-    let (dead, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| reply(404, "")));
+    let (dead, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")));
     let (good, origin) = (Mock::new(healthy), Mock::new(healthy));
     let from = through(&origin, &[&dead, &empty, &good], "");
     pull_manifest(&from).await.unwrap();
@@ -34,7 +34,7 @@ async fn a_mirror_with_altered_content_ends_the_pull() {
 
 #[tokio::test]
 async fn only_the_origin_can_say_that_something_is_missing() {
-    let (down, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| reply(404, "")));
+    let (down, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")));
     let kind = async |from| pull_manifest(&from).await.unwrap_err().kind();
     assert_eq!(kind(through(&down, &[&empty], "mirrors_only = true")).await, ErrorKind::NotFound);
     assert!(down.log().is_empty());
@@ -52,7 +52,7 @@ async fn a_mirror_is_retried_while_the_origin_is_down() {
 
 #[tokio::test]
 async fn what_the_origin_lacks_is_resumed_from_a_mirror_but_not_sought_on_a_dead_one() {
-    let (origin, dead) = (Mock::new(|_| reply(404, "")), Mock::new(|_| reply(503, "")));
+    let (origin, dead) = (Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")), Mock::new(|_| reply(503, "")));
     let cutting = Mock::new(|request| healthy(request).fault(Fault::Cut(200_000)));
     pull_blob(&through(&origin, &[&cutting], "")).await.unwrap();
     let from = through(&origin, &[&dead], "");
@@ -64,12 +64,20 @@ async fn what_the_origin_lacks_is_resumed_from_a_mirror_but_not_sought_on_a_dead
 
 #[tokio::test]
 async fn signatures_that_a_mirror_lacks_come_from_the_origin_and_writes_go_there() {
-    let listing = |entries: Value| Mock::new(move |_| reply(200, json!({"manifests": entries}).to_string()));
+    let listing = |entries: Value| {
+        Mock::new(move |request| {
+            if request.target.contains("/referrers/") || request.method == "PUT" {
+                index(&entries)
+            } else {
+                refusal(404, "MANIFEST_UNKNOWN")
+            }
+        })
+    };
     let (mirror, origin) = (listing(json!([])), listing(json!([manifest().descriptor()])));
     assert_eq!(through(&origin, &[&mirror], "").referrers(&Digest::of(b"")).await.unwrap().len(), 1);
     let client = client(&format!("[registries.'{}']\nmirrors = ['{}']", origin.address, mirror.address));
     client.target(&origin.address, "a").put_manifest(&manifest(), None).await.unwrap();
-    assert_eq!((mirror.log().len(), origin.log().len()), (1, 2));
+    assert_eq!((mirror.log().len(), origin.log().len()), (2, 2));
 }
 
 #[test]

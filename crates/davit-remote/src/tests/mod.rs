@@ -3,6 +3,7 @@
 
 mod auth;
 mod faults;
+mod limits;
 mod mirrors;
 mod push;
 mod referrers;
@@ -37,6 +38,11 @@ fn manifest() -> Manifest {
 /// What a healthy registry answers for [`manifest`] and [`blob`].
 fn healthy(request: &Request) -> Reply {
     if request.target.contains("/blobs/") { ranged(request, &CONTENT) } else { reply(200, manifest().bytes()) }
+}
+
+/// A proper answer of the referrers API.
+fn index(entries: &Value) -> Reply {
+    reply(200, json!({"schemaVersion": 2, "manifests": entries}).to_string()).header("Content-Type", media::INDEX)
 }
 
 fn refusal(status: u16, code: &str) -> Reply {

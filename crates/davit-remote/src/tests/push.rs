@@ -145,10 +145,134 @@ fn signature(signer: usize) -> Manifest {
 }
 
 #[tokio::test]
-async fn a_registry_that_indexes_the_subject_gets_no_fallback_tag() {
-    let registry = Mock::new(|_| reply(201, "").header("OCI-Subject", manifest().digest()));
-    target(&registry).put_manifest(&signature(0), None).await.unwrap();
-    assert_eq!(methods(&registry), "PUT");
+async fn a_registry_that_lists_the_referrer_gets_no_fallback_tag() {
+    let registry = Mock::new(|request| match request.method.as_str() {
+        "PUT" => reply(201, "").header("OCI-Subject", manifest().digest()),
+        _ => index(&json!([signature(0).descriptor()])),
+    });
+    let to = target(&registry);
+    for signer in 0..2 {
+        to.put_manifest(&signature(signer), None).await.unwrap();
+    }
+    assert_eq!(methods(&registry), "PUT GET PUT");
+}
+
+/// A registry that keeps manifests, answers the referrers route as it is told, and may claim to index subjects.
+fn with_route(acknowledges: bool, route: impl Fn() -> Reply + Send + Sync + 'static) -> Mock {
+    let stored = Mutex::new(Tags::new());
+    Mock::new(move |request| {
+        let mut stored = stored.lock().unwrap();
+        match request.method.as_str() {
+            _ if request.target.contains("/referrers/") => route(),
+            "GET" => stored.get(&request.target).map_or(refusal(404, "MANIFEST_UNKNOWN"), |bytes| reply(200, bytes)),
+            "DELETE" => reply(if stored.remove(&request.target).is_some() { 202 } else { 404 }, ""),
+            _ => {
+                stored.insert(request.target.clone(), request.body.clone());
+                reply(201, "").header(if acknowledges { "OCI-Subject" } else { "X-Other" }, manifest().digest())
+            }
+        }
+    })
+}
+
+#[tokio::test]
+async fn a_pushed_referrer_is_found_whatever_the_route_does() {
+    let routes: [fn() -> Reply; 6] = [
+        || reply(200, "{}"),
+        || reply(200, ""),
+        || index(&json!([])),
+        || reply(400, ""),
+        || reply(404, ""),
+        || reply(500, ""),
+    ];
+    for (number, route) in routes.into_iter().enumerate() {
+        for acknowledges in [false, true] {
+            let registry = with_route(acknowledges, route);
+            target(&registry).put_manifest(&signature(0), None).await.unwrap();
+            let found = source(&registry, "").referrers(manifest().digest()).await.unwrap();
+            assert_eq!(found, [signature(0).referrer_descriptor()], "{number} {acknowledges}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_push_fails_if_the_route_lists_only_others() {
+    let registry = with_route(true, || index(&json!([signature(1).descriptor()])));
+    let error = target(&registry).put_manifest(&signature(0), None).await.unwrap_err();
+    assert!(error.to_string().ends_with("does not list it"), "{error}");
+}
+
+#[tokio::test]
+async fn a_deleted_referrer_leaves_the_fallback_tag() {
+    let registry = with_route(false, || reply(404, ""));
+    let to = target(&registry);
+    for signer in 0..2 {
+        to.put_manifest(&signature(signer), None).await.unwrap();
+    }
+    to.delete_manifest(signature(0).digest()).await.unwrap();
+    assert_eq!(to.referrers(manifest().digest()).await.unwrap(), [signature(1).referrer_descriptor()]);
+}
+
+#[tokio::test]
+async fn an_immutable_tag_takes_the_same_manifest_and_no_other() {
+    for status in [400, 403, 409, 412] {
+        let registry = Mock::new(move |r| if r.method == "PUT" { refusal(status, "IMMUTABLE") } else { healthy(r) });
+        let to = target(&registry);
+        to.put_manifest(&manifest(), Some("v1")).await.unwrap();
+
+        let other = manifest_with(&json!({}));
+        let pushed = to.put_manifest(&other, Some("v1")).await.unwrap_err();
+        let updated = to.update_tag("v1", &|_| Ok(Some(other.clone()))).await.unwrap_err();
+        for error in [pushed, updated] {
+            assert!(error.to_string().contains("IMMUTABLE") && error.kind() != ErrorKind::Network, "{error}");
+        }
+        assert!(registry.log().len() < 12);
+    }
+}
+
+#[tokio::test]
+async fn uploads_in_chunks_after_a_413_and_remembers_their_size() {
+    let received = Mutex::new(Vec::<u8>::new());
+    let registry = Mock::new(move |request| {
+        let mut received = received.lock().unwrap();
+        match request.method.as_str() {
+            _ if request.body.len() > 100_000 => return reply(413, ""),
+            "POST" => received.clear(),
+            "PATCH" => {
+                let range = format!("{}-{}", received.len(), received.len() + request.body.len() - 1);
+                if request.header("content-range") != Some(&range) || request.target != format!("/{}", received.len()) {
+                    return reply(416, "");
+                }
+                received.extend(&request.body);
+            }
+            "PUT" => return reply(if *received == *CONTENT { 201 } else { 400 }, ""),
+            _ => {}
+        }
+        reply(202, "").header("Location", format!("/{}", received.len()))
+    });
+    let to = target(&registry);
+    for _ in 0..2 {
+        to.put_blob(&blob(), &local()).await.unwrap();
+    }
+    let chunked = "POST PATCH PATCH PATCH PATCH PUT";
+    assert_eq!(methods(&registry), format!("POST PUT DELETE POST PATCH DELETE {chunked} {chunked}"));
+
+    let full = Mock::new(|request| if request.body.is_empty() { uploads(request) } else { reply(413, "") });
+    assert!(target(&full).put_blob(&blob(), &local()).await.unwrap_err().to_string().contains("413"));
+}
+
+#[tokio::test]
+async fn a_redirected_upload_is_sent_again_without_the_login() {
+    let storage = Mock::new(uploads);
+    let elsewhere = format!("http://{}/moved", storage.address);
+    let registry = Mock::new(move |request| match request.method.as_str() {
+        _ if request.header("authorization").is_none() => reply(401, "").header("WWW-Authenticate", "Basic"),
+        "PUT" => reply(307, "").header("Location", &elsewhere),
+        _ => uploads(request),
+    });
+    let to = client("").with_login(&registry.address, "u", "p").target(&registry.address, "a");
+    to.put_blob(&blob(), &local()).await.unwrap();
+    assert_eq!(storage.log(), ["PUT /moved"]);
+    assert_eq!(storage.requests()[0].header("authorization"), None);
 }
 
 #[tokio::test]

@@ -1,3 +1,7 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use davit_oci::ReferrerKind;
+
 use super::*;
 
 fn entry(name: &str) -> Descriptor {
@@ -6,7 +10,11 @@ fn entry(name: &str) -> Descriptor {
 
 fn page(names: &[&str]) -> Reply {
     let entries: Vec<_> = names.iter().map(|name| entry(name)).collect();
-    reply(200, json!({"schemaVersion": 2, "manifests": entries}).to_string())
+    index(&json!(entries))
+}
+
+fn absent() -> Reply {
+    refusal(404, "MANIFEST_UNKNOWN")
 }
 
 async fn referrers(registry: &Mock) -> Result<Vec<Descriptor>> {
@@ -43,7 +51,7 @@ async fn a_failed_page_fails_the_list() {
 
 #[tokio::test]
 async fn reads_the_fallback_tag_where_the_route_is_missing_or_refused() {
-    for status in [404, 400, 405, 406, 501, 403, 200] {
+    for status in [404, 400, 405, 406, 501, 403, 200, 429, 500] {
         let route = move || reply(status, "<html>").header("Content-Type", "text/html");
         let registry = Mock::new(move |r| if r.target.contains("/referrers/") { route() } else { page(&["a"]) });
         assert_eq!(referrers(&registry).await.unwrap(), [entry("a")], "{status}");
@@ -53,7 +61,12 @@ async fn reads_the_fallback_tag_where_the_route_is_missing_or_refused() {
 
 #[tokio::test]
 async fn a_missing_route_is_asked_for_once() {
-    let registry = Mock::new(|_| reply(404, "404 page not found"));
+    let registry =
+        Mock::new(
+            |request| {
+                if request.target.contains("/referrers/") { reply(404, "404 page not found") } else { absent() }
+            },
+        );
     let from = source(&registry, "");
     for subject in [b"1", b"2"] {
         assert!(from.referrers(&Digest::of(subject)).await.unwrap().is_empty());
@@ -99,7 +112,7 @@ async fn reads_referrer_metadata_with_sizes_as_strings_or_numbers() {
 #[tokio::test]
 async fn any_rejection_of_the_notary_route_means_that_it_is_missing() {
     for (status, found) in [(400, true), (401, true), (403, true), (422, true), (429, false), (500, false)] {
-        let registry = Mock::new(move |r| if r.target.ends_with(".nv2") { reply(404, "") } else { reply(status, "") });
+        let registry = Mock::new(move |r| if r.target.ends_with(".nv2") { absent() } else { reply(status, "") });
         assert_eq!(source(&registry, "").config_referrers(&Digest::of(b"")).await.is_ok(), found, "{status}");
     }
 }
@@ -112,4 +125,83 @@ async fn pages_through_tags() {
         _ => reply(200, r#"{"tags": null}"#),
     });
     assert_eq!(source(&registry, "").tags().await.unwrap(), ["a", "b"]);
+}
+
+async fn list(from: &Arc<dyn Source>) -> Result<davit_oci::ReferrerList> {
+    from.list_referrers(ReferrerKind::Subject, manifest().digest()).await
+}
+
+#[tokio::test]
+async fn only_the_registrys_own_word_makes_an_empty_list_complete() {
+    let site = Mock::new(|_| reply(429, "<html>"));
+    let elsewhere = format!("http://{}/page", site.address);
+    for (status, complete) in
+        [(404, Some(true)), (400, Some(false)), (303, Some(false)), (200, Some(false)), (500, None)]
+    {
+        let elsewhere = elsewhere.clone();
+        let registry = Mock::new(move |request| {
+            if request.target.contains("/referrers/") {
+                reply(status, "{}").header("Location", &elsewhere)
+            } else {
+                absent()
+            }
+        });
+        assert_eq!(list(&source(&registry, "")).await.ok().map(|list| list.complete), complete, "{status}");
+    }
+    assert_eq!(site.log().len(), 1);
+}
+
+#[tokio::test]
+async fn a_404_for_everything_is_an_outage_and_is_not_remembered() {
+    static AWAY: AtomicBool = AtomicBool::new(true);
+    let registry = Mock::new(|_| if AWAY.load(Ordering::SeqCst) { reply(404, "no route") } else { page(&["a"]) });
+    let error = pull_manifest(&source(&registry, "")).await.unwrap_err();
+    assert!(error.is_not_found() && crate::is_outage(&error));
+
+    let from = source(&registry, "");
+    assert_eq!(list(&from).await.unwrap_err().kind(), ErrorKind::Network);
+    AWAY.store(false, Ordering::SeqCst);
+    assert_eq!(list(&from).await.unwrap().entries, [entry("a")]);
+    assert!(registry.log().last().unwrap().contains("/referrers/"));
+}
+
+#[tokio::test]
+async fn a_registry_of_static_files_is_no_outage() {
+    let registry = Mock::new(|request| if request.target.ends_with("/v1") { healthy(request) } else { reply(404, "") });
+    let from = source(&registry, "");
+    pull_manifest(&from).await.unwrap();
+    assert!(list(&from).await.unwrap().complete);
+}
+
+#[tokio::test]
+async fn a_404_from_a_proven_route_settles_nothing() {
+    let registry = Mock::new(|request| match request.number {
+        _ if !request.target.contains("/referrers/") => absent(),
+        1 => reply(404, ""),
+        _ => page(&["a"]),
+    });
+    let from = source(&registry, "");
+    list(&from).await.unwrap();
+    assert!(!list(&from).await.unwrap().complete);
+    assert_eq!(list(&from).await.unwrap().entries, [entry("a")]);
+}
+
+#[tokio::test]
+async fn a_passing_fault_of_the_route_does_not_make_an_old_tag_the_answer() {
+    let registry = Mock::new(|request| match request.number {
+        _ if !request.target.contains("/referrers/") => page(&["old"]),
+        0 => reply(503, ""),
+        _ => page(&["old", "new"]),
+    });
+    assert_eq!(referrers(&registry).await.unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn an_old_tag_does_not_bring_back_what_was_deleted() {
+    let registry = Mock::new(|request| match request.target.as_str() {
+        target if target.contains("/referrers/") => page(&[]),
+        target if target.contains("/sha256-") => page(&["deleted"]),
+        _ => absent(),
+    });
+    assert!(referrers(&registry).await.unwrap().is_empty());
 }

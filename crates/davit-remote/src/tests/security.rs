@@ -94,6 +94,58 @@ async fn a_self_signed_certificate_is_good_for_its_own_name_and_time_once_truste
 }
 
 #[tokio::test]
+async fn an_issued_certificate_may_be_marked_as_a_ca_or_be_trusted_by_itself() {
+    let authority = || {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+    };
+    // The impostor has the same name, and another key.
+    let (issuer, impostor) = (authority(), authority());
+    for is_ca in [IsCa::Ca(BasicConstraints::Constrained(1)), IsCa::NoCa] {
+        for year in [4000, 2000] {
+            let mut pki = Pki::new();
+            let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+            params.distinguished_name.push(rcgen::DnType::CommonName, "server");
+            params.is_ca = is_ca;
+            params.not_after = rcgen::date_time_ymd(year, 1, 1);
+            pki.leaf = params.signed_by(&pki.key, &issuer).unwrap();
+            let registry = pki.serve(false, healthy);
+
+            for (trusted, is_right) in [(issuer.pem(), true), (pki.leaf.pem(), true), (impostor.pem(), false)] {
+                let config = format!("ca_file = {:?}", pki.file("trusted.pem", trusted));
+                let pulled = pull_manifest(&source(&registry, &config)).await;
+                assert_eq!(pulled.is_ok(), is_right && year == 4000, "{is_ca:?} {year} {pulled:?}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_socks_proxy_gets_the_name_and_the_login() {
+    use std::io::{Read, Write};
+
+    /// RFC 1928 and RFC 1929, for one fixed login and destination.
+    fn handshake(mut socket: std::net::TcpStream) -> std::net::TcpStream {
+        let exchanges: [(&[u8], &[u8]); 3] = [
+            (b"\x05\x01\x02", b"\x05\x02"),
+            (b"\x01\x02me\x02pw", b"\x01\x00"),
+            (b"\x05\x01\x00\x03\x0dregistry.test\x00\x50", b"\x05\x00\x00\x01\0\0\0\0\0\0"),
+        ];
+        for (expected, answer) in exchanges {
+            let mut received = vec![0; expected.len()];
+            socket.read_exact(&mut received).unwrap();
+            assert_eq!(received, expected);
+            socket.write_all(answer).unwrap();
+        }
+        socket
+    }
+    let proxy = Mock::over(handshake, healthy);
+    let toml = format!("proxy = 'socks5h://me:pw@{}'\n[registries.'registry.test']\nplain_http = true", proxy.address);
+    pull_manifest(&client(&toml).source("registry.test", "a")).await.unwrap();
+}
+
+#[tokio::test]
 async fn presents_a_client_certificate_in_any_saved_form() {
     let pki = Pki::new();
     let server = pki.serve(true, healthy);
