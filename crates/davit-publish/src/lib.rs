@@ -8,6 +8,7 @@ pub mod pull;
 pub mod push;
 pub mod resolve;
 pub mod sidecar;
+pub mod tags;
 pub mod tree;
 
 /// The annotations by which oras marks a layer as a packed folder, and gives the digest of its tar.

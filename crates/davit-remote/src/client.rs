@@ -74,6 +74,15 @@ impl Client {
         self.network.offline
     }
 
+    pub fn network(&self) -> &NetworkConfig {
+        &self.network
+    }
+
+    /// Whether the config file names a credential for the registry, which then outranks any login.
+    pub fn has_configured_credential(&self, host: &str) -> bool {
+        self.registries.get(host).is_some_and(|config| config.password_file.is_some() || config.token_file.is_some())
+    }
+
     /// A repository to read from, through the registry's mirrors.
     pub fn source(&self, host: &str, repository: &str) -> Arc<dyn Source> {
         let mirrors = self.registries.get(host).map(|config| config.mirrors.as_slice()).unwrap_or_default();

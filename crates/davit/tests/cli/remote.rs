@@ -33,7 +33,7 @@ fn resolve(sandbox: &Sandbox, host: &str, variables: &[(&str, &str)]) -> Run {
 fn reads_dockers_and_podmans_files_in_order() {
     let (sandbox, registry) = (sandbox(), private_registry());
     let variables = [("XDG_RUNTIME_DIR", "run"), ("DOCKER_CONFIG", "docker"), ("REGISTRY_AUTH_FILE", "named.json")];
-    resolve(&sandbox, &registry.address, &[]).exits(3).says(&format!("docker login {}", registry.address));
+    resolve(&sandbox, &registry.address, &[]).exits(3).says(&format!("davit login {}", registry.address));
     // Each file outranks those before it.
     for (file, set) in [
         (".docker/config.json", 0),

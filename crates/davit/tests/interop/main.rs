@@ -17,6 +17,7 @@ mod instances;
 mod packages;
 mod publish;
 mod remote;
+mod repository;
 mod serve;
 mod shipping;
 mod supervise;

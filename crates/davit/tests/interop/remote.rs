@@ -41,7 +41,7 @@ fn htpasswd_with_the_files_that_crane_and_skopeo_write() {
     sandbox.write("htpasswd", format!("ann:{}\n", bcrypt::hash("s3:cret", 4).unwrap()));
     let registry = registry2_with(&sandbox, "store", "", "auth: {htpasswd: {realm: r, path: htpasswd}}");
     let host = &registry.address;
-    sandbox.davit(&format!("copy oci:src:v1 {host}/a")).exits(3).says("401 Unauthorized").says("docker login");
+    sandbox.davit(&format!("copy oci:src:v1 {host}/a")).exits(3).says("401 Unauthorized").says("davit login");
     sandbox.run(&format!("crane auth login {host} -u ann -p s3:cret")).ok();
     round_trip(&sandbox, host, "");
 
@@ -112,7 +112,7 @@ fn bearer_tokens_with_exact_scopes() {
         format!("{{realm: 'http://{}/token', service: reg, issuer: test, rootcertbundle: issuer.crt}}", tokens.address);
     let registry = registry2_with(&sandbox, "store", "", &format!("auth: {{token: {auth}}}"));
     let host = &registry.address;
-    sandbox.davit(&format!("copy oci:src:v1 {host}/a")).exits(3).says("docker login");
+    sandbox.davit(&format!("copy oci:src:v1 {host}/a")).exits(3).says("davit login");
     let config = sandbox.write(".docker/config.json", json!({"auths": {host: {"auth": login}}}).to_string());
     round_trip(&sandbox, host, "");
 

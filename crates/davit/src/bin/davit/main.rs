@@ -1,16 +1,19 @@
 //! The `davit` command: parses the command line, runs one command, and turns its result into an exit status.
 
+mod auth_edit;
 mod chain;
 mod cli;
 mod commands;
 mod context;
 mod journal;
+mod listing_args;
 mod logging;
 mod output;
 mod password;
 mod platform_args;
 mod progress;
 mod runtime;
+mod prompt;
 mod signals;
 mod style;
 mod trust_args;

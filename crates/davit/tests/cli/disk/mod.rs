@@ -1,6 +1,7 @@
 //! `davit disk`. The disks are read back with ext4-view, which shares no code with davit.
 
 mod cache;
+mod config_keys;
 mod format;
 mod layers;
 mod model;

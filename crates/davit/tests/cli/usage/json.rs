@@ -117,6 +117,12 @@ impl Tour {
         let address = serving["address"].as_str().unwrap();
         self.run("copy", &format!("oci:published:files {address}/files:1 --key signer.pub"));
         self.run("copy", &format!("oci:published:both {address}/files:1"));
+        self.run("login", &format!("{address} --username ann --password secret"));
+        self.run("logout", address);
+        self.run("repos", address);
+        self.run("tag", &format!("{address}/files:1 2"));
+        self.run("tags", &format!("{address}/files"));
+        self.run("delete", &format!("{address}/files:2"));
         server.stop();
         self.run("serve gc", "--delete-untagged --grace 0s --dry-run");
     }
