@@ -9,6 +9,7 @@
 //! A writer uses the tag unless the route lists what it pushed. A reader uses the tag unless the route lists something.
 
 use std::collections::HashSet;
+use std::time::Instant;
 
 use davit_base::{Error, ErrorKind};
 use davit_oci::{Descriptor, Digest, ReferrerKind, ReferrerList, Selector, media};
@@ -47,6 +48,7 @@ pub(crate) enum Route {
 /// One attempt to list the referrers of `subject`.
 pub(crate) async fn list(at: &RepositoryEndpoint, kind: ReferrerKind, subject: &Digest) -> Attempt<ReferrerList> {
     at.expect_manifest(subject);
+    let start = Instant::now();
     let facts = &at.shared.route_facts;
     let mut list = if facts.holds(kind, Fact::Missing) {
         ReferrerList { entries: listed_at_tag(at, kind, subject).await?, complete: true }
@@ -55,6 +57,7 @@ pub(crate) async fn list(at: &RepositoryEndpoint, kind: ReferrerKind, subject: &
     } else {
         list_by_route(at, kind, subject).await?
     };
+    list.complete &= !at.was_in_doubt_since(start);
 
     let mut seen = HashSet::new();
     list.entries.retain(|entry| seen.insert(entry.digest.clone()));
@@ -76,9 +79,11 @@ async fn list_by_route(at: &RepositoryEndpoint, kind: ReferrerKind, subject: &Di
         Route::Unclear(_) => (Vec::new(), Fact::Unproven),
     };
 
-    // The tag is read before anything is concluded, because that read fails if the whole registry is away.
-    let may_be_remembered = entries.is_empty() && !at.shared.route_facts.holds(kind, Fact::Proven);
+    // The tag is read before anything is concluded, because that read shows whether the whole registry is away.
+    let is_consistent = entries.is_empty() && !at.shared.route_facts.holds(kind, Fact::Proven);
+    let start = Instant::now();
     entries.extend(listed_at_tag(at, kind, subject).await?);
+    let may_be_remembered = is_consistent && !at.was_in_doubt_since(start);
     if may_be_remembered {
         at.shared.route_facts.learn(kind, fact);
     }

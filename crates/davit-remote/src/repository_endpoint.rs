@@ -4,6 +4,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex};
+use std::time::{Duration, Instant};
 
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{Algorithm, Digest, MAX_MANIFEST, Manifest, Selector, is_tag, media};
@@ -29,6 +30,10 @@ static MANIFEST_TYPES: LazyLock<String> =
 const SNAPSHOT_PAGE_SIZE: usize = 1000;
 const MAX_SNAPSHOT_PAGES: usize = 5;
 
+/// A host that served a manifest this recently may be one that serves tags alone. Its 404 stays a "not found", though
+/// one in doubt.
+const JUST_SERVED: Duration = Duration::from_secs(30);
+
 pub(crate) struct RepositoryEndpoint {
     pub endpoint: Arc<Endpoint>,
     pub name: String,
@@ -43,8 +48,17 @@ pub(crate) struct Knowledge {
     pub route_facts: RouteFacts,
     /// The sizes of the indexes that a `.nv2` tag was seen to hold as blobs.
     pub nv2_index_sizes: Mutex<HashMap<Digest, u64>>,
-    /// A manifest that ought to be there, by which to tell a missing manifest from a missing registry.
-    known_manifest: Mutex<Option<Selector>>,
+    liveness: Mutex<Liveness>,
+}
+
+/// The evidence by which to tell a missing manifest from a missing registry.
+#[derive(Clone, Default)]
+struct Liveness {
+    /// A manifest that ought to be there.
+    known_manifest: Option<Digest>,
+    last_served: Option<Instant>,
+    /// When the host last answered 404 to everything.
+    last_in_doubt: Option<Instant>,
 }
 
 pub(crate) struct FetchedManifest {
@@ -75,7 +89,12 @@ impl RepositoryEndpoint {
 
     /// Notes that the caller takes this manifest to exist.
     pub fn expect_manifest(&self, digest: &Digest) {
-        lock(&self.shared.known_manifest).get_or_insert_with(|| Selector::Digest(digest.clone()));
+        lock(&self.shared.liveness).known_manifest.get_or_insert_with(|| digest.clone());
+    }
+
+    /// Whether a 404 since `start` may have come from a front end with no registry behind it.
+    pub fn was_in_doubt_since(&self, start: Instant) -> bool {
+        lock(&self.shared.liveness).last_in_doubt.is_some_and(|when| when >= start)
     }
 
     pub fn network(&self) -> &NetworkConfig {
@@ -112,7 +131,9 @@ impl RepositoryEndpoint {
         }
         match self.get_manifest(selector).await {
             Ok(fetched) => {
-                *lock(&self.shared.known_manifest) = Some(selector.clone());
+                let mut liveness = lock(&self.shared.liveness);
+                liveness.known_manifest = Some(fetched.manifest.digest().clone());
+                liveness.last_served = Some(Instant::now());
                 Ok(fetched)
             }
             Err(failure) if failure.status() == Some(StatusCode::NOT_FOUND) && failure.code().is_none() => {
@@ -129,19 +150,20 @@ impl RepositoryEndpoint {
         if status.is_ok_and(|status| status != StatusCode::NOT_FOUND && !status.is_server_error()) {
             return failure;
         }
-        let known_manifest = lock(&self.shared.known_manifest).clone();
+        let Liveness { known_manifest, last_served, .. } = lock(&self.shared.liveness).clone();
         if let Some(known) = &known_manifest
-            && self.get_manifest(known).await.is_ok()
+            && self.get_manifest(&Selector::Digest(known.clone())).await.is_ok()
         {
             return failure;
         }
 
+        lock(&self.shared.liveness).last_in_doubt = Some(Instant::now());
         if let Some(http) = &mut failure.http {
             http.no_registry = true;
         }
         let failure =
             failure.map(|error| error.hint("the host does not serve /v2/ either: it is no registry, or is down"));
-        if known_manifest.is_none() {
+        if known_manifest.is_none() || last_served.is_some_and(|when| when.elapsed() < JUST_SERVED) {
             return failure;
         }
         let outage = failure.map(|error| error.with_kind(ErrorKind::Network));

@@ -15,7 +15,7 @@ pub(crate) struct Lookup {
     pub credential: Option<Credential>,
     /// The file or helper that gave the credential, for messages.
     pub origin: Option<String>,
-    /// A file that could not be used, and might have held the credential.
+    /// A file that could not be used, and might have held the right credential.
     pub broken_file: Option<Error>,
 }
 
@@ -38,7 +38,7 @@ pub(crate) async fn find(
     let mut broken_file = None;
     for path in AuthFile::search_path(&transport.network) {
         match from_file(&path, host, repository, transport).await {
-            Ok(Some(found)) => return Ok(found),
+            Ok(Some(found)) => return Ok(Lookup { broken_file, ..found }),
             Ok(None) => {}
             Err(error) => {
                 transport.warnings.warn_once(&format!("going on without the logins in a file: {error}"));

@@ -167,10 +167,19 @@ async fn a_404_for_everything_is_an_outage_and_is_not_remembered() {
 
 #[tokio::test]
 async fn a_registry_of_static_files_is_no_outage() {
-    let registry = Mock::new(|request| if request.target.ends_with("/v1") { healthy(request) } else { reply(404, "") });
-    let from = source(&registry, "");
-    pull_manifest(&from).await.unwrap();
-    assert!(list(&from).await.unwrap().complete);
+    for serves_digests in [true, false] {
+        let registry = Mock::new(move |request| {
+            let by_digest = request.target.ends_with(&format!("/manifests/{}", manifest().digest()));
+            if request.target.ends_with("/v1") || (serves_digests && by_digest) {
+                healthy(request)
+            } else {
+                reply(404, "")
+            }
+        });
+        let from = source(&registry, "");
+        pull_manifest(&from).await.unwrap();
+        assert_eq!(list(&from).await.unwrap().complete, serves_digests);
+    }
 }
 
 #[tokio::test]

@@ -17,7 +17,6 @@ mod limits;
 mod login;
 mod packages;
 mod publish;
-mod referrers;
 mod remote;
 mod repository;
 mod serve;
