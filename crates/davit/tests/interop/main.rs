@@ -11,6 +11,8 @@ mod disk;
 mod disk_sharing;
 mod durability;
 mod engines;
+mod hosts;
+mod inspect;
 mod guides;
 mod inspect;
 mod instances;

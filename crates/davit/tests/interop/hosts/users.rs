@@ -1,0 +1,90 @@
+//! Umasks, and a state folder that belongs to a service's user.
+
+use super::mount::FileSystem;
+use super::rig::{CURRENT, Rig};
+
+const SERVICE: &str = "61234";
+
+fn as_user(user: &str) -> String {
+    format!("setpriv --reuid {user} --regid {user} --clear-groups")
+}
+
+/// A rig with an empty state folder that belongs to [`SERVICE`], who runs its commands.
+fn service_rig(condition: &str) -> Rig {
+    let mut rig = Rig::new(FileSystem::Tmpfs, condition);
+    rig.node.run(&format!("install -d -o {SERVICE} -g {SERVICE} m/root")).ok();
+    rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
+    rig
+}
+
+#[test]
+fn under_each_umask_all_works_and_nothing_is_world_writable_or_closed_to_earlier_users() {
+    for umask in ["000", "022", "077"] {
+        let mut rig = Rig::new(FileSystem::Tmpfs, &format!("umask {umask}"));
+        rig.install("p", 1).ok();
+        rig.set_prefix(&format!("umask {umask}; exec"));
+        rig.populate();
+        rig.exercise();
+
+        assert_eq!(rig.node.run("find m/root ! -type l -perm -002").ok().stdout, "", "{umask}");
+        assert_eq!(rig.node.run(&format!("{} {CURRENT}/bin/run", as_user("65534"))).ok().line(), "3", "{umask}");
+    }
+}
+
+#[test]
+fn the_superuser_leaves_nothing_of_its_own_in_a_services_state_folder() {
+    let mut rig = service_rig("the superuser, then the owner");
+    rig.set_prefix("umask 077; exec");
+    rig.davit("cache gc").ok();
+    rig.populate();
+    assert_eq!(rig.node.run(&format!("find m/root ! -user {SERVICE}")).ok().stdout, "");
+
+    rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
+    rig.exercise();
+}
+
+#[test]
+fn another_users_file_in_an_old_version_costs_only_a_warning() {
+    let rig = service_rig("a file that cannot be removed");
+    let first = rig.install("p", 1).ok().line().to_owned();
+    rig.node.write(format!("{first}/bin/__pycache__/a.pyc"), "");
+    rig.install("p", 2).ok();
+
+    rig.davit("cache check --repair").exits(6);
+    assert!(rig.node.path(format!("{first}/bin/run")).exists());
+
+    for version in [3, 4, 1] {
+        rig.install("p", version).ok().says("Permission denied");
+    }
+    rig.davit("cache gc").ok();
+    rig.davit("uninstall --agent a").ok();
+    assert_eq!(rig.node.run("find m/root/packages -type f -printf %f").ok().stdout, "a.pyc");
+}
+
+#[test]
+fn a_version_that_this_user_cannot_read_is_not_taken_for_damaged() {
+    let rig = service_rig("a file that cannot be read");
+    rig.node.run("chmod 700 build/bin/run").ok();
+    rig.node.davit("push oci:repo:5 build").ok();
+    rig.node.run("chmod -R a+rX repo").ok();
+    let previous = rig.install("p", 5).ok().line().to_owned();
+    rig.install("p", 2).ok();
+
+    rig.node.run(&format!("chown 0 {previous}/bin/run")).ok();
+    rig.node.run("rm -r repo").ok();
+    rig.davit("cache check --repair").exits(6).says("Permission denied");
+    rig.davit("rollback --agent a").exits(6).says("Permission denied");
+    assert!(rig.node.path(previous).exists());
+}
+
+#[test]
+fn a_user_who_cannot_write_can_read_and_is_told_that_no_start_could_succeed() {
+    let mut rig = service_rig("a second user");
+    rig.populate();
+    rig.set_prefix(&format!("exec {}", as_user("65534")));
+    for args in ["list", "instance list", "cache list", "cache metrics", "cache check", "cache gc --dry-run"] {
+        assert_eq!(rig.davit(args).ok().stderr, "", "{args}");
+    }
+    assert_eq!(rig.status(), "degraded");
+    rig.create("second").exits(6).says("Permission denied");
+}
