@@ -35,9 +35,9 @@ impl Host {
         match location {
             Location::Registry { host, repository } => Ok(self.client.source(host, repository)),
             Location::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
-            Location::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.state_dir.tmp()).await?)),
+            Location::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.state_dir.scratch()).await?)),
             Location::DockerArchive(file) => {
-                Ok(Arc::new(Layout::open_docker_archive(file, &self.state_dir.tmp()).await?))
+                Ok(Arc::new(Layout::open_docker_archive(file, &self.state_dir.scratch()).await?))
             }
         }
     }
@@ -52,9 +52,9 @@ impl Host {
         match location {
             Location::Registry { host, repository } => Ok(self.client.target(host, repository)),
             Location::Layout(dir) => Ok(Arc::new(LayoutWriter::new(dir))),
-            Location::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.state_dir.tmp()).await?)),
+            Location::OciArchive(file) => Ok(Arc::new(LayoutWriter::archive(file, &self.state_dir.scratch()).await?)),
             Location::DockerArchive(file) => {
-                Ok(Arc::new(LayoutWriter::docker_archive(file, &self.state_dir.tmp()).await?))
+                Ok(Arc::new(LayoutWriter::docker_archive(file, &self.state_dir.scratch()).await?))
             }
         }
     }

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use davit_base::units::HumanDuration;
+use davit_base::{Error, Result};
 use davit_disk::DiskConfig;
 use serde::Deserialize;
 
@@ -24,12 +26,51 @@ pub struct NodeConfig {
 #[serde(deny_unknown_fields, default)]
 pub struct DaemonConfig {
     pub socket: Option<PathBuf>,
+    pub socket_mode: Option<SocketMode>,
     /// A TCP address for `/metrics`, since Prometheus cannot scrape a Unix socket.
     pub metrics_listen: Option<SocketAddr>,
     pub webhook: Option<String>,
     pub interval: Option<HumanDuration>,
     /// The node's name in its status, in place of the host name.
     pub node: Option<String>,
+}
+
+/// Who can open the API's socket. The API has no other authentication, so no mode lets everyone in.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(try_from = "String")]
+pub enum SocketMode {
+    #[default]
+    Owner,
+    OwnerAndGroup,
+}
+
+impl SocketMode {
+    pub fn bits(self) -> u32 {
+        match self {
+            Self::Owner => 0o600,
+            Self::OwnerAndGroup => 0o660,
+        }
+    }
+}
+
+impl FromStr for SocketMode {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "0600" | "600" => Ok(Self::Owner),
+            "0660" | "660" => Ok(Self::OwnerAndGroup),
+            _ => Err(Error::usage(format!("`{text}` is neither 0600 nor 0660"))),
+        }
+    }
+}
+
+impl TryFrom<String> for SocketMode {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
 }
 
 /// Leaves out the webhook, whose URL may hold a secret.

@@ -48,12 +48,7 @@ pub fn list(agent: &AgentDir) -> Result<Vec<Installed>> {
 pub fn restore(agent: &AgentDir, mut state: State) -> Result<Outcome> {
     state.forget_previous(|package, version| !agent.has_version(package, version));
     let before = state_store::load(agent)?;
-    match switch(agent, &before, &state) {
-        Err(error) if error.kind() == ErrorKind::DiskFull && state_store::return_to(agent, &state)? => {
-            Ok(Outcome { deployment: Deployment::read_sound(agent, &state)?, changed: !state.runs_as(&before) })
-        }
-        outcome => outcome,
-    }
+    switch(agent, &before, &state)
 }
 
 pub fn roll_back(agent: &AgentDir, package: Option<&Id>, force: bool) -> Result<Outcome> {
@@ -88,8 +83,17 @@ fn switch(agent: &AgentDir, before: &State, state: &State) -> Result<Outcome> {
     }
 
     let deployment = Deployment::read_sound(agent, state)?;
-    reserve::retry_when_full(agent.state_dir().path(), || state_store::save_if_changed(agent, before, state))?;
+    save_even_when_full(agent, before, state)?;
     Ok(Outcome { deployment, changed: !state.runs_as(before) })
+}
+
+/// On a full disk, spends the reserve, and without one reuses a state folder.
+fn save_even_when_full(agent: &AgentDir, before: &State, state: &State) -> Result<()> {
+    let folder = agent.state_dir().path();
+    match reserve::retry_when_full(folder, || state_store::save_if_changed(agent, before, state)) {
+        Err(error) if error.kind() == ErrorKind::DiskFull && state_store::save_in_place(agent, state)? => Ok(()),
+        saved => saved,
+    }
 }
 
 /// Empties the agent's state, and returns the packages that it had. Pruning removes their files.
@@ -105,12 +109,12 @@ pub fn forget_agent(agent: &AgentDir) -> Result<Vec<Id>> {
 
 /// Takes one package out of the agent's state, and returns it. Pruning removes its files.
 pub fn forget_package(agent: &AgentDir, package: Id) -> Result<Vec<Id>> {
-    let mut state = state_store::load(agent)?;
-    let had_type = state.agent_type.is_some();
+    let before = state_store::load(agent)?;
+    let mut state = before.clone();
     state.remove(&package).map_err(|error| in_agent(agent, error))?;
-    reserve::retry_when_full(agent.state_dir().path(), || state_store::save(agent, &state))?;
+    save_even_when_full(agent, &before, &state)?;
 
-    if had_type && state.agent_type.is_none() && !state.packages.is_empty() {
+    if before.agent_type.is_some() && state.agent_type.is_none() && !state.packages.is_empty() {
         tracing::warn!("agent {} has no commands any more: its agent type needs {package}", agent.id);
     }
     Ok(vec![package])

@@ -1,15 +1,17 @@
-//! An agent's state on disk. Each state is a folder that never changes, with the state as JSON and a link to each
-//! active version. Renaming the link `active` is the one step that puts a state into effect.
+//! An agent's state on disk. Each state is a folder with the state as JSON and a link to each
+//! active version. Renaming the link `active` is the one step that puts a state into effect. A folder
+//! changes only on a full disk: see [`save_in_place`].
 //!
 //! Reading needs no lock. Whoever changes the state holds the agent's lock.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Id, IoContext, Result, fault};
 use davit_store::{durable, files, managed};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use crate::agent_dir::{AgentDir, STORED};
 use crate::state::State;
@@ -165,22 +167,57 @@ fn ensure_current_link(agent: &AgentDir, package: &Id) -> Result<()> {
     durable::symlink(&current_target(package), &current)
 }
 
-/// Puts `state` into effect if its folder is still there, and returns whether it was. This works on a full disk: it
-/// makes no folder and no file, only a link that fits in its inode.
-pub fn return_to(agent: &AgentDir, state: &State) -> Result<bool> {
-    let holds_state = |target: &PathBuf| {
-        let found = json::read::<State>(&agent.path().join(target).join(STATE_FILE));
-        found.is_ok_and(|found| found.as_ref() == Some(state))
+/// Puts `state` into effect on a file system with no free block or inode, by reusing a state folder that has the links
+/// for it. Returns whether there was one.
+///
+/// Going back reuses the folder from before the last switch, and is as safe as [`save`]. An uninstall changes the
+/// active folder itself; if a power cut tears its JSON, a repair recovers the state from the links.
+pub fn save_in_place(agent: &AgentDir, state: &State) -> Result<bool> {
+    let has_links = |target: &PathBuf| {
+        let folder = agent.path().join(target);
+        state
+            .active_versions()
+            .all(|(package, version)| points_to(&folder.join(package), &version_target(package, version)))
     };
-    let Some(target) = state_numbers(agent)?.into_iter().map(state_target).rfind(holds_state) else {
-        return Ok(false);
-    };
+    let Some(target) = state_numbers(agent)?.into_iter().map(state_target).rfind(has_links) else { return Ok(false) };
 
+    let folder = agent.path().join(&target);
+    overwrite(&folder.join(STATE_FILE), json::encode(state)?)?;
+    for link in files::list(&folder)? {
+        if Id::of_path(&link).is_some_and(|package| state.active(&package).is_none()) {
+            durable::remove(&link)?;
+        }
+    }
+    if active_target(agent).as_ref() != Some(&target) {
+        activate_in_place(agent, &target)?;
+    }
+    Ok(true)
+}
+
+/// Writes into the blocks that the file has. JSON may end in spaces, so the file never has to shrink.
+fn overwrite(path: &Path, mut json: Vec<u8>) -> Result<()> {
+    let old = fs::read(path).at("read", path)?;
+    json.resize(json.len().max(old.len()), b' ');
+    if json == old {
+        return Ok(());
+    }
+    let mut file = File::options().write(true).open(path).at("open", path)?;
+    file.write_all(&json).at("write", path)?;
+    durable::sync_file(&file, path)
+}
+
+fn activate_in_place(agent: &AgentDir, target: &Path) -> Result<()> {
+    // Exchanging the two folders creates nothing.
+    if let Some(active) = active_target(agent)
+        && renameat_with(CWD, agent.path().join(active), CWD, agent.path().join(target), RenameFlags::EXCHANGE).is_ok()
+    {
+        return durable::sync_dir(&agent.states());
+    }
+    // Where the file system cannot do that, a link at least needs no block.
     let new_link = agent.path().join(format!("{}link", durable::STAGED_PREFIX));
     durable::discard(&new_link)?;
     symlink(target, &new_link).at("create the link", &new_link)?;
-    durable::rename(&new_link, &agent.active())?;
-    Ok(true)
+    durable::rename(&new_link, &agent.active())
 }
 
 /// The state folders that nothing uses. The one before the active one stays, because a process may be halfway through
@@ -220,16 +257,37 @@ mod tests {
         let listing = || [agent.path(), agent.states()].map(|folder| files::list(&folder).unwrap());
         let before = listing();
 
-        assert!(!return_to(&agent, &unknown).unwrap());
+        assert!(!save_in_place(&agent, &unknown).unwrap());
         assert_eq!(load(&agent).unwrap(), new);
 
-        assert!(return_to(&agent, &old).unwrap());
+        assert!(save_in_place(&agent, &old).unwrap());
         assert_eq!(load(&agent).unwrap(), old);
         assert!(links_match(&agent, &old));
         assert_eq!(listing(), before);
 
         save(&agent, &unknown).unwrap();
         assert_eq!(load(&agent).unwrap(), unknown);
+    }
+
+    #[test]
+    fn a_rollback_and_an_uninstall_reuse_a_state_folder() {
+        let dir = tempfile::tempdir().unwrap();
+        let agent = AgentDir::new(&StateDir::new(dir.path()).unwrap(), &id("a"));
+        let mut state = state_with("1");
+        state.set(&id("q"), Some(&id("1")));
+        save(&agent, &state).unwrap();
+        state.set(&id("p"), Some(&id("2")));
+        save(&agent, &state).unwrap();
+
+        state.roll_back(None).unwrap();
+        assert!(save_in_place(&agent, &state).unwrap());
+        assert!(load(&agent).unwrap() == state && links_match(&agent, &state));
+
+        state.remove(&id("q")).unwrap();
+        assert!(save_in_place(&agent, &state).unwrap());
+        assert_eq!(load(&agent).unwrap(), state);
+        assert!(!agent.active().join("q").is_symlink());
+        assert_eq!(state_numbers(&agent).unwrap(), [1, 2]);
     }
 
     #[test]

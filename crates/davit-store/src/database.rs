@@ -112,15 +112,18 @@ pub struct Database {
     connection: Connection,
     mode: Mode,
     path: PathBuf,
-    _lock: File,
+    /// `None` if the state folder is missing and cannot be created.
+    _lock: Option<File>,
 }
 
 impl Database {
     /// Opens the database, and creates it if it is not there.
     pub fn open(state_dir: &StateDir) -> Result<Self> {
-        let folder = lock_folder(state_dir)?;
         let path = state_dir.database();
         let mut mode = if files::check_writable(state_dir.path()).is_ok() { Mode::Exclusive } else { Mode::ReadOnly };
+        let is_absent = mode == Mode::ReadOnly && !state_dir.path().exists();
+        let folder = if is_absent { None } else { Some(lock_folder(state_dir)?) };
+
         let mut connected = connect(&path, mode);
         if connected.as_ref().is_err_and(|cause| cause.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)) {
             mode = Mode::Shared;

@@ -36,10 +36,12 @@ static FOLDERS: RwLock<Vec<ManagedFolder>> = RwLock::new(Vec::new());
 
 /// Makes the rules apply to every path that starts with `folder`, which need not exist yet.
 pub fn register(folder: &Path) {
-    let mut other_owner = None;
-    if rustix::process::geteuid().is_root() {
-        other_owner = fs::metadata(folder).ok().map(|found| found.uid()).filter(|owner| *owner != 0);
-    }
+    let other_owner = match fs::metadata(folder) {
+        _ if !rustix::process::geteuid().is_root() => None,
+        Ok(found) => Some(found.uid()).filter(|owner| *owner != 0),
+        // It may be about to appear in another managed folder, as a registry's storage does in the state folder.
+        Err(_) => std::path::absolute(folder).ok().and_then(|path| self::other_owner(&path)),
+    };
     let mut folders = FOLDERS.write().unwrap_or_else(PoisonError::into_inner);
     folders.retain(|known| known.path != folder);
     folders.push(ManagedFolder { path: folder.to_owned(), other_owner });

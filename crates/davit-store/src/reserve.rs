@@ -7,6 +7,7 @@
 
 use std::fs;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, ErrorKind, Result};
@@ -30,7 +31,9 @@ const MIN_FREE_BYTES: u64 = 32 * BALLAST_BYTES;
 /// Sets the reserve aside, unless it is there. A failure is only logged, since no operation depends on it.
 pub fn stock(folder: &Path) {
     let reserve = folder.join(FOLDER);
-    let is_stocked = fs::metadata(reserve.join(BALLAST)).is_ok_and(|ballast| ballast.len() > 0);
+    // On an overlay, opening it to write moves it out of the lower layer, where it reserves nothing.
+    let ballast = fs::File::options().append(true).open(reserve.join(BALLAST)).and_then(|file| file.metadata());
+    let is_stocked = ballast.is_ok_and(|ballast| ballast.blocks() > 0);
     if !is_stocked && let Err(cause) = fill(&reserve) {
         tracing::debug!("cannot set space aside in {}: {cause}", reserve.display());
     }
@@ -75,13 +78,13 @@ pub fn release(folder: &Path) -> bool {
 /// Runs `write`. If that fails because the file system is full, releases the reserve and runs it again.
 pub fn retry_when_full<T>(folder: &Path, mut write: impl FnMut() -> Result<T>) -> Result<T> {
     match write() {
-        Err(error) if would_help(folder, &error) && release(folder) => write(),
+        Err(error) if is_out_of_space(folder, &error) && release(folder) => write(),
         result => result,
     }
 }
 
-/// A passing or an injected error does not cost the reserve.
-fn would_help(folder: &Path, error: &Error) -> bool {
+/// Whether `error` says that the file system of `folder` is full, and it still is. A passing error costs no reserve.
+fn is_out_of_space(folder: &Path, error: &Error) -> bool {
     if error.kind() != ErrorKind::DiskFull {
         return false;
     }

@@ -21,12 +21,14 @@
 //! registry_caps.json                  which registries have the referrers API
 //! ```
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, IoContext, Result};
 use davit_oci::Digest;
 
-use crate::{LockName, managed};
+use crate::{LockName, files, managed};
 
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
@@ -139,6 +141,13 @@ impl StateDir {
         self.0.join("tmp")
     }
 
+    /// A folder for temporary files that never enter the cache, such as an unpacked archive. It is `tmp/`, or, if this
+    /// user cannot write there, a private folder in the system's temporary folder.
+    pub fn scratch(&self) -> PathBuf {
+        let tmp = self.tmp();
+        if files::check_writable(&tmp).is_ok() { tmp } else { private_temp_dir().unwrap_or(tmp) }
+    }
+
     pub fn database(&self) -> PathBuf {
         self.0.join("davit.db")
     }
@@ -158,6 +167,16 @@ impl StateDir {
 
 fn by_digest(folder: &Path, digest: &Digest) -> PathBuf {
     folder.join(digest.algorithm().name()).join(digest.hex())
+}
+
+/// Returns `None` if somebody else has taken the name.
+fn private_temp_dir() -> Option<PathBuf> {
+    let user = rustix::process::geteuid().as_raw();
+    let path = std::env::temp_dir().join(format!("davit-{user}"));
+    // It may exist already, which the check below covers.
+    let _ = DirBuilder::new().mode(0o700).create(&path);
+    let found = path.symlink_metadata().ok()?;
+    (found.is_dir() && found.uid() == user && found.mode() & 0o077 == 0).then_some(path)
 }
 
 /// The XDG specification says to ignore a relative path.

@@ -20,7 +20,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::state::Daemon;
 use self::watch::Webhook;
-pub use crate::config::DaemonConfig;
+pub use crate::config::{DaemonConfig, SocketMode};
 use crate::node::Node;
 
 const DEFAULT_INTERVAL: HumanDuration = HumanDuration(Duration::from_secs(30));
@@ -37,6 +37,7 @@ pub async fn run(
 ) -> Result<()> {
     let configured = node.config.daemon.clone();
     let path = flags.socket.or(configured.socket).unwrap_or_else(|| node.host.state_dir.daemon_socket());
+    let socket_mode = flags.socket_mode.or(configured.socket_mode).unwrap_or_default();
     let interval = flags.interval.or(configured.interval).unwrap_or(DEFAULT_INTERVAL);
     let webhook = flags.webhook.or(configured.webhook).map(|url| Webhook::new(&url)).transpose()?;
     if interval.0.is_zero() {
@@ -52,7 +53,7 @@ pub async fn run(
         Some(address) => Some(metrics_port::listen(address).await?),
         None => None,
     };
-    let (listener, _socket_guard) = socket::bind(&path).await?;
+    let (listener, _socket_guard) = socket::bind(&path, socket_mode).await?;
     tracing::info!(socket = %path.display(), "listening");
 
     let metrics = async {

@@ -1,4 +1,4 @@
-//! The API's Unix socket, which only its owner can open, from the moment that it has a name.
+//! The API's Unix socket, which is never open to more users than its `SocketMode` allows, even for a moment.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -8,6 +8,8 @@ use davit_base::{Error, IoContext, Result};
 use davit_store::{Lock, durable, files, managed};
 use rustix::fs::{Mode, fchmod};
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
+
+use crate::config::SocketMode;
 
 /// `sun_path` on Linux, less its final zero.
 const MAX_PATH_BYTES: usize = 107;
@@ -21,7 +23,7 @@ pub struct SocketGuard {
     _lock: Lock,
 }
 
-pub async fn bind(path: &Path) -> Result<(UnixListener, SocketGuard)> {
+pub async fn bind(path: &Path, mode: SocketMode) -> Result<(UnixListener, SocketGuard)> {
     let refuse = |why: &str| Error::usage(format!("cannot listen on {}: {why}", path.display()));
     if path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(refuse(&format!("it is longer than {MAX_PATH_BYTES} bytes")).hint("pass a shorter --socket"));
@@ -36,11 +38,11 @@ pub async fn bind(path: &Path) -> Result<(UnixListener, SocketGuard)> {
         None => {}
     }
     let socket = UnixSocket::new_stream().at("listen on", path)?;
-    // Linux gives the name the socket's own mode. Setting it again afterwards is for a umask that took from the owner.
+    // Linux gives the name the socket's own mode. The final mode is set afterwards, where the umask does not apply.
     fchmod(&socket, Mode::RUSR | Mode::WUSR).at("set the mode of", path)?;
     socket.bind(path).at("listen on", path)?;
     let guard = SocketGuard { path: path.to_owned(), _lock: lock };
-    fs::set_permissions(path, PermissionsExt::from_mode(0o600)).at("set the mode of", path)?;
+    fs::set_permissions(path, PermissionsExt::from_mode(mode.bits())).at("set the mode of", path)?;
     managed::hand_over(path).at("set the owner of", path)?;
     Ok((socket.listen(BACKLOG).at("listen on", path)?, guard))
 }

@@ -1,5 +1,7 @@
 //! Five file systems: as they come, full, out of inodes and read-only.
 
+use davit_testkit::Run;
+
 use super::mount::{FileSystem, Mount};
 use super::rig::Rig;
 
@@ -19,6 +21,7 @@ fn works_and_can_be_read_when_read_only(kind: FileSystem) {
         assert_eq!(rig.davit(args).ok().stderr, "", "{args}");
     }
     rig.davit("disk oci:images:app").ok();
+    Run::of(rig.command("push oci:pushed:1 build").env("TMPDIR", rig.node.dir())).ok();
     assert!(rig.davit("cache metrics").ok().stdout.contains("\ndavit_database_up 1"));
     assert_eq!(rig.status(), "degraded");
     for refused in [rig.create("third"), rig.install("p", 1), rig.davit("instance delete second")] {
@@ -34,6 +37,9 @@ fn space_can_be_freed(kind: FileSystem, condition: &str, fill: fn(&Mount)) {
         rig.davit(args)
     };
 
+    // On an overlay, the reserves count only once an install and a registry have run there.
+    rig.install("p", 2).ok();
+    rig.serve().stop();
     when_full("rollback --agent a --package p").ok();
     assert_eq!(rig.active_version(), "1");
     rig.mount.remove_fillers();
@@ -41,7 +47,21 @@ fn space_can_be_freed(kind: FileSystem, condition: &str, fill: fn(&Mount)) {
     rig.install("p", 2).ok();
     when_full("uninstall --agent a --package q").ok();
 
-    // The reserve is spent now, as in a state folder that the first release made.
+    rig.mount.remove_fillers();
+    rig.install("q", 1).ok();
+    rig.install("p", 3).ok();
+
+    // With no reserve, as in a state folder that the first release made.
+    rig.node.run("rm -r m/root/.reserve").ok();
+    if kind == FileSystem::Btrfs {
+        // btrfs needs a free block even to overwrite one.
+        when_full("rollback --agent a --package p").exits(6);
+        assert_eq!(rig.active_version(), "3");
+    } else {
+        when_full("rollback --agent a --package p").ok();
+        when_full("uninstall --agent a --package q").ok();
+        assert_eq!(rig.active_version(), "2");
+    }
     when_full("list").ok();
     let status = when_full("cache status --json").ok().json();
     assert_eq!([&status["status"], &status["reason"]], ["degraded", "disk_full"]);

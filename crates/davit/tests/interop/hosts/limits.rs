@@ -13,7 +13,8 @@ fn survives(resource: &str, limits: &[u32], user: u32) {
     for limit in limits {
         rig.node.run("rm -rf m/root m/out").ok();
         rig.set_prefix(&format!("{as_user} timeout -s KILL 60 prlimit --{resource}={limit}"));
-        for args in [&install_args("p", 1), "instance create vm --spec app.json", "push oci:m/out:1 build", "cache gc"] {
+        for args in [&install_args("p", 1), "instance create vm --spec app.json", "push oci:m/out:1 build", "cache gc"]
+        {
             let run = rig.davit(args);
             assert!(matches!(run.status, Some(0 | 6)) && !run.stderr.contains("panicked"), "{limit}: {run:?}");
             statuses.push(run.status);

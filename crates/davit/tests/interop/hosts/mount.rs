@@ -32,7 +32,7 @@ impl Mount {
         mount.shell(match kind {
             FileSystem::Ext4 => "truncate -s 64M image && mkfs.ext4 -q -b 4096 -N 1024 -m 0 image",
             FileSystem::Xfs => "truncate -s 300M image && mkfs.xfs -q image",
-            FileSystem::Btrfs => "truncate -s 128M image && mkfs.btrfs -q --mixed image",
+            FileSystem::Btrfs => "truncate -s 256M image && mkfs.btrfs -q image",
             FileSystem::Tmpfs => "true",
             FileSystem::Overlay => "mkdir lower layers",
         });

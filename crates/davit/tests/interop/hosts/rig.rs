@@ -106,6 +106,7 @@ impl Rig {
         self.davit("copy oci:images:app oci-archive:m/root/app.tar:1").ok();
         self.node.run("rm m/root/exported.ext4 m/root/app.tar").ok();
 
+        self.davit("disk oci:images:app --stacked --verity").ok();
         self.create("second").ok();
         self.davit("instance delete vm").ok();
         self.davit("cache gc --max-bytes 0").ok();

@@ -1,5 +1,7 @@
 //! Umasks, and a state folder that belongs to a service's user.
 
+use davit_testkit::{Server, eventually};
+
 use super::mount::FileSystem;
 use super::rig::{CURRENT, Rig};
 
@@ -37,10 +39,30 @@ fn the_superuser_leaves_nothing_of_its_own_in_a_services_state_folder() {
     rig.set_prefix("umask 077; exec");
     rig.davit("cache gc").ok();
     rig.populate();
+    rig.davit("disk oci:images:other --stacked --verity").ok();
     assert_eq!(rig.node.run(&format!("find m/root ! -user {SERVICE}")).ok().stdout, "");
 
     rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
     rig.exercise();
+}
+
+#[test]
+fn the_daemons_group_can_use_its_socket_and_its_instances() {
+    let mut rig = service_rig("a member of the daemon's group");
+    rig.set_prefix(&format!("umask 007; exec {}", as_user(SERVICE)));
+    let daemon = Server::spawn(&mut rig.command("daemon --socket-mode 0660"));
+    eventually("the daemon", || daemon.log().contains("listening").then_some(()));
+    rig.create("vm").ok();
+
+    let member = format!("setpriv --reuid 65534 --regid 65534 --groups {SERVICE}");
+    for line in [
+        "curl -sSf --unix-socket m/root/davit.sock http://davit/v1/status",
+        "test -w m/root/instances/vm/scratch.ext4",
+        "test -r m/root/instances/vm/pin",
+    ] {
+        rig.node.run(&format!("{member} {line}")).ok();
+        assert_ne!(rig.node.run(&format!("{} {line}", as_user("65534"))).status, Some(0), "{line}");
+    }
 }
 
 #[test]

@@ -58,7 +58,7 @@ impl Args {
             created: None,
             subject: Some(subject.descriptor()),
         };
-        let packed = request.pack(&host.state_dir.tmp(), &host.progress).await?;
+        let packed = request.pack(&host.state_dir.scratch(), &host.progress).await?;
         let digest = packed.top().digest();
         let reference = self.reference.at_digest(digest);
         packed.push(&*target, &reference).await?;

@@ -32,7 +32,7 @@ impl Args {
         let host = context.host()?;
         let source = host.source(&self.reference.location).await?;
         let destination = Destination::of(&self.output)?;
-        let dir = destination.staging_dir().map_or_else(|| host.state_dir.tmp(), PathBuf::from);
+        let dir = destination.staging_dir().map_or_else(|| host.state_dir.scratch(), PathBuf::from);
         let blob = blob::fetch(&*source, digest, &dir, &host.progress).await?;
 
         let is_stdout = matches!(destination, Destination::Stdout);

@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use davit_base::{Result, units::HumanDuration};
-use davit_node::daemon::{self, DaemonConfig};
+use davit_node::daemon::{self, DaemonConfig, SocketMode};
 use futures_util::StreamExt;
 
 use crate::{context::Context, trust_args::TrustArgs};
@@ -12,9 +12,12 @@ use crate::{context::Context, trust_args::TrustArgs};
 #[command(after_help = "Examples:
   davit daemon --socket /run/davit/davit.sock --metrics-listen 127.0.0.1:9464 --key cosign.pub")]
 pub struct Args {
-    /// The API's socket, which only its owner can open [default: davit.sock in the root]
+    /// The API's socket [default: davit.sock in the state folder]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// Who can open the socket: 0600 for its owner, 0660 for its group too [default: 0600]
+    #[arg(long, value_name = "MODE")]
+    socket_mode: Option<SocketMode>,
     /// Also serve /metrics, and nothing else, on this TCP address
     #[arg(long, value_name = "IP:PORT")]
     metrics_listen: Option<SocketAddr>,
@@ -30,9 +33,9 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let Self { socket, metrics_listen, webhook, interval, trust } = self;
+        let Self { socket, socket_mode, metrics_listen, webhook, interval, trust } = self;
         let node = context.services()?.without_progress().node();
-        let own = DaemonConfig { socket, metrics_listen, webhook, interval, node: None };
+        let own = DaemonConfig { socket, socket_mode, metrics_listen, webhook, interval, node: None };
         let reloads = crate::signals::hangups()?.map(|()| Ok(context.services()?.without_progress().node()));
         daemon::run(node, own, trust.into(), reloads, crate::signals::stop_signal()?).await
     }

@@ -160,7 +160,7 @@ impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
         let reference = self.reference.for_writing();
-        let packed = self.request()?.pack(&host.state_dir.tmp(), &host.progress).await?;
+        let packed = self.request()?.pack(&host.state_dir.scratch(), &host.progress).await?;
         packed.push(&*host.target(&reference.location).await?, &reference).await?;
         let pushed = Resolved::of(&reference, packed.top());
         context.output.beside(&reference.location).result(&pushed, [&pushed.reference])
