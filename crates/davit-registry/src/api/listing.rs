@@ -42,10 +42,21 @@ fn paged(request: &RequestContext<'_>, sorted: &[String], body: impl Fn(&[String
     })
 }
 
-pub fn tags(request: &RequestContext<'_>, repository: Repository<'_>, tags: Option<Vec<String>>) -> ApiResult {
-    let name = repository.name();
-    let tags = tags.ok_or_else(|| ApiError::not_found("NAME_UNKNOWN", format!("there is no repository {name}")))?;
-    paged(request, &tags, |tags| json!({"name": name, "tags": tags}))
+/// Pages a sorted list of tags.
+pub fn tags(request: &RequestContext<'_>, repository: Repository<'_>, tags: &[String]) -> ApiResult {
+    paged(request, tags, |tags| json!({"name": repository.name(), "tags": tags}))
+}
+
+/// Reads only the page from the storage, and one tag more to tell whether another page follows.
+pub async fn stored_tags(request: &RequestContext<'_>, repository: Repository<'_>) -> ApiResult {
+    let page = Page::of(request)?;
+    let limit = page.size.unwrap_or(usize::MAX).saturating_add(1);
+    let found = repository.tags().page(&page.after, limit).await?;
+    if found.is_empty() && !repository.exists().await? {
+        return Err(ApiError::not_found("NAME_UNKNOWN", format!("there is no repository {}", repository.name())));
+    }
+    let names: Vec<String> = found.into_iter().map(|tag| tag.name).collect();
+    tags(request, repository, &names)
 }
 
 pub async fn catalog(request: &RequestContext<'_>) -> ApiResult {

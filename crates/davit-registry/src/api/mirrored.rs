@@ -42,7 +42,7 @@ pub async fn read(
             referrers::metadata(request, local, &subject, admitted(mirrored, local, &subject).await?).await
         }
         Resource::Tags => {
-            listing::tags(request, local, Some(mirrored.tags().await.map_err(upstream_error("NAME_UNKNOWN"))?))
+            listing::tags(request, local, &mirrored.tags().await.map_err(upstream_error("NAME_UNKNOWN"))?)
         }
         Resource::Uploads | Resource::Upload(_) => Err(wrong_method(&request.head.method)),
     }
@@ -100,7 +100,7 @@ async fn blob(
             return Ok(reply);
         }
         if let Some(incoming) = mirrored.blobs().fetch(digest, listed).await.map_err(&failed)? {
-            return blobs::incoming(request, digest, incoming);
+            return blobs::incoming(request, digest, incoming).await;
         }
     }
     Err(Error::network(format!("{digest} is evicted as fast as it is fetched")).into())

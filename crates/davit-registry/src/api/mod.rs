@@ -6,6 +6,7 @@ mod error;
 mod listing;
 mod manifests;
 mod mirrored;
+mod ranges;
 mod referrers;
 mod reply;
 mod route;
@@ -136,7 +137,7 @@ async fn read(request: &RequestContext<'_>, name: &str, resource: Resource) -> A
             referrers::metadata(request, repository, &subject, Box::pin(repository.referrers().of(&subject)).await?)
                 .await
         }
-        Resource::Tags => listing::tags(request, repository, repository.tags().list().await?),
+        Resource::Tags => listing::stored_tags(request, repository).await,
         Resource::Upload(id) => uploads::status(repository, id).await,
         Resource::Uploads => Err(wrong_method(&request.head.method)),
     }

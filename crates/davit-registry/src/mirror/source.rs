@@ -172,10 +172,11 @@ impl Source for MirroredRepository {
 
     async fn tags(&self) -> Result<Vec<String>> {
         let list = || async {
-            let stored = self.local().tags().list().await?;
-            let fallback = if stored.is_some() { Fallback::Empty } else { Fallback::None };
-            let mut tags =
-                self.revalidate("tags", fallback, self.upstream.tags()).await?.or(stored).unwrap_or_default();
+            let local = self.local();
+            let fallback = if local.exists().await? { Fallback::Empty } else { Fallback::None };
+            let Some(mut tags) = self.revalidate("tags", fallback, self.upstream.tags()).await? else {
+                return local.tags().list().await;
+            };
             tags.sort();
             Ok(tags)
         };

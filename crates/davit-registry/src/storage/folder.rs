@@ -20,7 +20,7 @@ use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 use super::name_sync::{NameSyncer, sync_folder};
-use super::{Object, PREFIX, SCRATCH, Storage, read::read_buffer};
+use super::{Object, PREFIX, SCRATCH, Storage, Subfolder, read::read_buffer};
 use crate::error::StoreError;
 
 /// How much of a stream is written before the kernel is asked to start writing it back.
@@ -155,6 +155,32 @@ impl Tree {
         Ok(paths.iter().filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
     }
 
+    /// Reading all names is cheap. Only those of the page are inspected.
+    fn subfolders(&self, folder: &str, holding: &str, after: &str, limit: usize) -> Result<Vec<Subfolder>> {
+        let path = self.path.join(folder);
+        let Some(entries) = files::optional(fs::read_dir(&path)).at("list", &path)? else { return Ok(Vec::new()) };
+        let mut names = Vec::new();
+        for entry in entries {
+            if let Ok(name) = entry.at("list", &path)?.file_name().into_string()
+                && name.as_str() > after
+            {
+                names.push(name);
+            }
+        }
+        names.sort_unstable();
+
+        let mut found = Vec::new();
+        for name in names {
+            if found.len() == limit {
+                break;
+            }
+            if let Some(metadata) = self.metadata(&format!("{folder}/{name}/{holding}"))? {
+                found.push(Subfolder { name, modified: metadata.modified().at("inspect", &path)? });
+            }
+        }
+        Ok(found)
+    }
+
     fn walk(&self, folder: &str, found: &mut Vec<Object>) -> Result<()> {
         for name in self.children(folder)? {
             let key = format!("{folder}/{name}");
@@ -267,6 +293,12 @@ impl Storage for Folder {
 
     async fn children(&self, folder: &str) -> Result<Vec<String>> {
         self.run(&self.readers, folder, Tree::children).await
+    }
+
+    async fn subfolders(&self, folder: &str, holding: &str, after: &str, limit: usize) -> Result<Vec<Subfolder>> {
+        let holding = holding.to_owned();
+        let after = after.to_owned();
+        self.run(&self.readers, folder, move |tree, folder| tree.subfolders(folder, &holding, &after, limit)).await
     }
 
     async fn walk(&self, folder: &str) -> Result<Vec<Object>> {

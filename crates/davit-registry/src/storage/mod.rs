@@ -7,6 +7,7 @@ mod folder;
 mod name_sync;
 pub mod read;
 mod s3;
+mod s3_copy;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -42,6 +43,14 @@ impl Object {
     }
 }
 
+/// A folder that [`Storage::subfolders`] found.
+#[derive(Clone, Debug)]
+pub struct Subfolder {
+    pub name: String,
+    /// When the object in it was written.
+    pub modified: SystemTime,
+}
+
 /// A write is atomic, and once it returns it is durable and every process sees it.
 #[async_trait]
 pub trait Storage: Send + Sync {
@@ -72,6 +81,10 @@ pub trait Storage: Send + Sync {
 
     /// The names directly below `folder`, sorted.
     async fn children(&self, folder: &str) -> Result<Vec<String>>;
+
+    /// The first `limit` folders directly below `folder` that hold the object `holding` and sort after `after`. The cost
+    /// follows `limit`, and not the size of the folder.
+    async fn subfolders(&self, folder: &str, holding: &str, after: &str, limit: usize) -> Result<Vec<Subfolder>>;
 
     /// Every object below `folder`, in no order.
     async fn walk(&self, folder: &str) -> Result<Vec<Object>>;

@@ -1,5 +1,6 @@
 //! Storage in an S3 bucket, set up by the usual `AWS_*` variables. The store must have conditional writes.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -9,12 +10,14 @@ use davit_base::{Error, Result};
 use davit_oci::ByteStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::{
-    ClientConfigKey, GetOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload,
-    PutPayloadMut, RetryConfig, UpdateVersion, path::Path, signer::Signer,
+    ClientConfigKey, ClientOptions, GetOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
+    PutPayload, PutPayloadMut, RetryConfig, UpdateVersion, path::Path, signer::Signer,
 };
 
-use super::{Object, PREFIX, SCRATCH, Storage};
+use super::s3_copy::{self, PartCopier};
+use super::{Object, PREFIX, SCRATCH, Storage, Subfolder};
 use crate::error::StoreError;
 
 /// An upload holds two parts in memory: one on its way, one filling. With S3's 10,000 parts, a blob can have 78 GiB.
@@ -22,6 +25,9 @@ const PART_SIZE: usize = 8 << 20;
 
 /// The most that S3 copies in one request.
 const MAX_COPY_BYTES: u64 = 5 << 30;
+
+/// The most that S3 lists in one response.
+const MAX_LISTED_KEYS: usize = 1000;
 
 /// Long enough for a client to start its download and to retry it.
 const PRESIGNED_FOR: Duration = Duration::from_secs(20 * 60);
@@ -35,6 +41,7 @@ const REQUEST_TIMEOUT: &str = "24h";
 
 pub struct S3 {
     store: AmazonS3,
+    copier: PartCopier,
     name: String,
     root: String,
 }
@@ -48,14 +55,16 @@ struct Versioned {
 impl S3 {
     pub async fn open(bucket: &str, prefix: &str, read_only: bool) -> Result<Self> {
         let name = format!("s3://{bucket}/{prefix}");
+        let unusable = |cause| Error::usage(format!("cannot use {name}: {cause}")).hint("check the AWS_* variables");
+        let options = client_options();
         let store = AmazonS3Builder::from_env()
             .with_bucket_name(bucket)
-            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), REQUEST_TIMEOUT)
-            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), READ_TIMEOUT)
+            .with_client_options(options.clone())
             .with_retry(RetryConfig { max_retries: 4, retry_timeout: RETRY_FOR, ..RetryConfig::default() })
             .build()
-            .map_err(|cause| Error::usage(format!("cannot use {name}: {cause}")).hint("check the AWS_* variables"))?;
-        let s3 = Self { store, name, root: format!("{prefix}/{PREFIX}").trim_start_matches('/').to_owned() };
+            .map_err(unusable)?;
+        let copier = PartCopier::new(store.clone(), bucket, &options).map_err(unusable)?;
+        let s3 = Self { store, copier, name, root: format!("{prefix}/{PREFIX}").trim_start_matches('/').to_owned() };
         let tried = if read_only { s3.children("blobs").await.map(drop) } else { s3.try_conditional_writes().await };
         tried.map_err(|error| match error.hint_text() {
             Some(_) => error,
@@ -132,6 +141,22 @@ impl S3 {
         }
         upload.complete().await.map(drop).map_err(self.failed("write", key))
     }
+}
+
+/// The HTTP settings among the `AWS_*` variables, with our own timeouts.
+fn client_options() -> ClientOptions {
+    let mut options = ClientOptions::new();
+    for (name, value) in std::env::vars_os() {
+        if let (Some(name), Some(value)) = (name.to_str(), value.to_str())
+            && name.starts_with("AWS_")
+            && let Ok(AmazonS3ConfigKey::Client(key)) = name.to_ascii_lowercase().parse()
+        {
+            options = options.with_config(key, value);
+        }
+    }
+    options
+        .with_config(ClientConfigKey::Timeout, REQUEST_TIMEOUT)
+        .with_config(ClientConfigKey::ReadTimeout, READ_TIMEOUT)
 }
 
 fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
@@ -227,10 +252,19 @@ impl Storage for S3 {
     }
 
     async fn promote(&self, from: &str, size: u64, to: &str) -> Result<()> {
+        let source = self.path(from)?;
+        let target = self.path(to)?;
+        if size > s3_copy::MIN_PART_SIZE {
+            match self.copier.copy(&source, size, &target).await.map_err(self.failed("copy to", to)) {
+                Ok(()) => return Ok(()),
+                // Not every store can copy a part.
+                Err(error) => tracing::warn!("{error}; copying it another way"),
+            }
+        }
         if size > MAX_COPY_BYTES {
             return self.write_stream(to, self.open(from, 0..size).await?).await;
         }
-        self.store.copy(&self.path(from)?, &self.path(to)?).await.map_err(self.failed("copy to", to))
+        self.store.copy(&source, &target).await.map_err(self.failed("copy to", to))
     }
 
     async fn remove(&self, key: &str) -> Result<()> {
@@ -244,6 +278,48 @@ impl Storage for S3 {
         let mut names: Vec<String> = paths.filter_map(|path| path.filename().map(str::to_owned)).collect();
         names.sort();
         Ok(names)
+    }
+
+    async fn subfolders(&self, folder: &str, holding: &str, after: &str, limit: usize) -> Result<Vec<Subfolder>> {
+        let prefix = format!("{}/", self.path(folder)?);
+        let mut options = PaginatedListOptions {
+            offset: (!after.is_empty()).then(|| format!("{prefix}{after}")),
+            // A tag's folder usually has two objects.
+            max_keys: Some(limit.saturating_add(2).saturating_mul(2).min(MAX_LISTED_KEYS)),
+            ..PaginatedListOptions::default()
+        };
+        let mut found = BTreeMap::new();
+        let mut last_listed = String::new();
+        loop {
+            let page = self.store.list_paginated(Some(&prefix), options.clone()).await;
+            let page = page.map_err(self.failed("list", folder))?;
+            for object in &page.result.objects {
+                let key = object.location.as_ref().strip_prefix(&prefix);
+                let Some((name, rest)) = key.and_then(|key| key.split_once('/')) else { continue };
+                name.clone_into(&mut last_listed);
+                if rest == holding && name > after {
+                    found.insert(name.to_owned(), object.last_modified.into());
+                }
+            }
+            options.page_token = page.page_token;
+            options.max_keys = Some(MAX_LISTED_KEYS);
+            if options.page_token.is_none() || found.len() >= limit {
+                break;
+            }
+        }
+
+        // S3 sorts whole keys, and `-` and `.` sort before `/`. So a listing that ends at `v1.2/` has yet to reach `v1/`.
+        if options.page_token.is_some() {
+            for (end, _) in last_listed.match_indices(['-', '.']) {
+                let name = &last_listed[..end];
+                if name > after
+                    && let Some(object) = self.stat(&format!("{folder}/{name}/{holding}")).await?
+                {
+                    found.insert(name.to_owned(), object.modified);
+                }
+            }
+        }
+        Ok(found.into_iter().take(limit).map(|(name, modified)| Subfolder { name, modified }).collect())
     }
 
     async fn walk(&self, folder: &str) -> Result<Vec<Object>> {

@@ -25,6 +25,8 @@ pub const BLOBS: &str = "blobs";
 pub const REPOSITORIES: &str = "repositories";
 pub const MANIFESTS: &str = "_manifests";
 pub const LAYERS: &str = "_layers";
+/// Below a tag's folder, the link that says what the tag names now.
+pub const CURRENT_LINK: &str = "current/link";
 pub const UPLOADS: &str = "_davit/uploads-v1";
 pub const CHUNKS: &str = "_davit/chunks-v1";
 pub const CLAIMS: &str = "_davit/claims-v1";
@@ -100,7 +102,7 @@ impl Keys<'_> {
     }
 
     pub fn tag(self, tag: &str) -> String {
-        format!("{}/{tag}/current/link", self.tags())
+        format!("{}/{tag}/{CURRENT_LINK}", self.tags())
     }
 
     pub fn tag_history(self, tag: &str, digest: &Digest) -> String {

@@ -138,6 +138,10 @@ impl<'a> Repository<'a> {
         Referrers { repository: self }
     }
 
+    pub async fn exists(self) -> Result<bool> {
+        Ok(!self.store.storage.children(&self.keys.folder(layout::MANIFESTS)).await?.is_empty())
+    }
+
     pub async fn has_manifest(self, digest: &Digest) -> Result<bool> {
         self.store.exists(&self.keys.revision(digest)).await
     }

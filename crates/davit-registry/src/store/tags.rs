@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use davit_base::{Error, Result, retry::Backoff};
 use davit_oci::Digest;
 
-use super::layout::{self, Entry, Keys};
+use super::layout::{self, Keys};
 use super::{Store, link_content, parse_link, try_map_concurrent, warn_only};
+use crate::storage::Subfolder;
 
 /// An older marker belongs to a dead process. A live one acts within a third of this, and the rest is for clocks that differ.
 const MAX_MARKER_AGE: Duration = Duration::from_secs(30);
@@ -101,26 +102,18 @@ impl Tags<'_> {
         Ok(found)
     }
 
-    /// The sorted tags. `None` for a repository that has no manifests.
-    pub async fn list(self) -> Result<Option<Vec<String>>> {
-        let objects = self.store.storage.walk(&self.keys.tags()).await?;
-        let mut tags: Vec<String> = (objects.iter())
-            .filter_map(|object| match self.keys.entry(&object.key)? {
-                Entry::Tag(tag) => Some(tag),
-                _ => None,
-            })
-            .collect();
-        tags.sort();
-        let known = !tags.is_empty() || self.repository_exists().await?;
-        Ok(known.then_some(tags))
+    /// The first `limit` tags that sort after `after`, each with the time of its last push.
+    pub async fn page(self, after: &str, limit: usize) -> Result<Vec<Subfolder>> {
+        self.store.storage.subfolders(&self.keys.tags(), layout::CURRENT_LINK, after, limit).await
     }
 
-    async fn repository_exists(self) -> Result<bool> {
-        Ok(!self.store.storage.children(&self.keys.folder(layout::MANIFESTS)).await?.is_empty())
+    /// All tags, sorted.
+    pub async fn list(self) -> Result<Vec<String>> {
+        Ok(self.page("", usize::MAX).await?.into_iter().map(|tag| tag.name).collect())
     }
 
     pub(super) async fn naming(self, digest: &Digest) -> Result<Vec<String>> {
         let naming = |tag: String| async move { Ok((self.get(&tag).await?.as_ref() == Some(digest)).then_some(tag)) };
-        Ok(try_map_concurrent(self.list().await?.unwrap_or_default(), naming).await?.into_iter().flatten().collect())
+        Ok(try_map_concurrent(self.list().await?, naming).await?.into_iter().flatten().collect())
     }
 }
