@@ -4,9 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use davit_base::units::{HumanDuration, Size};
+use davit_base::{Error, Result};
 use serde::Deserialize;
 
-use crate::{access::Rule, mirror::MirrorConfig, storage::StorageLocation};
+use crate::access_log;
+use crate::auth::Rule;
+use crate::mirror::MirrorConfig;
+use crate::proxy::{PublicUrl, TrustedProxy};
+use crate::storage::StorageLocation;
 
 const HOUR: u64 = 3600;
 
@@ -24,6 +29,11 @@ pub struct ServeConfig {
     pub htpasswd: Option<PathBuf>,
     pub access: Vec<Rule>,
     pub allow_unauthenticated: bool,
+    pub tokens: TokenConfig,
+    /// `None` takes it from each request.
+    pub public_url: Option<PublicUrl>,
+    pub trusted_proxies: Vec<TrustedProxy>,
+    pub access_log: Option<PathBuf>,
     pub max_manifest_bytes: Size,
     pub max_uploads: usize,
     pub upload_expiry: HumanDuration,
@@ -31,6 +41,16 @@ pub struct ServeConfig {
     pub shutdown_timeout: HumanDuration,
     pub gc: GcConfig,
     pub mirror: MirrorConfig,
+}
+
+/// `[serve.tokens]`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct TokenConfig {
+    pub enabled: bool,
+    pub lifetime: HumanDuration,
+    /// `None` keeps a random key in the storage.
+    pub key_file: Option<PathBuf>,
 }
 
 /// `[serve.gc]`.
@@ -60,6 +80,10 @@ impl Default for ServeConfig {
             htpasswd: None,
             access: Vec::new(),
             allow_unauthenticated: false,
+            tokens: TokenConfig::default(),
+            public_url: None,
+            trusted_proxies: Vec::new(),
+            access_log: None,
             max_manifest_bytes: Size(davit_oci::MAX_MANIFEST),
             // One page of an S3 listing, which is how open uploads are counted.
             max_uploads: 1000,
@@ -74,6 +98,13 @@ impl Default for ServeConfig {
     }
 }
 
+impl Default for TokenConfig {
+    fn default() -> Self {
+        // Docker Hub's lifetime.
+        Self { enabled: true, lifetime: seconds(300), key_file: None }
+    }
+}
+
 impl Default for GcConfig {
     fn default() -> Self {
         Self { interval: None, grace: seconds(HOUR), delete_untagged: false }
@@ -81,12 +112,56 @@ impl Default for GcConfig {
 }
 
 impl ServeConfig {
+    /// Refuses settings that contradict each other.
+    pub(crate) fn check(&self, storage: &StorageLocation) -> Result<()> {
+        self.mirror.check()?;
+        let largest = Size(davit_oci::MAX_MANIFEST);
+        if self.max_manifest_bytes > largest {
+            return Err(Error::usage(format!(
+                "serve.max_manifest_bytes cannot be above {largest}, which clients refuse"
+            )));
+        }
+
+        if self.redirect && matches!(storage, StorageLocation::Folder(_)) {
+            return Err(
+                Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…")
+            );
+        }
+        if self.read_only && self.gc.interval.is_some() {
+            return Err(Error::usage("a read-only registry cannot collect garbage").hint("leave out the gc interval"));
+        }
+
+        if self.read_only && !self.mirror.upstreams.is_empty() {
+            return Err(
+                Error::usage("a mirror must write to its storage").hint("leave out --read-only: it takes no pushes")
+            );
+        }
+
+        if !(1..=24 * HOUR).contains(&self.tokens.lifetime.0.as_secs()) {
+            return Err(Error::usage("serve.tokens.lifetime must be from 1s to 24h"));
+        }
+
+        let durations = [
+            ("idle_timeout", Some(self.idle_timeout)),
+            ("upload_expiry", Some(self.upload_expiry)),
+            ("gc.interval", self.gc.interval),
+        ];
+        for (key, duration) in durations {
+            if duration.is_some_and(|duration| duration.0.is_zero()) {
+                return Err(Error::usage(format!("serve.{key} must be above zero")));
+            }
+        }
+        Ok(())
+    }
+
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
         if let Some(storage) = &mut self.storage {
             storage.anchor(base);
         }
-        for path in [&mut self.tls_cert, &mut self.tls_key, &mut self.htpasswd].into_iter().flatten() {
+        let access_log = self.access_log.as_mut().filter(|path| *path != Path::new(access_log::STDOUT));
+        let files = [&mut self.tls_cert, &mut self.tls_key, &mut self.htpasswd, &mut self.tokens.key_file];
+        for path in files.into_iter().flatten().chain(access_log) {
             *path = base.join(&path);
         }
     }

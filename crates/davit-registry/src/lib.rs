@@ -4,26 +4,32 @@
 //! registry:2's layout, and `storage` puts that on a folder or a bucket. `mirror` fills repositories from
 //! other registries, and `gc` removes what nothing needs.
 
-mod access;
+mod access_log;
 mod api;
+mod auth;
 mod config;
 mod error;
 mod gc;
 mod maintenance;
 mod metrics;
 mod mirror;
+mod proxy;
 mod registry;
 mod reload;
+mod reloader;
+mod router;
 mod server;
 mod signatures;
 mod storage;
 mod store;
 mod tls;
-mod users;
 mod write_timeout;
 
 pub use config::{GcConfig, ServeConfig};
 pub use gc::{Collected, collect_garbage};
-pub use mirror::{MirrorConfig, Upstream, Upstreams};
+pub use mirror::{MirrorConfig, Upstream};
+pub use proxy::{PublicUrl, TrustedProxy};
+pub use reload::FileWatcher;
+pub use reloader::Reloader;
 pub use server::Server;
 pub use storage::StorageLocation;

@@ -20,6 +20,7 @@ pub struct Metrics {
     pub sent_bytes: Counter,
     pub received_bytes: Counter,
     pub collected_bytes: Counter,
+    pub failed_logins: Counter,
 }
 
 impl Metrics {
@@ -36,6 +37,7 @@ impl Metrics {
             sent_bytes: Counter::default(),
             received_bytes: Counter::default(),
             collected_bytes: Counter::default(),
+            failed_logins: Counter::default(),
         };
 
         let registry = &mut metrics.registry;
@@ -49,6 +51,7 @@ impl Metrics {
             metrics.received_bytes.clone(),
         );
         registry.register("collected_bytes", "Bytes that this process has collected", metrics.collected_bytes.clone());
+        registry.register("failed_logins", "Wrong passwords and invalid tokens", metrics.failed_logins.clone());
         registry.register("upstream_requests", "What the mirror asked upstreams", metrics.upstream_requests.clone());
         registry.register("upstream_bytes", "Bytes of blobs fetched from upstreams", metrics.upstream_bytes.clone());
         registry.register("mirror_bytes", "What a capped mirror held when last measured", metrics.mirror_bytes.clone());

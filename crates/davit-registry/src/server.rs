@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use davit_base::{Error, Result, units::Size};
+use davit_base::{Error, Result};
+use davit_remote::Client;
+use davit_trust::Trust;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::{GracefulShutdown, Watcher};
@@ -15,15 +17,19 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::access::Access;
+use crate::access_log::AccessLog;
+use crate::auth::{Access, TokenKey, Tokens};
 use crate::config::ServeConfig;
 use crate::metrics::Metrics;
-use crate::mirror::{Mirror, Upstreams};
+use crate::mirror::Mirror;
+use crate::proxy::PublicUrl;
 use crate::registry::Registry;
+use crate::reload::Current;
+use crate::reloader::Reloader;
 use crate::storage::StorageLocation;
 use crate::store::Store;
 use crate::write_timeout::WriteTimeoutStream;
-use crate::{api, maintenance, tls};
+use crate::{maintenance, router, tls};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
 const BUFFER_SIZE: usize = 64 << 10;
@@ -37,41 +43,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Server {
     listener: TcpListener,
     address: SocketAddr,
-    tls: Option<tls::Tls>,
+    tls: Option<Arc<tls::Tls>>,
     registry: Arc<Registry>,
-}
-
-fn check(config: &ServeConfig, storage: &StorageLocation) -> Result<()> {
-    config.mirror.check()?;
-    let largest = Size(davit_oci::MAX_MANIFEST);
-    if config.max_manifest_bytes > largest {
-        return Err(Error::usage(format!("serve.max_manifest_bytes cannot be above {largest}, which clients refuse")));
-    }
-
-    if config.redirect && matches!(storage, StorageLocation::Folder(_)) {
-        return Err(Error::usage("a folder has no URLs to redirect to").hint("use --redirect with --storage s3://…"));
-    }
-    if config.read_only && config.gc.interval.is_some() {
-        return Err(Error::usage("a read-only registry cannot collect garbage").hint("leave out the gc interval"));
-    }
-
-    if config.read_only && !config.mirror.upstreams.is_empty() {
-        return Err(
-            Error::usage("a mirror must write to its storage").hint("leave out --read-only: it takes no pushes")
-        );
-    }
-
-    let durations = [
-        ("idle_timeout", Some(config.idle_timeout)),
-        ("upload_expiry", Some(config.upload_expiry)),
-        ("gc.interval", config.gc.interval),
-    ];
-    for (key, duration) in durations {
-        if duration.is_some_and(|duration| duration.0.is_zero()) {
-            return Err(Error::usage(format!("serve.{key} must be above zero")));
-        }
-    }
-    Ok(())
 }
 
 async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
@@ -105,17 +78,29 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
 }
 
 impl Server {
-    /// Checks the settings, opens the storage and takes the port.
-    pub async fn bind(config: ServeConfig, storage: &StorageLocation, upstreams: Upstreams) -> Result<Self> {
-        check(&config, storage)?;
-        let tls = tls::configured(&config)?;
+    /// Checks the settings, opens the storage and takes the port. A mirror reaches its upstreams with `client`.
+    pub async fn bind(config: ServeConfig, storage: &StorageLocation, client: Client, trust: Trust) -> Result<Self> {
+        config.check(storage)?;
+        let tls = tls::configured(&config)?.map(Arc::new);
         let access = Access::new(config.htpasswd.as_deref(), &config.access)?;
+        let token_key = config.tokens.key_file.as_deref().map(TokenKey::from_file).transpose()?;
+        let access_log = config.access_log.as_deref().map(AccessLog::open).transpose()?;
         let (listener, address) = listen(&config).await?;
         let store = Arc::new(Store::new(storage.open(config.read_only).await?, config.read_only));
+
+        let mut tokens = None;
+        if config.tokens.enabled && access.has_users() {
+            let key = match token_key {
+                Some(key) => key,
+                None => TokenKey::from_storage(Arc::clone(&store)).await?,
+            };
+            tokens = Some(Tokens::new(key, config.tokens.lifetime.0));
+        }
+
         let metrics = Arc::new(Metrics::new());
         let mut mirror = None;
         if !config.mirror.upstreams.is_empty() {
-            let started = Mirror::new(config.mirror.clone(), Arc::clone(&store), Arc::clone(&metrics), upstreams);
+            let started = Mirror::new(config.mirror.clone(), Arc::clone(&store), Arc::clone(&metrics), client);
             mirror = Some(Arc::new(started.await?));
         }
 
@@ -123,7 +108,18 @@ impl Server {
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let upload_permits = Arc::new(Semaphore::new(config.max_uploads.min(Semaphore::MAX_PERMITS)));
-        let registry = Arc::new(Registry { config, store, access, metrics, mirror, upload_permits });
+        let registry = Arc::new(Registry {
+            url: PublicUrl { https: tls.is_some(), host: address.to_string() },
+            trust: Current::new(trust),
+            config,
+            store,
+            access,
+            tokens,
+            access_log,
+            metrics,
+            mirror,
+            upload_permits,
+        });
         Ok(Self { listener, address, tls, registry })
     }
 
@@ -133,7 +129,11 @@ impl Server {
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+        self.registry.url.to_string()
+    }
+
+    pub fn reloader(&self) -> Reloader {
+        Reloader { registry: Arc::clone(&self.registry), tls: self.tls.clone() }
     }
 
     /// Serves until `stop`, then until the requests under way have ended or the shutdown timeout has passed.
@@ -193,7 +193,7 @@ where
     let connections = registry.metrics.connections.clone();
     let idle = registry.config.idle_timeout.0;
     let service = service_fn(move |request| {
-        let response = api::handle(Arc::clone(&registry), peer, request);
+        let response = router::handle(Arc::clone(&registry), peer, request);
         async { Ok::<_, Infallible>(response.await) }
     });
 

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use davit_base::{Error, ErrorKind};
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, StatusCode};
 use serde_json::json;
 
 use super::reply::Reply;
@@ -13,9 +13,9 @@ pub type ApiResult<T = Reply> = Result<T, ApiError>;
 
 #[derive(Debug)]
 pub struct ApiError {
-    status: StatusCode,
+    pub status: StatusCode,
     code: &'static str,
-    message: String,
+    pub message: String,
     headers: Vec<(HeaderName, String)>,
 }
 
@@ -42,7 +42,6 @@ impl ApiError {
 
     pub fn unauthorized(message: impl Display) -> Self {
         Self::new(StatusCode::UNAUTHORIZED, "UNAUTHORIZED", message)
-            .header(header::WWW_AUTHENTICATE, "Basic realm=\"davit\"")
     }
 
     pub fn header(mut self, name: HeaderName, value: impl Display) -> Self {

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::error::{ApiError, ApiResult};
 use super::{context::RequestContext, reply::Reply};
-use crate::access::Right;
+use crate::auth::{Right, Scope};
 use crate::store::{Repository, layout};
 
 /// The `n` and `last` of a request.
@@ -60,7 +60,10 @@ pub async fn stored_tags(request: &RequestContext<'_>, repository: Repository<'_
 }
 
 pub async fn catalog(request: &RequestContext<'_>) -> ApiResult {
+    if !request.caller.has_scope(&Scope::Catalog) {
+        return Err(ApiError::unauthorized("the token's scope does not cover the catalog"));
+    }
     let mut names = request.registry.store.repositories(&[layout::MANIFESTS]).await?;
-    names.retain(|name| request.may(Right::Read, name));
+    names.retain(|name| request.has_right(Right::Read, name));
     paged(request, &names, |names| json!({"repositories": names}))
 }

@@ -10,7 +10,7 @@ use super::error::{ApiError, ApiResult};
 use super::{reply::Reply, route::ManifestRef};
 use crate::error::StoreError;
 use crate::store::Repository;
-use crate::{access::Right, signatures};
+use crate::{auth::Right, signatures};
 
 fn unknown(repository: Repository<'_>, name: &ManifestRef) -> ApiError {
     let what = match name {

@@ -10,77 +10,71 @@ mod ranges;
 mod referrers;
 mod reply;
 mod route;
+mod token;
 mod uploads;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Instant;
-
-use axum::body::Body;
-use http::{Method, Request, Response, StatusCode, header, request::Parts};
+use http::{Method, StatusCode, header};
 use hyper::body::Incoming;
 
-use crate::access::{Caller, Right};
-use crate::registry::Registry;
-use context::RequestContext;
-use error::{ApiError, ApiResult};
-use reply::Reply;
-use route::{Resource, Route};
+use crate::auth::{Action, Right, Scope};
+pub use context::RequestContext;
+pub use error::{ApiError, ApiResult};
+pub use reply::Reply;
+use route::Resource;
+pub use route::Route;
+pub use token::BASIC_CHALLENGE;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-fn is_read_method(method: &Method) -> bool {
-    matches!(*method, Method::GET | Method::HEAD)
-}
+/// Stored content is never a page, even to a browser that ignores its media type.
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; sandbox";
 
-pub async fn handle(registry: Arc<Registry>, peer: SocketAddr, request: Request<Incoming>) -> Response<Body> {
-    // hyper drops the future of a client that goes away, and even a GET can write. On a task of its own it runs to its
-    // end, so a client that retries finds the work done.
-    let response = tokio::spawn(handle_and_log(registry, peer, request)).await;
-    response.unwrap_or_else(|_| Reply::new(StatusCode::INTERNAL_SERVER_ERROR).into_response())
-}
+pub async fn handle(request: &mut RequestContext<'_>, route: ApiResult<Route>, body: Incoming) -> Reply {
+    let is_token_request = matches!(route, Ok(Route::Token));
+    let scope = route.as_ref().ok().and_then(|route| needed_scope(request, route));
+    let result = async { dispatch(request, route?, body).await };
+    let mut reply = result.await.unwrap_or_else(ApiError::reply);
 
-async fn handle_and_log(registry: Arc<Registry>, peer: SocketAddr, request: Request<Incoming>) -> Response<Body> {
-    let started = Instant::now();
-    let (head, body) = request.into_parts();
-    let route = Route::parse(head.uri.path());
-    let label = route.as_ref().map_or("other", Route::label);
-    let mut caller = Caller::Anonymous;
-    let result = async { dispatch(&registry, &head, route?, body, &mut caller).await };
-    let reply = result.await.unwrap_or_else(ApiError::reply);
-    let method = &head.method;
-    let path = head.uri.path();
-    let status = reply.status();
-    registry.metrics.count_request(label, method, status, started.elapsed());
-    let user = match &caller {
-        Caller::User(name) => Some(name.as_str()),
-        Caller::Anonymous => None,
-    };
-
-    // Manifest pushes and deletes are logged by default, and other requests only with `-v`.
-    if !is_read_method(method) && label != "upload" {
-        tracing::info!(status = status.as_u16(), %peer, user, "{method} {path}");
-    } else {
-        tracing::debug!(status = status.as_u16(), %peer, user, "{method} {path}");
+    if reply.status() == StatusCode::UNAUTHORIZED {
+        reply = if is_token_request {
+            reply.header(header::WWW_AUTHENTICATE, BASIC_CHALLENGE)
+        } else {
+            token::add_challenges(request, scope.as_ref(), reply)
+        };
     }
-
     reply
         .protocol("docker-distribution-api-version", "registry/2.0")
-        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
-        .into_response()
+        .header(header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY)
 }
 
-async fn dispatch(registry: &Registry, head: &Parts, route: Route, body: Incoming, caller: &mut Caller) -> ApiResult {
-    if !is_read_method(&head.method) && !matches!(route, Route::Repository(..)) {
-        return Err(wrong_method(&head.method));
+/// The scope that a client must ask for to make this request with a token.
+fn needed_scope(request: &RequestContext<'_>, route: &Route) -> Option<Scope> {
+    let Route::Repository(name, resource) = route else { return (*route == Route::Catalog).then_some(Scope::Catalog) };
+    let actions: &[Action] = match resource {
+        Resource::Uploads | Resource::Upload(_) => &[Action::Pull, Action::Push],
+        _ if request.is_read() => &[Action::Pull],
+        _ if request.head.method == Method::DELETE => &[Action::Delete],
+        _ => &[Action::Pull, Action::Push],
+    };
+    Some(Scope::repository(name, actions))
+}
+
+async fn dispatch(request: &mut RequestContext<'_>, route: Route, body: Incoming) -> ApiResult {
+    let registry = request.registry;
+    let method = &request.head.method;
+    let takes_method = match route {
+        Route::Repository(..) => true,
+        Route::Token => matches!(*method, Method::GET | Method::POST),
+        _ => request.is_read(),
+    };
+    if !takes_method {
+        return Err(wrong_method(method));
     }
     if matches!(route, Route::Base | Route::Catalog | Route::Repository(..)) {
-        let authorization = head.headers.get(header::AUTHORIZATION).map(|value| value.as_bytes());
-        let identified = registry.access.identify(authorization).await?;
-        *caller = identified.ok_or_else(|| ApiError::unauthorized("the name or the password is wrong"))?;
+        request.authenticate().await?;
     }
 
-    let request = RequestContext { registry, head, caller: caller.clone() };
+    let has_credentials = request.caller.user.is_some() || request.caller.scopes.is_some();
     match route {
         Route::Health => Ok(Reply::ok().text("text/plain", "ok\n".into())),
         Route::Ready => {
@@ -88,24 +82,37 @@ async fn dispatch(registry: &Registry, head: &Parts, route: Route, body: Incomin
             Ok(Reply::ok().text("text/plain", "ok\n".into()))
         }
         Route::Metrics => Ok(Reply::ok().text(OPEN_METRICS, registry.metrics.text())),
+        Route::Token => {
+            let content = request.content(body);
+            Box::pin(token::issue(request, content)).await
+        }
         // Many clients send credentials only if this route asks for them.
-        Route::Base | Route::Catalog if request.caller == Caller::Anonymous && registry.access.has_users() => {
+        Route::Base | Route::Catalog if !has_credentials && registry.access.has_users() => {
             Err(ApiError::unauthorized("log in first"))
         }
         Route::Base => Ok(Reply::ok().text("application/json", "{}".into())),
-        Route::Catalog => listing::catalog(&request).await,
-        Route::Repository(name, resource) if is_read_method(&head.method) => {
-            read(&request, &local_name(&request, name)?, resource).await
+        Route::Catalog => listing::catalog(request).await,
+        Route::Repository(name, resource) if request.is_read() => {
+            let name = local_name(request, name)?;
+            read(request, &name, resource).await
         }
-        Route::Repository(name, resource) => Box::pin(write(&request, &name, resource, body)).await,
+        Route::Repository(name, resource) => Box::pin(write(request, &name, resource, body)).await,
     }
 }
 
 /// containerd tells a mirror in the parameter `ns` which registry it means.
-fn local_name(request: &RequestContext<'_>, name: String) -> ApiResult<String> {
+fn local_name(request: &mut RequestContext<'_>, name: String) -> ApiResult<String> {
     let Some(host) = request.query("ns") else { return Ok(name) };
     let unknown = || ApiError::not_found("NAME_UNKNOWN", "this is no mirror of the registry in the parameter ns");
-    request.registry.config.mirror.local_name(&host, &name).ok_or_else(unknown)
+    let local = request.registry.config.mirror.local_name(&host, &name).ok_or_else(unknown)?;
+
+    // The client asks for a token under the name that it knows. The rules still go by the local name.
+    if request.caller.has_scope(&Scope::repository(&name, &[Action::Pull]))
+        && let Some(scopes) = &mut request.caller.scopes
+    {
+        scopes.push(Scope::repository(&local, &[Action::Pull]));
+    }
+    Ok(local)
 }
 
 fn wrong_method(method: &Method) -> ApiError {
@@ -114,14 +121,14 @@ fn wrong_method(method: &Method) -> ApiError {
 
 async fn read(request: &RequestContext<'_>, name: &str, resource: Resource) -> ApiResult {
     // Whoever may push must be able to ask what is there already.
-    let for_push = matches!(resource, Resource::Upload(_)) || request.is_head();
-    if !(for_push && request.may_upload(name)) {
-        let right = if matches!(resource, Resource::Upload(_)) { Right::Push } else { Right::Read };
-        request.require(right, name)?;
+    if matches!(resource, Resource::Upload(_)) {
+        request.require_upload(name)?;
+    } else if !(request.is_head() && request.may_upload(name)) {
+        request.require(Right::Read, name)?;
     }
 
     let repository = request.registry.store.repository(name);
-    if let Some(mirrored) = request.registry.mirror.as_ref().and_then(|mirror| mirror.repository(name)) {
+    if let Some(mirrored) = request.registry.mirrored(name) {
         request.require(Right::Read, name)?;
         return Box::pin(mirrored::read(request, &mirrored, repository, resource)).await;
     }
@@ -147,8 +154,8 @@ async fn write(request: &RequestContext<'_>, name: &str, resource: Resource, bod
     let method = &request.head.method;
     if *method == Method::DELETE && !matches!(resource, Resource::Upload(_)) {
         request.require(Right::Delete, name)?;
-    } else if !request.may_upload(name) {
-        request.require(Right::Push, name)?;
+    } else {
+        request.require_upload(name)?;
     }
 
     if request.registry.config.read_only {

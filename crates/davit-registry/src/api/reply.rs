@@ -23,14 +23,19 @@ impl Reply {
         self.0.status()
     }
 
+    pub fn content_length(&self) -> u64 {
+        let stated = self.0.headers().get(header::CONTENT_LENGTH);
+        stated.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0)
+    }
+
     pub fn into_response(self) -> Response<Body> {
         self.0
     }
 
-    /// Sets a header. Values are made of checked names, digests and numbers, so each one is valid.
+    /// Adds a header. Values are made of checked names, digests and numbers, so each one is valid.
     pub fn header(mut self, name: HeaderName, value: impl Display) -> Self {
         if let Ok(value) = HeaderValue::try_from(value.to_string()) {
-            self.0.headers_mut().insert(name, value);
+            self.0.headers_mut().append(name, value);
         }
         self
     }

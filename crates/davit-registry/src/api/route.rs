@@ -9,6 +9,7 @@ use super::error::{ApiError, ApiResult};
 pub enum Route {
     Base,
     Catalog,
+    Token,
     Health,
     Ready,
     Metrics,
@@ -60,6 +61,8 @@ impl Route {
         let (repository, resource) = match parts[..] {
             ["v2"] | ["v2", ""] => return Ok(Self::Base),
             ["v2", "_catalog"] => return Ok(Self::Catalog),
+            // Below `/v2/`, because many proxies pass on nothing else.
+            ["v2", "token"] => return Ok(Self::Token),
             // Health checks that were written for registry:2 ask for `/`.
             ["healthz" | ""] => return Ok(Self::Health),
             ["readyz"] => return Ok(Self::Ready),
@@ -95,6 +98,7 @@ impl Route {
         match self {
             Self::Base => "base",
             Self::Catalog => "catalog",
+            Self::Token => "token",
             Self::Health | Self::Ready => "health",
             Self::Metrics => "metrics",
             Self::Repository(_, Resource::Blob(_)) => "blob",

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::error::{ApiError, ApiResult};
 use super::{context::RequestContext, reply::Reply, route};
-use crate::access::Right;
+use crate::auth::Right;
 use crate::error::StoreError;
 use crate::store::Repository;
 use crate::store::uploads::{self, MAX_CHUNKS, Upload};

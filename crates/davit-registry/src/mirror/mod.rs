@@ -26,6 +26,7 @@ use quick_cache::sync::Cache;
 use tokio::sync::Notify;
 
 use crate::metrics::Metrics;
+use crate::reload::Current;
 use crate::store::{Repository, Store, layout, try_map_concurrent, warn_only};
 use admission::Admission;
 pub use blobs::IncomingBlob;
@@ -46,18 +47,11 @@ const UPSTREAM_COOLDOWN: Duration = Duration::from_secs(10);
 const MAX_SMALL_ENTRIES: usize = 10_000;
 const MAX_LARGE_ENTRIES: usize = 256;
 
-/// How a mirror reaches its upstreams, and what it lets through.
-pub struct Upstreams {
-    pub client: Client,
-    /// A repository that none of its rules covers is served unchecked.
-    pub trust: Trust,
-}
-
 pub struct Mirror {
     pub config: MirrorConfig,
     store: Arc<Store>,
     metrics: Arc<Metrics>,
-    upstreams: Upstreams,
+    client: Client,
     /// The folder for blobs that are being downloaded.
     spool: PathBuf,
     /// What the mirror held when it was last measured, and what this process has added since.
@@ -101,12 +95,7 @@ enum Fallback {
 }
 
 impl Mirror {
-    pub async fn new(
-        config: MirrorConfig,
-        store: Arc<Store>,
-        metrics: Arc<Metrics>,
-        upstreams: Upstreams,
-    ) -> Result<Self> {
+    pub async fn new(config: MirrorConfig, store: Arc<Store>, metrics: Arc<Metrics>, client: Client) -> Result<Self> {
         // A mirror evicts and overwrites. It must never do that to the only copy of something.
         let mut names = store.repositories(&[layout::MANIFESTS, layout::LAYERS]).await?;
         names.retain(|name| config.origin(name).is_some());
@@ -126,7 +115,7 @@ impl Mirror {
             config,
             store,
             metrics,
-            upstreams,
+            client,
             used_bytes: AtomicU64::new(0),
             over_cap: Notify::new(),
             downloads: Mutex::default(),
@@ -144,15 +133,17 @@ impl Mirror {
     }
 
     /// The mirrored repository of that name. `None` for a repository of the registry's own.
-    pub fn repository(self: &Arc<Self>, name: &str) -> Option<MirroredRepository> {
+    pub fn repository(self: &Arc<Self>, name: &str, trust: &Current<Trust>) -> Option<MirroredRepository> {
         let origin = self.config.origin(name)?;
         let Location::Registry { host, repository } = origin.location.clone() else { return None };
         let upstream = self.sources.get(name).unwrap_or_else(|| {
-            let source = self.upstreams.client.source(&host, &repository);
+            let source = self.client.source(&host, &repository);
             self.sources.insert(name.to_owned(), Arc::clone(&source));
             source
         });
-        let trust = self.upstreams.trust.has_rule(&origin).then(|| self.upstreams.trust.clone());
+        // A repository that no rule covers is served unchecked.
+        let trust = trust.get();
+        let trust = trust.has_rule(&origin).then(|| Trust::clone(&trust));
         Some(MirroredRepository { mirror: Arc::clone(self), name: name.into(), origin, host, upstream, trust })
     }
 }

@@ -15,6 +15,7 @@
 //! repositories/<name>/_manifests/davit-v1/indexed                               whose referrer entries exist
 //! repositories/<name>/_manifests/davit-v1/mirrored                              it is a mirror's copy
 //! _davit/{uploads,chunks,claims,untagging}-v1/<id>, _davit/collector-v1         work under way
+//! _davit/token-key-v1                                                           the secret that signs tokens
 //! ```
 //!
 //! A `link` holds a digest, with no line end.
@@ -31,6 +32,7 @@ pub const UPLOADS: &str = "_davit/uploads-v1";
 pub const CHUNKS: &str = "_davit/chunks-v1";
 pub const CLAIMS: &str = "_davit/claims-v1";
 pub const UNTAGGING: &str = "_davit/untagging-v1";
+pub const TOKEN_KEY: &str = "_davit/token-key-v1";
 pub const COLLECTOR: &str = "_davit/collector-v1";
 
 fn digest_path(digest: &Digest) -> String {

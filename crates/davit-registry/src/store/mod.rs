@@ -38,7 +38,7 @@ const MAX_BACKFILLED_REPOSITORIES: usize = 20_000;
 
 pub struct Store {
     pub storage: Arc<dyn Storage>,
-    read_only: bool,
+    pub read_only: bool,
     /// Content never changes under its digest, so no replica's copy is ever stale. Links are never cached.
     manifests: Cache<Digest, Manifest, BySize>,
     backfilled: Cache<String, Arc<OnceCell<UnwrittenReferrers>>>,

@@ -68,6 +68,10 @@ impl Users {
         self.hashes.contains_key(name)
     }
 
+    pub fn password_hash(&self, name: &str) -> Option<&str> {
+        self.hashes.get(name).map(String::as_str)
+    }
+
     pub async fn accepts(&self, name: &str, password: Vec<u8>) -> Result<bool> {
         // An unknown name is checked against somebody's hash, so that the time does not tell which names exist.
         let Some(hash) = self.hashes.get(name).or(self.hashes.values().next()).cloned() else { return Ok(false) };
