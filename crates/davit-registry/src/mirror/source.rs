@@ -50,6 +50,17 @@ impl MirroredRepository {
         self.mirror.manifests.get(self.key(digest), fetch).await
     }
 
+    /// What `tag` names upstream. A `stored` manifest is confirmed with HEAD, which Docker Hub does not count as a pull.
+    async fn upstream_manifest(&self, tag: &str, stored: Option<Manifest>) -> Result<Manifest> {
+        if let Some(stored) = stored {
+            if self.upstream.resolve_tag(tag).await? == *stored.digest() {
+                return Ok(stored);
+            }
+            self.mirror.metrics.count_upstream_request("manifest");
+        }
+        self.upstream.manifest(&Selector::Tag(tag.to_owned())).await
+    }
+
     async fn resolve(&self, tag: &str) -> Result<Option<Digest>> {
         let local = self.local();
         let subject = signatures::subject_of_tag(tag);
@@ -61,8 +72,12 @@ impl MirroredRepository {
             _ => Fallback::None,
         };
 
-        let selector = Selector::Tag(tag.to_owned());
-        let manifest = match self.revalidate("manifest", fallback, self.upstream.manifest(&selector)).await {
+        let stored = match &known {
+            Some(digest) => local.readable_manifest(digest).await?,
+            None => None,
+        };
+        let kind = if stored.is_some() { "tag" } else { "manifest" };
+        let manifest = match self.revalidate(kind, fallback, self.upstream_manifest(tag, stored)).await {
             Ok(Some(manifest)) => manifest,
             Ok(None) => return Ok(known),
             Err(error) if error.is_not_found() && known.is_some() => {
