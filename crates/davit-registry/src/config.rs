@@ -10,7 +10,9 @@ use serde::Deserialize;
 use crate::access_log;
 use crate::auth::Rule;
 use crate::mirror::MirrorConfig;
+use crate::patterns::TagPattern;
 use crate::proxy::{PublicUrl, TrustedProxy};
+use crate::retention::{self, RetentionRule};
 use crate::storage::StorageLocation;
 
 const HOUR: u64 = 3600;
@@ -39,6 +41,8 @@ pub struct ServeConfig {
     pub upload_expiry: HumanDuration,
     pub idle_timeout: HumanDuration,
     pub shutdown_timeout: HumanDuration,
+    pub immutable_tags: Vec<TagPattern>,
+    pub retention: Vec<RetentionRule>,
     pub gc: GcConfig,
     pub mirror: MirrorConfig,
 }
@@ -92,6 +96,8 @@ impl Default for ServeConfig {
             idle_timeout: seconds(75),
             // Within the 30 seconds that Kubernetes waits before it kills.
             shutdown_timeout: seconds(25),
+            immutable_tags: Vec::new(),
+            retention: Vec::new(),
             gc: GcConfig::default(),
             mirror: MirrorConfig::default(),
         }
@@ -115,6 +121,7 @@ impl ServeConfig {
     /// Refuses settings that contradict each other.
     pub(crate) fn check(&self, storage: &StorageLocation) -> Result<()> {
         self.mirror.check()?;
+        retention::check(&self.retention)?;
         let largest = Size(davit_oci::MAX_MANIFEST);
         if self.max_manifest_bytes > largest {
             return Err(Error::usage(format!(

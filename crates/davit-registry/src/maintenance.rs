@@ -32,7 +32,10 @@ pub async fn run(registry: &Registry, stop: &CancellationToken) {
         while let Some(interval) = config.gc.interval
             && pause(interval.0, stop).await
         {
-            report(registry, "collected", gc::collect(store, &config.gc, stop.cancelled()).await);
+            let retention = registry.retention.get();
+            // The server's immutable tags are in the storage.
+            let policy = gc::Policy { gc: &config.gc, retention: &retention, immutable_tags: &[] };
+            report(registry, "collected", gc::collect(store, policy, stop.cancelled()).await);
         }
     };
 
@@ -92,6 +95,11 @@ async fn pause(time: Duration, stop: &CancellationToken) -> bool {
 }
 
 fn report(registry: &Registry, verb: &str, result: Result<Option<gc::Collected>>) {
+    if let Ok(Some(collected)) = &result {
+        for tag in collected.tags.iter().flatten() {
+            tracing::info!("removed {tag}, which has expired");
+        }
+    }
     match result {
         Ok(Some(collected)) if collected.blobs > 0 || !collected.manifests.is_empty() => {
             registry.metrics.collected_bytes.inc_by(collected.freed_bytes);

@@ -12,6 +12,7 @@ use crate::metrics::Metrics;
 use crate::mirror::{Mirror, MirroredRepository};
 use crate::proxy::PublicUrl;
 use crate::reload::Current;
+use crate::retention::RetentionRule;
 use crate::store::Store;
 
 pub struct Registry {
@@ -23,6 +24,7 @@ pub struct Registry {
     pub access: Access,
     /// `None` if there are no users, or tokens are turned off.
     pub tokens: Option<Tokens>,
+    pub retention: Current<Vec<RetentionRule>>,
     pub trust: Current<Trust>,
     pub access_log: Option<AccessLog>,
     pub metrics: Arc<Metrics>,

@@ -9,6 +9,7 @@ use crate::config::ServeConfig;
 use crate::registry::Registry;
 use crate::store::warn_only;
 use crate::tls::Tls;
+use crate::{immutable_tags, retention};
 
 pub struct Reloader {
     pub(crate) registry: Arc<Registry>,
@@ -35,9 +36,12 @@ impl Reloader {
         Ok(())
     }
 
-    /// Takes up all that can change without a restart.
+    /// Takes up the access rules, the immutable tags, the retention rules and the trust policy.
     pub async fn apply(&self, config: &ServeConfig, trust: Trust) -> Result<()> {
+        retention::check(&config.retention)?;
         self.apply_access_rules(config)?;
+        immutable_tags::register(&self.registry.store, &config.immutable_tags).await?;
+        self.registry.retention.set(config.retention.clone());
         self.registry.trust.set(trust);
         Ok(())
     }

@@ -29,7 +29,7 @@ use crate::reloader::Reloader;
 use crate::storage::StorageLocation;
 use crate::store::Store;
 use crate::write_timeout::WriteTimeoutStream;
-use crate::{maintenance, router, tls};
+use crate::{immutable_tags, maintenance, router, tls};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
 const BUFFER_SIZE: usize = 64 << 10;
@@ -88,6 +88,11 @@ impl Server {
         let (listener, address) = listen(&config).await?;
         let store = Arc::new(Store::new(storage.open(config.read_only).await?, config.read_only));
 
+        immutable_tags::register(&store, &config.immutable_tags).await?;
+        if !config.retention.is_empty() && config.gc.interval.is_none() && !config.read_only {
+            tracing::info!("with no --gc-interval, retention rules apply only when `davit serve gc` runs");
+        }
+
         let mut tokens = None;
         if config.tokens.enabled && access.has_users() {
             let key = match token_key {
@@ -111,6 +116,7 @@ impl Server {
         let registry = Arc::new(Registry {
             url: PublicUrl { https: tls.is_some(), host: address.to_string() },
             trust: Current::new(trust),
+            retention: Current::new(config.retention.clone()),
             config,
             store,
             access,

@@ -12,10 +12,12 @@ use http::{StatusCode, header};
 
 use super::context::{RequestContext, etag_matches};
 use super::error::{ApiError, ApiResult};
+use super::immutable::delete_unless_needed;
 use super::ranges::{MAX_RANGES, Multipart, RangeError, Selection, content_range};
 use super::reply::Reply;
 use crate::error::StoreError;
 use crate::mirror::IncomingBlob;
+use crate::store::immutable::ImmutableTags;
 use crate::store::{Repository, layout};
 
 const OCTETS: &str = "application/octet-stream";
@@ -168,5 +170,11 @@ pub async fn get(request: &RequestContext<'_>, repository: Repository<'_>, diges
 }
 
 pub async fn delete(repository: Repository<'_>, digest: &Digest) -> ApiResult {
-    if repository.blobs().remove(digest).await? { Ok(Reply::new(StatusCode::ACCEPTED)) } else { Err(unknown(digest)) }
+    repository.store.storage.release_reserve().await;
+    let immutable = ImmutableTags::load(repository.store).await?;
+    let link = repository.keys.layer(digest);
+    let restore = repository.store.link(&link, digest);
+    let removed =
+        delete_unless_needed(repository, &immutable, digest, repository.blobs().remove(digest), restore).await?;
+    if removed { Ok(Reply::new(StatusCode::ACCEPTED)) } else { Err(unknown(digest)) }
 }

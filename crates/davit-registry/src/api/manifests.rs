@@ -7,9 +7,11 @@ use http::{StatusCode, header};
 
 use super::context::{RequestContext, etag_matches};
 use super::error::{ApiError, ApiResult};
+use super::immutable::{self, delete_unless_needed};
 use super::{reply::Reply, route::ManifestRef};
 use crate::error::StoreError;
 use crate::store::Repository;
+use crate::store::immutable::ImmutableTags;
 use crate::{auth::Right, signatures};
 
 fn unknown(repository: Repository<'_>, name: &ManifestRef) -> ApiError {
@@ -112,30 +114,51 @@ pub async fn put(
     let digest = manifest.digest();
     let tag = if let ManifestRef::Tag(tag) = name { Some(tag.as_str()) } else { None };
     authorize(request, repository.name(), &manifest, tag)?;
+
+    let mut is_immutable = false;
+    if let Some(tag) = tag {
+        is_immutable = ImmutableTags::load(repository.store).await?.contains(repository.name(), tag);
+    }
     let if_match = request.header(header::IF_MATCH);
     let if_none_match = request.header(header::IF_NONE_MATCH);
-    let allows = |current: Option<&Digest>| {
+    let is_expected = |current: Option<&Digest>| {
         if_match.is_none_or(|if_match| etag_matches(if_match, current))
             && if_none_match.is_none_or(|if_none_match| !etag_matches(if_none_match, current))
     };
+    let would_move = |current: Option<&Digest>| current.is_some_and(|current| current != digest);
+    let allows = |current: Option<&Digest>| is_expected(current) && !(is_immutable && would_move(current));
+    let refusal = |tag: &str, current: Option<&Digest>| {
+        if is_immutable && is_expected(current) {
+            immutable::refusal(repository, tag, "it cannot be moved to other content")
+        } else {
+            ApiError::new(StatusCode::PRECONDITION_FAILED, "PRECONDITION_FAILED", "the tag is not as expected")
+        }
+    };
 
-    let moved = || ApiError::new(StatusCode::PRECONDITION_FAILED, "PRECONDITION_FAILED", "the tag is not as expected");
     // Setting the tag decides. Looking first only saves storing a manifest that no tag will name.
     if let Some(tag) = tag
-        && (if_match.is_some() || if_none_match.is_some())
-        && !allows(repository.tags().get(tag).await?.as_ref())
+        && (is_immutable || if_match.is_some() || if_none_match.is_some())
     {
-        return Err(moved());
+        let current = repository.tags().get(tag).await?;
+        if !allows(current.as_ref()) {
+            return Err(refusal(tag, current.as_ref()));
+        }
     }
 
     let set_tag = async {
-        let Some(tag) = tag else { return Ok(true) };
-        repository.tags().set(tag, digest, allows).await
+        let Some(tag) = tag else { return Ok(None) };
+        if !repository.tags().set(tag, digest, allows).await? {
+            return Ok(Some(refusal(tag, repository.tags().get(tag).await?.as_ref())));
+        }
+        if is_immutable {
+            repository.manifests().confirm(&manifest).await?;
+        }
+        Ok(None)
     };
 
     match repository.manifests().put(&manifest, set_tag).await {
-        Ok(true) => {}
-        Ok(false) => return Err(moved()),
+        Ok(None) => {}
+        Ok(Some(refusal)) => return Err(refusal),
         Err(error) if matches!(error.find(), Some(StoreError::UnknownReference { .. })) => {
             return Err(ApiError::bad_request("MANIFEST_BLOB_UNKNOWN", error));
         }
@@ -152,9 +175,24 @@ pub async fn put(
 
 pub async fn delete(repository: Repository<'_>, name: &ManifestRef) -> ApiResult {
     repository.store.storage.release_reserve().await;
+    let immutable = ImmutableTags::load(repository.store).await?;
+    let is_immutable = |tag: &str| immutable.contains(repository.name(), tag);
     let removed = match name {
+        ManifestRef::Tag(tag) if is_immutable(tag) => {
+            if repository.store.exists(&repository.keys.tag(tag)).await? {
+                return Err(immutable::refusal(repository, tag, "it cannot be deleted"));
+            }
+            false
+        }
         ManifestRef::Tag(tag) => repository.tags().remove(tag).await?,
-        ManifestRef::Digest(digest) => repository.manifests().remove(digest).await?,
+        ManifestRef::Digest(digest) => {
+            let remove = repository.manifests().remove_sparing(digest, is_immutable);
+            let restore = async {
+                let Some(manifest) = repository.store.manifest(digest).await? else { return Ok(()) };
+                repository.manifests().write(&manifest).await
+            };
+            delete_unless_needed(repository, &immutable, digest, remove, restore).await?
+        }
         ManifestRef::Invalid => false,
     };
     if removed { Ok(Reply::new(StatusCode::ACCEPTED)) } else { Err(unknown(repository, name)) }

@@ -3,6 +3,7 @@
 mod blobs;
 mod context;
 mod error;
+mod immutable;
 mod listing;
 mod manifests;
 mod mirrored;

@@ -1,8 +1,11 @@
 //! Which manifests of a repository are garbage. No I/O.
 
 use std::collections::{HashMap, HashSet};
+use std::time::SystemTime;
 
+use davit_oci::media::annotation::SIDECAR_SUBJECT;
 use davit_oci::{Descriptor, Digest, Manifest};
+use davit_publish::sidecar::Sidecar;
 
 use crate::signatures;
 
@@ -15,6 +18,13 @@ pub struct Node {
     pub tags: Vec<String>,
     /// The manifest is within the grace period, or has an ordinary tag.
     pub pinned: bool,
+    /// Retention has removed a tag that led to the manifest, so it goes once nothing else needs it.
+    pub released: bool,
+    /// When the manifest's link was written.
+    pub stored: Option<SystemTime>,
+    pub is_sidecar: bool,
+    /// The image that a sidecar's annotation names.
+    pub sidecar_of: Option<Digest>,
 }
 
 #[derive(Default)]
@@ -30,7 +40,13 @@ impl Node {
         let digests = |listed: &mut dyn Iterator<Item = &Descriptor>| listed.map(|one| one.digest.clone()).collect();
         // An index with a config is attached to what it lists, as a Notary v2 signature is.
         let signed = if manifest.config().is_some() { manifest.manifests() } else { &[] };
+        let is_sidecar = Sidecar::of(manifest).is_some();
         Self {
+            is_sidecar,
+            sidecar_of: manifest
+                .annotation(SIDECAR_SUBJECT)
+                .filter(|_| is_sidecar)
+                .and_then(|digest| digest.parse().ok()),
             children: digests(&mut manifest.manifests().iter()),
             blobs: digests(&mut manifest.all_blobs()),
             subjects: digests(&mut signed.iter().chain(manifest.subject())),
@@ -61,7 +77,7 @@ impl Graph {
     }
 
     /// The manifest to which `tag` attaches `digest`. `None` for an ordinary tag.
-    fn subject_of_tag(&self, tag: &str, digest: &Digest) -> Option<Digest> {
+    pub fn subject_of_tag(&self, tag: &str, digest: &Digest) -> Option<Digest> {
         let node = self.nodes.get(digest)?;
         let is_attached = |child| self.nodes.get(child).is_none_or(|child| !child.subjects.is_empty());
         // People also tag images `sha256-<hex>`. Such a tag is a list of referrers only if it names a list of those.
@@ -69,10 +85,25 @@ impl Graph {
         signatures::subject_of_tag(tag).filter(|_| tag.contains('.') || lists_referrers)
     }
 
+    /// Marks a manifest, and all that it contains, as released by retention.
+    pub fn release(&mut self, digest: &Digest) {
+        let mut seen = HashSet::new();
+        let mut pending = vec![digest.clone()];
+        while let Some(digest) = pending.pop() {
+            if let Some(node) = self.nodes.get_mut(&digest)
+                && seen.insert(digest)
+            {
+                node.released = true;
+                pending.extend(node.children.iter().filter(|child| !node.subjects.contains(child)).cloned());
+            }
+        }
+    }
+
     fn is_root(&self, node: &Node) -> bool {
         let elsewhere = |subject| !self.nodes.contains_key(subject) && !self.deleted.contains(subject);
         let stands_alone = node.subjects.is_empty() || node.subjects.iter().any(elsewhere);
-        node.pinned || (stands_alone && !(self.delete_untagged && node.tags.is_empty()))
+        let may_go_untagged = self.delete_untagged || node.released;
+        node.pinned || (stands_alone && !(may_go_untagged && node.tags.is_empty()))
     }
 
     fn garbage(&self, claimed: &HashSet<Digest>) -> HashMap<&Digest, &Node> {

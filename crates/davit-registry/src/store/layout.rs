@@ -14,6 +14,8 @@
 //! repositories/<name>/_manifests/davit-v1/deleted/sha256/<hex>                  it was here, and was deleted
 //! repositories/<name>/_manifests/davit-v1/indexed                               whose referrer entries exist
 //! repositories/<name>/_manifests/davit-v1/mirrored                              it is a mirror's copy
+//! repositories/<name>/_manifests/davit-v1/expired                               manifests that retention has untagged
+//! davit-v1/immutable-tags                                                       the patterns, as JSON
 //! _davit/{uploads,chunks,claims,untagging}-v1/<id>, _davit/collector-v1         work under way
 //! _davit/token-key-v1                                                           the secret that signs tokens
 //! ```
@@ -32,6 +34,7 @@ pub const UPLOADS: &str = "_davit/uploads-v1";
 pub const CHUNKS: &str = "_davit/chunks-v1";
 pub const CLAIMS: &str = "_davit/claims-v1";
 pub const UNTAGGING: &str = "_davit/untagging-v1";
+pub const IMMUTABLE_TAGS: &str = "davit-v1/immutable-tags";
 pub const TOKEN_KEY: &str = "_davit/token-key-v1";
 pub const COLLECTOR: &str = "_davit/collector-v1";
 
@@ -142,6 +145,10 @@ impl Keys<'_> {
 
     pub fn indexed(self) -> String {
         self.folder("_manifests/davit-v1/indexed")
+    }
+
+    pub fn expired(self) -> String {
+        self.folder("_manifests/davit-v1/expired")
     }
 
     pub fn mirrored(self) -> String {

@@ -70,13 +70,26 @@ impl Manifests<'_> {
         Ok(())
     }
 
+    /// Makes sure that a manifest whose digest the caller has claimed is still whole, and stores it again if it is gone.
+    pub async fn confirm(self, manifest: &Manifest) -> Result<()> {
+        self.check_complete(manifest).await?;
+        if self.repository.has_manifest(manifest.digest()).await? { Ok(()) } else { self.write(manifest).await }
+    }
+
     /// Removes a manifest with the tags that name it, and says whether it was there.
     pub async fn remove(self, digest: &Digest) -> Result<bool> {
+        self.remove_sparing(digest, |_| false).await
+    }
+
+    /// Like [`Self::remove`], but leaves the tags for which `is_spared` holds.
+    pub async fn remove_sparing(self, digest: &Digest, is_spared: impl Fn(&str) -> bool) -> Result<bool> {
         if !self.repository.has_manifest(digest).await? {
             return Ok(false);
         }
         for tag in self.repository.tags().naming(digest).await? {
-            self.repository.tags().remove_if_names(&tag, digest).await?;
+            if !is_spared(&tag) {
+                self.repository.tags().remove_if_names(&tag, digest).await?;
+            }
         }
         self.remove_revision(digest).await?;
         Ok(true)

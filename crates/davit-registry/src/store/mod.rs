@@ -5,6 +5,7 @@
 
 mod blobs;
 pub mod claims;
+pub mod immutable;
 pub mod layout;
 mod manifests;
 mod referrers;
