@@ -31,6 +31,8 @@ pub struct ServeConfig {
     pub htpasswd: Option<PathBuf>,
     pub access: Vec<Rule>,
     pub allow_unauthenticated: bool,
+    /// Serve the web pages.
+    pub web: bool,
     pub tokens: TokenConfig,
     /// `None` takes it from each request.
     pub public_url: Option<PublicUrl>,
@@ -84,6 +86,7 @@ impl Default for ServeConfig {
             htpasswd: None,
             access: Vec::new(),
             allow_unauthenticated: false,
+            web: true,
             tokens: TokenConfig::default(),
             public_url: None,
             trusted_proxies: Vec::new(),

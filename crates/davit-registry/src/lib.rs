@@ -1,8 +1,9 @@
 //! Internal to davit, with no stable API: the registry server and its storage.
 //!
-//! From the socket inwards: `server` takes connections, `api` speaks OCI distribution, `store` keeps repositories in
-//! registry:2's layout, and `storage` puts that on a folder or a bucket. `mirror` fills repositories from
-//! other registries, and `gc` removes what nothing needs.
+//! From the socket inwards: `server` takes connections, and `router` hands each request to `api`, which speaks OCI
+//! distribution, or to `web`, which draws the pages. Both ask `auth` who may do what. `store` keeps repositories in
+//! registry:2's layout, and `storage` puts that on a folder or a bucket. `mirror` fills repositories from other
+//! registries, and `gc` removes what nothing needs and what `retention` lets expire.
 
 mod access_log;
 mod api;
@@ -26,6 +27,7 @@ mod signatures;
 mod storage;
 mod store;
 mod tls;
+mod web;
 mod write_timeout;
 
 pub use config::{GcConfig, ServeConfig};

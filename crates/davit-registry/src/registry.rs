@@ -31,6 +31,8 @@ pub struct Registry {
     pub mirror: Option<Arc<Mirror>>,
     /// A permit for each blob or chunk that this process may be receiving.
     pub upload_permits: Arc<Semaphore>,
+    /// A permit for each web page that this process may be working on.
+    pub page_permits: Semaphore,
 }
 
 impl Registry {

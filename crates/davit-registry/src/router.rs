@@ -11,6 +11,7 @@ use hyper::body::Incoming;
 use crate::access_log::Record;
 use crate::api::{self, Reply, RequestContext, Route};
 use crate::registry::Registry;
+use crate::web::{self, Page};
 
 pub async fn handle(registry: Arc<Registry>, peer: SocketAddr, request: Request<Incoming>) -> Response<Body> {
     // hyper drops the future of a client that goes away, and even a GET can write. On a task of its own it runs to its
@@ -24,9 +25,17 @@ async fn handle_and_log(registry: Arc<Registry>, peer: SocketAddr, request: Requ
     let (head, body) = request.into_parts();
     let mut request = RequestContext::new(&registry, &head, peer);
 
-    let route = Route::parse(head.uri.path());
-    let label = route.as_ref().map_or("other", Route::label);
-    let reply = api::handle(&mut request, route, body).await;
+    let label;
+    let reply = if registry.config.web
+        && let Some(page) = Page::of(&head)
+    {
+        label = "page";
+        Box::pin(web::handle(&mut request, page)).await
+    } else {
+        let route = Route::parse(head.uri.path());
+        label = route.as_ref().map_or("other", Route::label);
+        api::handle(&mut request, route, body).await
+    };
 
     log(&request, label, &reply, started.elapsed());
     reply.header(header::X_CONTENT_TYPE_OPTIONS, "nosniff").into_response()

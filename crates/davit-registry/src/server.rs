@@ -29,7 +29,7 @@ use crate::reloader::Reloader;
 use crate::storage::StorageLocation;
 use crate::store::Store;
 use crate::write_timeout::WriteTimeoutStream;
-use crate::{immutable_tags, maintenance, router, tls};
+use crate::{immutable_tags, maintenance, router, tls, web};
 
 /// What a connection buffers in each direction. This, times the clients, is most of the server's memory.
 const BUFFER_SIZE: usize = 64 << 10;
@@ -115,6 +115,7 @@ impl Server {
         let upload_permits = Arc::new(Semaphore::new(config.max_uploads.min(Semaphore::MAX_PERMITS)));
         let registry = Arc::new(Registry {
             url: PublicUrl { https: tls.is_some(), host: address.to_string() },
+            page_permits: Semaphore::new(web::MAX_CONCURRENT_PAGES),
             trust: Current::new(trust),
             retention: Current::new(config.retention.clone()),
             config,

@@ -149,6 +149,11 @@ impl Mirror {
 }
 
 impl MirroredRepository {
+    /// The upstream repository that this is a copy of.
+    pub fn origin(&self) -> &Reference {
+        &self.origin
+    }
+
     pub fn blobs(&self) -> MirrorBlobs<'_> {
         MirrorBlobs { repository: self }
     }

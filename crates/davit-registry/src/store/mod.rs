@@ -9,6 +9,7 @@ pub mod immutable;
 pub mod layout;
 mod manifests;
 mod referrers;
+pub mod source;
 mod tags;
 pub mod uploads;
 
