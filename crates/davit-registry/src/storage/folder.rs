@@ -19,6 +19,7 @@ use davit_store::{Lock, files, managed, reserve};
 use futures_util::{TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
+use super::cached;
 use super::name_sync::{NameSyncer, sync_folder};
 use super::{Object, PREFIX, SCRATCH, Storage, Subfolder, read::read_buffer};
 use crate::error::StoreError;
@@ -40,6 +41,8 @@ pub struct Folder {
     /// The folder that `--storage` names, which holds the reserve.
     path: PathBuf,
     tree: Arc<Tree>,
+    /// Whether a lookup is first tried in the kernel's caches.
+    tries_cached: bool,
     readers: Semaphore,
     writers: Arc<Semaphore>,
 }
@@ -64,8 +67,10 @@ impl Folder {
             reserve::stock(path);
         }
 
+        let tries_cached = cached::is_supported(&tree.path);
         Ok(Self {
             path: path.to_owned(),
+            tries_cached,
             tree: Arc::new(tree),
             readers: Semaphore::new(MAX_THREADS),
             writers: Arc::new(Semaphore::new(MAX_THREADS)),
@@ -197,10 +202,20 @@ impl Tree {
 #[async_trait]
 impl Storage for Folder {
     async fn read(&self, key: &str) -> Result<Option<Bytes>> {
+        if self.tries_cached
+            && let Some(content) = cached::read(&self.tree.path.join(key))
+        {
+            return Ok(Some(content));
+        }
         self.run(&self.readers, key, |tree, key| Ok(files::read_optional(&tree.path.join(key))?.map(Bytes::from))).await
     }
 
     async fn stat(&self, key: &str) -> Result<Option<Object>> {
+        if self.tries_cached
+            && let Some(metadata) = cached::metadata(&self.tree.path.join(key))
+        {
+            return self.tree.object(key.into(), &metadata).map(Some);
+        }
         let stat =
             |tree: &Tree, key: &str| tree.metadata(key)?.map(|found| tree.object(key.into(), &found)).transpose();
         self.run(&self.readers, key, stat).await

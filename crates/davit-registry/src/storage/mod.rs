@@ -3,6 +3,7 @@
 //! A key is a `/`-separated path below [`PREFIX`]. Nothing else in this crate knows which storage it runs on, and no
 //! process keeps state that another would need, so any number of them can share one.
 
+mod cached;
 mod folder;
 mod name_sync;
 pub mod read;

@@ -27,12 +27,12 @@ pub async fn read_buffer(file: &Arc<File>, path: &Path, range: Range<u64>) -> Re
 
 /// Reads from the page cache. `None` if the read would have to wait for the disk, or the file system cannot tell.
 #[cfg(target_os = "linux")]
-fn read_cached(file: &File, into: &mut [u8], offset: u64) -> Option<usize> {
+pub(super) fn read_cached(file: &File, into: &mut [u8], offset: u64) -> Option<usize> {
     let into = &mut [std::io::IoSliceMut::new(into)];
     rustix::io::preadv2(file, into, offset, rustix::io::ReadWriteFlags::NOWAIT).ok().filter(|count| *count > 0)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn read_cached(_file: &File, _into: &mut [u8], _offset: u64) -> Option<usize> {
+pub(super) fn read_cached(_file: &File, _into: &mut [u8], _offset: u64) -> Option<usize> {
     None
 }
