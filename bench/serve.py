@@ -2,6 +2,7 @@
 """`davit serve` under load, with wrk and curl on loopback.
 
 serve.py compare    beside registry:2, both on a folder
+serve.py tokens     manifest reads with a token, beside registry:2, and the pages of 10,000 tags
 serve.py replica    one replica in each of its roles, and what follows for a fleet: the tables of docs/capacity.md
 """
 
@@ -206,6 +207,55 @@ def compare(rounds: int, seconds: int) -> None:
     table([f"Median of {rounds}", "davit serve", "registry:2", "Times better"], rows)
 
 
+def fetch_ms(url: str, *curl: str) -> float:
+    """The median of nine requests."""
+    command = ["curl", "-sSf", "-o", "/dev/null", "-w", "%{time_total}", *curl, url]
+    return 1000 * statistics.median(float(run(command)) for _ in range(9))
+
+
+def add_tags(storage: Path, count: int) -> None:
+    """Copies the tag v1, as pushes would store it."""
+    tags = storage / "docker/registry/v2/repositories/app/_manifests/tags"
+    for number in range(count - 1):
+        shutil.copytree(tags / "v1", tags / f"build-{number:05}", copy_function=shutil.copyfile)
+
+
+def tokens(rounds: int, seconds: int) -> None:
+    layer = Blob.of(os.urandom(MIB))
+    Path("users").write_text(run(["htpasswd", "-nbB", "ci", "secret"]))
+    Path("rules.toml").write_text('[[serve.access]]\nusers = ["ci"]\nrepositories = ["*"]\nrights = ["read"]\n')
+    with (
+        davit("--storage", "tagged") as ours,
+        davit("--storage", "tagged", "--htpasswd", "users", "--config", "rules.toml") as guarded,
+        registry2(Path("peer")) as (address, pid),
+    ):
+        peer = Server(address, pid)
+        for server in (ours, peer):
+            push_image(server, [layer])
+        issued = run(["curl", "-sSf", "-u", "ci:secret", guarded.url("token?scope=repository:app:pull")])
+        bearer = ["-H", f"Authorization: Bearer {json.loads(issued)['token']}"]
+        readers = {"registry:2": (peer, []), "davit serve": (ours, []), "davit serve, with a token": (guarded, bearer)}
+        rates: dict[str, list[float]] = {name: [] for name in readers}
+        for _ in range(rounds):
+            for name, (server, headers) in readers.items():
+                rates[name].append(load(server, "app/manifests/v1", seconds, *headers).requests)
+        medians = {name: statistics.median(found) for name, found in rates.items()}
+        rows = [[name, f"{rate:,.0f}", f"{rate / medians['registry:2']:.1f}"] for name, rate in medians.items()]
+        table(["Manifest by tag, 100 clients", "Requests/s", "Times registry:2"], rows)
+
+        add_tags(Path("tagged"), 10_000)
+        pages = {
+            "API, the first 100": "/v2/app/tags/list?n=100",
+            "API, 100 from the middle": "/v2/app/tags/list?n=100&last=build-05000",
+            "API, all": "/v2/app/tags/list",
+            "Web page": "/r/app",
+            "Web page, newest first": "/r/app?sort=newest",
+            "Web page, a search": "/r/app?q=99",
+        }
+        rows = [[name, f"{fetch_ms(f'http://{ours.address}{path}'):.0f}"] for name, path in pages.items()]
+        table(["10,000 tags", "ms"], rows)
+
+
 def sent_bytes(server: Server) -> int:
     with urllib.request.urlopen(f"http://{server.address}/metrics") as answer:
         return int(answer.read().decode().split("\ndavit_registry_blob_sent_bytes_total ")[1].split()[0])
@@ -270,15 +320,17 @@ def replica(seconds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", nargs="?", choices=["compare", "replica"], help="both by default")
+    parser.add_argument("what", nargs="?", choices=["compare", "tokens", "replica"], help="all by default")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=2, help="of each load; twice that for a replica")
     args = parser.parse_args()
-    run([REPO / "tools/apt-install", "wrk", "curl", "openssl"])
+    run([REPO / "tools/apt-install", "wrk", "curl", "openssl", "apache2-utils"])
     with workspace():
-        if args.what != "replica":
+        if args.what in (None, "compare"):
             compare(args.rounds, args.seconds)
-        if args.what != "compare":
+        if args.what in (None, "tokens"):
+            tokens(args.rounds, args.seconds)
+        if args.what in (None, "replica"):
             replica(2 * args.seconds)
 
 

@@ -236,3 +236,26 @@ fn a_delete_and_a_collection_survive_a_fault_at_each_removal() {
         assert!(steps > 10);
     }
 }
+
+/// Whatever step a collection dies at, an image that is still there has its signature, and the next one ends the work.
+#[test]
+fn retention_survives_a_kill_at_each_step() {
+    sweep(|step| {
+        let site = Site::new("[serve.gc]\ngrace = 0\n[[serve.retention]]\nrepositories = ['*']\nkeep_last = 0");
+        let registry = site.start("");
+        let child = registry.push_image("app", "", LAYER);
+        let top = registry.push("app", "v1", &index(std::slice::from_ref(&child)));
+        let signature = registry.attach("app", &top, media::NOTATION_SIGNATURE, "signature");
+
+        let run = Run::of(site.command("gc").env("DAVIT_FAULT", format!("kill@{step}:repositories")));
+        if registry.manifest("app", &top.digest).status == 200 {
+            registry.pull("app", &top.digest);
+            registry.pull("app", &signature.digest);
+        }
+        // A killed collector's notice would block the next one for a minute.
+        let _ = std::fs::remove_file(site.sandbox.path("storage/docker/registry/v2/_davit/collector-v1"));
+        site.gc("");
+        assert_eq!(site.keys("blobs"), [""; 0], "step {step}");
+        run.stderr.contains(FIRED)
+    });
+}

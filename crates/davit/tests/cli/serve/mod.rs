@@ -1,6 +1,8 @@
 //! `davit serve` on a folder. The interop tests run [`suite`] again, on a bucket.
 
 mod faults;
+mod operation;
+mod pages;
 mod settings;
 mod suite;
 

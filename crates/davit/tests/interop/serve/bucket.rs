@@ -32,3 +32,25 @@ fn a_bucket_that_cannot_be_used_stops_the_start() {
     let careless = Mock::new(move |_| reply(200, deleted).header("ETag", "\"1\""));
     start("AWS_ENDPOINT_URL", &format!("http://{}", careless.address)).exits(2).says("ignores conditional writes");
 }
+
+#[test]
+fn several_ranges_are_not_redirected() {
+    let site = Site::new("");
+    let registry = site.start("--redirect");
+    let digest = registry.push_blob("app", "", "0123456789").digest;
+    registry.with("Range", "bytes=1-2").blob("app", &digest).is(307);
+    assert_eq!(registry.with("Range", "bytes=1-2,5-5").blob("app", &digest).is(206).parts().len(), 2);
+}
+
+#[test]
+fn a_large_blob_is_copied_inside_the_store_in_parts() {
+    let site = Site::new("");
+    let registry = site.start("");
+    let blob = content(3, (33 << 20) + 1);
+    let digest = Digest::of(&blob);
+    let upload = registry.start_upload("app");
+    registry.send(&format!("PATCH {upload}"), &blob).is(202);
+    registry.ask(&format!("PUT {upload}?digest={digest}")).is(201);
+    assert!(registry.blob("app", &digest).is(200).body == blob);
+    assert!(!registry.server.log().contains("copying it another way"), "{}", registry.server.log());
+}

@@ -19,18 +19,18 @@ access = [
 "#;
 
 /// Each password is the name and `:pw`.
-fn write_users(site: &Site, names: &[&str]) {
+pub fn write_users(site: &Site, names: &[&str]) {
     let line = |name: &&str| format!("{name}:{}\r\n", bcrypt::hash(format!("{name}:pw"), 4).unwrap());
     let fresh =
         site.sandbox.write("users.new", format!("\u{feff}# staff\n\n{}", names.iter().map(line).collect::<String>()));
     std::fs::rename(fresh, site.sandbox.path("users")).unwrap();
 }
 
-fn login(client: &Client, credentials: &str) -> Client {
+pub fn login(client: &Client, credentials: &str) -> Client {
     client.with("Authorization", format!("Basic {}", BASE64_STANDARD.encode(credentials)))
 }
 
-fn user(client: &Client, name: &str) -> Client {
+pub fn user(client: &Client, name: &str) -> Client {
     login(client, &format!("{name}:{name}:pw"))
 }
 

@@ -60,7 +60,7 @@ fn ranges_follow_the_http_standard() {
     for range in ["bytes=10-", "bytes=5-2", "bytes=-0"] {
         assert_eq!(ranged(range).is(416).header("content-range"), Some("bytes */10"));
     }
-    assert_eq!(ranged("bytes=0-1,4-5").is(200).text(), "0123456789");
+    assert_eq!(ranged("bytes=0-,0-").is(200).text(), "0123456789");
     let head = registry.ask(&format!("HEAD /v2/app/blobs/{digest}")).is(200);
     assert_eq!((head.header("content-length"), head.body.len()), (Some("10"), 0));
     registry.with("If-None-Match", format!("\"{digest}\"")).blob("app", &digest).is(304);
@@ -163,4 +163,18 @@ fn a_silent_client_is_dropped() {
     let answer = eventually("an answer", || Response::read(registry.open(&post, 4).ok()?).ok());
     assert!(answer.is(400).text().contains("stopped coming"));
     assert!(site.keys("").is_empty());
+}
+
+#[test]
+fn several_ranges_come_as_parts_in_the_order_asked() {
+    let (_site, registry) = registry();
+    let digest = registry.push_blob("app", media::LAYER_TAR, "0123456789".repeat(200)).digest;
+    let ranged = |ranges: &str| registry.with("Range", format!("bytes={ranges}")).blob("app", &digest);
+    let expected = [("bytes 1997-1999/2000", "789"), ("bytes 0-1/2000", "01"), ("bytes 2-2/2000", "2")];
+    assert_eq!(ranged("-3, 0-1,5000-,2-2").is(206).parts(), expected.map(|(range, text)| (range.into(), text.into())));
+
+    let single_bytes = |count| (0..count).map(|at| format!("{at}-{at}")).collect::<Vec<_>>().join(",");
+    let many: String = ranged(&single_bytes(100)).is(206).parts().into_iter().map(|(_, text)| text).collect();
+    assert_eq!(many, "0123456789".repeat(10));
+    ranged(&single_bytes(1025)).fails(400, "RANGE_INVALID");
 }

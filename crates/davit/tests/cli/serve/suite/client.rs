@@ -37,6 +37,23 @@ impl Response {
         headers.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
+    /// The `Content-Range` and the bytes of each part of a `multipart/byteranges` body, whose parts have no line ends.
+    pub fn parts(&self) -> Vec<(String, String)> {
+        let boundary = self.header("content-type").unwrap().strip_prefix("multipart/byteranges; boundary=").unwrap();
+        assert_eq!(self.header("content-length"), Some(self.body.len().to_string().as_str()));
+        let text = self.text();
+        let body = text.strip_suffix(&format!("--{boundary}--\r\n")).unwrap();
+        let part = |text: &str| {
+            let (range, bytes) = text.split_once("Content-Range: ").unwrap().1.split_once("\r\n\r\n").unwrap();
+            (range.to_owned(), bytes.strip_suffix("\r\n").unwrap().to_owned())
+        };
+        body.split(&format!("--{boundary}\r\n")).skip(1).map(part).collect()
+    }
+
+    pub fn challenges(&self) -> Vec<&str> {
+        self.head.lines().filter_map(|line| line.strip_prefix("Www-Authenticate: ")).collect()
+    }
+
     pub fn location(&self) -> String {
         self.header("location").unwrap().to_owned()
     }
@@ -200,6 +217,12 @@ impl Client {
     pub fn prepare_nv2(&self, repository: &str, signed: &Descriptor, signature: &str) -> Value {
         let config = self.push_blob(repository, media::NV2_SIGNATURE, signature);
         json!({"schemaVersion": 2, "mediaType": media::NV2_INDEX, "config": config, "manifests": [signed]})
+    }
+
+    #[track_caller]
+    pub fn tags(&self, repository: &str) -> Vec<String> {
+        let list = self.ask(&format!("GET /v2/{repository}/tags/list")).is(200).json();
+        serde_json::from_value(list["tags"].clone()).unwrap()
     }
 
     /// From the first page.

@@ -137,3 +137,27 @@ fn health_and_metrics_tell_how_it_goes() {
     assert_eq!([requests("PUT", 201), requests("GET", 200), requests("other", 405)], [1, 1, 1]);
     assert_eq!([registry.metric("blob_sent_bytes_total"), registry.metric("blob_received_bytes_total")], [7, 7]);
 }
+
+/// A bucket sorts the key `v1/…` after `v1-a/…` and `v1.0/…`, and a page of tags must not.
+#[test]
+fn pages_of_tags_are_in_the_order_of_their_names() {
+    let (_site, registry) = registry();
+    let mut tags = ["V2", "v1", "v1-a", "v1-a.1", "v1.0", "v1.1", "v1.1-rc", "v1.2", "v1.3", "v10", "v1_"];
+    let empty = super::client::index(&[]);
+    for tag in tags {
+        registry.push("app", tag, &empty);
+    }
+    tags.sort_unstable();
+
+    for size in [1, 2, 4] {
+        let mut listed = Vec::new();
+        let mut next = Some(format!("/v2/app/tags/list?n={size}"));
+        while let Some(path) = next {
+            let page = registry.ask(&format!("GET {path}")).is(200);
+            listed.extend(page.json()["tags"].as_array().unwrap().clone());
+            next = page.next_page().map(str::to_owned);
+        }
+        assert_eq!(listed, tags, "n={size}");
+    }
+    assert_eq!(registry.ask("GET /v2/app/tags/list?last=w").is(200).json()["tags"], json!([]));
+}

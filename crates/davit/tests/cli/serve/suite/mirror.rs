@@ -265,3 +265,29 @@ fn davit_hosts_pull_and_verify_through_it() {
     assert_eq!(sandbox.read("out/notes.txt"), "notes");
     assert!(gets(&mirror, "blob") >= 2 && gets(&mirror, "blob") == gets(&upstream, "blob"));
 }
+
+#[test]
+fn a_tag_is_fetched_again_only_when_it_has_moved() {
+    let (_site, upstream, mirror) = mirrored(EAGER, "");
+    upstream.push_image("app", "v1", "old");
+    for method in ["GET", "HEAD", "GET", "HEAD"] {
+        mirror.ask(&format!("{method} /v2/up/app/manifests/v1")).is(200);
+    }
+    assert_eq!([gets(&upstream, "manifest"), mirror.metric("upstream_requests_total{kind=\"tag\"}")], [1, 3]);
+
+    let new = upstream.push_image("app", "v1", "new");
+    assert_eq!(mirror.pull("up/app", "v1"), new.digest);
+    assert_eq!(gets(&upstream, "manifest"), 2);
+}
+
+#[test]
+fn several_ranges_are_served_from_a_cold_and_from_a_cached_blob() {
+    let (_site, upstream, mirror) = mirrored("", "");
+    upstream.push_image("app", "v1", "0123456789");
+    mirror.manifest("up/app", "v1").is(200);
+    for _ in 0..2 {
+        let parts = mirror.with("Range", "bytes=1-2,8-").blob("up/app", &Digest::of(b"0123456789")).is(206).parts();
+        assert_eq!([&parts[0].1, &parts[1].1], ["12", "89"]);
+    }
+    assert_eq!(gets(&upstream, "blob"), 1);
+}

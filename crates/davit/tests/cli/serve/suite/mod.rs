@@ -1,13 +1,16 @@
 //! What the registry must do on every kind of storage. The module above says which kind, with its `Storage`.
 
-mod access;
+pub mod access;
 mod blobs;
 pub mod client;
 mod gc;
+mod immutable;
 mod manifests;
 mod mirror;
 mod referrers;
 mod replicas;
+mod retention;
+mod tokens;
 
 use std::process::Command;
 
