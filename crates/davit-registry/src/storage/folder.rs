@@ -179,8 +179,12 @@ impl Tree {
             if found.len() == limit {
                 break;
             }
-            if let Some(metadata) = self.metadata(&format!("{folder}/{name}/{holding}"))? {
-                found.push(Subfolder { name, modified: metadata.modified().at("inspect", &path)? });
+            let object = path.join(&name).join(holding);
+            match fs::metadata(&object).and_then(|metadata| metadata.modified()) {
+                Ok(modified) => found.push(Subfolder { name, modified }),
+                // The name can also be a stray file's, such as `.DS_Store`.
+                Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {}
+                Err(cause) => return Err(Error::io("inspect", &object, cause)),
             }
         }
         Ok(found)

@@ -15,6 +15,8 @@ mod tree;
 mod verdict;
 mod view;
 
+use std::time::Duration;
+
 use askama::Template;
 use http::{StatusCode, header};
 
@@ -24,6 +26,9 @@ pub use route::Page;
 
 /// Pages that are worked on at once. A page reads many objects and may verify signatures, and must not crowd out pulls.
 pub const MAX_CONCURRENT_PAGES: usize = 4;
+
+/// A request goes on when its visitor has left, so those that wait for their turn must not pile up.
+const MAX_WAIT: Duration = Duration::from_secs(20);
 
 const CONTENT_SECURITY_POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
@@ -56,7 +61,8 @@ async fn dispatch(request: &mut RequestContext<'_>, page: Page) -> ApiResult {
     }
 
     request.authenticate().await?;
-    let _permit = request.registry.page_permits.acquire().await;
+    let busy = |_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE", "the registry is busy; try again");
+    let _permit = tokio::time::timeout(MAX_WAIT, request.registry.page_permits.acquire()).await.map_err(busy)?;
     match page {
         Page::Repositories => repositories::page(request).await,
         Page::Tags(name) => tags::page(request, &name).await,

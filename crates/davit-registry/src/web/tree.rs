@@ -74,6 +74,10 @@ impl Appearance {
 }
 
 impl Branch {
+    pub fn is_leaf(&self) -> bool {
+        self.children.is_empty()
+    }
+
     pub fn lists_an_image(&self) -> bool {
         self.kind == NodeKind::Index && self.children.iter().any(|child| child.kind == NodeKind::Image)
     }

@@ -35,6 +35,8 @@ pub struct Verdict {
     pub status: Status,
     /// Why the policy refuses it.
     refusal: String,
+    /// All the signatures that counted are on an index that lists it.
+    is_inherited: bool,
     pub signers: Vec<Signer>,
     pub rejected: Vec<Rejected>,
 }
@@ -78,7 +80,7 @@ pub fn is_parent(index: &Manifest, digest: &Digest) -> bool {
 
 impl Verdict {
     fn plain(status: Status) -> Self {
-        Self { status, refusal: String::new(), signers: Vec::new(), rejected: Vec::new() }
+        Self { status, refusal: String::new(), is_inherited: false, signers: Vec::new(), rejected: Vec::new() }
     }
 
     /// The verdict on `digest`, which is what `reference` named a moment ago.
@@ -98,10 +100,15 @@ impl Verdict {
             // The tag has moved in the meantime.
             Ok(admitted) if admitted.top().digest() != digest => Self::plain(Status::Undecided),
             Ok(admitted) if admitted.signers().is_empty() => unchecked,
-            Ok(admitted) => Self { signers: admitted.signers().to_vec(), rejected, ..Self::plain(Status::Verified) },
+            Ok(admitted) => {
+                let signers = admitted.signers().to_vec();
+                let is_inherited = signers.iter().all(|signer| signer.subject != *digest);
+                Self { signers, is_inherited, rejected, ..Self::plain(Status::Verified) }
+            }
             Err(error) if error.kind() == ErrorKind::Verification => {
                 let status = if is_signed || !rejected.is_empty() { Status::Untrusted } else { Status::Unsigned };
-                Self { refusal: error.to_string(), rejected, ..Self::plain(status) }
+                let refusal = error.to_string().replacen(&format!("{reference}: "), "", 1);
+                Self { refusal, rejected, ..Self::plain(status) }
             }
             Err(error) => {
                 tracing::warn!("cannot check {reference} for a page: {error}");
@@ -134,6 +141,7 @@ impl Verdict {
 
     pub fn explanation(&self) -> String {
         match self.status {
+ Status::Verified if self.is_inherited => format!("Signed by {} through an index that lists it, as this registry's trust policy requires.", self.signed_by()),
             Status::Verified => format!("Signed by {}, as this registry's trust policy requires.", self.signed_by()),
             Status::Untrusted | Status::Unsigned => format!("This registry's trust policy refuses it. {}", format::sentence(&self.refusal)),
             Status::Undecided => "The signature check did not finish. The registry's log has the cause.".to_owned(),

@@ -254,3 +254,13 @@ fn a_blob_that_registry2_links_by_sha512_is_not_collected() {
     assert_eq!(site.gc("--grace 0")["blobs"], 0);
     registry.blob("app", &short).is(200);
 }
+
+#[test]
+fn a_stray_file_or_an_empty_folder_among_the_tags_is_no_tag() {
+    let (site, registry) = registry();
+    registry.push_image("app", "v1", "layer");
+    for stray in [".DS_Store", "half-removed/index/sha256/x/link"] {
+        site.sandbox.write(format!("storage/docker/registry/v2/repositories/app/_manifests/tags/{stray}"), "");
+    }
+    assert_eq!(registry.tags("app"), ["v1"]);
+}

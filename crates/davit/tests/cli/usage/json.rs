@@ -111,7 +111,8 @@ impl Tour {
         self.run("blob", &format!("oci:published@{} -o blob", davit_oci::Digest::of(b"content")));
         self.ending(1, "copy (all tags)", "--all-tags oci:published oci:mirrored --key signer.pub");
 
-        let mut server = Server::spawn(&mut self.node.command("serve --listen 127.0.0.1:0 --json --quiet"));
+        let mut server =
+            Server::spawn(&mut self.node.command("serve --listen 127.0.0.1:0 --json --quiet --immutable-tags v*"));
         let serving: Value = eventually("the registry's URL", || serde_json::from_str(&server.log()).ok());
         self.note("serve", &serving);
         let address = serving["address"].as_str().unwrap();
@@ -124,6 +125,7 @@ impl Tour {
         self.run("tags", &format!("{address}/files"));
         self.run("delete", &format!("{address}/files:2"));
         server.stop();
+        self.run("serve immutable-tags", "");
         self.run("serve gc", "--delete-untagged --grace 0s --dry-run");
     }
 
