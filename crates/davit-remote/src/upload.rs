@@ -28,6 +28,9 @@ const MAX_CHUNK: u64 = 8 << 20;
 /// Well under nginx's default limit of 1 MiB. A 413 for less than this is about a quota, not about a request.
 const MIN_CHUNK: u64 = 64 << 10;
 
+/// As many parts as S3 takes for one object, and so as many chunks as some registries take.
+const MAX_CHUNKS: u64 = 10_000;
+
 /// A proxy may hang up on a large body before its 413 can be read, so this many cut requests in a row count as one.
 const CUTS_LIKE_413: u32 = 2;
 
@@ -45,6 +48,7 @@ pub(crate) async fn upload(
     let mut retries = Retries::new(to.network());
     let mut max_body = lock(&to.endpoint.max_upload_body).unwrap_or(u64::MAX);
     let mut cuts = 0;
+    let mut saw_413 = false;
     loop {
         let session = match upload.start(mount_from).await {
             Ok(Some(session)) => session,
@@ -54,9 +58,10 @@ pub(crate) async fn upload(
                 continue;
             }
         };
-        let min_body = session.min_chunk.max(MIN_CHUNK);
+        let min_body = session.min_chunk.max(MIN_CHUNK).max(blob.size.div_ceil(MAX_CHUNKS).min(MAX_CHUNK));
         let Err(failure) = upload.send(session.url, max_body).await else {
-            if max_body < blob.size {
+            // Cuts alone may have been a bad link, which says nothing about later blobs.
+            if saw_413 {
                 *lock(&to.endpoint.max_upload_body) = Some(max_body);
             }
             return Ok(());
@@ -66,8 +71,9 @@ pub(crate) async fn upload(
         let smaller = (body_size / 2).min(MAX_CHUNK).max(min_body);
         let was_cut = failure.http.as_ref().is_some_and(|http| http.connection_closed);
         cuts = if was_cut { cuts + 1 } else { 0 };
-        let too_large = failure.status() == Some(StatusCode::PAYLOAD_TOO_LARGE) || cuts >= CUTS_LIKE_413;
-        if too_large && smaller < body_size {
+        let is_413 = failure.status() == Some(StatusCode::PAYLOAD_TOO_LARGE);
+        saw_413 |= is_413 && smaller < body_size;
+        if (is_413 || cuts >= CUTS_LIKE_413) && smaller < body_size {
             tracing::info!("{}; trying chunks of {}", failure.error, Size(smaller));
             max_body = smaller;
         } else {

@@ -17,6 +17,7 @@ mod limits;
 mod login;
 mod packages;
 mod publish;
+mod referrers;
 mod remote;
 mod repository;
 mod serve;

@@ -1,4 +1,4 @@
-//! `repos`, `tags`, `tag` and `delete`, against `davit serve`.
+//! `repos`, `tags`, `tag` and `delete`, against `davit serve` and on layouts.
 
 use davit_testkit::serve;
 use davit_testkit::{Sandbox, Server, image::Layout, tar::file};
@@ -75,4 +75,19 @@ fn a_tag_goes_alone_and_a_digest_takes_its_tags() {
     sandbox.davit(&format!("delete {repository}@{digest}")).ok();
     sandbox.davit(&format!("resolve {repository}:v2")).exits(3);
     sandbox.davit(&format!("resolve {}/team/app:v1", registry.address)).ok();
+}
+
+#[test]
+fn layouts_and_their_archives_are_tagged_and_untagged_in_place() {
+    let sandbox = sandbox();
+    Layout::new(sandbox.path("src")).image("v1", &[vec![file("a", "1")]]);
+    for location in ["oci:copy", "oci-archive:copy.tar"] {
+        sandbox.davit(&format!("copy oci:src:v1 {location}")).ok();
+        sandbox.davit(&format!("tag {location} v2 v3")).ok();
+        sandbox.davit(&format!("delete {location}:v2")).ok();
+        assert_eq!(sandbox.davit(&format!("tags {location}")).ok().stdout, "v1\nv3\n");
+    }
+    sandbox.davit("delete oci:absent:v1").exits(3);
+    assert!(!sandbox.path("absent").exists());
+    sandbox.davit("delete docker-archive:copy.tar:app:v1").exits(2);
 }

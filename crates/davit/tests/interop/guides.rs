@@ -15,3 +15,8 @@ fn run_as_new_user(guide: &str) {
 fn getting_started() {
     run_as_new_user("getting-started");
 }
+
+#[test]
+fn troubleshooting() {
+    run_as_new_user("troubleshooting");
+}
