@@ -49,7 +49,7 @@ fn a_login_is_checked_stored_privately_and_removed() {
 
     let others = json!({"auths": {"other.test": {"auth": "eDp5"}}, "psFormat": "table"});
     sandbox.write(DOCKER, others.to_string());
-    login(&sandbox, &format!("http://{host}/"), "right\r\n").ok();
+    login(&sandbox, &format!("http://{host}/"), "right \r\n").ok();
     assert_eq!(document(&sandbox, DOCKER)["auths"][host], json!({"auth": RIGHT}));
     assert_eq!(sandbox.path(DOCKER).metadata().unwrap().mode() & 0o777, 0o600);
     sandbox.davit(&format!("repos {host}")).ok();

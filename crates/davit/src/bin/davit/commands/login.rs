@@ -103,7 +103,7 @@ impl Args {
     }
 }
 
-/// All of standard input but its last line end, since a key file has many lines.
+/// All of standard input, since a key file has many lines. White space around it is dropped, as for `password_file`.
 fn read_password() -> Result<String> {
     let mut bytes = Vec::new();
     let read = std::io::stdin().lock().take(MAX_PASSWORD_BYTES + 1).read_to_end(&mut bytes);
@@ -111,7 +111,7 @@ fn read_password() -> Result<String> {
     if bytes.len() as u64 > MAX_PASSWORD_BYTES {
         return Err(Error::usage("standard input is too long to be a password"));
     }
-    Ok(text::decode(&bytes, "the password")?.trim_end_matches('\n').to_owned())
+    Ok(text::decode(&bytes, "the password")?.trim().to_owned())
 }
 
 /// Returns the name of the helper that keeps the login, if one does.
