@@ -28,6 +28,7 @@ pub struct Message<'a> {
 impl Channel {
     /// QEMU gives the guest one port.
     pub fn over_virtio_serial() -> Result<Self> {
+        files::require_virtio_driver("virtio_console")?;
         let name = files::wait_until("the virtio-serial port", || files::list(VIRTIO_PORTS).pop())?;
         let path = format!("/dev/{name}");
         let port = files::wait_until(&path, || sys::open(&path, sys::O_RDWR).ok())?;

@@ -69,6 +69,14 @@ pub fn list(path: &str) -> Vec<String> {
     names
 }
 
+/// Fails at once where waiting for a device would be in vain.
+pub fn require_virtio_driver(name: &str) -> Result<()> {
+    if sys::exists(&format!("/sys/bus/virtio/drivers/{name}")) {
+        return Ok(());
+    }
+    Err(Failure::new(format!("the kernel has no {name} driver, built in or among the modules that davit found")))
+}
+
 /// Waits until `path` exists.
 pub fn wait_for(path: &str) -> Result<()> {
     wait_until(path, || sys::exists(path).then_some(()))
@@ -83,7 +91,7 @@ pub fn wait_until<T>(what: &str, mut find: impl FnMut() -> Option<T>) -> Result<
             return Ok(found);
         }
         if sys::now_ms() > deadline {
-            return Err(Failure::new(format!("{what} did not appear; the kernel may lack its virtio driver")));
+            return Err(Failure::new(format!("{what} did not appear")));
         }
         let _ = sys::poll(&mut [], Some(pause_ms));
         pause_ms = (pause_ms * 2).min(20);

@@ -80,6 +80,7 @@ fn serve_host(mut channel: Channel, signals: &Signals) -> Result<()> {
 
 /// For a control plane, which supplies a drive with the workload, and reads the outcome from another.
 fn run_on_console(drive: &str, signals: &Signals) -> Result<()> {
+    files::require_virtio_driver("virtio_blk")?;
     files::wait_for(drive)?;
     let workload = decode_workload(&files::read(drive)?)?;
 

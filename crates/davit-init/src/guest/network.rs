@@ -45,6 +45,7 @@ pub fn configure(workload: &Workload) -> Result<()> {
 }
 
 fn configure_interface(socket: &Fd, network: &Network) -> Result<()> {
+    files::require_virtio_driver("virtio_net")?;
     files::wait_for(&format!("/sys/class/net/{INTERFACE}"))?;
     set_interface(socket, INTERFACE, SIOCSIFADDR, &socket_address(network.address))?;
     set_interface(socket, INTERFACE, SIOCSIFNETMASK, &socket_address(network.netmask()))?;

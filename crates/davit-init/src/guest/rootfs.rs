@@ -13,6 +13,7 @@ const ROOT: &str = "/root";
 const SCRATCH: &str = "/scratch";
 
 pub fn mount(workload: &Workload) -> Result<()> {
+    files::require_virtio_driver("virtio_blk")?;
     let mut lower_dirs = Vec::new();
     for (number, disk) in workload.root_disks.iter().enumerate() {
         lower_dirs.push(mount_root_disk(number, disk)?);
