@@ -45,6 +45,7 @@ fn given_modules(folder: &Path, release: Option<&str>) -> Result<PathBuf> {
 
 /// Looks beside the kernel, then in the tree whose `boot/` holds the kernel, and then among the host's modules.
 fn modules_near(kernel: &Path, release: Option<&str>) -> Option<PathBuf> {
+    let kernel = kernel.canonicalize().ok()?;
     let folder = kernel.parent()?;
     if folder.join("modules.builtin").exists() || folder.join("modules.dep").exists() {
         return Some(folder.to_owned());
