@@ -8,6 +8,7 @@
 //! rootdisks/stacked/                  the disks of stacks, which images share
 //! layers/<algorithm>/<hex>            the index of each layer that went into a disk
 //! instances/                          one folder for each instance
+//! boot/                               initramfs files and unpacked kernels, for guests
 //! packages/                           one folder for each agent
 //! registry/                           the default storage of `davit serve`
 //! sigstore/                           cached copies of Sigstore's trusted root
@@ -119,6 +120,10 @@ impl StateDir {
 
     pub fn layer_index(&self, layer: &Digest) -> PathBuf {
         by_digest(&self.layer_indexes(), layer)
+    }
+
+    pub fn boot(&self) -> PathBuf {
+        self.0.join("boot")
     }
 
     pub fn instances(&self) -> PathBuf {

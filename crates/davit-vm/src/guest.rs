@@ -99,7 +99,8 @@ impl Guest {
         }
 
         let drives = self.drives();
-        let device = |path: &Path| device_path(drives.iter().position(|drive| drive.path == path).unwrap_or(usize::MAX));
+        let device =
+            |path: &Path| device_path(drives.iter().position(|drive| drive.path == path).unwrap_or(usize::MAX));
         let root_disks = self.root_disks.iter().map(|disk| RootDisk {
             device: device(&disk.path),
             verity: disk.verity.as_ref().map(|tree| Verity {
@@ -128,7 +129,9 @@ impl Guest {
 }
 
 pub fn encode_workload(workload: &Workload) -> Result<Vec<u8>> {
-    workload.encode().ok_or_else(|| Error::usage("the command and its variables hold a zero byte, or pass 2 MiB in all"))
+    workload
+        .encode()
+        .ok_or_else(|| Error::usage("the command and its variables hold a zero byte, or pass 2 MiB in all"))
 }
 
 #[cfg(test)]
@@ -136,8 +139,13 @@ pub(crate) mod tests {
     use super::*;
 
     pub fn example() -> Guest {
-        let tree =
-            HashTreeFile { path: "/a.verity".into(), root_hash: "00".into(), salt: "11".into(), data_blocks: 9, hash_start_block: 1 };
+        let tree = HashTreeFile {
+            path: "/a.verity".into(),
+            root_hash: "00".into(),
+            salt: "11".into(),
+            data_blocks: 9,
+            hash_start_block: 1,
+        };
         Guest {
             root_disks: vec![
                 RootDiskFile { path: "/a.ext4".into(), verity: Some(tree) },

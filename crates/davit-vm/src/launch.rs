@@ -292,3 +292,36 @@ fn with_last_message(problem: String, stderr: &[String]) -> String {
 fn streams_error(cause: io::Error) -> Error {
     Error::storage(format!("cannot pass on the workload's input and output: {cause}")).with_source(cause)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_hypervisor_that_fails_to_boot_gives_way_to_the_next() {
+        let dir = tempfile::tempdir().unwrap();
+        // Both programs reject the flags that they get, and exit.
+        let failing = |vmm, uses_kvm| Hypervisor { vmm, program: "/bin/ls".into(), uses_kvm };
+        let launcher = Launcher {
+            options: LaunchOptions {
+                vmm: None,
+                accel: Accel::Auto,
+                kernel: None,
+                modules: None,
+                boot_args: None,
+                resources: Resources::new(None, None).unwrap(),
+                terminal: false,
+            },
+            cache: BootCache::new(dir.path().join("boot")),
+            host: HostSupport::probe(),
+            hypervisors: vec![failing(Vmm::Firecracker, true), failing(Vmm::Qemu, false)],
+            kernels: vec![Kernel { path: "/vmlinux".into(), is_bzimage: false, modules: None }],
+        };
+
+        let (_stop, mut stops) = tokio::sync::mpsc::unbounded_channel();
+        let guest = crate::guest::tests::example();
+        let error = launcher.run(&guest, &dir.path().join("work"), &mut stops).await.unwrap_err();
+        assert_eq!(error.reason(), BOOT_FAILED);
+        assert!(error.to_string().contains("did not boot under QEMU's emulation"), "{error}");
+    }
+}

@@ -105,7 +105,9 @@ impl FromStr for Cidr {
     fn from_str(text: &str) -> Result<Self> {
         match davit_init::Network::from_cidr(text) {
             Some(network) => Ok(Self { address: network.address, prefix_len: network.prefix_len }),
-            None => Err(Error::usage(format!("`{text:.60}` is not an IPv4 address with a prefix, such as 172.16.0.2/24"))),
+            None => {
+                Err(Error::usage(format!("`{text:.60}` is not an IPv4 address with a prefix, such as 172.16.0.2/24")))
+            }
         }
     }
 }
@@ -118,7 +120,9 @@ impl fmt::Display for Cidr {
 
 fn is_name(text: &str, max_bytes: usize) -> bool {
     let is_allowed = |letter: char| letter.is_ascii_alphanumeric() || matches!(letter, '.' | '-' | '_');
-    text.len() <= max_bytes && text.starts_with(|first: char| first.is_ascii_alphanumeric()) && text.chars().all(is_allowed)
+    text.len() <= max_bytes
+        && text.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && text.chars().all(is_allowed)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

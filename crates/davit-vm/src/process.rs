@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use davit_base::units::HumanDuration;
 use davit_base::{Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +30,11 @@ impl ProcessSettings {
             stop_signal: self.stop_signal.or(base.stop_signal),
             stop_timeout_ms: self.stop_timeout_ms.or(base.stop_timeout_ms),
         }
+    }
+
+    /// A duration as [`ProcessSettings::stop_timeout_ms`] holds it.
+    pub fn milliseconds(duration: HumanDuration) -> u64 {
+        duration.0.as_millis().try_into().unwrap_or(u64::MAX)
     }
 
     /// The program and its arguments.
@@ -115,7 +121,9 @@ mod tests {
 
     #[test]
     fn signals_are_read_by_name_and_by_number() {
-        for (text, number) in [("SIGINT", 2), ("quit", 3), ("9", 9), ("SIGWINCH", 28), ("SIGRTMIN+3", 37), ("RTMAX-1", 63)] {
+        for (text, number) in
+            [("SIGINT", 2), ("quit", 3), ("9", 9), ("SIGWINCH", 28), ("SIGRTMIN+3", 37), ("RTMAX-1", 63)]
+        {
             assert_eq!(text.parse::<StopSignal>().unwrap(), StopSignal(number));
         }
         for wrong in ["", "0", "65", "SIGFOO", "RTMIN+31", "RTMIN+255"] {

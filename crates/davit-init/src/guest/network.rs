@@ -24,10 +24,8 @@ const INTERFACE: &str = "eth0";
 const INTERFACE_FOR_C: &CStr = c"eth0";
 
 /// As in a container, any user may listen on a low port, and ping.
-const SYSCTLS: [(&str, &str); 2] = [
-    ("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0"),
-    ("/proc/sys/net/ipv4/ping_group_range", "0 2147483647"),
-];
+const SYSCTLS: [(&str, &str); 2] =
+    [("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0"), ("/proc/sys/net/ipv4/ping_group_range", "0 2147483647")];
 
 pub fn configure(workload: &Workload) -> Result<()> {
     sys::sethostname(&workload.hostname).context("set", "the host name")?;

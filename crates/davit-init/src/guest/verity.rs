@@ -78,8 +78,9 @@ impl Request {
 pub fn map(name: &str, data_device: &str, tree: &Verity) -> Result<String> {
     let Verity { hash_device, data_blocks, hash_start_block, root_hash, salt } = tree;
     files::wait_for(hash_device)?;
-    let control = sys::open(CONTROL, sys::O_RDWR)
-        .map_err(|_| Failure::new("the kernel has no device mapper, so it cannot check the root disk with dm-verity"))?;
+    let control = sys::open(CONTROL, sys::O_RDWR).map_err(|_| {
+        Failure::new("the kernel has no device mapper, so it cannot check the root disk with dm-verity")
+    })?;
 
     let created = Request::new(name).send(&control, DM_DEV_CREATE)?;
     let parameters = format!(

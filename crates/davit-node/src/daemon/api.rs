@@ -68,7 +68,7 @@ struct ApiError {
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let status = match error.kind() {
-            ErrorKind::Usage if error.reason() == instance::EXISTS => StatusCode::CONFLICT,
+            ErrorKind::Usage if [instance::EXISTS, instance::RUNNING].contains(&error.reason()) => StatusCode::CONFLICT,
             ErrorKind::Usage => StatusCode::BAD_REQUEST,
             ErrorKind::Cancelled => StatusCode::CONFLICT,
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
@@ -162,14 +162,15 @@ async fn firecracker(
     parameter: IdParameter,
     query: Result<Query<Firecracker>, QueryRejection>,
 ) -> ApiResult {
-    let machine = query.map_err(Error::usage)?.0.over(&daemon.node().config.firecracker)?;
+    let settings = query.map_err(Error::usage)?.0.over(&daemon.node().config.firecracker)?;
     let instance = daemon.node().instances().show(&id(parameter)?).await?;
-    ok(task::blocking(move || machine.config(&instance)).await?)
+    let state_dir = daemon.node().host.state_dir.clone();
+    ok(task::blocking(move || settings.config(&state_dir, &instance)).await?)
 }
 
 async fn prefetch(State(daemon): Shared, body: Body) -> ApiResult {
-    let image = Spec::parse(&bytes(body)?, BODY)?.image;
-    ok(detached(daemon, |daemon| async move { daemon.node().instances().prefetch(&image, &daemon.trust()?).await })
+    let spec = Spec::parse(&bytes(body)?, BODY)?;
+    ok(detached(daemon, |daemon| async move { daemon.node().instances().prefetch(&spec, &daemon.trust()?).await })
         .await?)
 }
 

@@ -45,16 +45,17 @@ pub struct Creation<'a> {
 }
 
 impl Creation<'_> {
-    pub async fn run(self, spec: Spec) -> Result<Created> {
+    /// Returns the instance with its lock still held.
+    pub async fn run(self, spec: Spec) -> Result<(Created, Lock)> {
         let result = self.lock_and_create(spec).await;
         self.batch.add(&metrics::STARTS, result.as_ref().map_or_else(Error::reason, |_| "ok"), 1);
 
         // `result` still holds the lock, so a `delete` comes after the database has its copy of the record.
         self.batch.save(&self.disks.host.state_dir).await;
         match result {
-            Ok((created, _lock)) => {
+            Ok((created, lock)) => {
                 tracing::info!(created = created.created, cached = created.cached, "the instance is ready");
-                Ok(created)
+                Ok((created, lock))
             }
             Err(error) => {
                 tracing::info!(reason = error.reason(), "the instance did not start: {error}");
@@ -69,18 +70,18 @@ impl Creation<'_> {
         let lock = locks.lock().await?;
 
         let existing = self.dir.record()?;
-        let disk_name = spec.image.disk_files(state_dir).name();
+        let disk_name = spec.disk_files(state_dir).name();
         let mut lease = None;
         if let Some(record) = &existing {
-            check_same_spec(record, &spec)?;
+            check_same_disks(record, &spec)?;
         } else {
             reserve_for_scratch(&self.disks.cache, disk_name.clone(), &self.batch).await?;
-            lease = Some(fetch::lease(self.disks, &spec.image, &self.batch).await?);
+            lease = Some(fetch::lease(self.disks, &spec, &self.batch).await?);
         }
 
         let cancel = CancellationToken::new();
         let Fetched { disk, signers } = {
-            let mut fetching = pin!(fetch::fetch(self.disks, &spec.image, self.trust, &self.batch, &cancel));
+            let mut fetching = pin!(fetch::fetch(self.disks, &spec, self.trust, &self.batch, &cancel));
             tokio::select! {
                 biased;
                 fetched = &mut fetching => fetched?,
@@ -101,15 +102,22 @@ impl Creation<'_> {
             reserve_for_scratch(&self.disks.cache, disk_name, &self.batch).await?;
         }
 
-        let record = existing.unwrap_or_else(|| Record::new(self.dir.id.clone(), spec, disk));
         let dir = self.dir.clone();
         let (instance, lock) = task::blocking(move || {
             let _lease = lease;
-            if created {
-                dir.create(&record)?;
-            } else {
-                dir.restore(&record)?;
-            }
+            let record = match existing {
+                Some(before) => {
+                    let record = before.clone().updated(&spec, disk);
+                    dir.update(&before, &record, &spec.env)?;
+                    dir.restore(&record)?;
+                    record
+                }
+                None => {
+                    let record = Record::new(dir.id.clone(), &spec, disk);
+                    dir.create(&record, &spec.env)?;
+                    record
+                }
+            };
             Ok((Instance::new(&dir, record), lock))
         })
         .await?;
@@ -118,12 +126,20 @@ impl Creation<'_> {
     }
 }
 
-fn check_same_spec(existing: &Record, spec: &Spec) -> Result<()> {
+/// The scratch disk is an overlay on particular root disks, so those cannot change.
+fn check_same_disks(existing: &Record, spec: &Spec) -> Result<()> {
     let Record { id, image, ephemeral_disk_bytes: size, .. } = existing;
-    if image.resolved_digest == spec.image.resolved_digest && *size == spec.ephemeral_disk_bytes {
+    let is_same_image = image.resolved_digest == spec.image.resolved_digest;
+    if is_same_image && *size == spec.ephemeral_disk_bytes && existing.options.stacked == spec.options.stacked {
         return Ok(());
     }
+    let stacked = if existing.options.stacked { " on stacked disks" } else { "" };
     let message =
-        format!("instance {id} exists, with the image {} and a scratch disk of {size}", image.resolved_digest);
-    Err(Error::usage(message).hint("delete it first, or choose another id").or_reason(EXISTS))
+        format!("instance {id} exists, with the image {}{stacked} and a scratch disk of {size}", image.resolved_digest);
+    let error = Error::usage(message).or_reason(EXISTS);
+    if !is_same_image && spec.verified.is_some() {
+        let pinned = image.reference.at_digest(image.index_digest.as_ref().unwrap_or(&image.resolved_digest));
+        return Err(error.hint(format!("its data belongs to {pinned}: name that image, or choose another id")));
+    }
+    Err(error.hint("delete it first, or choose another id"))
 }

@@ -3,6 +3,7 @@
 //! ```text
 //! scratch.ext4
 //! instance.json    its record, of which the database has a copy
+//! env              the spec's variables, if it has any
 //! pin              a link to its root disk; only the last two parts of the target count, so the state folder can move
 //! ```
 //!
@@ -18,16 +19,24 @@ use davit_base::{Error, Id, IoContext, Result, fault};
 use davit_store::database::{Database, DatabaseError};
 use davit_store::durable::{self, Staged};
 use davit_store::{StateDir, files, managed, reserve};
+use davit_vm::Environment;
 
+use super::env_file;
 use super::record::Record;
+use crate::cache::disk_meta::STACK_SUFFIX;
 use crate::cache::disk_name;
+use crate::disk::DiskFiles;
 
 const SCRATCH: &str = "scratch.ext4";
 const RECORD: &str = "instance.json";
 const PIN: &str = "pin";
 
+/// The drives on which a Firecracker config gives the guest its process, for davit's init and for the user's own.
+pub const WORKLOAD_DRIVE: &str = "workload";
+pub const PROCESS_DRIVE: &str = "process";
+
 /// The mode before the umask, which can thus let in a hypervisor that shares davit's group, and nobody else.
-const SCRATCH_MODE: u32 = 0o660;
+pub const SCRATCH_MODE: u32 = 0o660;
 
 #[derive(Clone)]
 pub struct InstanceDir {
@@ -50,6 +59,10 @@ impl InstanceDir {
 
     pub fn rootdisk(&self, record: &Record) -> PathBuf {
         self.state_dir.rootdisks().join(&record.rootdisk)
+    }
+
+    pub fn disk_files(&self, record: &Record) -> DiskFiles {
+        record.image.disk_files(&self.state_dir, record.options.stacked)
     }
 
     pub fn exists(&self) -> Result<bool> {
@@ -108,7 +121,7 @@ impl InstanceDir {
             target => target.at("read", &path)?,
         };
         let name = disk_name(&target);
-        Ok(name.ends_with(".ext4").then_some(name))
+        Ok((name.ends_with(".ext4") || name.ends_with(STACK_SUFFIX)).then_some(name))
     }
 
     fn has_pin_for(&self, record: &Record) -> bool {
@@ -128,7 +141,7 @@ impl InstanceDir {
     }
 
     /// The caller has a lease on the disk. This waits for the storage twice: for the content, and for the folder's name.
-    pub fn create(&self, record: &Record) -> Result<()> {
+    pub fn create(&self, record: &Record, env: &Environment) -> Result<()> {
         durable::create_dir_all(&self.state_dir.instances())?;
         let staged = Staged::dir_in(&self.state_dir.instances())?;
 
@@ -136,6 +149,7 @@ impl InstanceDir {
         fault::step("create the link", &pin).at("create the link", &pin)?;
         std::os::unix::fs::symlink(self.rootdisk(record), &pin).at("create the link", &pin)?;
 
+        env_file::write(staged.path(), env)?;
         let scratch_path = staged.path().join(SCRATCH);
         let scratch = write_scratch(&scratch_path, record)?;
         let record_path = staged.path().join(RECORD);
@@ -161,8 +175,33 @@ impl InstanceDir {
         }
         if !self.rootdisk(record).exists() {
             problems.push("its root disk is missing");
+        } else if (record.options.stacked || record.options.verity) && !self.has_all_drives(record)? {
+            problems.push("a disk of its stack or a hash tree is missing");
         }
         Ok(problems)
+    }
+
+    /// Whether the cache has every root disk of the instance, and the hash trees if it asks for verity.
+    pub fn has_all_drives(&self, record: &Record) -> Result<bool> {
+        let Some(disk) = self.disk_files(record).find()? else { return Ok(false) };
+        Ok(!record.options.verity || disk.drives.iter().all(|drive| drive.verity.is_some()))
+    }
+
+    /// Replaces the record `before` and its variables, where they differ from the new ones.
+    pub fn update(&self, before: &Record, record: &Record, env: &Environment) -> Result<()> {
+        let path = self.path();
+        let has_same_env = env_file::read(&path, before).is_ok_and(|stored| stored == *env);
+        if !has_same_env || before.options != record.options {
+            // An old config must not start the old process, nor keep the old secrets.
+            for drive in [WORKLOAD_DRIVE, PROCESS_DRIVE] {
+                durable::remove(&path.join(drive))?;
+            }
+        }
+        env_file::write(&path, env)?;
+        if before.row()? != record.row()? {
+            self.replace_file(RECORD, |path| write_record(path, record))?;
+        }
+        Ok(())
     }
 
     /// Writes again whatever is missing. A scratch disk that exists is the guest's, and stays as it is.

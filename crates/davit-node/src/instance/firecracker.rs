@@ -1,33 +1,33 @@
-//! An instance as a file for `firecracker --config-file`, whose parts are `BootSource`, `Drive` and
-//! `MachineConfiguration` in Firecracker's API description.
+//! An instance as a config for a Firecracker that someone else starts.
 //!
-//! Nothing of davit's goes into the root disk, so the guest's init learns what to start from the kernel's command line:
-//! `davit.process=` has shell assignments in base64, or names a third drive that holds them if they are too long.
+//! Nothing of davit's goes into the root disk, so the guest's init learns elsewhere what to start. davit's own init reads
+//! a drive. For an initrd of the user's, `davit.process=` on the kernel's command line has shell assignments in base64, or
+//! names a drive that holds them.
 
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use davit_base::units::Size;
 use davit_base::{Error, IoContext, Result};
 use davit_store::durable::Staged;
-use davit_store::files;
+use davit_store::{StateDir, files};
+use davit_vm::boot::{BootCache, Kernel, Needs, Transport};
+use davit_vm::hypervisor::{Machine, Resources, firecracker};
+use davit_vm::{Drive, Guest, SECTOR_BYTES, WORKLOAD_ARGUMENT, device_path, encode_workload};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::description::Instance;
-use crate::disk::Process;
+use super::description::{Instance, STATUS_FILE};
+use super::dir::{PROCESS_DRIVE, SCRATCH_MODE, WORKLOAD_DRIVE};
+use super::env_file::write_private;
 
 /// A serial console, and a guest that ends the VM when it reboots or panics.
 const BOOT_ARGS: &str = "console=ttyS0 reboot=k panic=1";
 
-/// Firecracker takes 2048 bytes, and adds `root=` and a word for each device itself.
+/// Boot arguments that would be longer with the process in them name a drive instead.
 const MAX_INLINE_BOOT_ARGS: usize = 1536;
-
-const MAX_VCPUS: u8 = 32;
-const DEFAULT_MEMORY: Size = Size(512 << 20);
-
-/// A drive's bytes beyond its last whole sector are not seen.
-const SECTOR: usize = 512;
 
 /// The flags, and the `[firecracker]` table of `davit.toml`.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -35,105 +35,211 @@ const SECTOR: usize = 512;
 pub struct Firecracker {
     pub kernel: Option<PathBuf>,
     pub initrd: Option<PathBuf>,
+    /// Use davit's init in place of an initrd.
+    pub builtin_init: Option<bool>,
+    /// The kernel's modules, for davit's init.
+    pub modules: Option<PathBuf>,
     pub boot_args: Option<String>,
     pub vcpus: Option<u8>,
     pub memory: Option<Size>,
 }
 
+enum Init {
+    None,
+    Initrd(PathBuf),
+    BuiltIn { modules: Option<PathBuf> },
+}
+
+/// Checked settings, from which any instance's config can be made.
+pub struct FirecrackerSettings {
+    kernel: PathBuf,
+    init: Init,
+    boot_args: String,
+    resources: Resources,
+}
+
+fn absolute(path: PathBuf) -> Result<PathBuf> {
+    std::path::absolute(&path).at("use", &path)
+}
+
 impl Firecracker {
+    /// Makes relative paths start at `base`.
     pub fn anchor(&mut self, base: &Path) {
         self.kernel = self.kernel.take().map(|path| base.join(path));
         self.initrd = self.initrd.take().map(|path| base.join(path));
+        self.modules = self.modules.take().map(|path| base.join(path));
     }
 
     /// Puts these settings on top of the configured ones, and checks the result.
-    pub fn over(self, configured: &Self) -> Result<Machine> {
-        let configured = configured.clone();
-        let absolute = |path: PathBuf| std::path::absolute(&path).at("use", &path);
-        let kernel = self.kernel.or(configured.kernel).ok_or_else(|| {
+    pub fn over(self, configured: &Self) -> Result<FirecrackerSettings> {
+        let init = self.init(configured)?;
+        let kernel = self.kernel.or_else(|| configured.kernel.clone()).ok_or_else(|| {
             Error::usage("a Firecracker config needs a kernel")
                 .hint("pass --kernel FILE, or set `kernel` under [firecracker] in davit.toml")
         })?;
-        let machine = Machine {
-            kernel: absolute(kernel)?,
-            initrd: self.initrd.or(configured.initrd).map(absolute).transpose()?,
-            boot_args: self.boot_args.or(configured.boot_args).unwrap_or_else(|| BOOT_ARGS.to_owned()),
-            vcpus: self.vcpus.or(configured.vcpus).unwrap_or(1),
-            memory: self.memory.or(configured.memory).unwrap_or(DEFAULT_MEMORY),
-        };
-        if !(1..=MAX_VCPUS).contains(&machine.vcpus) {
-            return Err(Error::usage(format!("Firecracker takes 1 to {MAX_VCPUS} vCPUs, not {}", machine.vcpus)));
+        let kernel = absolute(kernel)?;
+        let resources = Resources::new(self.vcpus.or(configured.vcpus), self.memory.or(configured.memory))?;
+        let boot_args = self.boot_args.or_else(|| configured.boot_args.clone()).unwrap_or_else(|| BOOT_ARGS.to_owned());
+
+        warn_if_missing(&kernel);
+        match &init {
+            Init::None => tracing::warn!(
+                "with no initrd, nothing mounts the scratch disk or starts the image's entrypoint; see --builtin-init"
+            ),
+            Init::Initrd(path) => warn_if_missing(path),
+            Init::BuiltIn { .. } => {}
         }
-        if machine.memory.0 == 0 || !machine.memory.0.is_multiple_of(1 << 20) {
-            let error = Error::usage(format!("Firecracker takes memory in whole MiB, not {} bytes", machine.memory.0));
-            return Err(error.hint("write a size such as 512MiB"));
+        Ok(FirecrackerSettings { kernel, init, boot_args, resources })
+    }
+
+    /// Either way of choosing the init replaces both of the configured ones.
+    fn init(&self, configured: &Self) -> Result<Init> {
+        let has_own_choice = self.initrd.is_some() || self.builtin_init == Some(true);
+        let initrd = if has_own_choice { &self.initrd } else { &configured.initrd };
+        let builtin_init =
+            if has_own_choice { self.builtin_init } else { self.builtin_init.or(configured.builtin_init) };
+        match (initrd, builtin_init) {
+            (Some(_), Some(true)) => Err(Error::usage("`initrd` and `builtin_init` exclude each other")),
+            (Some(path), _) => absolute(path.clone()).map(Init::Initrd),
+            (None, Some(true)) => {
+                Ok(Init::BuiltIn { modules: self.modules.clone().or_else(|| configured.modules.clone()) })
+            }
+            (None, _) => Ok(Init::None),
         }
-        if machine.initrd.is_none() {
-            tracing::warn!("with no initrd, nothing mounts the scratch disk or starts the image's entrypoint");
-        }
-        // Only a warning: a jailed Firecracker has other paths than davit.
-        for path in machine.initrd.iter().chain([&machine.kernel]).filter(|path| !path.exists()) {
-            tracing::warn!("{} does not exist", path.display());
-        }
-        Ok(machine)
     }
 }
 
-pub struct Machine {
-    kernel: PathBuf,
-    initrd: Option<PathBuf>,
-    boot_args: String,
-    vcpus: u8,
-    memory: Size,
+/// This is only a warning, since a jailed Firecracker has other paths than davit.
+fn warn_if_missing(path: &Path) {
+    if !path.exists() {
+        tracing::warn!("{} does not exist", path.display());
+    }
 }
 
-impl Machine {
-    /// Blocks if it has to write the third drive, which goes into the instance's folder.
-    pub fn config(&self, instance: &Instance) -> Result<Value> {
-        let drive = |id: &str, path: &Path, is_read_only: bool| {
-            let (path, is_root_device) = (path.to_string_lossy(), id == "rootfs");
-            json!({"drive_id": id, "path_on_host": path, "is_root_device": is_root_device, "is_read_only": is_read_only})
+impl FirecrackerSettings {
+    /// Blocks, since it may write files into the instance's folder.
+    pub fn config(&self, state_dir: &StateDir, instance: &Instance) -> Result<Value> {
+        let guest = instance.guest()?;
+        let machine = match &self.init {
+            Init::BuiltIn { modules } => {
+                self.with_builtin_init(state_dir, &instance.dir, &guest, modules.as_deref())?
+            }
+            Init::Initrd(path) => self.with_own_init(instance, guest, Some(path.clone()))?,
+            Init::None => self.with_own_init(instance, guest, None)?,
         };
-        let mut drives =
-            vec![drive("rootfs", &instance.rootdisk_path, true), drive("scratch", &instance.scratch_path, false)];
-        let process = &instance.record.process;
-        if process.entrypoint.is_empty() && process.cmd.is_empty() {
+        firecracker::config(&machine, None)
+    }
+
+    /// `argument` comes first, since whatever follows a `--` is not the kernel's.
+    fn machine(&self, guest: &Guest, argument: &str, initrd: Option<PathBuf>, drives: Vec<Drive>) -> Machine {
+        Machine {
+            kernel: self.kernel.clone(),
+            initrd,
+            boot_args: format!("{argument} {}", self.boot_args),
+            resources: self.resources,
+            drives,
+            network: guest.network.clone(),
+        }
+    }
+
+    fn with_builtin_init(
+        &self,
+        state_dir: &StateDir,
+        folder: &Path,
+        guest: &Guest,
+        modules: Option<&Path>,
+    ) -> Result<Machine> {
+        let mut workload = guest.workload()?;
+        let kernel = if self.kernel.exists() {
+            Kernel::open(&self.kernel, modules)?
+        } else {
+            Kernel { path: self.kernel.clone(), is_bzimage: false, modules: modules.map(Path::to_owned) }
+        };
+
+        // The instance has its own copy, since the cache may drop this file while the config is still in use.
+        let cached = BootCache::new(state_dir.boot()).initramfs(&kernel, Needs::of(guest, Transport::Drive))?;
+        let initrd = folder.join("initrd");
+        write_public(&initrd, &std::fs::read(&cached).at("read", &cached)?)?;
+
+        let mut drives = guest.drives();
+        let status_path = folder.join(STATUS_FILE);
+        create_status_drive(&status_path)?;
+        workload.status_device = Some(device_path(drives.len()));
+        drives.push(Drive::writable("status", &status_path, false));
+
+        let workload_path = folder.join(WORKLOAD_DRIVE);
+        write_private(&workload_path, &whole_sectors(encode_workload(&workload)?, 0))?;
+        let argument = format!("{WORKLOAD_ARGUMENT}={}", device_path(drives.len()));
+        drives.push(Drive::read_only("workload", &workload_path));
+        Ok(self.machine(guest, &argument, Some(initrd), drives))
+    }
+
+    fn with_own_init(&self, instance: &Instance, mut guest: Guest, initrd: Option<PathBuf>) -> Result<Machine> {
+        let options = &instance.record.options;
+        if options.stacked || options.verity {
+            return Err(
+                Error::usage("only davit's own init mounts stacked disks and hash trees").hint("pass --builtin-init")
+            );
+        }
+        if options.hostname.is_some() || options.network.as_ref().is_some_and(|network| network.ip.is_some()) {
+            tracing::warn!("only davit's own init sets the host name and the address; see --builtin-init");
+        }
+        if guest.process.command().is_empty() {
             tracing::warn!("the image has no entrypoint and no command, so the guest has nothing to start");
         }
-        let mut script = script(process).into_bytes();
-        // davit's argument comes first, since whatever follows a `--` is not the kernel's.
-        let mut boot_args = format!("davit.process={} {}", BASE64_STANDARD.encode(&script), self.boot_args);
-        if boot_args.len() > MAX_INLINE_BOOT_ARGS {
-            let path = instance.dir.join("process");
-            script.resize(script.len().next_multiple_of(SECTOR), b'\n');
-            if files::read_optional(&path)?.as_ref() != Some(&script) {
-                // This creates no folder, so it cannot bring back a part of an instance that was deleted just now.
-                let staged = Staged::file_in(&instance.dir)?;
-                staged.write_all(&script)?;
-                staged.commit(&path)?;
-            }
-            drives.push(drive("process", &path, true));
-            boot_args = format!("davit.process=/dev/vdc {}", self.boot_args);
+
+        // Such an init ends the VM without unmounting, so the config keeps Firecracker's default of ignoring flushes.
+        guest.keeps_scratch = false;
+        let mut drives = guest.drives();
+        let script = script(&guest).into_bytes();
+        let mut argument = format!("davit.process={}", BASE64_STANDARD.encode(&script));
+
+        // Any process in the guest can read the command line, and the spec's variables may be secrets.
+        let has_secrets = !options.env_names.is_empty();
+        if has_secrets || argument.len() + 1 + self.boot_args.len() > MAX_INLINE_BOOT_ARGS {
+            let write = if has_secrets { write_private } else { write_public };
+            let path = instance.dir.join(PROCESS_DRIVE);
+            write(&path, &whole_sectors(script, b'\n'))?;
+            argument = format!("davit.process={}", device_path(drives.len()));
+            drives.push(Drive::read_only("process", &path));
         }
-        let mut source = json!({"kernel_image_path": self.kernel.to_string_lossy(), "boot_args": boot_args});
-        if let Some(initrd) = &self.initrd {
-            source["initrd_path"] = initrd.to_string_lossy().into();
-        }
-        Ok(json!({
-            "boot-source": source,
-            "drives": drives,
-            "machine-config": {"vcpu_count": self.vcpus, "mem_size_mib": self.memory.0 >> 20},
-        }))
+        Ok(self.machine(&guest, &argument, initrd, drives))
     }
+}
+
+fn whole_sectors(mut bytes: Vec<u8>, padding: u8) -> Vec<u8> {
+    bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), padding);
+    bytes
+}
+
+/// Like [`write_private`], with the usual mode.
+fn write_public(path: &Path, bytes: &[u8]) -> Result<()> {
+    if files::read_optional(path)?.is_some_and(|before| before == bytes) {
+        return Ok(());
+    }
+    let staged = Staged::file_in(davit_store::durable::parent(path))?;
+    staged.write_all(bytes)?;
+    staged.commit(path)
+}
+
+/// Keeps the outcome that is there, and the file that a running guest has open.
+fn create_status_drive(path: &Path) -> Result<()> {
+    let file = File::options().write(true).create(true).truncate(false).mode(SCRATCH_MODE).open(path);
+    file.and_then(|file| file.set_len(SECTOR_BYTES as u64)).at("create", path)?;
+    davit_store::managed::hand_over(path).at("create", path)
 }
 
 /// Sets `user`, `workdir` and `variables`, and as arguments that many `NAME=value` and then the command.
-fn script(process: &Process) -> String {
-    let quoted = |text: &String| format!("'{}'", text.replace('\0', "").replace('\'', r"'\''"));
-    let env: Vec<&String> = process.env.iter().filter(|variable| variable.contains('=')).collect();
-    let words: Vec<String> = env.iter().copied().chain(&process.entrypoint).chain(&process.cmd).map(quoted).collect();
-    let (user, workdir) = (quoted(&process.user), quoted(&process.working_dir));
+fn script(guest: &Guest) -> String {
+    let env = guest.env.entries();
+    let words: Vec<String> = env.iter().chain(&guest.process.command()).map(|word| quoted(word)).collect();
+    let user = quoted(guest.process.user.as_deref().unwrap_or_default());
+    let workdir = quoted(guest.process.working_dir.as_deref().unwrap_or_default());
     format!("user={user}\nworkdir={workdir}\nvariables={}\nset -- {}\n", env.len(), words.join(" "))
+}
+
+fn quoted(text: &str) -> String {
+    format!("'{}'", text.replace('\0', "").replace('\'', r"'\''"))
 }
 
 #[cfg(test)]
@@ -142,10 +248,19 @@ mod tests {
 
     #[test]
     fn a_shell_reads_every_word_back_as_it_was() {
-        let words = ["it's", "$(exit 9) `exit 9`", "", "a\nb \\ \"c\" *"].map(String::from);
-        let process = Process { env: vec!["A=' '".into()], cmd: words.to_vec(), ..Process::default() };
-        let program = script(&process) + r#"printf '%s|' "$variables" "$@""#;
+        let words = ["A=' '", "it's", "$(exit 9) `exit 9`", "", "a\nb \\ \"c\" *"];
+        let program = format!("printf '%s|' {}", words.map(quoted).join(" "));
         let output = std::process::Command::new("sh").args(["-c", &program]).output().unwrap();
-        assert_eq!(String::from_utf8(output.stdout).unwrap(), format!("1|A=' '|{}|", words.join("|")));
+        assert_eq!(String::from_utf8(output.stdout).unwrap(), format!("{}|", words.join("|")));
+    }
+
+    #[test]
+    fn a_flag_that_chooses_the_init_replaces_either_configured_choice() {
+        let initrd = Firecracker { initrd: Some("/initrd".into()), ..Firecracker::default() };
+        let builtin = Firecracker { builtin_init: Some(true), ..Firecracker::default() };
+        assert!(matches!(initrd.init(&builtin), Ok(Init::Initrd(_))));
+        assert!(matches!(builtin.init(&initrd), Ok(Init::BuiltIn { .. })));
+        assert!(matches!(Firecracker::default().init(&builtin), Ok(Init::BuiltIn { .. })));
+        assert!(Firecracker::default().init(&Firecracker { builtin_init: Some(true), ..initrd }).is_err());
     }
 }

@@ -2,15 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use davit_base::text::{self, Syntax};
 use davit_base::units::Size;
 use davit_base::{Error, Result};
-use davit_oci::{Digest, Location, Platform, Reference};
+use davit_oci::{Digest, Location, Platform, Reference, Source};
 use davit_store::StateDir;
+use davit_trust::Admitted;
+use davit_vm::Environment;
 use serde::de::{Error as _, IgnoredAny};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::options::{CheckedOptions, Credentials, Options, RawOptions};
 use crate::disk::{DiskFiles, DiskKey};
 
 const DEFAULT_SCRATCH: Size = Size(4 << 30);
@@ -24,6 +28,7 @@ struct RawSpec {
     image: RawImage,
     #[serde(default, deserialize_with = "scratch_size")]
     ephemeral_disk_bytes: Option<Size>,
+    davit: Option<RawOptions>,
     #[serde(flatten)]
     unknown: BTreeMap<String, IgnoredAny>,
 }
@@ -54,13 +59,15 @@ fn unless_blank<'de, D: Deserializer<'de>, T: std::str::FromStr<Err = Error>>(fr
 }
 
 fn scratch_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Size>, D::Error> {
-    match Option::<Size>::deserialize(from)? {
-        Some(size) if !SCRATCH_SIZES.contains(&size) => {
-            let std::ops::Range { start, end } = SCRATCH_SIZES;
-            Err(D::Error::custom(format!("a scratch disk has at least {start} and less than {end}, not {size}")))
-        }
-        size => Ok(size),
+    Option::<Size>::deserialize(from)?.map(check_scratch_size).transpose().map_err(D::Error::custom)
+}
+
+fn check_scratch_size(size: Size) -> Result<Size> {
+    if SCRATCH_SIZES.contains(&size) {
+        return Ok(size);
     }
+    let std::ops::Range { start, end } = SCRATCH_SIZES;
+    Err(Error::usage(format!("a scratch disk has at least {start} and less than {end}, not {size}")))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -89,8 +96,8 @@ impl Image {
         self.reference.at_digest(self.index_digest.as_ref().unwrap_or(&self.resolved_digest))
     }
 
-    pub(super) fn disk_files(&self, state_dir: &StateDir) -> DiskFiles {
-        DiskFiles::new(state_dir, &DiskKey { digest: self.resolved_digest.clone(), size: None, stacked: false })
+    pub(super) fn disk_files(&self, state_dir: &StateDir, stacked: bool) -> DiskFiles {
+        DiskFiles::new(state_dir, &DiskKey { digest: self.resolved_digest.clone(), size: None, stacked })
     }
 
     pub(super) fn platform(&self) -> Platform {
@@ -109,13 +116,53 @@ impl Image {
     }
 }
 
-#[derive(Clone, Debug)]
 pub struct Spec {
     pub image: Image,
     pub ephemeral_disk_bytes: Size,
+    pub options: Options,
+    /// The values of `options.env_names`.
+    pub(super) env: Environment,
+    pub(super) credentials: Option<Credentials>,
+    /// Set if the spec was made from a reference, whose image is then not verified a second time.
+    pub(super) verified: Option<Verified>,
+}
+
+pub(super) struct Verified {
+    pub source: Arc<dyn Source>,
+    pub admitted: Admitted,
 }
 
 impl Spec {
+    pub(super) fn new(image: Image, ephemeral_disk_bytes: Size, options: Options) -> Self {
+        Self { image, ephemeral_disk_bytes, options, env: Environment::default(), credentials: None, verified: None }
+    }
+
+    /// The spec for the image that a reference has resolved to on `platform`.
+    pub(super) fn of_verified(verified: Verified, platform: Platform) -> Self {
+        let admitted = &verified.admitted;
+        let image = Image {
+            reference: admitted.reference().clone(),
+            resolved_digest: admitted.manifest().digest().clone(),
+            index_digest: admitted.top().is_index().then(|| admitted.top().digest().clone()),
+            os: platform.os,
+            arch: platform.architecture,
+            variant: platform.variant,
+        };
+        Self { verified: Some(verified), ..Self::new(image, DEFAULT_SCRATCH, Options::default()) }
+    }
+
+    /// With `None`, the size stays as it is.
+    pub fn with_scratch_size(mut self, size: Option<Size>) -> Result<Self> {
+        if let Some(size) = size {
+            self.ephemeral_disk_bytes = check_scratch_size(size)?;
+        }
+        Ok(self)
+    }
+
+    pub(super) fn disk_files(&self, state_dir: &StateDir) -> DiskFiles {
+        self.image.disk_files(state_dir, self.options.stacked)
+    }
+
     pub fn parse(bytes: &[u8], origin: impl Display) -> Result<Self> {
         let text = text::decode(bytes, &origin)?;
         let (raw, syntax) = parse_json_or_yaml(&text, &origin)?;
@@ -125,10 +172,11 @@ impl Spec {
         if !unknown.is_empty() {
             tracing::warn!("{origin}: ignoring {:.400}", unknown.join(", "));
         }
-        Ok(Self {
-            image: raw.image.check(|key| syntax.place(&text, &origin, &["image", key]))?,
-            ephemeral_disk_bytes: raw.ephemeral_disk_bytes.unwrap_or(DEFAULT_SCRATCH),
-        })
+
+        let image = raw.image.check(|key| syntax.place(&text, &origin, &["image", key]))?;
+        let position = |key: &[&str]| syntax.place(&text, &origin, &[&["davit"], key].concat());
+        let CheckedOptions { options, env, credentials } = raw.davit.unwrap_or_default().check(position)?;
+        Ok(Self { env, credentials, ..Self::new(image, raw.ephemeral_disk_bytes.unwrap_or(DEFAULT_SCRATCH), options) })
     }
 }
 
@@ -207,7 +255,7 @@ mod tests {
             ("ref: 'localhost/app@INDEX', resolved_digest: 'IMAGE', index_digest: 'IMAGE'", "neither"),
             ("ref: localhost/app, resolved_digest: 'IMAGE', os: windows", "this host runs"),
         ] {
-            let error = parse(image).unwrap_err().to_string();
+            let error = parse(image).err().unwrap().to_string();
             assert!(error.contains(complaint), "{image}: {error}");
         }
     }

@@ -29,6 +29,9 @@ impl Maintenance {
     /// Removes leftovers and the blobs that nothing names, then evicts down to the targets, whether or not a limit is
     /// exceeded. What cannot be removed is an error, once the rest is done.
     pub async fn gc(&self, request: GcRequest) -> Result<Collected> {
+        if !request.dry_run {
+            self.instances.remove_abandoned().await;
+        }
         gc::run(&self.cache, &*self.packages, request).await
     }
 

@@ -38,7 +38,8 @@ impl BootCache {
         }
 
         let module_names: Vec<&str> = needs.modules().iter().map(|module| module.name).collect();
-        let mut inputs = format!("{} {module_names:?} {}", Digest::of(davit_init::EXECUTABLE), fingerprint(&kernel.path));
+        let mut inputs =
+            format!("{} {module_names:?} {}", Digest::of(davit_init::EXECUTABLE), fingerprint(&kernel.path));
         if let Some(folder) = &kernel.modules {
             inputs += &fingerprint(folder);
             inputs += &fingerprint(&folder.join("modules.dep"));
@@ -82,14 +83,18 @@ impl BootCache {
 }
 
 fn is_cached_file(path: &Path) -> bool {
-    let Some((hash, extension)) = path.file_name().and_then(|name| name.to_str()?.split_once('.')) else { return false };
+    let Some((hash, extension)) = path.file_name().and_then(|name| name.to_str()?.split_once('.')) else {
+        return false;
+    };
     hash.len() == 64 && matches!(extension, "cpio" | "vmlinux")
 }
 
 /// Changes when the file is replaced or written. Reading a whole kernel at each start would take too long.
 fn fingerprint(path: &Path) -> String {
     match fs::metadata(path) {
-        Ok(file) => format!("[{} {} {} {}.{}]", path.display(), file.ino(), file.len(), file.ctime(), file.ctime_nsec()),
+        Ok(file) => {
+            format!("[{} {} {} {}.{}]", path.display(), file.ino(), file.len(), file.ctime(), file.ctime_nsec())
+        }
         Err(_) => format!("[{}]", path.display()),
     }
 }

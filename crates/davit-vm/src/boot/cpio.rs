@@ -40,7 +40,8 @@ impl Archive {
         self.entries += 1;
 
         // The inode, mode, uid, gid, link count, time and size; the holding device; the device; the name's size; a sum.
-        let fields = [self.entries, mode, 0, 0, 1, 0, content.len(), 0, 0, device.major, device.minor, name.len() + 1, 0];
+        let fields =
+            [self.entries, mode, 0, 0, 1, 0, content.len(), 0, 0, device.major, device.minor, name.len() + 1, 0];
         self.bytes.extend_from_slice(b"070701");
         for field in fields {
             self.bytes.extend_from_slice(format!("{field:08x}").as_bytes());

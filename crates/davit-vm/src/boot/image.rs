@@ -33,7 +33,9 @@ pub struct KernelImage {
 pub fn inspect(path: &Path) -> Result<KernelImage> {
     let mut start = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_SETUP_BYTES).read_to_end(&mut start));
-    read.map_err(|cause| Error::usage(format!("cannot read the kernel {}: {cause}", path.display())).with_source(cause))?;
+    read.map_err(|cause| {
+        Error::usage(format!("cannot read the kernel {}: {cause}", path.display())).with_source(cause)
+    })?;
 
     let is_bzimage = bytes_at(&start, HEADER_MAGIC) == Some(*b"HdrS");
     if cfg!(target_arch = "x86_64") && !is_bzimage && !start.starts_with(ELF_MAGIC) {

@@ -67,7 +67,8 @@ fn installed_under(root: &Path, running_release: &str) -> Vec<PathBuf> {
     kernels.extend(list("usr/lib/modules").iter().map(|folder| folder.join("vmlinuz")).filter(|path| path.exists()));
     kernels.sort_by_cached_key(|path| {
         let text = path.strip_prefix(root).unwrap_or(path).to_string_lossy();
-        let numbers: Vec<u64> = text.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok()).collect();
+        let numbers: Vec<u64> =
+            text.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok()).collect();
         std::cmp::Reverse((text.trim_end_matches("/vmlinuz").ends_with(running_release), numbers))
     });
     kernels
@@ -83,7 +84,8 @@ mod tests {
     #[test]
     fn the_running_kernel_comes_first_and_then_the_newest() {
         let dir = tempfile::tempdir().unwrap();
-        let expected = ["boot/vmlinuz-6.1.0-9", "usr/lib/modules/7.0.1/vmlinuz", "boot/vmlinuz-6.1.0-50", "boot/vmlinuz-6.1.0-8"];
+        let expected =
+            ["boot/vmlinuz-6.1.0-9", "usr/lib/modules/7.0.1/vmlinuz", "boot/vmlinuz-6.1.0-50", "boot/vmlinuz-6.1.0-8"];
         for path in expected.iter().chain(&["boot/config-6.1.0-9", "boot/vmlinuz-0-rescue-99"]) {
             durable::write(&dir.path().join(path), b"").unwrap();
         }

@@ -98,7 +98,10 @@ impl ModuleTree {
             return Ok(());
         }
         let Some(file) = self.loadable.get(name) else {
-            return Err(Error::usage(format!("{} lacks the module {name}, which another needs", self.folder.display())));
+            return Err(Error::usage(format!(
+                "{} lacks the module {name}, which another needs",
+                self.folder.display()
+            )));
         };
 
         let bytes = std::fs::read(&file.path).at("read", &file.path)?;

@@ -56,7 +56,8 @@ impl Needs {
         // Older kernels ask for these two algorithms by name at run time, so modules.dep does not list them.
         modules.push(optional("crc32c_generic"));
         if self.verity {
-            modules.extend([optional("sha256_generic"), required("dm_verity", "checking the root disk with dm-verity")]);
+            modules
+                .extend([optional("sha256_generic"), required("dm_verity", "checking the root disk with dm-verity")]);
         }
         modules.extend([
             required("virtio_blk", "the disks"),

@@ -24,14 +24,16 @@ pub fn config(machine: &Machine, vsock_path: Option<&str>) -> Result<Value> {
     let devices = machine.drives.len() + usize::from(machine.network.is_some()) + usize::from(vsock_path.is_some());
     check_limits(&machine.boot_args, devices)?;
 
-    let mut boot_source = json!({"kernel_image_path": machine.kernel.to_string_lossy(), "boot_args": machine.boot_args});
+    let mut boot_source =
+        json!({"kernel_image_path": machine.kernel.to_string_lossy(), "boot_args": machine.boot_args});
     if let Some(initrd) = &machine.initrd {
         boot_source["initrd_path"] = initrd.to_string_lossy().into();
     }
 
     // Firecracker's documents forbid a root device beside an initrd.
     let is_root_device = |position| position == 0 && machine.initrd.is_none();
-    let drives = machine.drives.iter().enumerate().map(|(position, drive)| drive_config(drive, is_root_device(position)));
+    let drives =
+        machine.drives.iter().enumerate().map(|(position, drive)| drive_config(drive, is_root_device(position)));
     let mut config = json!({
         "boot-source": boot_source,
         "drives": drives.collect::<Vec<_>>(),

@@ -68,7 +68,10 @@ impl HypervisorProcess {
                 let listener = folder.listen(&format!("{VSOCK_SOCKET}_{}", davit_init::VSOCK_PORT))?;
 
                 let mut command = Command::new(program);
-                command.args(["--no-api", "--config-file", FIRECRACKER_CONFIG]).current_dir(work_dir).stdin(Stdio::null());
+                command
+                    .args(["--no-api", "--config-file", FIRECRACKER_CONFIG])
+                    .current_dir(work_dir)
+                    .stdin(Stdio::null());
                 Self::start(command, Endpoint::Listening(listener), Some(folder)).at("start", program)
             }
         }

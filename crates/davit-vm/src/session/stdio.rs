@@ -35,7 +35,11 @@ impl Streams {
 }
 
 /// Retries `operation` until it is done, also on a stream that another process has made non-blocking.
-fn blocking<T>(mut file: &File, ready: PollFlags, mut operation: impl FnMut(&mut &File) -> io::Result<T>) -> io::Result<T> {
+fn blocking<T>(
+    mut file: &File,
+    ready: PollFlags,
+    mut operation: impl FnMut(&mut &File) -> io::Result<T>,
+) -> io::Result<T> {
     loop {
         match operation(&mut file) {
             Err(cause) if cause.kind() == ErrorKind::WouldBlock => {

@@ -19,8 +19,8 @@ fn folder_of(tool: &str) -> PathBuf {
     Run::of(&mut std::process::Command::new(in_repository(tool))).ok().line().into()
 }
 
-/// Gives QEMU what the Firecracker config says, with no network device, and returns the console's output.
-fn boot(node: &Node, config: &Value) -> String {
+/// QEMU with what the Firecracker config says, and no network device. Its stdout is the console.
+pub fn qemu_for(node: &Node, config: &Value) -> std::process::Command {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
     let (source, memory) = (&config["boot-source"], config["machine-config"]["mem_size_mib"].to_string());
     let mut qemu = node.program("qemu-system-x86_64");
@@ -33,7 +33,12 @@ fn boot(node: &Node, config: &Value) -> String {
         let mode = if drive["is_read_only"] == true { "on" } else { "off" };
         qemu.args(["-drive", &format!("file={},format=raw,if=virtio,readonly={mode}", text(&drive["path_on_host"]))]);
     }
-    let mut guest = Server::spawn(&mut qemu);
+    qemu
+}
+
+/// Returns the console's output.
+fn boot(node: &Node, config: &Value) -> String {
+    let mut guest = Server::spawn(&mut qemu_for(node, config));
     assert!(guest.wait().success());
     guest.log()
 }

@@ -11,6 +11,7 @@ mod disk;
 mod disk_sharing;
 mod durability;
 mod engines;
+mod guests;
 mod guides;
 mod hosts;
 mod inspect;

@@ -79,7 +79,8 @@ pub fn chroot(path: &str) -> Result<()> {
 
 pub fn mount(source: &str, target: &str, kind: &str, flags: usize, options: &str) -> Result<()> {
     let [source, target, kind, options] = [source, target, kind, options].map(CText::new);
-    unsafe { call(arch::MOUNT, [source.address(), target.address(), kind.address(), flags, options.address()]) }.map(drop)
+    unsafe { call(arch::MOUNT, [source.address(), target.address(), kind.address(), flags, options.address()]) }
+        .map(drop)
 }
 
 pub fn unmount(path: &str) -> Result<()> {

@@ -21,7 +21,11 @@ pub fn start(global: &GlobalArgs, service: bool) {
         _ => LevelFilter::DEBUG,
     };
     // Only our own crates: a library's debug output can hold credentials.
-    let logs = tracing_subscriber::registry().with(Targets::new().with_target("davit", level));
+    let mut targets = Targets::new().with_target("davit", level);
+    if !global.quiet {
+        targets = targets.with_target(davit_vm::CHOICE_LOG_TARGET, LevelFilter::INFO);
+    }
+    let logs = tracing_subscriber::registry().with(targets);
     let layer = tracing_subscriber::fmt::layer().with_writer(|| crate::progress::Stderr).log_internal_errors(false);
     if global.json {
         let layer = layer.json().flatten_event(true).with_target(false).with_current_span(false);

@@ -27,6 +27,7 @@ use clap::Parser;
 use davit_base::{Error, Result};
 
 use crate::cli::Cli;
+use crate::commands::Command;
 use crate::context::Context;
 use crate::output::Output;
 
@@ -35,20 +36,23 @@ fn main() -> ExitCode {
         Ok(cli) => cli,
         Err(mistake) => return usage::report(mistake),
     };
-    let output = Output::new(cli.global.json);
+    let mut output = Output::new(cli.global.json);
+    if matches!(cli.command, Command::Run(_)) {
+        output = output.failing_with(commands::run::FAILURE_STATUS);
+    }
     logging::start(&cli.global, cli.command.is_service());
 
     let result = runtime::run(cli.command.is_service(), output, run(cli, output));
     progress::clear();
     match result {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status,
         Err(error) => output.fail(&error),
     }
 }
 
-async fn run(cli: Cli, output: Output) -> Result<()> {
+async fn run(cli: Cli, output: Output) -> Result<ExitCode> {
     let context = Context { global: cli.global, output };
-    if cli.command.is_service() {
+    if cli.command.is_service() || matches!(cli.command, Command::Run(_)) {
         return cli.command.run(&context).await;
     }
     let stop = signals::stop_or_hangup_signal()?;

@@ -19,11 +19,25 @@ pub struct Output {
     pub json: bool,
     /// Set while stdout carries an archive, which a result would damage.
     stdout_is_taken: bool,
+    /// The exit status of every failure but a cancellation, in place of its kind's.
+    failure_status: Option<u8>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
-        Self { json, stdout_is_taken: false }
+        Self { json, stdout_is_taken: false, failure_status: None }
+    }
+
+    /// The output of a command whose usual exit statuses belong to another program.
+    pub fn failing_with(self, status: u8) -> Self {
+        Self { failure_status: Some(status), ..self }
+    }
+
+    pub fn exit_status(self, error: &Error) -> u8 {
+        match self.failure_status {
+            Some(status) if error.kind() != davit_base::ErrorKind::Cancelled => status,
+            _ => error.kind().exit_status(),
+        }
     }
 
     /// The output of a command that writes to `target`. It prints no result if the target is stdout.
@@ -72,7 +86,7 @@ impl Output {
     }
 
     pub fn fail(self, error: &Error) -> ExitCode {
-        let status = error.kind().exit_status();
+        let status = self.exit_status(error);
         let hint = error.hint_text().map(printable);
         let text = if self.json {
             let mut line =

@@ -15,7 +15,7 @@ const MAX_COMMAND_WORKERS: usize = 2;
 /// How long cancelled work on other threads gets to remove its temporary files.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub fn run(is_service: bool, output: Output, work: impl Future<Output = Result<()>>) -> Result<()> {
+pub fn run<T>(is_service: bool, output: Output, work: impl Future<Output = Result<T>>) -> Result<T> {
     let mut builder = Builder::new_multi_thread();
     builder.enable_all();
     if !is_service {
@@ -45,7 +45,7 @@ fn exit_on_panic<T>(output: Output, start: impl FnOnce() -> T) -> T {
     panic::set_hook(Box::new(move |_| {
         let error = explain(io::Error::last_os_error());
         output.fail(&error);
-        process::exit(error.kind().exit_status().into());
+        process::exit(output.exit_status(&error).into());
     }));
     let started = start();
     panic::set_hook(default_hook);

@@ -2,9 +2,12 @@
 
 use std::process::ExitCode;
 
+use clap::CommandFactory;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use davit_base::{Error, printable};
 
+use crate::cli::Cli;
+use crate::commands::run;
 use crate::output::Output;
 
 /// Flags that turn a protection off. A typo must never lead to one of them.
@@ -57,13 +60,24 @@ pub fn report(mut mistake: clap::Error) -> ExitCode {
     let text = without_passwords(mistake.to_string(), &arguments);
     let has_password = text != mistake.to_string();
     let hint = unknown_word(&mistake).and_then(hint_for);
+    let mut output = Output::new(json);
+    if is_run() {
+        output = output.failing_with(run::FAILURE_STATUS);
+    }
     if is_printable && !has_password && !json && hint.is_none() {
-        mistake.exit();
+        let _ = mistake.print();
+        return output.exit_status(&Error::usage("")).into();
     }
 
     let first_paragraph = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
     let cause = first_paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
-    Output::new(json).fail(&Error::usage(cause).hint(hint.unwrap_or("see `davit --help`")))
+    output.fail(&Error::usage(cause).hint(hint.unwrap_or("see `davit --help`")))
+}
+
+/// Whether the command line, mistaken as it is, names the command `run`.
+fn is_run() -> bool {
+    let matches = Cli::command().ignore_errors(true).try_get_matches();
+    matches.is_ok_and(|matches| matches.subcommand_name() == Some("run"))
 }
 
 fn without_passwords(mut text: String, arguments: &[String]) -> String {

@@ -130,12 +130,12 @@ fn a_record_from_a_later_davit_is_refused_kept_and_still_pins() {
     let node = node();
     let image = node.image("a", 8);
     node.create("vm", "a").ok();
-    node.write("root/instances/vm/instance.json", r#"{"version": 2}"#);
+    node.write("root/instances/vm/instance.json", r#"{"version": 3}"#);
     for args in ["instance show vm", "instance create vm --spec a.json", "cache check --repair"] {
         node.call(args).exits(6).says("upgrade davit");
     }
     node.call("cache gc --max-bytes 0").ok();
-    assert!(node.disk(&image).exists() && node.read("root/instances/vm/instance.json").contains('2'));
+    assert!(node.disk(&image).exists() && node.read("root/instances/vm/instance.json").contains('3'));
 }
 
 #[test]

@@ -160,7 +160,7 @@ fn the_firecracker_config_has_a_read_only_root_and_tells_the_guest_what_to_start
             "boot_args": format!("davit.process={process} console=ttyS0 reboot=k panic=1"),
         },
         "drives": [
-            {"drive_id": "rootfs", "path_on_host": node.disk(&image), "is_root_device": true, "is_read_only": true},
+            {"drive_id": "rootfs", "path_on_host": node.disk(&image), "is_root_device": false, "is_read_only": true},
             {"drive_id": "scratch", "path_on_host": scratch, "is_root_device": false, "is_read_only": false},
         ],
         "machine-config": {"vcpu_count": 4, "mem_size_mib": 1024},

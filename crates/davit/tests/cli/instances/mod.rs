@@ -6,6 +6,8 @@ mod create;
 mod daemon;
 mod eviction;
 mod faults;
+mod options;
+mod run;
 mod signed;
 
 use std::os::unix::fs::{FileExt, PermissionsExt};

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::help;
 
 /// They print a script, metrics or only logs, with `--json` too.
-const WITH_NO_RESULT: [&str; 4] = ["cache metrics", "completions", "daemon", "supervise"];
+const WITH_NO_RESULT: [&str; 5] = ["cache metrics", "completions", "daemon", "run", "supervise"];
 
 /// Each path, with every type that was seen there.
 type Shape = BTreeMap<String, BTreeSet<&'static str>>;

@@ -2,7 +2,9 @@ use std::path::PathBuf;
 
 use davit_base::{Error, Result, text, units::Size};
 use davit_node::Node;
-use davit_node::instance::{Firecracker, Id, Instance, Machine, Spec};
+use davit_node::instance::{Firecracker, FirecrackerSettings, Id, Instance, Spec};
+use davit_oci::Reference;
+use davit_trust::Trust;
 use serde_json::json;
 
 use crate::output::{Output, table};
@@ -22,13 +24,13 @@ pub struct Args {
 enum Action {
     /// Pin an image's root disk and make a scratch disk, and print their paths
     #[command(after_help = "Examples:
-  davit instance create web-1 --spec workload.json --key cosign.pub")]
+  davit instance create web-1 --spec workload.json --key cosign.pub
+  davit instance create web-2 registry.example/app:v1 --firecracker-config vm.json --kernel vmlinux --builtin-init")]
     Create {
         /// The instance's name
         id: Id,
-        /// The workload spec, in JSON or YAML; - for stdin
-        #[arg(long, value_name = "FILE")]
-        spec: PathBuf,
+        #[command(flatten)]
+        source: Box<SourceArgs>,
         #[command(flatten)]
         firecracker: FirecrackerArgs,
         #[command(flatten)]
@@ -56,6 +58,39 @@ enum Action {
     },
 }
 
+/// What an instance is created from.
+#[derive(clap::Args)]
+struct SourceArgs {
+    /// The image, in place of a spec
+    #[arg(value_name = "REF", required_unless_present = "spec")]
+    reference: Option<Reference>,
+    /// The workload spec, in JSON or YAML; - for stdin
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["reference", "scratch_size", "stacked", "verity"])]
+    spec: Option<PathBuf>,
+    /// With REF, the size of the scratch disk [default: 4GiB]
+    #[arg(long, value_name = "SIZE")]
+    scratch_size: Option<Size>,
+    /// With REF, use a stack of disks that releases of the image share
+    #[arg(long)]
+    stacked: bool,
+    /// With REF, have the guest check every block against a dm-verity hash tree
+    #[arg(long)]
+    verity: bool,
+}
+
+impl SourceArgs {
+    async fn into_spec(self, node: &Node, trust: &Trust) -> Result<Spec> {
+        if let Some(reference) = &self.reference {
+            let mut spec = node.instances().resolve(reference, trust).await?;
+            spec.options.stacked = self.stacked;
+            spec.options.verity = self.verity;
+            return spec.with_scratch_size(self.scratch_size);
+        }
+        let file = self.spec.filter(|path| path != "-").unwrap_or_else(|| "/dev/stdin".into());
+        Spec::parse(&text::read_bytes(&file)?, file.display())
+    }
+}
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Firecracker")]
 struct FirecrackerArgs {
@@ -68,6 +103,12 @@ struct FirecrackerArgs {
     /// The initramfs that mounts the disks and starts the entrypoint
     #[arg(long, value_name = "FILE", requires = "firecracker_config")]
     initrd: Option<PathBuf>,
+    /// Use davit's own init in place of an initrd
+    #[arg(long, requires = "firecracker_config", conflicts_with = "initrd")]
+    builtin_init: bool,
+    /// The kernel's modules, for davit's init [default: beside the kernel, or in /lib/modules]
+    #[arg(long, value_name = "DIR", requires = "firecracker_config")]
+    modules: Option<PathBuf>,
     /// The kernel's command line [default: console=ttyS0 reboot=k panic=1]
     #[arg(long, value_name = "TEXT", requires = "firecracker_config")]
     boot_args: Option<String>,
@@ -79,27 +120,36 @@ struct FirecrackerArgs {
     memory: Option<Size>,
 }
 
+/// A Firecracker config that the user asked for.
+struct ConfigRequest {
+    file: PathBuf,
+    settings: FirecrackerSettings,
+}
+
 impl FirecrackerArgs {
-    fn check(self, node: &Node) -> Result<Option<(PathBuf, Machine)>> {
-        let Self { firecracker_config: Some(file), kernel, initrd, boot_args, vcpus, memory } = self else {
-            return Ok(None);
-        };
+    fn check(self, node: &Node) -> Result<Option<ConfigRequest>> {
+        let Self { firecracker_config, kernel, initrd, builtin_init, modules, boot_args, vcpus, memory } = self;
+        let Some(file) = firecracker_config else { return Ok(None) };
         if file.is_dir() {
             return Err(Error::usage(format!("{} is a folder", file.display())).hint("give the name of a file"));
         }
-        Ok(Some((file, Firecracker { kernel, initrd, boot_args, vcpus, memory }.over(&node.config.firecracker)?)))
+        let builtin_init = builtin_init.then_some(true);
+        let flags = Firecracker { kernel, initrd, builtin_init, modules, boot_args, vcpus, memory };
+        Ok(Some(ConfigRequest { file, settings: flags.over(&node.config.firecracker)? }))
     }
 }
 
 /// Writes the Firecracker config if one is wanted, and then prints the result.
 fn finish(
+    node: &Node,
     output: Output,
-    wanted: Option<(PathBuf, Machine)>,
+    wanted: Option<ConfigRequest>,
     instance: &Instance,
     report: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let Some((file, machine)) = wanted else { return report() };
-    output.file_then(&file, format!("{:#}\n", machine.config(instance)?).as_bytes(), report)
+    let Some(ConfigRequest { file, settings }) = wanted else { return report() };
+    let config = settings.config(&node.host.state_dir, instance)?;
+    output.file_then(&file, format!("{config:#}\n").as_bytes(), report)
 }
 
 impl Args {
@@ -107,13 +157,16 @@ impl Args {
         let node = context.services()?.node();
         let output = context.output;
         match self.action {
-            Action::Create { id, spec, firecracker, trust } => {
-                let file = if spec.as_os_str() == "-" { "/dev/stdin".into() } else { spec };
-                let spec = Spec::parse(&text::read_bytes(&file)?, file.display())?;
+            Action::Create { id, source, firecracker, trust } => {
                 let config = firecracker.check(&node)?;
-                let created = node.instances().create(&id, spec, &node.host.trust((*trust).into())?).await?;
-                let paths = [&created.instance.rootdisk_path, &created.instance.scratch_path];
-                finish(output, config, &created.instance, || output.result(&created, paths.map(|path| path.display())))
+                let trust = node.host.trust((*trust).into())?;
+                let spec = source.into_spec(&node, &trust).await?;
+                let created = node.instances().create(&id, spec, &trust).await?;
+
+                let mut paths = created.instance.root_disk_paths();
+                paths.push(created.instance.scratch_path.clone());
+                let report = || output.result(&created, paths.iter().map(|path| path.display()));
+                finish(&node, output, config, &created.instance, report)
             }
             Action::List => {
                 let instances = node.instances().list().await?;
@@ -131,7 +184,9 @@ impl Args {
             }
             Action::Show { id, firecracker } => {
                 let instance = node.instances().show(&id).await?;
-                finish(output, firecracker.check(&node)?, &instance, || output.result(&instance, describe(&instance)))
+                finish(&node, output, firecracker.check(&node)?, &instance, || {
+                    output.result(&instance, describe(&instance))
+                })
             }
             Action::Delete { id } => {
                 let deleted = node.instances().delete(&id).await?;
@@ -147,7 +202,9 @@ impl Args {
 fn describe(instance: &Instance) -> Vec<String> {
     let record = &instance.record;
     let image = &instance.record.image;
-    let command: Vec<&String> = record.process.entrypoint.iter().chain(&record.process.cmd).collect();
+    let options = &record.options;
+    let command = instance.process().command();
+    let root_disks: Vec<String> = instance.root_disk_paths().iter().map(|path| path.display().to_string()).collect();
     let facts = [
         ("id", Some(record.id.to_string())),
         ("image", Some(image.reference.to_string())),
@@ -155,9 +212,14 @@ fn describe(instance: &Instance) -> Vec<String> {
         ("index", image.index_digest.as_ref().map(ToString::to_string)),
         ("platform", Some(format!("{}/{}", image.os, image.arch))),
         ("command", Some(format!("{command:?}"))),
-        ("root disk", Some(instance.rootdisk_path.display().to_string())),
+        ("variables", (!options.env_names.is_empty()).then(|| options.env_names.join(" "))),
+        ("host name", options.hostname.as_ref().map(ToString::to_string)),
+        ("tap", options.network.as_ref().map(|network| network.tap.to_string())),
+        ("root disk", Some(root_disks.join(" "))),
+        ("verity", options.verity.then(|| "on".to_owned())),
         ("scratch", Some(format!("{} ({})", instance.scratch_path.display(), record.ephemeral_disk_bytes))),
         ("created", Some(format!("{:.0}", record.created_at))),
+        ("exited", instance.exit.as_ref().map(|exit| exit.status.to_string())),
     ];
     facts.into_iter().filter_map(|(name, value)| Some(format!("{name:10} {}", value?))).collect()
 }

@@ -1,11 +1,14 @@
 //! One thin file per command. Each has an `Args` whose doc comment is its help, and `Args::run`.
 
+use std::process::{ExitCode, Termination};
+
 use davit_base::Result;
 
 use crate::context::Context;
 
 /// Declares each command once, in the order that `--help` lists them. A service runs until it is stopped: it logs
-/// with times, and handles `crate::signals::stop_signal` itself. Any other command is cancelled by that signal.
+/// with times, and handles `crate::signals::stop_signal` itself. So does `run`. Any other command is cancelled by
+/// that signal.
 macro_rules! commands {
     ($($name:ident in $module:ident, service: $service:literal;)*) => {
         #[derive(clap::Subcommand)]
@@ -20,9 +23,9 @@ macro_rules! commands {
                 }
             }
 
-            pub async fn run(self, context: &Context) -> Result<()> {
+            pub async fn run(self, context: &Context) -> Result<ExitCode> {
                 match self {
-                    $(Self::$name(args) => Box::pin(args.run(context)).await,)*
+                    $(Self::$name(args) => Box::pin(args.run(context)).await.map(Termination::report),)*
                 }
             }
         }
@@ -53,6 +56,7 @@ mod push;
 mod repos;
 mod resolve;
 mod rollback;
+pub mod run;
 mod serve;
 mod sign;
 mod sign_blob;
@@ -65,6 +69,7 @@ mod verify;
 mod verify_blob;
 
 commands! {
+    Run in run, service: false;
     Disk in disk, service: false;
     Instance in instance, service: false;
     Cache in cache, service: false;
