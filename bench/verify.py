@@ -1,6 +1,6 @@
 """Times `verify` with a key, whole process, beside cosign's: one image on registry:2, signed by cosign in each format.
 
-The target is at least three times cosign's speed.
+The target is at least four times cosign's speed.
 """
 
 import tarfile
@@ -9,7 +9,7 @@ from pathlib import Path
 from harness import Command, peak_mib, registry2, run, side_by_side, table, workspace
 
 ROUNDS = 30
-TARGET = 3.0
+TARGET = 4.0
 
 # For each format, the flags with which cosign signs and verifies it and contacts nothing but the registry.
 FORMATS = {

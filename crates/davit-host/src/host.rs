@@ -9,6 +9,7 @@ use davit_store::{Blobs, Layout, LayoutWriter, StateDir};
 use davit_trust::{Trust, TrustOptions};
 
 use crate::cached_source::CachedSource;
+use crate::signature_repository::{WithSignatures, signature_repository};
 
 /// Cloning is cheap.
 #[derive(Clone)]
@@ -33,7 +34,13 @@ impl Host {
     /// Opens a location to read from.
     pub async fn source(&self, location: &Location) -> Result<Arc<dyn Source>> {
         match location {
-            Location::Registry { host, repository } => Ok(self.client.source(host, repository)),
+            Location::Registry { host, repository } => {
+                let content = self.client.source(host, repository);
+                let Some(Location::Registry { host, repository }) = signature_repository(location)? else {
+                    return Ok(content);
+                };
+                Ok(Arc::new(WithSignatures::new(content, self.client.source(&host, &repository))))
+            }
             Location::Layout(dir) => Ok(Arc::new(Layout::open(dir).await?)),
             Location::OciArchive(file) => Ok(Arc::new(Layout::open_archive(file, &self.state_dir.scratch()).await?)),
             Location::DockerArchive(file) => {

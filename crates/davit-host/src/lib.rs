@@ -2,5 +2,7 @@
 
 mod cached_source;
 mod host;
+mod signature_repository;
 
 pub use host::Host;
+pub use signature_repository::signature_repository;

@@ -92,7 +92,7 @@ impl Stager<'_> {
         self.host.progress.send(Event::Stage(Stage::Verifying));
         let mut verified = Vec::new();
         for spec in specs {
-            verified.push(verify::verify(self.host, spec, platform, self.trust).await?);
+            verified.push(verify::verify(self.host, &agent.id, spec, platform, self.trust).await?);
         }
 
         let result = self.materialise(agent, &verified).await;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use davit_base::{Id, IoContext, Result};
 use davit_host::Host;
 use davit_oci::{Location, Platform, Source, media::annotation::VERSION};
-use davit_trust::{NoRule, Trust, TrustOptions, Want};
+use davit_trust::{Admitted, EmptyKeyList, NoRule, Trust, TrustOptions, Want};
 use serde_json::{Value, json};
 
 use crate::agent_type::PackageSpec;
@@ -61,22 +61,55 @@ impl Verified {
 }
 
 /// Every layer of trust options must be met, so an agent type's key can only add to what the operator requires.
-fn trust_for(host: &Host, spec: &PackageSpec, flags: &TrustOptions) -> Result<Trust> {
+async fn admit(
+    host: &Host,
+    source: &dyn Source,
+    agent: &Id,
+    spec: &PackageSpec,
+    platform: &Platform,
+    flags: &TrustOptions,
+) -> Result<Admitted> {
+    let operator = flags.clone().over(&host.trust_options);
+    let trust_with =
+        |last: TrustOptions| Trust::new(operator.clone().over(&last), host.client.clone(), &host.state_dir);
+    let want = Want::Platform(platform.clone());
+
     let keys = spec.key_url.iter().cloned().collect();
-    let publisher = TrustOptions { keys, origin: Some("the agent type"), ..TrustOptions::default() };
-    let options = flags.clone().over(&host.trust_options).over(&publisher);
-    Trust::new(options, host.client.clone(), &host.state_dir)
+    let trust = trust_with(TrustOptions { keys, origin: Some("the agent type"), ..TrustOptions::default() })?;
+    let refusal = match trust.admit(source, &spec.reference, &want, NoRule::Refuse).await {
+        Ok(admitted) => return Ok(admitted),
+        Err(refusal) => refusal,
+    };
+
+    let name = format!("{agent}/{}", spec.package);
+    let lists_no_key = |url: &String| refusal.find::<EmptyKeyList>().is_some_and(|empty| empty.is_at(url));
+    let is_allowed = operator.layers().any(|layer| layer.allow_no_keys.contains(&name));
+    if !is_allowed || !spec.key_url.as_ref().is_some_and(lists_no_key) {
+        return Err(refusal);
+    }
+
+    tracing::warn!(
+        "THE PUBLISHER'S SIGNATURE ON {name} IS NOT CHECKED: its key URL lists no key, and allow_no_keys is set"
+    );
+    let trust = trust_with(TrustOptions { allow_unsigned: true, ..TrustOptions::default() })?;
+    trust.admit(source, &spec.reference, &want, NoRule::Refuse).await
 }
 
-pub async fn verify(host: &Host, mut spec: PackageSpec, platform: &Platform, flags: &TrustOptions) -> Result<Verified> {
+pub async fn verify(
+    host: &Host,
+    agent: &Id,
+    mut spec: PackageSpec,
+    platform: &Platform,
+    flags: &TrustOptions,
+) -> Result<Verified> {
     let source = host.cached_source(&spec.reference.location);
-    let want = Want::Platform(platform.clone());
-    let admitted = trust_for(host, &spec, flags)?.admit(&*source, &spec.reference, &want, NoRule::Refuse).await?;
+    let admitted = admit(host, &*source, agent, &spec, platform, flags).await?;
+    admitted.check_platform(&*source, platform).await?;
 
     let top = admitted.top();
     let manifest = admitted.manifest();
     let layer = Artifact::Package.layer(manifest).map_err(|error| error.context(&spec.reference))?;
-    let annotated_version = layer.annotation(VERSION).or(manifest.annotation(VERSION)).or(top.annotation(VERSION));
+    let annotated_version = layer.annotation(VERSION).or(admitted.annotation(VERSION));
 
     // A repair may run in another working folder.
     if let Location::Layout(path) | Location::OciArchive(path) | Location::DockerArchive(path) =

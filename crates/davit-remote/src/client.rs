@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{ByteStream, Location, Source, Target};
-use reqwest::Method;
-use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderName, HeaderValue};
+use reqwest::header::{ACCEPT, CACHE_CONTROL, HeaderName, HeaderValue, LOCATION};
+use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 use url::Url;
 
@@ -20,6 +20,7 @@ use crate::repository::Repository;
 use crate::repository_endpoint::RepositoryEndpoint;
 use crate::request::Request;
 use crate::retry::Retries;
+use crate::service::{ServiceRequest, ServiceResponse};
 use crate::sync::lock;
 use crate::tls::TlsFiles;
 use crate::transport::Transport;
@@ -142,6 +143,30 @@ impl Client {
     /// Like [`Self::post_json`], for any other content.
     pub async fn post(&self, url: &str, content_type: &'static str, body: Bytes, limit: u64) -> Result<Bytes> {
         self.fetch(plain_request(Method::POST, url)?.body(content_type, body), limit).await
+    }
+
+    /// Sends a request to a service. It retries while the service is down or busy, and returns any other response.
+    pub async fn call(&self, service: ServiceRequest<'_>, limit: u64) -> Result<ServiceResponse> {
+        let mut request = plain_request(if service.body.is_some() { Method::POST } else { Method::GET }, service.url)?;
+        request.body = service.body;
+        request.private_body = true;
+        for (name, value) in service.headers {
+            let mut value =
+                HeaderValue::try_from(value).map_err(|_| Error::usage(format!("the {name} is not valid")))?;
+            value.set_sensitive(true);
+            request.private_headers.append(name, value);
+        }
+
+        let attempt = || async {
+            let mut response = self.transport.send(request.clone()).await?;
+            let status = response.status();
+            if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
+                return Err(response.into_failure().await);
+            }
+            let location = response.header(LOCATION).map(str::to_owned);
+            Ok(ServiceResponse { status: status.as_u16(), location, body: response.read(limit).await? })
+        };
+        Ok(Retries::new(&self.network).run(attempt).await?)
     }
 
     /// Returns the content of a plain URL from `offset` on, and its whole size if the server says. The stream retries

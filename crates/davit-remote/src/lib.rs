@@ -30,6 +30,7 @@ mod request;
 mod response;
 mod retry;
 mod route_facts;
+mod service;
 mod streamed_body;
 mod sync;
 mod throttle;
@@ -44,6 +45,7 @@ pub use crate::client::Client;
 pub use crate::config::{Mirror, NetworkConfig, RegistryConfig, parse_host};
 pub use crate::error::{HttpError, is_outage};
 pub use crate::request::RequestLine;
+pub use crate::service::{ServiceRequest, ServiceResponse};
 pub use crate::tls::TlsFiles;
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Signatures of plain files: reading one, and making one.
+//! Plain files, and their signatures as they arrive.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -10,14 +10,17 @@ use serde_json::Value;
 
 use crate::cosign::log::{Log, Promise};
 use crate::cosign::{Evidence, bundle};
-use crate::encoding::{base64, from_json, pem_blocks, unbase64};
+use crate::encoding::{from_json, json_lines, pem_blocks, unbase64};
 use crate::envelope::{Envelope, EnvelopeId};
-use crate::key::{Hash, Message, PrivateKey};
+use crate::key::Message;
 use crate::name;
 use crate::signature::{Claims, Format, Signature};
 
 /// An attestation in a bundle can hold a whole SBOM.
 const MAX_BLOB_SIGNATURE: u64 = text::MAX_FILE;
+
+/// Bundles in one file of JSON Lines. Each may cost a pass over the signed file.
+const MAX_BUNDLES: usize = 1000;
 
 /// A file, known by its SHA-256.
 #[derive(Clone, Debug)]
@@ -53,16 +56,6 @@ impl Blob {
             Algorithm::Sha512 => Err(Error::usage("a file is named by its SHA-256 digest, not by its SHA-512")),
         }
     }
-
-    /// Signs the file, and gives the signature as a bundle and in base64.
-    pub async fn sign(&self, key: PrivateKey) -> Result<(Vec<u8>, String)> {
-        let message = self.message()?;
-        task::blocking(move || {
-            let signature = key.sign(key.public().kind().cosign_schemes()[0], &message)?;
-            Ok((bundle::for_file(&message.hash(Hash::Sha256)?, &signature, key.public()), base64(signature)))
-        })
-        .await
-    }
 }
 
 impl fmt::Display for Blob {
@@ -93,7 +86,7 @@ struct OldBundle {
 }
 
 impl BlobSignature {
-    /// A bundle's JSON, a signature in base64 or binary, or `<certificate> <signature>`, both in base64.
+    /// A bundle's JSON, several as JSON Lines, a signature in base64 or binary, or `<certificate> <signature>`, both in base64.
     pub fn new(content: impl Into<Vec<u8>>) -> Self {
         Self { content: content.into(), certificate: None, only_bundle: false, attestations: false }
     }
@@ -115,33 +108,36 @@ impl BlobSignature {
         Self { attestations: true, ..self }
     }
 
-    /// Parses the signature of the file with the digest `subject`. It may read the file.
-    pub(crate) fn read(&self, subject: &Digest, message: Message) -> Envelope {
-        let text = text::decode(&self.content, "").ok();
-        let (format, signature) = match text.as_deref().map(str::trim) {
-            _ if self.content.len() as u64 > MAX_BLOB_SIGNATURE => {
-                (Format::Detached, Err(Error::verification(format!("it is larger than {}", Size(MAX_BLOB_SIGNATURE)))))
-            }
-            Some(json) if self.only_bundle || json.starts_with('{') => {
-                (Format::Bundle, self.read_bundle(json, subject, message))
-            }
-            text => (Format::Detached, self.read_bare(text, message)),
-        };
-        let id = EnvelopeId { format: Some(format), subject: subject.clone(), digest: Digest::of(&self.content) };
-        Envelope { id, signature: signature.map(Signature::into) }
+    pub(crate) fn attestation_counts(&self) -> bool {
+        self.attestations
     }
 
-    fn read_bundle(&self, json: &str, subject: &Digest, message: Message) -> Result<Signature<Evidence>> {
-        if from_json::<Value>(json.as_bytes(), "the bundle")?.get("base64Signature").is_some() {
-            let old: OldBundle = from_json(json.as_bytes(), "the bundle")?;
-            let certificate = old.cert.and_then(|text| certificate_in(text.as_bytes()).ok());
-            let log = old.rekor_bundle.map_or(Log::LookUp, Log::Promised);
-            return Ok(detached(message, unbase64(&old.base64_signature, "the signature")?, certificate, log));
+    /// Parses the signatures of the file with the digest `subject`. It may read the file.
+    pub(crate) fn read(&self, subject: &Digest, message: &Message) -> Vec<Envelope> {
+        let envelope = |format, bytes: &[u8], signature: Result<Signature<Evidence>>| Envelope {
+            id: EnvelopeId { format: Some(format), subject: subject.clone(), digest: Digest::of(bytes) },
+            signature: signature.map(Signature::into),
+        };
+        if self.content.len() as u64 > MAX_BLOB_SIGNATURE {
+            let error = Error::verification(format!("it is larger than {}", Size(MAX_BLOB_SIGNATURE)));
+            return vec![envelope(Format::Detached, &self.content, Err(error))];
         }
-        let signature = bundle::read(from_json(json.as_bytes(), "the bundle")?, subject, message)?;
-        match &signature.claims.attestation {
-            Some(predicate_type) if !self.attestations => Err(bundle::not_a_signature(predicate_type)),
-            _ => Ok(signature),
+
+        let text = text::decode(&self.content, "").ok();
+        let text = text.as_deref().map(str::trim);
+        let Some(json) = text.filter(|text| self.only_bundle || text.starts_with('{')) else {
+            return vec![envelope(Format::Detached, &self.content, self.read_bare(text, message.clone()))];
+        };
+        match json_lines(json) {
+            Some(lines) if lines.len() > MAX_BUNDLES => {
+                let error = Error::verification(format!("it has more than the limit of {MAX_BUNDLES} bundles"));
+                vec![envelope(Format::Bundle, &self.content, Err(error))]
+            }
+            Some(lines) => {
+                let read = |line: &str| envelope(Format::Bundle, line.as_bytes(), read_bundle(line, subject, message));
+                lines.into_iter().map(read).collect()
+            }
+            None => vec![envelope(Format::Bundle, &self.content, read_bundle(json, subject, message))],
         }
     }
 
@@ -156,6 +152,16 @@ impl BlobSignature {
         let certificate = self.certificate.as_deref().or(certificate).map(certificate_in).transpose()?;
         Ok(detached(message, signature, certificate, Log::LookUp))
     }
+}
+
+fn read_bundle(json: &str, subject: &Digest, message: &Message) -> Result<Signature<Evidence>> {
+    if from_json::<Value>(json.as_bytes(), "the bundle")?.get("base64Signature").is_some() {
+        let old: OldBundle = from_json(json.as_bytes(), "the bundle")?;
+        let certificate = old.cert.and_then(|text| certificate_in(text.as_bytes()).ok());
+        let log = old.rekor_bundle.map_or(Log::LookUp, Log::Promised);
+        return Ok(detached(message.clone(), unbase64(&old.base64_signature, "the signature")?, certificate, log));
+    }
+    bundle::read(from_json(json.as_bytes(), "the bundle")?, subject, message.clone())
 }
 
 fn detached(message: Message, signature: Vec<u8>, certificate: Option<Vec<u8>>, log: Log) -> Signature<Evidence> {

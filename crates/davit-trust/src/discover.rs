@@ -1,4 +1,4 @@
-//! Finds the signatures of a manifest, by every route at once, and has each one verified.
+//! Finds the signatures and attestations of a manifest, by every route at once, and has each one verified.
 //!
 //! Anyone who can push to a repository can attach anything, so the work is bounded. Whatever was left unexamined,
 //! by a limit or by a route that failed, is recorded as a gap, and a refusal names its gaps.
@@ -7,11 +7,11 @@ use std::collections::HashSet;
 
 use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Digest, Manifest, Reference, Selector, Source, media, read_blob};
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join4};
 use futures_util::{StreamExt, stream};
 
 use crate::check::{Check, Findings};
-use crate::cosign::{bundle, simple};
+use crate::cosign::{self, bundle, dsse, simple};
 use crate::envelope::{Envelope, EnvelopeId, Evidence};
 use crate::notary::{notation, nv2};
 use crate::parents;
@@ -23,6 +23,9 @@ const MAX_SIGNATURES: usize = 1000;
 
 /// A signature with its certificates and proofs has about 10 KiB.
 const MAX_SIGNATURE_BYTES: u64 = 1 << 20;
+
+/// An attestation can hold a whole SBOM, in base64.
+const MAX_ATTESTATION_BYTES: u64 = 32 << 20;
 
 /// Requests under way, and so signatures in memory, for each route.
 const MAX_CONCURRENT: usize = 8;
@@ -93,8 +96,11 @@ async fn search(
     for subject in &subjects {
         jobs.push(async move {
             let search = Search { check, source, subject };
-            let (mut findings, by_tag, nv2) = join3(search.referrers(), search.tag(), search.nv2()).await;
-            findings.add(by_tag);
+            let sig_tag = search.tag(simple::tag(subject.digest()), ".sig tag");
+            let (mut findings, by_sig_tag, by_att_tag, nv2) =
+                join4(search.referrers(), sig_tag, search.att_tag(), search.nv2()).await;
+            findings.add(by_sig_tag);
+            findings.add(by_att_tag);
             findings.add(nv2);
             findings
         });
@@ -120,6 +126,7 @@ struct Search<'a> {
 fn format_of(manifest: &Manifest, layer: &Descriptor) -> Option<Format> {
     match layer.media_type.as_str() {
         media::SIMPLE_SIGNING => Some(Format::Simple),
+        dsse::MEDIA_TYPE => Some(Format::Dsse),
         notation::JWS | notation::COSE => {
             (manifest.artifact_type() == Some(media::NOTATION_SIGNATURE)).then_some(Format::Notation)
         }
@@ -157,12 +164,18 @@ impl Search<'_> {
         collect(jobs, findings).await
     }
 
-    async fn tag(&self) -> Findings {
-        let tag = simple::tag(self.subject.digest());
+    async fn att_tag(&self) -> Findings {
+        if !self.check.wants_attestations() {
+            return Findings::default();
+        }
+        self.tag(dsse::tag(self.subject.digest()), ".att tag").await
+    }
+
+    async fn tag(&self, tag: String, route: &str) -> Findings {
         match self.source.manifest(&Selector::Tag(tag)).await {
             Ok(manifest) => self.layers(&manifest, MAX_SIGNATURES).await,
             Err(cause) if cause.is_not_found() => Findings::default(),
-            Err(cause) => self.gap(".sig tag", cause),
+            Err(cause) => self.gap(route, cause),
         }
     }
 
@@ -221,12 +234,18 @@ impl Search<'_> {
     }
 
     async fn read(&self, format: Format, manifest: &Manifest, blob: &Descriptor) -> Result<Signature<Evidence>> {
-        if format == Format::Bundle {
-            bundle::refuse_stated_attestation(manifest)?;
+        // The stated type is not signed. It only saves the download of an attestation that nothing asks for.
+        let stated = cosign::stated_predicate_type(manifest, blob);
+        if stated.is_some() {
+            self.check.check_wanted(stated)?;
         }
-        let bytes = read_blob(self.source, blob, MAX_SIGNATURE_BYTES).await?;
+        let may_be_attestation = self.check.wants_attestations() && matches!(format, Format::Bundle | Format::Dsse);
+        let limit = if may_be_attestation { MAX_ATTESTATION_BYTES } else { MAX_SIGNATURE_BYTES };
+
+        let bytes = read_blob(self.source, blob, limit).await?;
         Ok(match format {
             Format::Bundle => bundle::read_for_manifest(&bytes, self.subject)?.into(),
+            Format::Dsse => dsse::read(blob, &bytes, self.subject)?.into(),
             Format::Notation => notation::read(&blob.media_type, &bytes, self.subject)?.into(),
             Format::Nv2 => nv2::read(&bytes, self.subject)?.into(),
             Format::Simple | Format::Detached => simple::read(blob, bytes, self.subject.digest())?.into(),

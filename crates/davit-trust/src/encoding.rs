@@ -1,4 +1,4 @@
-//! Base64, PEM, JSON and URLs, as signatures and keys use them.
+//! Base64, PEM, JSON, URLs and variables, as signatures and keys use them.
 
 use std::fmt::Display;
 
@@ -37,17 +37,38 @@ pub struct PemBlock {
     pub content: Vec<u8>,
 }
 
-/// The PEM blocks of a text. Line breaks, indentation and text between the blocks do not matter, so a key that was
-/// pasted into one line reads too. A block that is cut off is an error.
+/// The PEM blocks of a text. A block that is cut off is an error.
+///
+/// A block starts its line, so one that is commented out is only text between blocks (RFC 7468, section 2).
+/// Indentation and line breaks do not matter, so keys that were pasted into one line read too.
 pub fn pem_blocks(text: &str) -> Result<Vec<PemBlock>> {
-    let block = |text: &str| {
-        let (label, rest) = text.split_once("-----").unwrap_or((text, ""));
-        let ended = rest.split_once(&format!("-----END {label}-----"));
-        let (content, _) = ended.ok_or_else(|| Error::verification("a PEM block has no END line"))?;
-        Ok(PemBlock { label: label.to_owned(), content: unbase64(content, "a PEM block")? })
-    };
-    // A web page may show every space as a no-break one.
-    text.replace('\u{a0}', " ").split("-----BEGIN ").skip(1).map(block).collect()
+    const BEGIN: &str = "-----BEGIN ";
+    // A web page may show every space as a no-break one, and `cat` leaves each file's byte-order mark in place.
+    let text = text.replace(['\u{a0}', '\u{feff}'], " ");
+
+    let mut blocks = Vec::new();
+    let mut rest = text.as_str();
+    while let Some((before, after)) = rest.split_once(BEGIN) {
+        let line_start = before.rsplit(['\n', '\r']).next().unwrap_or_default();
+        if !line_start.trim().is_empty() {
+            rest = after.split_once(['\n', '\r']).map_or("", |(_, next_lines)| next_lines);
+            continue;
+        }
+
+        let (label, body) = after.split_once("-----").unwrap_or((after, ""));
+        let ended = body.split_once(&format!("-----END {label}-----")).filter(|(content, _)| !content.contains(BEGIN));
+        let (content, after_end) = ended.ok_or_else(|| Error::verification("a PEM block has no END line"))?;
+        blocks.push(PemBlock { label: label.to_owned(), content: unbase64(content, "a PEM block")? });
+        rest = after_end;
+    }
+    Ok(blocks)
+}
+
+/// The lines of a text in JSON Lines. `None` if it is not several lines of which the first is a whole JSON value.
+pub fn json_lines(text: &str) -> Option<Vec<&str>> {
+    let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    let is_json_lines = lines.len() > 1 && serde_json::from_str::<serde::de::IgnoredAny>(lines[0]).is_ok();
+    is_json_lines.then_some(lines)
 }
 
 /// Says that a part of a signature cannot be read. The cause may quote that part, so it is cut short.
@@ -57,6 +78,11 @@ pub fn malformed(what: &str, cause: impl Display) -> Error {
 
 pub fn from_json<'a, T: Deserialize<'a>>(bytes: &'a [u8], what: &str) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| malformed(what, cause))
+}
+
+/// An environment variable. CI systems set one to nothing where a secret is missing, so that counts as unset.
+pub fn env_var(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
 /// A URL without the parts that can hold a credential.
@@ -102,6 +128,21 @@ mod tests {
             assert_eq!(pem_blocks(&text).unwrap()[0].content, [7; 100], "{text}");
         }
         assert!(pem_blocks(&pem[..60]).is_err());
+    }
+
+    #[test]
+    fn a_block_that_is_commented_out_is_not_read() {
+        let old = to_pem("KEY", b"old");
+        let new = to_pem("KEY", b"new");
+        let every_line: String = old.lines().map(|line| format!("# {line}\n")).collect();
+        let one_line = format!("// {}\n", old.repeat(2).replace('\n', " "));
+        for retired in [format!("# {old}"), format!("  ;{old}"), every_line, one_line] {
+            for text in [format!("{retired}{new}"), format!("{new}{retired}")] {
+                let contents: Vec<_> = pem_blocks(&text).unwrap().into_iter().map(|block| block.content).collect();
+                assert_eq!(contents, [b"new"], "{text}");
+            }
+        }
+        assert_eq!(pem_blocks(&format!("{}{new}", old.trim_end())).unwrap().len(), 2);
     }
 
     #[test]

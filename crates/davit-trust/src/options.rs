@@ -9,6 +9,7 @@ use davit_base::units::HumanDuration;
 use davit_oci::Annotations;
 use serde::Deserialize;
 
+use crate::attestation::PredicateType;
 use crate::key::KeySet;
 use crate::keyless::IdentityOptions;
 
@@ -16,13 +17,16 @@ use crate::keyless::IdentityOptions;
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct TrustOptions {
-    /// Files or URLs.
+    /// Files, URLs, or references to keys that are kept elsewhere.
     pub keys: Vec<String>,
     pub certificate_identity: Option<String>,
     pub certificate_identity_regexp: Option<String>,
     pub certificate_oidc_issuer: Option<String>,
     pub certificate_oidc_issuer_regexp: Option<String>,
     pub certificate_github_workflow_repository: Option<String>,
+    pub certificate_github_workflow_ref: Option<String>,
+    pub certificate_github_workflow_sha: Option<String>,
+    pub certificate_github_workflow_trigger: Option<String>,
     /// More keyless signers.
     pub identities: Vec<IdentityOptions>,
     /// Files of certificates, beneath which Notary signatures count.
@@ -39,7 +43,28 @@ pub struct TrustOptions {
     pub max_age: Option<HumanDuration>,
     /// Only signatures that carry these signed annotations count.
     pub annotations: Annotations,
+    /// Whether a signature needs a transparency log entry. `true` holds for every signer, and `false` only for those
+    /// that these options name.
+    pub require_log: Option<bool>,
+    pub require_lock: bool,
+    pub require_policy: bool,
+    pub require_attestations: Vec<PredicateType>,
+    /// Patterns that these fields of each required attestation must match.
+    pub attestation_fields: Annotations,
+    /// Whether the required attestations meet the rule of these options' signers with no signature.
+    pub attestation_suffices: bool,
     pub allow_unsigned: bool,
+    /// Packages, as `AGENT/PACKAGE`, that need no signature by their agent type's key URL while it lists no key.
+    pub allow_no_keys: Vec<String>,
+    /// Whether `max_age` came from `--max-age`, which `AUTONOMY_TRUST_TIME=false` switches off.
+    #[serde(skip)]
+    pub max_age_is_flag: bool,
+    /// Whether each `Signer` of an attestation that these options require holds its statement.
+    #[serde(skip)]
+    pub keep_statements: bool,
+    /// Whether these are the host's options beneath a user's, whose Sigstore settings do not reach them.
+    #[serde(skip)]
+    pub is_hosts: bool,
     /// Nothing passes without a signature, whatever `allow_unsigned` or a policy says.
     #[serde(skip)]
     pub signed_only: bool,
@@ -70,16 +95,25 @@ impl TrustOptions {
         Self { configured: Some(Box::new(beneath)), ..self }
     }
 
-    /// Whether these options, leaving aside those beneath them, name a signer or a policy.
+    /// The same options with `allow_unsigned` off in every layer.
+    #[must_use]
+    pub fn without_allow_unsigned(&self) -> Self {
+        let configured = self.configured.as_ref().map(|beneath| Box::new(beneath.without_allow_unsigned()));
+        Self { allow_unsigned: false, configured, ..self.clone() }
+    }
+
+    /// Whether these options, or those beneath them, name a signer or a policy.
     pub fn names_a_signer(&self) -> bool {
-        !self.keys.is_empty()
-            || !self.all_identities().is_empty()
-            || !self.certificate_authorities.is_empty()
-            || self.trust_policy.is_some()
+        self.layers().any(|layer| {
+            !layer.keys.is_empty()
+                || !layer.all_identities().is_empty()
+                || !layer.certificate_authorities.is_empty()
+                || layer.trust_policy.is_some()
+        })
     }
 
     /// These options, then those beneath them.
-    pub(crate) fn layers(&self) -> impl Iterator<Item = &Self> {
+    pub fn layers(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |layer| layer.configured.as_deref())
     }
 
@@ -90,6 +124,9 @@ impl TrustOptions {
             issuer: self.certificate_oidc_issuer.clone(),
             issuer_regexp: self.certificate_oidc_issuer_regexp.clone(),
             github_workflow_repository: self.certificate_github_workflow_repository.clone(),
+            github_workflow_ref: self.certificate_github_workflow_ref.clone(),
+            github_workflow_sha: self.certificate_github_workflow_sha.clone(),
+            github_workflow_trigger: self.certificate_github_workflow_trigger.clone(),
         };
         let mut all = self.identities.clone();
         if single != IdentityOptions::default() {

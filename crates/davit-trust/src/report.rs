@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use davit_base::{Error, Result};
 use davit_oci::{Annotations, Digest};
 use jiff::Timestamp;
@@ -12,7 +13,7 @@ use crate::signature::Format;
 /// Rejections that fit into the one line of an error.
 const MAX_REJECTIONS_IN_ERROR: usize = 4;
 
-/// A signature that counted.
+/// A signature or an attestation that counted.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Signer {
@@ -33,16 +34,21 @@ pub struct Signer {
     pub signed_names: Vec<String>,
     /// Only the annotations under the signature.
     pub annotations: Annotations,
-    /// The predicate type, where an attestation vouches for a file.
+    /// The predicate type of an attestation.
     pub attestation: Option<String>,
+    /// An attestation's in-toto statement, if the options ask to keep it.
+    #[serde(skip)]
+    pub statement: Option<Bytes>,
     pub checks: Vec<&'static str>,
 }
 
 impl Signer {
     /// Describes the signature for people: a heading, and indented details.
     pub fn lines(&self) -> Vec<String> {
-        let format = self.format.map(|format| format!("{format} signature ")).unwrap_or_default();
-        let mut lines = vec![format!("signed by {} ({format}{:.19})", self.name, self.signature)];
+        let (verb, noun) =
+            if self.attestation.is_some() { ("attested", "attestation") } else { ("signed", "signature") };
+        let format = self.format.map(|format| format!("{format} {noun} ")).unwrap_or_default();
+        let mut lines = vec![format!("{verb} by {} ({format}{:.19})", self.name, self.signature)];
         if let (Some(identity), Some(issuer)) = (&self.identity, &self.issuer) {
             lines.push(format!("  identity: {identity}, from {issuer}"));
         }

@@ -1,25 +1,33 @@
-//! One requirement: which signers, how many of them, and what their signatures must say.
+//! One rule: which signers, how many of them, what their signatures must say, and what else the content must have.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use davit_base::{Error, Pattern, Result, units::HumanDuration};
 use davit_oci::{Annotations, Reference};
 use jiff::Timestamp;
 use serde::Deserialize;
 
+use crate::attestation::{FieldCondition, PredicateType};
+use crate::encoding::from_json;
 use crate::key::KeySet;
 use crate::keyless::{Identity, Sigstore};
 use crate::name::repository;
 use crate::notary::Authority;
+use crate::sidecar::Sidecar;
 use crate::signature::Claims;
-use crate::time::{MAX_CLOCK_SKEW, SIGNED_AT};
+use crate::time::{MAX_CLOCK_SKEW, SIGNED_AT, trusts_time};
+
+/// How old signatures may be where sidecars are required and no age is given: a year.
+const MAX_CHAIN_AGE: HumanDuration = HumanDuration(Duration::from_hours(8760));
 
 /// A trust anchor: what proves that a signature is one signer's.
 pub enum Anchor {
     Keys {
         keys: KeySet,
-        /// The Sigstore instance whose log must hold a file's signature, if any.
-        file_log: Option<Arc<Sigstore>>,
+        sigstore: Arc<Sigstore>,
+        /// Whether a file's signature needs a log entry by default. An image's never does.
+        logs_files: bool,
     },
     Identity {
         identity: Identity,
@@ -42,11 +50,13 @@ pub struct TrustedSigner {
     pub name: String,
     pub anchor: Anchor,
     pub signed_name: SignedName,
+    /// Whether a signature needs a transparency log entry. `None` leaves that to the kind of signer.
+    pub require_log: Option<bool>,
 }
 
 impl From<Anchor> for TrustedSigner {
     fn from(anchor: Anchor) -> Self {
-        Self { name: anchor.describe(), anchor, signed_name: SignedName::Required(false) }
+        Self { name: anchor.describe(), anchor, signed_name: SignedName::Required(false), require_log: None }
     }
 }
 
@@ -54,9 +64,63 @@ pub struct Rule {
     /// Where the rule is written, for messages.
     pub origin: String,
     pub signers: Vec<TrustedSigner>,
-    /// How many distinct signers must have signed. Zero, with no signers, lets unsigned content pass.
+    /// How many distinct signers must have signed. Zero if the rule lists none.
     pub needed: usize,
     pub conditions: Conditions,
+    /// Each of these must be there too.
+    pub attestations: Vec<AttestationRule>,
+    /// Whether the attestations approve the content with no signature. The conditions then hold for them.
+    pub attestation_suffices: bool,
+    pub sidecars: Vec<Sidecar>,
+}
+
+impl Rule {
+    /// A rule that one signature by any of `signers` meets. With no signers it lets unsigned content pass.
+    pub fn any_of(origin: String, signers: Vec<TrustedSigner>) -> Self {
+        Self {
+            origin,
+            needed: signers.len().min(1),
+            signers,
+            conditions: Conditions::default(),
+            attestations: Vec::new(),
+            attestation_suffices: false,
+            sidecars: Vec::new(),
+        }
+    }
+
+    pub fn allows_unsigned(&self) -> bool {
+        self.signers.is_empty() && self.attestations.is_empty()
+    }
+
+    pub fn all_signers(&self) -> impl Iterator<Item = &TrustedSigner> {
+        self.signers.iter().chain(self.attestations.iter().flat_map(|attestation| &attestation.signers))
+    }
+
+    /// Who signs where nobody else is named: the rule's signers, or those of its attestations if it lists none.
+    pub fn default_signers(&self) -> Vec<&TrustedSigner> {
+        if self.signers.is_empty() { self.all_signers().collect() } else { self.signers.iter().collect() }
+    }
+}
+
+/// An attestation that content must have.
+pub struct AttestationRule {
+    pub predicate_type: PredicateType,
+    /// Any one suffices. If this is empty, the rule's signers take their place.
+    pub signers: Vec<TrustedSigner>,
+    pub fields: Vec<FieldCondition>,
+    pub conditions: Conditions,
+    /// Whether the report holds the statement, which can have many MiB.
+    pub keep_statement: bool,
+}
+
+impl AttestationRule {
+    pub fn check_fields(&self, statement: &[u8]) -> Result<()> {
+        if self.fields.is_empty() {
+            return Ok(());
+        }
+        let statement: serde_json::Value = from_json(statement, "the statement")?;
+        self.fields.iter().try_for_each(|field| field.check(&statement["predicate"]))
+    }
 }
 
 /// What a signature must say in order to count.
@@ -64,11 +128,21 @@ pub struct Rule {
 pub struct Conditions {
     pub max_age: Option<HumanDuration>,
     pub annotations: Annotations,
+    /// Whether every signature needs a transparency log entry, whatever is written beside its signer.
+    pub require_log: bool,
 }
 
 impl Conditions {
     pub fn is_empty(&self) -> bool {
-        self.max_age.is_none() && self.annotations.is_empty()
+        self.max_age.is_none() && self.annotations.is_empty() && !self.require_log
+    }
+
+    /// Gives the conditions the default age of a chain, if sidecars are required.
+    pub fn with_default_age(mut self, sidecars: &[Sidecar]) -> Result<Self> {
+        if self.max_age.is_none() && !sidecars.is_empty() && trusts_time()? {
+            self.max_age = Some(MAX_CHAIN_AGE);
+        }
+        Ok(self)
     }
 
     pub fn check(&self, claims: &Claims, signed_at: Option<Timestamp>, now: Timestamp) -> Result<()> {
@@ -140,8 +214,6 @@ impl SignedName {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use jiff::SignedDuration;
 
     use super::*;

@@ -1,20 +1,15 @@
-//! Every rule that the flags, the config file and their policies state, and which of them apply to a name.
+//! Every rule that the flags, the config files and their policies state, and which of them apply to a name.
 
 use std::fmt::Display;
-use std::path::Path;
-use std::sync::Arc;
 
 use davit_base::{Error, Result};
 use davit_remote::Client;
 use davit_store::StateDir;
 
-use crate::encoding::secure_url;
-use crate::key::KeySet;
-use crate::keyless::{Identity, Sigstore, Tuf};
-use crate::notary::Authority;
+use crate::layer::Layer;
 use crate::options::TrustOptions;
-use crate::policy::Policy;
-use crate::rule::{Anchor, Conditions, Rule, TrustedSigner};
+use crate::requirement::{Requirement, Requirements};
+use crate::rule::{Conditions, Rule, TrustedSigner};
 
 /// What to do with content that no trust rule covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +19,16 @@ pub enum NoRule {
     Warn,
 }
 
+/// What is being admitted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Content,
+    Sidecar,
+}
+
 pub struct Rulebook {
-    /// The conditions that hold for every signature, under whichever rule.
-    pub conditions: Vec<Conditions>,
-    /// The rules that apply to every name.
-    rules: Vec<Rule>,
-    policies: Vec<Policy>,
+    /// The flags first.
+    layers: Vec<Layer>,
     allow_unsigned: bool,
     /// Whether `--allow-unsigned` was given, which deserves a warning when it has no effect.
     allow_unsigned_flag: bool,
@@ -38,85 +37,116 @@ pub struct Rulebook {
 
 impl Rulebook {
     pub fn new(options: &TrustOptions, client: &Client, state_dir: &StateDir) -> Result<Self> {
-        let tuf_url = options.layers().find_map(|layer| layer.tuf_url.as_deref());
-        let tuf_root = options.layers().find_map(|layer| layer.tuf_root.as_deref());
-        let tuf = Arc::new(Tuf::new(client.clone(), state_dir, tuf_url, tuf_root)?);
-        let rekor = options.layers().find_map(|layer| layer.rekor_url.as_deref()).map(secure_url).transpose()?;
-        let any_trusted_root = options.layers().find_map(|layer| layer.trusted_root.as_deref());
-
-        let mut rulebook = Self {
-            conditions: Vec::new(),
-            rules: Vec::new(),
-            policies: Vec::new(),
+        Ok(Self {
+            layers: Layer::all(options, client, state_dir)?,
             allow_unsigned: options.layers().any(|layer| layer.allow_unsigned),
             allow_unsigned_flag: options.allow_unsigned,
             signed_only: options.layers().any(|layer| layer.signed_only),
-        };
-        for (depth, layer) in options.layers().enumerate() {
-            // A trusted root that stands beside a signer is the one for that signer, whatever a flag says.
-            let sigstore = |own: Option<&Path>| {
-                let file = own.or(layer.trusted_root.as_deref()).or(any_trusted_root);
-                Sigstore::new(client.clone(), file, tuf.clone(), rekor.clone()).map(Arc::new)
-            };
-
-            let signers = signers(layer, &sigstore(None)?)?;
-            if !signers.is_empty() {
-                let default_origin = if depth == 0 { "the command" } else { "the config file" };
-                let origin = layer.origin.unwrap_or(default_origin).to_owned();
-                rulebook.rules.push(Rule { origin, signers, needed: 1, conditions: Conditions::default() });
-            }
-            if let Some(path) = &layer.trust_policy {
-                rulebook.policies.push(Policy::read(path, sigstore)?);
-            }
-            rulebook.conditions.push(Conditions { max_age: layer.max_age, annotations: layer.annotations.clone() });
-        }
-        Ok(rulebook)
+        })
     }
 
+    /// Whether anything is said about `name`, a refusal included.
     pub fn covers(&self, name: &str) -> bool {
-        !self.rules.is_empty() || self.policies.iter().any(|policy| !matches!(policy.rule_for(name), Ok(None)))
+        let has_rule = |layer: &Layer| !layer.rules_for(name).is_ok_and(|rules| rules.is_empty());
+        self.flags_have_conditions() || self.layers.iter().any(|layer| has_rule(layer) || layer.asks_for_more())
     }
 
-    /// The rules that `name` must meet, all of them. With none, it may pass unsigned. `content` is for messages.
-    pub fn rules_for(&self, name: &str, content: &dyn Display, no_rule: NoRule) -> Result<Vec<&Rule>> {
-        let mut rules: Vec<&Rule> = self.rules.iter().collect();
-        for policy in &self.policies {
-            rules.extend(policy.rule_for(name).map_err(|error| error.or_reason("verification_failed"))?);
+    /// Whether `name` needs an attestation or a sidecar.
+    pub fn asks_for_more(&self, name: &str) -> bool {
+        let rules = self.layers.iter().flat_map(|layer| layer.rules_for(name).unwrap_or_default());
+        let mut asking = rules.filter(|rule| !rule.attestations.is_empty() || !rule.sidecars.is_empty());
+        asking.next().is_some() || self.layers.iter().any(Layer::asks_for_more)
+    }
+
+    /// The signers of every rule, whichever names it applies to.
+    pub fn all_signers(&self) -> impl Iterator<Item = &TrustedSigner> {
+        self.layers.iter().flat_map(Layer::all_rules).flat_map(Rule::all_signers)
+    }
+
+    /// A condition on the command line is meant to be checked, so it does not go with "no signature was checked".
+    fn flags_have_conditions(&self) -> bool {
+        self.layers.first().is_some_and(|flags| !flags.conditions.is_empty())
+    }
+
+    /// What `name` must have. `content` is for messages.
+    pub fn requirements(
+        &self,
+        name: &str,
+        content: &dyn Display,
+        no_rule: NoRule,
+        role: Role,
+    ) -> Result<Requirements<'_>> {
+        let mut rules_by_layer = Vec::new();
+        for layer in &self.layers {
+            rules_by_layer.push(layer.rules_for(name).map_err(|error| error.or_reason("verification_failed"))?);
+        }
+        let rules = rules_by_layer.concat();
+        self.check_coverage(&rules, content, no_rule)?;
+
+        let shared: Vec<&Conditions> = self.layers.iter().map(|layer| &layer.conditions).collect();
+        let mut requirements = Requirements::default();
+        for rule in &rules {
+            match role {
+                Role::Content => requirements.add_rule(rule, &shared),
+                Role::Sidecar => requirements.add_rule_for_sidecar(rule, &shared),
+            }
+        }
+        if role == Role::Content {
+            for (layer, own_rules) in self.layers.iter().zip(&rules_by_layer) {
+                add_layer(&mut requirements, layer, own_rules, &rules, content)?;
+            }
         }
 
-        if self.signed_only && rules.iter().all(|rule| rule.needed == 0) {
-            return Err(Error::verification(format!("no trust rule names a signer for {content}, and it needs one"))
-                .hint("name its signer with --key, --certificate-identity or --trust-policy"));
+        if self.allow_unsigned_flag
+            && let Some(first) = requirements.list.first()
+        {
+            tracing::warn!("--allow-unsigned has no effect: {} requires a signature on {content}", first.origin);
         }
-        if rules.is_empty() && no_rule == NoRule::Refuse && !self.allow_unsigned {
+        Ok(requirements)
+    }
+
+    fn check_coverage(&self, rules: &[&Rule], content: &dyn Display, no_rule: NoRule) -> Result<()> {
+        if self.signed_only && rules.iter().all(|rule| rule.allows_unsigned()) {
+            return Err(no_signer(content, "it needs one"));
+        }
+        if rules.is_empty() && !self.allow_unsigned && (no_rule == NoRule::Refuse || self.flags_have_conditions()) {
             let hint =
                 "name its signer with --key, --certificate-identity, --ca or --trust-policy, or pass --allow-unsigned";
             let message = format!("no trust rule covers {content}, so no signature can be checked");
             return Err(Error::verification(message).hint(hint).or_reason("verification_failed"));
         }
-
-        rules.retain(|rule| rule.needed > 0);
-        if self.allow_unsigned_flag
-            && let Some(rule) = rules.first()
-        {
-            tracing::warn!("--allow-unsigned has no effect: {} requires a signature on {content}", rule.origin);
-        }
-        Ok(rules)
+        Ok(())
     }
 }
 
-/// The signers that one layer of options names itself.
-fn signers(options: &TrustOptions, sigstore: &Arc<Sigstore>) -> Result<Vec<TrustedSigner>> {
-    let mut anchors = Vec::new();
-    for location in &options.keys {
-        let file_log = options.trusted_root.is_some().then(|| sigstore.clone());
-        anchors.push(Anchor::Keys { keys: KeySet::open(location)?, file_log });
+/// Adds the sidecars that a layer asks for, and the attestations for which it names no signers of its own.
+///
+/// Those are asked of the signers of the layer's policy. If that has none either, they are asked of the signers of
+/// every other rule, each on its own, so that adding a signer in one place cannot satisfy another.
+fn add_layer<'a>(
+    requirements: &mut Requirements<'a>,
+    layer: &'a Layer,
+    own_rules: &[&'a Rule],
+    all_rules: &[&'a Rule],
+    content: &dyn Display,
+) -> Result<()> {
+    requirements.add_sidecars(&layer.sidecars);
+
+    let with_signers = |rules: &[&'a Rule]| rules.iter().copied().filter(|rule| !rule.allows_unsigned()).collect();
+    let mut rules: Vec<&Rule> = with_signers(own_rules);
+    if rules.is_empty() {
+        rules = with_signers(all_rules);
     }
-    for identity in options.all_identities() {
-        anchors.push(Anchor::Identity { identity: Identity::new(&identity)?, sigstore: sigstore.clone() });
+    for attestation in &layer.attestations {
+        if rules.is_empty() {
+            return Err(no_signer(content, &format!("{} requires an attestation", layer.origin)));
+        }
+        requirements.list.extend(rules.iter().map(|rule| Requirement::attestation(attestation, layer.origin, rule)));
     }
-    for path in &options.certificate_authorities {
-        anchors.push(Anchor::Authority(Authority::read(path)?));
-    }
-    Ok(anchors.into_iter().map(TrustedSigner::from).collect())
+    Ok(())
+}
+
+fn no_signer(content: &dyn Display, why_needed: &str) -> Error {
+    Error::verification(format!("no trust rule names a signer for {content}, and {why_needed}"))
+        .hint("name its signer with --key, --certificate-identity or --trust-policy")
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use davit_base::{Error, Result};
 use davit_oci::{Annotations, Digest};
 use jiff::Timestamp;
@@ -17,6 +18,8 @@ pub enum Format {
     Bundle,
     /// cosign's simple signing.
     Simple,
+    /// cosign's attestation at an `.att` tag.
+    Dsse,
     /// notation 1.x, in JWS or COSE.
     Notation,
     /// The Notary v2 prototype.
@@ -30,6 +33,7 @@ impl fmt::Display for Format {
         f.write_str(match self {
             Self::Bundle => "bundle",
             Self::Simple => "simple",
+            Self::Dsse => "dsse",
             Self::Notation => "notation",
             Self::Nv2 => "nv2",
             Self::Detached => "detached",
@@ -44,11 +48,23 @@ pub struct Claims {
     pub names: Vec<String>,
     pub annotations: Annotations,
     pub signed_at: Option<Timestamp>,
-    /// The kind of attestation, if it is one. Only a file can be vouched for by an attestation.
-    pub attestation: Option<String>,
+    /// `None` for a signature.
+    pub attestation: Option<Attestation>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Attestation {
+    pub predicate_type: String,
+    /// The in-toto statement, as it was signed.
+    pub statement: Bytes,
 }
 
 impl Claims {
+    /// The type of the attestation; `None` for a signature.
+    pub fn predicate_type(&self) -> Option<&str> {
+        self.attestation.as_ref().map(|attestation| attestation.predicate_type.as_str())
+    }
+
     /// Reads a JSON object of annotations, where cosign allows values that are not text.
     pub fn annotated(stated: &serde_json::Value) -> Self {
         let mut annotations = Annotations::new();

@@ -10,7 +10,7 @@ use davit_store::StateDir;
 use davit_testkit::pki::{Cert, Key};
 use serde_json::json;
 
-use crate::{Admitted, Certificate, NoRule, PrivateKey, Signing, Trust, TrustOptions, Want};
+use crate::{Admitted, Certificate, NoRule, PrivateKey, Signing, SigningSession, Trust, TrustOptions, Want};
 
 pub const NAME: &str = "r.example/app:v1";
 
@@ -36,14 +36,14 @@ impl Fixture {
     }
 
     /// A new key, whose public half is at `NAME.pub`.
-    pub fn key(&self, name: &str) -> PrivateKey {
+    pub fn key(&self, name: &str) -> SigningSession {
         let key = Key::generate();
         self.write(&format!("{name}.pub"), key.public_pem());
         self.private(&key)
     }
 
-    pub fn private(&self, key: &Key) -> PrivateKey {
-        PrivateKey::read(&self.write("private.key", key.private_pem()), || unreachable!()).unwrap()
+    pub fn private(&self, key: &Key) -> SigningSession {
+        PrivateKey::read(&self.write("private.key", key.private_pem()), || unreachable!()).unwrap().into()
     }
 
     /// Options as the `[trust]` table of a config file in this folder gives them.
@@ -64,11 +64,11 @@ impl Fixture {
         Trust::new(options, Client::new(network, BTreeMap::new()), &StateDir::new(&self.folder.path().join("state"))?)
     }
 
-    pub async fn sign(&self, key: &PrivateKey, signing: Signing) {
+    pub async fn sign(&self, key: &SigningSession, signing: Signing) {
         self.sign_manifest(&self.image, key, signing).await;
     }
 
-    pub async fn sign_manifest(&self, manifest: &Manifest, key: &PrivateKey, signing: Signing) {
+    pub async fn sign_manifest(&self, manifest: &Manifest, key: &SigningSession, signing: Signing) {
         signing.sign(&self.repository, &reference(NAME), manifest, key).await.unwrap();
     }
 

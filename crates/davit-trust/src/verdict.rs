@@ -7,29 +7,30 @@ use std::fmt::Display;
 
 use davit_base::{Error, ErrorKind};
 
-use crate::check::{Check, Findings, RuleSigner, UnmetRule};
+use crate::check::{Check, Findings, RuleSigner, Unmet};
 use crate::report::{Rejected, Report, Signer};
 
-/// The signers, if every rule is met. `content` names what was checked in an error.
+/// The signers, if every requirement is met. `content` names what was checked in an error.
 pub fn conclude(check: &Check<'_>, findings: Findings, content: impl Display) -> Report<Vec<Signer>> {
     let unmet = check.first_unmet(&findings);
     let found_any = !findings.results.is_empty();
-    // A refusal explains the first rule that is not met, and leaves the other rules out.
-    let is_relevant = |rule: usize| unmet.as_ref().is_none_or(|unmet| unmet.rule == rule);
+    // A refusal explains the first requirement that is not met, and leaves the others out.
+    let is_relevant = |requirement: usize| unmet.as_ref().is_none_or(|unmet| unmet.requirement == requirement);
 
     let mut signers = Vec::new();
     let mut rejected = Vec::new();
     let mut refusals = Vec::new();
     for result in findings.results {
-        let counts = result.accepted.iter().any(|acceptance| is_relevant(check.signers[acceptance.signer].rule));
-        if let Some(acceptance) = result.accepted.into_iter().next() {
+        let counts = result.accepted.iter().any(|acceptance| is_relevant(check.signers[acceptance.signer].requirement));
+        // One report for each signature: the first that holds its statement, or else the first.
+        if let Some(acceptance) = result.accepted.into_iter().min_by_key(|one| one.report.statement.is_none()) {
             signers.push(acceptance.report);
         }
         if counts {
             continue;
         }
 
-        let relevant = result.refusals.into_iter().filter(|refusal| refusal.rule.is_none_or(is_relevant));
+        let relevant = result.refusals.into_iter().filter(|refusal| refusal.requirement.is_none_or(is_relevant));
         let errors: Vec<Error> = relevant.map(|refusal| refusal.error).collect();
         let id = result.id;
         rejected.push(Rejected { format: id.format, subject: id.subject, signature: id.digest, why: join(&errors) });
@@ -52,21 +53,25 @@ fn join(errors: &[Error]) -> String {
     reasons.join("; ")
 }
 
-fn explain(check: &Check<'_>, unmet: &UnmetRule, found_any: bool, gaps: &[Error], refusals: &[Error]) -> Error {
+fn explain(check: &Check<'_>, unmet: &Unmet, found_any: bool, gaps: &[Error], refusals: &[Error]) -> Error {
     let missing: Vec<&RuleSigner> = (check.signers.iter().enumerate())
-        .filter(|(index, signer)| signer.rule == unmet.rule && !unmet.signed.contains(index))
+        .filter(|(index, signer)| signer.requirement == unmet.requirement && !unmet.signed.contains(index))
         .map(|(_, signer)| signer)
         .collect();
     if let Some(error) = missing.iter().find_map(|signer| signer.keys.as_ref().err()) {
-        return error.clone();
+        return as_local(error.clone());
     }
 
-    let rule = check.rules[unmet.rule];
+    let rule = &check.requirements[unmet.requirement];
+    let wanted = match rule.predicate_type() {
+        Some(predicate_type) => format!("attestation of the type {predicate_type}"),
+        None => "signature".to_owned(),
+    };
     let names: Vec<&str> = missing.iter().map(|signer| signer.trusted.name.as_str()).collect();
     let mut message = if !found_any {
-        "no signature was found".to_owned()
+        format!("no {wanted} was found")
     } else if rule.needed == 1 {
-        format!("no signature by {} counts, as {} requires", names.join(" or "), rule.origin)
+        format!("no {wanted} by {} counts, as {} requires", names.join(" or "), rule.origin)
     } else {
         format!(
             "it has {} of the {} distinct signers that {} requires; missing: {}",
@@ -81,18 +86,19 @@ fn explain(check: &Check<'_>, unmet: &UnmetRule, found_any: bool, gaps: &[Error]
     }
 
     let causes: Vec<&Error> = gaps.iter().chain(refusals).collect();
-    classify(message, &causes, found_any)
+    let error = classify(message, &causes, found_any);
+    if rule.attestation.is_some() && error.kind() == ErrorKind::Verification {
+        return error
+            .hint("`davit tree` lists the attestations that it has; the publisher adds one with `davit attest`");
+    }
+    error
 }
 
 /// Gives a refusal the kind, the hint and the reason of its most telling cause.
 fn classify(message: String, causes: &[&Error], found_any: bool) -> Error {
     let obstacle = find_obstacle(causes, found_any);
     let error = match obstacle {
-        // Running out of descriptors or threads can surface under any kind.
-        Some(cause) if cause.is_local() && cause.kind() == ErrorKind::Verification => {
-            Error::storage(message).with_source(cause.clone())
-        }
-        Some(cause) => Error::new(cause.kind(), message).with_source(cause.clone()),
+        Some(cause) => as_local(Error::new(cause.kind(), message).with_source(cause.clone())),
         None => Error::verification(message),
     };
 
@@ -107,6 +113,11 @@ fn classify(message: String, causes: &[&Error], found_any: bool) -> Error {
     let hint = telling.and_then(Error::hint_text).unwrap_or(default_hint);
     let reason = telling.filter(|cause| cause.kind() == error.kind()).map_or(error.reason(), Error::reason);
     error.hint(hint).or_reason(reason)
+}
+
+/// Gives a failure of this host the kind `Storage`, whichever step it surfaced in.
+pub fn as_local(error: Error) -> Error {
+    if error.is_local() && error.kind() != ErrorKind::DiskFull { error.with_kind(ErrorKind::Storage) } else { error }
 }
 
 /// A failure that may have hidden a good signature, and that a later attempt may not meet.

@@ -11,6 +11,8 @@ use davit_store::durable;
 use davit_trust::TrustOptions;
 use serde::Deserialize;
 
+const HOST_FILE: &str = "/etc/davit/davit.toml";
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Config {
@@ -84,8 +86,9 @@ impl Config {
         Ok(())
     }
 
-    /// The first of `$XDG_CONFIG_HOME/davit/davit.toml` and `/etc/davit/davit.toml` that exists. The working folder
-    /// is not searched: a file that happens to lie there must not change whom davit trusts.
+    /// `$XDG_CONFIG_HOME/davit/davit.toml` if it exists, and else `/etc/davit/davit.toml`. The host's `[trust]` applies
+    /// in both cases. The working folder is not searched: a file that happens to lie there must not change whom davit
+    /// trusts.
     pub fn find() -> Result<Self> {
         let folder = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
         let own = folder("XDG_CONFIG_HOME").or_else(|| Some(folder("HOME")?.join(".config")));
@@ -93,8 +96,19 @@ impl Config {
         // is not: `sudo -u` leaves HOME at another user's.
         let own = own.map(|folder| folder.join("davit/davit.toml")).filter(|path| path.symlink_metadata().is_ok());
         let is_absent = |cause: std::io::Error| matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory);
-        let system = Some("/etc/davit/davit.toml".into());
+        let system = Some(HOST_FILE.into());
         let system = system.filter(|path: &PathBuf| !path.symlink_metadata().is_err_and(is_absent));
-        own.or(system).map_or_else(|| Ok(Self::default()), |path| Self::read(&path))
+        match (own, system) {
+            (Some(own), Some(system)) => Ok(Self::read(&own)?.with_host_trust(Self::read(&system)?)),
+            (Some(path), None) | (None, Some(path)) => Self::read(&path),
+            (None, None) => Ok(Self::default()),
+        }
+    }
+
+    /// A user's config, with the host's trust rules in force beside its own.
+    fn with_host_trust(mut self, host: Self) -> Self {
+        self.trust = self.trust.over(&TrustOptions { is_hosts: true, origin: Some(HOST_FILE), ..host.trust });
+        self.files.extend(host.files);
+        self
     }
 }

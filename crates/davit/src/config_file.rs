@@ -53,8 +53,8 @@ impl ConfigFile {
         for (name, value) in table {
             let key = [table_key, &[name]].concat();
             if let Value::Table(inner) = value {
-                // Annotations have keys of the user's choice.
-                if name != "annotations" {
+                // These tables have keys of the user's choice.
+                if name != "annotations" && name != "attestation_fields" {
                     self.check_table(inner, &key, checked)?;
                 }
                 continue;
@@ -64,7 +64,11 @@ impl ConfigFile {
             }
 
             let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            for file in values.iter().filter_map(Value::as_str).filter(|file| !file.contains("://")) {
+            for file in values
+                .iter()
+                .filter_map(Value::as_str)
+                .filter(|file| !file.contains("://") && !file.starts_with("pkcs11:"))
+            {
                 let path = durable::parent(&self.path).join(file);
                 check_file(name, &path)
                     .map_err(|error| error.context(Syntax::Toml.place(&self.text, self.path.display(), &key)))?;

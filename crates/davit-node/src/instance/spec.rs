@@ -72,7 +72,7 @@ fn check_scratch_size(size: Size) -> Result<Size> {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Image {
-    /// Only its location is used, and not its tag.
+    /// Its tag is never resolved to the image. It only leads to a signed index, and is compared with a signed name.
     #[serde(rename = "ref", serialize_with = "as_text", deserialize_with = "from_text")]
     pub reference: Reference,
     pub resolved_digest: Digest,
@@ -93,7 +93,8 @@ fn from_text<'de, D: Deserializer<'de>>(from: D) -> Result<Reference, D::Error> 
 impl Image {
     /// A reference by digest to the index if there is one, else to the image.
     pub(super) fn top(&self) -> Reference {
-        self.reference.at_digest(self.index_digest.as_ref().unwrap_or(&self.resolved_digest))
+        let digest = self.index_digest.as_ref().unwrap_or(&self.resolved_digest);
+        Reference { digest: Some(digest.clone()), ..self.reference.clone() }
     }
 
     pub(super) fn disk_files(&self, state_dir: &StateDir, stacked: bool) -> DiskFiles {

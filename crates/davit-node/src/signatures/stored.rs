@@ -41,7 +41,7 @@ pub fn parse(bytes: &[u8], location: Location) -> Option<Memory> {
     Some(repository)
 }
 
-/// Stores the signatures that counted, with the manifests that lead to them, in place of those kept before.
+/// Stores the signatures, attestations and sidecars that counted, with the manifests that lead to them, in place of those kept before.
 pub async fn write(state_dir: &StateDir, recording: &Recording, admitted: &Admitted) -> Result<()> {
     let bytes = serde_json::to_vec(&select(recording, admitted)?).map_err(Error::storage)?;
     let path = state_dir.signatures(admitted.manifest().digest());
@@ -54,7 +54,7 @@ pub async fn write(state_dir: &StateDir, recording: &Recording, admitted: &Admit
 
 fn select(recording: &Recording, admitted: &Admitted) -> Result<SignatureFile> {
     let subjects = image_and_its_indexes(recording, admitted.manifest().digest());
-    let counted: BTreeSet<&Digest> = admitted.signers().iter().map(|signer| &signer.signature).collect();
+    let counted = admitted.evidence();
 
     let mut manifests = Vec::new();
     let mut signatures = BTreeSet::new();

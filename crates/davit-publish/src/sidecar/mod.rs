@@ -1,17 +1,10 @@
-//! Sidecars: a lock file and a policy bundle that travel with an image, each as a manifest with one layer.
-//!
-//! With the referrers API, that manifest has the image as its `subject`. Without it, the manifest is at the tags
-//! `<tag>-lock` and `sha256-<hex>-lock` (or `-policy`), and an annotation names the image. A search looks in all of these
-//! places, and the latest `created` annotation wins.
+//! Attaches sidecars to an image, and pulls them. `davit_trust::sidecar` has their formats, the search for them and
+//! the check of their chain, since admission needs those.
 
 pub mod attach;
-pub mod bundle;
-pub mod chain;
-pub(crate) mod find;
-mod json;
-mod kind;
-pub mod lock;
 pub mod probe;
+mod pull;
 
-pub use self::find::{Attached, Image};
-pub use self::kind::{Mode, Sidecar};
+pub use davit_trust::sidecar::{Attached, Image, Mode, Sidecar, bundle, find, lock};
+
+pub use self::pull::pull;

@@ -5,10 +5,6 @@ use serde::{Serialize, Serializer};
 
 use crate::sidecar::Sidecar;
 
-/// The annotation in which cosign gives a bundle's predicate type. Any type but [`SIGN_PREDICATE`] is an attestation.
-const PREDICATE: &str = "dev.sigstore.bundle.predicateType";
-const SIGN_PREDICATE: &str = "https://sigstore.dev/cosign/sign/v1";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeKind {
     Index,
@@ -41,10 +37,9 @@ impl NodeKind {
 
     pub fn of(manifest: &Manifest) -> Self {
         let has = |wanted: &str| media_types(manifest).any(|media_type| media_type == wanted);
-        let has_other_predicate = manifest.annotation(PREDICATE).is_some_and(|predicate| predicate != SIGN_PREDICATE);
         if let Some(sidecar) = Sidecar::of(manifest) {
             Self::Sidecar(sidecar)
-        } else if is_bundle(manifest) && has_other_predicate {
+        } else if !davit_trust::predicate_types(manifest).is_empty() {
             Self::Attestation
         } else if signature_format(manifest).is_some() {
             Self::Signature
@@ -103,6 +98,8 @@ pub struct Node {
     pub platform: Option<String>,
     /// A signature's format, as `davit sign --format` names it.
     pub format: Option<&'static str>,
+    /// The types that an attestation states for its predicates.
+    pub predicate_types: Vec<String>,
     /// The tag at which the manifest was found, if any.
     pub tag: Option<String>,
     /// A remark for people: how many signatures the node holds, that it is superseded, why it is unreadable.
@@ -119,6 +116,7 @@ impl Node {
             artifact_type: entry.artifact_type.clone(),
             platform: entry.platform.as_ref().map(Platform::to_string),
             format: None,
+            predicate_types: Vec::new(),
             tag: None,
             note: None,
             children: Vec::new(),
@@ -130,6 +128,7 @@ impl Node {
         if node.kind == NodeKind::Signature {
             node.format = signature_format(manifest);
         }
+        node.predicate_types = davit_trust::predicate_types(manifest);
         let layers = manifest.layers().len();
         if node.format == Some("simple") && layers > 1 {
             node.note = Some(format!("{layers} signatures"));
@@ -157,8 +156,9 @@ impl Node {
 
     fn label(&self) -> String {
         let detail = if self.kind == NodeKind::Artifact { self.artifact_type.as_deref() } else { self.format };
-        let words: Vec<&str> =
+        let mut words: Vec<&str> =
             [self.platform.as_deref(), Some(self.kind.name()), detail].into_iter().flatten().collect();
+        words.extend(self.predicate_types.iter().map(String::as_str));
         let mut label = format!("{}  {}", words.join(" "), self.digest);
         if let Some(tag) = &self.tag {
             label += &format!("  tag={tag}");
@@ -175,6 +175,9 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    const PREDICATE: &str = "dev.sigstore.bundle.predicateType";
+    const SIGN_PREDICATE: &str = "https://sigstore.dev/cosign/sign/v1";
 
     fn manifest(config: &str, layer: &str, predicate: &str) -> Manifest {
         Manifest::from_json(&json!({

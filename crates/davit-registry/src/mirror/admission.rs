@@ -5,7 +5,8 @@
 //! alone: each replica reaches its own, and a restart with another policy inherits none.
 
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{Digest, Manifest, Selector, Source};
+use davit_oci::{Digest, Manifest, Reference, Selector, Source};
+use davit_trust::sidecar::Sidecar;
 use davit_trust::{NoRule, Trust, Want};
 use futures_util::FutureExt;
 
@@ -39,6 +40,11 @@ impl Verdict {
     }
 }
 
+/// Whether a manifest holds a lock or a policy bundle and nothing else, so that no runtime would start it.
+fn is_sidecar(manifest: &Manifest) -> bool {
+    Sidecar::of(manifest).is_some_and(|sidecar| manifest.layers()[0].media_type == sidecar.media_type())
+}
+
 #[derive(Clone, Copy)]
 pub struct Admission<'a> {
     pub(super) repository: &'a MirroredRepository,
@@ -47,22 +53,25 @@ pub struct Admission<'a> {
 impl Admission<'_> {
     /// Checks that the mirror may serve a manifest. A refusal is an error of the kind `Denied`.
     pub async fn admit(&self, manifest: &Manifest) -> Result<()> {
-        self.admit_as(manifest, Allowed::ContentOrSignature).await
+        self.admit_as(manifest, Allowed::ContentOrSignature, None).await
     }
 
     /// Like [`Self::admit`], for the manifest that `tag` names. Whoever can push upstream can give anything the form of a signature, so that
     /// form opens no tag that a client would take for an image's.
     pub async fn admit_tagged(&self, manifest: &Manifest, tag: &str) -> Result<()> {
         let allowed = signatures::subject_of_tag(tag).map_or(Allowed::Content, |_| Allowed::ContentOrSignature);
-        self.admit_as(manifest, allowed).await
+        // A verdict is shared among tags, unless a rule compares the tag with the signed name.
+        let compares_tag =
+            allowed == Allowed::Content && self.repository.trust.as_ref().is_some_and(Trust::compares_tags);
+        self.admit_as(manifest, allowed, compares_tag.then_some(tag)).await
     }
 
-    async fn admit_as(&self, manifest: &Manifest, allowed: Allowed) -> Result<()> {
+    async fn admit_as(&self, manifest: &Manifest, allowed: Allowed, tag: Option<&str>) -> Result<()> {
         let Some(trust) = &self.repository.trust else { return Ok(()) };
         let check = || async {
-            let mut verdict = Verdict(self.check_manifest(trust, manifest, allowed).await);
+            let mut verdict = Verdict(self.check_manifest(trust, manifest, allowed, tag).await);
             if verdict.0.is_err() && manifest.config().is_none() && !manifest.manifests().is_empty() {
-                verdict.record(self.check_children(trust, manifest, allowed).await);
+                verdict.record(self.check_children(trust, manifest, allowed, tag).await);
             }
             verdict.0
         };
@@ -70,7 +79,7 @@ impl Admission<'_> {
         self.repository
             .mirror
             .admitted
-            .get(format!("{} {allowed:?}", self.repository.key(manifest.digest())), check)
+            .get(format!("{} {allowed:?} {tag:?}", self.repository.key(manifest.digest())), check)
             .await
     }
 
@@ -91,14 +100,20 @@ impl Admission<'_> {
         self.repository.mirror.admitted_blobs.get(self.repository.key(blob), check).await
     }
 
-    async fn check_children(&self, trust: &Trust, index: &Manifest, allowed: Allowed) -> Result<()> {
+    async fn check_children(&self, trust: &Trust, index: &Manifest, allowed: Allowed, tag: Option<&str>) -> Result<()> {
         for listed in index.manifests() {
-            self.check_manifest(trust, &self.repository.child(listed).await?, allowed).await?;
+            self.check_manifest(trust, &self.repository.child(listed).await?, allowed, tag).await?;
         }
         Ok(())
     }
 
-    async fn check_manifest(&self, trust: &Trust, manifest: &Manifest, allowed: Allowed) -> Result<()> {
+    async fn check_manifest(
+        &self,
+        trust: &Trust,
+        manifest: &Manifest,
+        allowed: Allowed,
+        tag: Option<&str>,
+    ) -> Result<()> {
         let digest = manifest.digest();
         let mut verdict = Verdict::new(format!("{digest} is the signature of nothing that the mirror has admitted"));
         if allowed == Allowed::ContentOrSignature && signatures::is_only_signature(manifest) {
@@ -106,17 +121,17 @@ impl Admission<'_> {
             let mut subjects = self.repository.local().referrers().of(digest).await?;
             subjects.extend(manifest.subject().into_iter().chain(manifest.manifests()).map(|one| one.digest.clone()));
             for subject in subjects {
-                if verdict.record(self.check_covered(trust, &subject).await) {
+                if verdict.record(self.check_covered(trust, &subject, None).await) {
                     return Ok(());
                 }
             }
         }
 
-        verdict.record(self.check_covered(trust, digest).await);
+        verdict.record(self.check_covered(trust, digest, tag).await);
         verdict.0
     }
 
-    async fn check_covered(&self, trust: &Trust, digest: &Digest) -> Result<()> {
+    async fn check_covered(&self, trust: &Trust, digest: &Digest, tag: Option<&str>) -> Result<()> {
         let local = self.repository.local();
         let mut chain = vec![digest.clone()];
         let mut next = 0;
@@ -136,23 +151,23 @@ impl Admission<'_> {
         let mut verdict = Verdict::new(String::new());
         // From the top: that is where the signature usually is, and its verdict is known already.
         for digest in chain.iter().rev() {
-            if verdict.record(
-                self.repository
-                    .mirror
-                    .signed
-                    .get(self.repository.key(digest), || self.check_signed(trust, digest))
-                    .await,
-            ) {
+            let key = format!("{} {tag:?}", self.repository.key(digest));
+            if verdict.record(self.repository.mirror.signed.get(key, || self.check_signed(trust, digest, tag)).await) {
                 break;
             }
         }
         verdict.0
     }
 
-    async fn check_signed(&self, trust: &Trust, digest: &Digest) -> Result<()> {
+    async fn check_signed(&self, trust: &Trust, digest: &Digest, tag: Option<&str>) -> Result<()> {
         let check = async {
-            self.repository.manifest(&Selector::Digest(digest.clone())).await?;
-            trust.admit(self.repository, &self.repository.origin.at_digest(digest), &Want::Top, NoRule::Refuse).await
+            let manifest = self.repository.manifest(&Selector::Digest(digest.clone())).await?;
+            let reference = self.repository.origin.at_digest(digest);
+            if is_sidecar(&manifest) {
+                return trust.for_sidecars().admit(self.repository, &reference, &Want::Top, NoRule::Refuse).await;
+            }
+            let reference = Reference { tag: tag.map(str::to_owned), ..reference };
+            trust.admit(self.repository, &reference, &Want::Top, NoRule::Refuse).await
         };
         check.boxed().await.map(drop).map_err(|error| match error.kind() {
             ErrorKind::Verification | ErrorKind::NotFound => {

@@ -65,7 +65,7 @@ fn file_options(config: &Config, named_elsewhere: bool) -> Result<TrustOptions> 
 
 fn settings_digest(layers: &[&TrustOptions]) -> Digest {
     let mut settings = Vec::new();
-    for layer in layers {
+    for layer in layers.iter().flat_map(|options| options.layers()) {
         settings.extend(format!("{layer:?}").into_bytes());
 
         let mut files: Vec<&Path> = layer.keys.iter().map(Path::new).collect();
@@ -89,6 +89,7 @@ fn cosign_options(cosign: &Cosign, named_elsewhere: bool) -> TrustOptions {
         issuer: non_empty(&identity.issuer),
         issuer_regexp: non_empty(&identity.issuer_regex),
         github_workflow_repository: repository.clone(),
+        ..IdentityOptions::default()
     });
     let mut identities: Vec<_> = identities.collect();
     if keys.is_empty() && identities.is_empty() && !named_elsewhere {

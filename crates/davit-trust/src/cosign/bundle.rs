@@ -4,52 +4,21 @@
 //! are stored the same way and made with the same keys, so only the predicate type tells a signature from them.
 
 use davit_base::{Error, Result};
-use davit_oci::{Annotations, Descriptor, Digest, Manifest, Target, media};
-use serde::Deserialize;
+use davit_oci::{Descriptor, Digest, Manifest, Target, media};
 use serde_json::{Value, json};
-use sigstore_verify::types::{Bundle, DsseEnvelope, HashAlgorithm, MessageSignature, SignatureContent, pae};
+use sigstore_verify::types::{Bundle, HashAlgorithm, MessageSignature, SignatureContent, pae};
 
 use super::Evidence;
 use super::log::Log;
+use crate::attestation::statement::{self, IN_TOTO};
 use crate::encoding::{base64, from_json};
-use crate::key::{Hash, Message, PublicKey};
-use crate::signature::{Claims, Signature, same_subject};
+use crate::key::{Hash, Message};
+use crate::signature::{Claims, Signature};
 
-const MEDIA_TYPE: &str = "application/vnd.dev.sigstore.bundle.v0.3+json";
-const IN_TOTO: &str = "application/vnd.in-toto+json";
-const STATEMENT_TYPES: [&str; 2] = ["https://in-toto.io/Statement/v1", "https://in-toto.io/Statement/v0.1"];
-const SIGN_PREDICATE: &str = "https://sigstore.dev/cosign/sign/v1";
-const PREDICATE_ANNOTATION: &str = "dev.sigstore.bundle.predicateType";
+pub const MEDIA_TYPE: &str = "application/vnd.dev.sigstore.bundle.v0.3+json";
 
-#[derive(Deserialize)]
-struct Statement {
-    #[serde(rename = "_type")]
-    statement_type: String,
-    subject: Vec<Subject>,
-    #[serde(rename = "predicateType")]
-    predicate_type: String,
-}
-
-#[derive(Deserialize)]
-struct Subject {
-    #[serde(default)]
-    name: String,
-    digest: Annotations,
-    #[serde(default)]
-    annotations: Value,
-}
-
-pub fn not_a_signature(predicate_type: &str) -> Error {
-    Error::verification(format!("it is an attestation ({predicate_type:.200}), not a signature"))
-}
-
-/// Refuses, before its download, a bundle whose own manifest calls it an attestation. Those can be large.
-pub fn refuse_stated_attestation(manifest: &Manifest) -> Result<()> {
-    match manifest.annotation(PREDICATE_ANNOTATION) {
-        Some(stated) if stated != SIGN_PREDICATE => Err(not_a_signature(stated)),
-        _ => Ok(()),
-    }
-}
+/// The referrer's annotation that repeats the statement's predicate type.
+pub const PREDICATE_ANNOTATION: &str = "dev.sigstore.bundle.predicateType";
 
 /// Reads the bundle of a manifest.
 pub fn read_for_manifest(bytes: &[u8], subject: &Manifest) -> Result<Signature<Evidence>> {
@@ -57,18 +26,14 @@ pub fn read_for_manifest(bytes: &[u8], subject: &Manifest) -> Result<Signature<E
     if !matches!(bundle.content, SignatureContent::DsseEnvelope(_)) {
         return Err(Error::verification("it is the signature of a file, not of an image"));
     }
-    let signature = read(bundle, subject.digest(), Message::of(subject.bytes().clone()))?;
-    match &signature.claims.attestation {
-        Some(predicate_type) => Err(not_a_signature(predicate_type)),
-        None => Ok(signature),
-    }
+    read(bundle, subject.digest(), Message::of(subject.bytes().clone()))
 }
 
 /// Reads a bundle that must be about `artifact`, whose digest is `digest`. It may read a file.
 pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signature<Evidence>> {
     let (claims, signed, signature) = match &bundle.content {
         SignatureContent::DsseEnvelope(envelope) => {
-            (statement_claims(envelope, digest)?, Message::of(envelope.pae()), &envelope.signature.sig)
+            (statement::claims(envelope, digest, &artifact)?, Message::of(envelope.pae()), &envelope.signature.sig)
         }
         SignatureContent::MessageSignature(content) => {
             check_stated_digest(content, &artifact)?;
@@ -78,30 +43,9 @@ pub fn read(bundle: Bundle, digest: &Digest, artifact: Message) -> Result<Signat
     };
     let signature = signature.as_bytes().to_vec();
     let certificate = bundle.signing_certificate().map(|certificate| certificate.as_bytes().to_vec());
-    let evidence = Evidence { signed, signature, artifact, certificate, log: Log::Bundled(Box::new(bundle)) };
+    let evidence =
+        Evidence { artifact, ..Evidence::detached(signed, signature, certificate, Log::Bundled(Box::new(bundle))) };
     Ok(Signature { claims, evidence })
-}
-
-fn statement_claims(envelope: &DsseEnvelope, digest: &Digest) -> Result<Claims> {
-    if envelope.payload_type != IN_TOTO {
-        return Err(Error::verification(format!("its payload has the unknown type {:.100}", envelope.payload_type)));
-    }
-    let statement: Statement = from_json(envelope.payload.as_bytes(), "the statement")?;
-    if !STATEMENT_TYPES.contains(&statement.statement_type.as_str()) {
-        return Err(Error::verification("its payload is not an in-toto statement"));
-    }
-
-    let algorithm = digest.algorithm().name();
-    let named = |subject: &Subject| format!("{algorithm}:{}", subject.digest.get(algorithm).map_or("", String::as_str));
-    let matching = statement.subject.iter().find(|subject| named(subject) == digest.as_str());
-    let subject = matching.or(statement.subject.first());
-    let subject = subject.ok_or_else(|| Error::verification("its statement has no subject"))?;
-    same_subject(&named(subject), digest)?;
-    Ok(Claims {
-        names: if subject.name.is_empty() { Vec::new() } else { vec![subject.name.clone()] },
-        attestation: Some(statement.predicate_type).filter(|stated| stated != SIGN_PREDICATE),
-        ..Claims::annotated(&subject.annotations)
-    })
 }
 
 /// The digest in a bundle is not signed, but a bundle that states a wrong one is not about this file.
@@ -119,15 +63,9 @@ fn check_stated_digest(content: &MessageSignature, artifact: &Message) -> Result
     Ok(())
 }
 
-/// The bytes to sign for a manifest: DSSE's encoding of the statement.
-pub fn payload(subject: &Digest, name: Option<&str>, annotations: &Annotations) -> Vec<u8> {
-    let mut entry = json!({"digest": {subject.algorithm().name(): subject.hex()}, "annotations": annotations});
-    if let Some(name) = name {
-        entry["name"] = name.into();
-    }
-    let statement =
-        json!({"_type": STATEMENT_TYPES[0], "subject": [entry], "predicateType": SIGN_PREDICATE, "predicate": {}});
-    pae(IN_TOTO, statement.to_string().as_bytes())
+/// The bytes to sign for a statement: its DSSE encoding.
+pub fn payload(statement: &[u8]) -> Vec<u8> {
+    pae(IN_TOTO, statement)
 }
 
 /// The statement inside what [`payload`] gave.
@@ -136,27 +74,15 @@ pub fn statement_of(payload: &[u8]) -> Result<&[u8]> {
     statement.ok_or_else(|| Error::verification("it is not a statement in DSSE's encoding"))
 }
 
-fn of_key(key: &PublicKey, field: &str, content: Value) -> Vec<u8> {
-    let material = json!({"publicKey": {"hint": base64(Hash::Sha256.of(key.der()))}});
-    json!({"mediaType": MEDIA_TYPE, "verificationMaterial": material, field: content}).to_string().into_bytes()
-}
-
-pub fn for_statement(statement: &[u8], signature: &[u8], key: &PublicKey) -> Vec<u8> {
-    let signatures = [json!({"sig": base64(signature)})];
-    of_key(key, "dsseEnvelope", json!({"payload": base64(statement), "payloadType": IN_TOTO, "signatures": signatures}))
-}
-
-pub fn for_file(sha256: &[u8], signature: &[u8], key: &PublicKey) -> Vec<u8> {
-    of_key(key, "messageSignature", message_signature(sha256, signature))
-}
-
-pub fn message_signature(sha256: &[u8], signature: &[u8]) -> Value {
-    json!({"messageDigest": {"algorithm": "SHA2_256", "digest": base64(sha256)}, "signature": base64(signature)})
+/// A bundle's `messageSignature`. `digest` is the file's `hash`.
+pub fn message_signature(hash: Hash, digest: &[u8], signature: &[u8]) -> Value {
+    let algorithm = format!("SHA2_{}", hash.bits());
+    json!({"messageDigest": {"algorithm": algorithm, "digest": base64(digest)}, "signature": base64(signature)})
 }
 
 /// Stores a bundle as a referrer of `subject`.
-pub async fn store(target: &dyn Target, subject: &Descriptor, bundle: Vec<u8>) -> Result<Digest> {
-    let annotations = json!({"dev.sigstore.bundle.content": "dsse-envelope", PREDICATE_ANNOTATION: SIGN_PREDICATE});
+pub async fn store(target: &dyn Target, subject: &Descriptor, bundle: Vec<u8>, predicate_type: &str) -> Result<Digest> {
+    let annotations = json!({"dev.sigstore.bundle.content": "dsse-envelope", PREDICATE_ANNOTATION: predicate_type});
     let config = target.put_bytes(media::EMPTY, "{}".into()).await?;
     let layer = target.put_bytes(MEDIA_TYPE, bundle.into()).await?;
     let manifest = Manifest::from_json(&json!({
@@ -173,6 +99,7 @@ mod tests {
     use davit_testkit::sigstore::bundle_by_key;
 
     use super::*;
+    use crate::attestation::statement::SIGN_PREDICATE;
     use crate::testing::{Fixture, assert_fails};
 
     #[test]
@@ -180,8 +107,8 @@ mod tests {
         let image = Fixture::new().image;
         let key = Key::generate();
         let read = |subject, predicate| read_for_manifest(bundle_by_key(&key, subject, predicate).as_bytes(), &image);
-        assert!(read(image.digest(), SIGN_PREDICATE).is_ok());
-        assert_fails(read(image.digest(), "https://example.com/scan"), "it is an attestation");
+        assert_eq!(read(image.digest(), SIGN_PREDICATE).unwrap().claims.predicate_type(), None);
+        assert_eq!(read(image.digest(), "urn:scan").unwrap().claims.predicate_type(), Some("urn:scan"));
         assert_fails(read(&Digest::of(b"other"), SIGN_PREDICATE), "signs other content");
     }
 }

@@ -5,14 +5,13 @@
 
 use bytes::Bytes;
 use davit_base::{Error, Result};
-use davit_oci::{Annotations, Descriptor, Digest, Manifest, Target, media};
+use davit_oci::{Annotations, Descriptor, Digest, Target, media};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Evidence;
-use super::log::Log;
-use crate::encoding::{base64, from_json, pem_blocks, unbase64};
+use super::{Evidence, tagged};
+use crate::encoding::{base64, from_json, unbase64};
 use crate::key::Message;
 use crate::signature::{Claims, Signature, same_subject};
 
@@ -20,9 +19,6 @@ use crate::signature::{Claims, Signature, same_subject};
 pub const ARTIFACT_TYPE: &str = "application/vnd.dev.cosign.artifact.sig.v1+json";
 
 const PAYLOAD_TYPE: &str = "cosign container image signature";
-const SIGNATURE: &str = "dev.cosignproject.cosign/signature";
-const CERTIFICATE: &str = "dev.sigstore.cosign/certificate";
-const PROMISE: &str = "dev.sigstore.cosign/bundle";
 
 #[derive(Deserialize)]
 struct Payload {
@@ -84,42 +80,23 @@ pub fn claims(payload: &[u8], subject: &Digest) -> Result<Claims> {
 
 pub fn read(layer: &Descriptor, payload: Bytes, subject: &Digest) -> Result<Signature<Evidence>> {
     let claims = claims(&payload, subject)?;
-    let stated = |key| layer.annotation(key).filter(|value| !value.is_empty());
-    let signature = stated(SIGNATURE).ok_or_else(|| Error::verification("its layer carries no signature"))?;
-    let certificate = pem_blocks(stated(CERTIFICATE).unwrap_or_default())?.into_iter().next();
-    let log = match stated(PROMISE) {
-        Some(promise) => Log::Promised(from_json(promise.as_bytes(), "the log entry")?),
-        None => Log::LookUp,
-    };
-    let signature = unbase64(signature, "the signature")?;
-    let certificate = certificate.map(|block| block.content);
-    let evidence = Evidence::detached(Message::of(payload), signature, certificate, log);
+    let signature = layer.annotation(tagged::SIGNATURE).filter(|value| !value.is_empty());
+    let signature = signature.ok_or_else(|| Error::verification("its layer carries no signature"))?;
+    let evidence = tagged::evidence(layer, Message::of(payload), unbase64(signature, "the signature")?)?;
     Ok(Signature { claims, evidence })
 }
 
-/// Adds a layer to the subject's tag. The layers that are there stay as they are, unknown fields included.
-pub async fn store(target: &dyn Target, subject: &Digest, payload: Vec<u8>, signature: &[u8]) -> Result<Digest> {
-    let mut layer = target.put_bytes(media::SIMPLE_SIGNING, payload.into()).await?;
-    layer.annotations.insert(SIGNATURE.to_owned(), base64(signature));
-    // No reader looks into the config, and one that lists no layers stays right when signers race.
-    let config = json!({"architecture": "", "os": "", "config": {}, "rootfs": {"type": "layers", "diff_ids": []}});
-    let config = target.put_bytes(media::CONFIG, config.to_string().into()).await?;
-
-    let tag = tag(subject);
-    let add = |current: Option<&Manifest>| {
-        let mut content = match current {
-            Some(current) if current.layers().contains(&layer) => return Ok(None),
-            Some(current) if current.is_index() => {
-                return Err(Error::invalid(format!("the tag {tag} holds an index, not signatures")));
-            }
-            Some(current) => from_json(current.bytes(), "the manifest of signatures")?,
-            None => json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": config}),
-        };
-        let others = content["layers"].as_array().cloned().unwrap_or_default();
-        content["layers"] = others.into_iter().chain([json!(layer)]).collect();
-        Manifest::from_json(&content).map(Some)
-    };
-    target.update_tag(&tag, &add).await?;
+/// `annotations` hold the certificate, the log's promise and the timestamp, if there are any.
+pub async fn store(
+    target: &dyn Target,
+    subject: &Digest,
+    payload: Vec<u8>,
+    signature: &[u8],
+    annotations: Annotations,
+) -> Result<Digest> {
+    let mut layer = Descriptor { annotations, ..target.put_bytes(media::SIMPLE_SIGNING, payload.into()).await? };
+    layer.annotations.insert(tagged::SIGNATURE.to_owned(), base64(signature));
+    tagged::add_layer(target, &tag(subject), &layer).await?;
     Ok(layer.digest)
 }
 

@@ -11,6 +11,7 @@ use aws_lc_rs::digest as lc;
 use bytes::Bytes;
 use davit_base::{Error, IoContext, Result, units::Size};
 use davit_oci::{Digest, Verifier};
+use der::oid::{ObjectIdentifier, db::rfc5912};
 
 /// Plain Ed25519 takes its whole message at once. Agents and their archives are far smaller than this.
 const MAX_IN_MEMORY: u64 = 1 << 30;
@@ -28,6 +29,18 @@ impl Hash {
             Self::Sha256 => &lc::SHA256,
             Self::Sha384 => &lc::SHA384,
             Self::Sha512 => &lc::SHA512,
+        }
+    }
+
+    pub fn bits(self) -> usize {
+        8 * self.algorithm().output_len()
+    }
+
+    pub fn oid(self) -> ObjectIdentifier {
+        match self {
+            Self::Sha256 => rfc5912::ID_SHA_256,
+            Self::Sha384 => rfc5912::ID_SHA_384,
+            Self::Sha512 => rfc5912::ID_SHA_512,
         }
     }
 
@@ -64,6 +77,18 @@ impl Message {
         let mut whole = Vec::new();
         self.read(MAX_IN_MEMORY, |chunk| whole.extend_from_slice(chunk))?;
         Ok(whole.into())
+    }
+
+    /// The bytes, if they can be had and are no more than `limit`.
+    pub fn bytes_if_within(&self, limit: u64) -> Result<Option<Bytes>> {
+        let size = match self {
+            Self::Bytes(bytes) => Some(bytes.len() as u64),
+            Self::File { path: Some(path), .. } => {
+                path.metadata().ok().filter(|file| file.is_file()).map(|file| file.len())
+            }
+            Self::File { path: None, .. } => None,
+        };
+        size.filter(|size| *size <= limit).map(|_| self.bytes()).transpose()
     }
 
     fn read(&self, limit: u64, mut take: impl FnMut(&[u8])) -> Result<()> {

@@ -1,14 +1,17 @@
-//! Public and private keys, the files and URLs that hold them, and the messages that they sign.
+//! Public and private keys, the files, URLs and services that hold them, and the messages that they sign.
 
 mod encrypted;
 mod message;
 mod private;
 mod public;
+mod service;
 mod set;
+mod signing;
 
 pub(crate) use message::{Hash, Message};
 pub use private::{KeyType, PrivateKey};
 pub use public::PublicKey;
 pub(crate) use public::{Kind, Scheme};
 pub(crate) use set::KeySet;
-pub use set::read_public_keys;
+pub use set::{EmptyKeyList, read_public_keys};
+pub use signing::{Secret, SigningKey};

@@ -81,8 +81,16 @@ impl PrivateKey {
 
     /// Reads a key file. `password` is asked only if the key is encrypted.
     pub fn read(path: &Path, password: impl FnOnce() -> Result<Vec<u8>>) -> Result<Self> {
-        let bytes = text::read_bytes(path)?;
-        Self::parse(&bytes, password).map_err(|error| error.with_kind(ErrorKind::Usage).context(path.display()))
+        Self::from_content(&text::read_bytes(path)?, path.display(), password)
+    }
+
+    /// Reads the content of a key file. `origin` names it in an error.
+    pub(crate) fn from_content(
+        content: &[u8],
+        origin: impl std::fmt::Display,
+        password: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<Self> {
+        Self::parse(content, password).map_err(|error| error.with_kind(ErrorKind::Usage).context(origin))
     }
 
     fn parse(bytes: &[u8], password: impl FnOnce() -> Result<Vec<u8>>) -> Result<Self> {
@@ -155,6 +163,25 @@ mod tests {
             assert!(public.verifies_cosign(&Message::of("one"), &signature).unwrap(), "{key_type:?}");
             assert!(!public.verifies_cosign(&Message::of("two"), &signature).unwrap(), "{key_type:?}");
             assert_eq!(public.der_signature(&public.bare_signature(&signature)), signature, "{key_type:?}");
+        }
+    }
+
+    #[test]
+    fn rsa_pss_verifies_with_each_usual_salt_and_hash() {
+        use lc::RsaPssSaltLength::{Custom, Digest, Max};
+        let key = PrivateKey::generate(KeyType::Rsa2048).unwrap();
+        let Pair::Rsa(pair) = &key.pair else { unreachable!() };
+        for encoding in [&lc::RSA_PSS_SHA256, &lc::RSA_PSS_SHA384, &lc::RSA_PSS_SHA512] {
+            for salt in [Digest, Max, Custom(0), Custom(20), Custom(32)] {
+                let mut signature = vec![0; pair.public_modulus_len()];
+                let random = aws_lc_rs::rand::SystemRandom::new();
+                pair.sign(&encoding.copy_with_pss_salt_length(salt), &random, b"one", &mut signature).unwrap();
+                assert!(
+                    key.public().verifies_cosign(&Message::of("one"), &signature).unwrap(),
+                    "{encoding:?} {salt:?}"
+                );
+                assert!(!key.public().verifies_cosign(&Message::of("two"), &signature).unwrap());
+            }
         }
     }
 

@@ -1,7 +1,9 @@
 //! Public keys, and the check of one signature by one scheme.
 
+use std::sync::LazyLock;
+
 use aws_lc_rs::digest::Digest as Prehash;
-use aws_lc_rs::signature::{self as lc, UnparsedPublicKey, VerificationAlgorithm};
+use aws_lc_rs::signature::{self as lc, RsaParameters, RsaPssSaltLength, UnparsedPublicKey, VerificationAlgorithm};
 use davit_base::{Error, Result};
 use davit_oci::Digest;
 use der::asn1::{BitString, UintRef};
@@ -33,6 +35,17 @@ pub enum Scheme {
     Ed25519Prehashed,
 }
 
+impl Scheme {
+    /// The hash of the message that is signed; `None` if the message itself is.
+    pub fn hash(self) -> Option<Hash> {
+        match self {
+            Self::Ecdsa(hash) | Self::Pkcs1(hash) | Self::Pss(hash) => Some(hash),
+            Self::Ed25519Prehashed => Some(Hash::Sha512),
+            Self::Ed25519 => None,
+        }
+    }
+}
+
 impl std::fmt::Display for Scheme {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (name, hash) = match self {
@@ -42,7 +55,7 @@ impl std::fmt::Display for Scheme {
             Self::Ed25519 => return f.write_str("Ed25519"),
             Self::Ed25519Prehashed => return f.write_str("Ed25519ph"),
         };
-        write!(f, "{name} and SHA-{}", 8 * hash.algorithm().output_len())
+        write!(f, "{name} and SHA-{}", hash.bits())
     }
 }
 
@@ -69,6 +82,8 @@ impl Kind {
                 Scheme::Pss(Hash::Sha256),
                 Scheme::Pkcs1(Hash::Sha384),
                 Scheme::Pkcs1(Hash::Sha512),
+                Scheme::Pss(Hash::Sha384),
+                Scheme::Pss(Hash::Sha512),
             ],
         }
     }
@@ -82,6 +97,22 @@ impl Kind {
             Self::Rsa => (rfc5912::RSA_ENCRYPTION, Some(Any::null())),
         };
         AlgorithmIdentifierOwned { oid, parameters }
+    }
+}
+
+/// RSA-PSS with `hash`, for each salt length that signers use: the hash's, the longest, none, and the sizes of the other
+/// hashes. A signature does not state its own, and the library cannot find it out.
+fn pss_variants(hash: Hash) -> &'static [RsaParameters] {
+    use RsaPssSaltLength::{Custom, Digest, Max};
+    const SALTS: [RsaPssSaltLength; 7] = [Digest, Max, Custom(0), Custom(20), Custom(32), Custom(48), Custom(64)];
+    static VARIANTS: LazyLock<[[RsaParameters; 7]; 3]> = LazyLock::new(|| {
+        [&lc::RSA_PSS_2048_8192_SHA256, &lc::RSA_PSS_2048_8192_SHA384, &lc::RSA_PSS_2048_8192_SHA512]
+            .map(|base| SALTS.map(|salt| base.copy_with_pss_salt_length(salt)))
+    });
+    match hash {
+        Hash::Sha256 => &VARIANTS[0],
+        Hash::Sha384 => &VARIANTS[1],
+        Hash::Sha512 => &VARIANTS[2],
     }
 }
 
@@ -111,7 +142,16 @@ impl PublicKey {
         Ok(Self { kind, bits, spki: spki.to_der().map_err(wrong)? })
     }
 
+    /// From two big-endian numbers.
+    pub(crate) fn rsa(modulus: &[u8], exponent: &[u8]) -> Result<Self> {
+        let encode = || [UintRef::new(modulus)?, UintRef::new(exponent)?].to_der();
+        Self::new(Kind::Rsa, &encode().map_err(|cause| malformed("the key", cause))?)
+    }
+
     pub(crate) fn from_spki(spki: &SubjectPublicKeyInfoOwned) -> Result<Self> {
+        if spki.algorithm.oid == rfc5912::ID_RSASSA_PSS {
+            return Self::new(Kind::Rsa, spki.subject_public_key.raw_bytes());
+        }
         let kinds = [Kind::P256, Kind::P384, Kind::P521, Kind::Ed25519, Kind::Rsa];
         let kind = kinds.into_iter().find(|kind| kind.identifier() == spki.algorithm);
         let unknown = || Error::verification("the key is not ECDSA (P-256, P-384, P-521), Ed25519 or RSA");
@@ -159,9 +199,12 @@ impl PublicKey {
             (Kind::Rsa, Scheme::Pkcs1(Sha256)) => (&lc::RSA_PKCS1_2048_8192_SHA256, Sha256),
             (Kind::Rsa, Scheme::Pkcs1(Sha384)) => (&lc::RSA_PKCS1_2048_8192_SHA384, Sha384),
             (Kind::Rsa, Scheme::Pkcs1(Sha512)) => (&lc::RSA_PKCS1_2048_8192_SHA512, Sha512),
-            (Kind::Rsa, Scheme::Pss(Sha256)) => (&lc::RSA_PSS_2048_8192_SHA256, Sha256),
-            (Kind::Rsa, Scheme::Pss(Sha384)) => (&lc::RSA_PSS_2048_8192_SHA384, Sha384),
-            (Kind::Rsa, Scheme::Pss(Sha512)) => (&lc::RSA_PSS_2048_8192_SHA512, Sha512),
+            (Kind::Rsa, Scheme::Pss(hash)) => {
+                let digest = message.hash(hash)?;
+                return Ok(pss_variants(hash)
+                    .iter()
+                    .any(|variant| self.verifies_digest(variant, hash, &digest, signature)));
+            }
             (Kind::Ed25519, Scheme::Ed25519) => {
                 let key = UnparsedPublicKey::new(&lc::ED25519, &self.spki);
                 return Ok(key.verify(&message.bytes()?, signature).is_ok());
@@ -174,9 +217,19 @@ impl PublicKey {
             }
             _ => return Ok(false),
         };
-        let prehash = Prehash::import_less_safe(&message.hash(hash)?, hash.algorithm());
+        Ok(self.verifies_digest(algorithm, hash, &message.hash(hash)?, signature))
+    }
+
+    fn verifies_digest(
+        &self,
+        algorithm: &'static dyn VerificationAlgorithm,
+        hash: Hash,
+        digest: &[u8],
+        signature: &[u8],
+    ) -> bool {
         let key = UnparsedPublicKey::new(algorithm, &self.spki);
-        Ok(prehash.is_ok_and(|prehash| key.verify_digest(&prehash, signature).is_ok()))
+        let prehash = Prehash::import_less_safe(digest, hash.algorithm());
+        prehash.is_ok_and(|prehash| key.verify_digest(&prehash, signature).is_ok())
     }
 
     /// Whether any of [`Kind::cosign_schemes`] verifies. If none does and one could not be tried, that is the error.

@@ -1,51 +1,84 @@
-//! The public keys of one signer: a file, read once, or a URL, fetched at every verification.
+//! The public keys of one signer: a file or a variable, read once, or a URL or a key service, asked at every
+//! verification.
 //!
-//! Either holds PEM, one key or many, or a JWK set (RFC 7517). A key of an unknown type is skipped, so that a
+//! A file, a variable or a URL holds PEM, one key or many, or a JWK set (RFC 7517). A key of an unknown type is skipped, so that a
 //! publisher can add one without breaking the hosts that do not know it yet.
 
 use std::path::Path;
 
 use davit_base::{Error, ErrorKind, Result, text};
 use davit_remote::Client;
-use der::asn1::UintRef;
-use der::{Decode, Encode};
+use der::Decode;
 use serde_json::Value;
 use url::Url;
 use x509_cert::Certificate;
 
+use super::service::KeyService;
 use super::{Kind, PublicKey};
-use crate::encoding::{PemBlock, from_json, malformed, pem_blocks, redacted, secure_url, unbase64};
+use crate::encoding::{PemBlock, env_var, from_json, malformed, pem_blocks, redacted, secure_url, unbase64};
 
 /// Room for hundreds of RSA keys.
 const MAX_PUBLISHED_BYTES: u64 = 256 << 10;
 
-#[derive(Debug)]
 pub enum KeySet {
     File { name: String, keys: Vec<PublicKey> },
     Url(Url),
+    Service(KeyService),
+}
+
+/// The source of the error for a key URL whose list is empty, as opposed to unreachable or unreadable.
+#[derive(Debug, thiserror::Error)]
+#[error("it lists no key")]
+pub struct EmptyKeyList {
+    url: Url,
+}
+
+impl EmptyKeyList {
+    pub fn is_at(&self, url: &str) -> bool {
+        secure_url(url).is_ok_and(|url| url == self.url)
+    }
+}
+
+/// Whether a key's location is something other than a path.
+pub(super) fn is_reference(location: &str) -> bool {
+    location.contains("://") || location.starts_with("pkcs11:")
+}
+
+/// The value of the variable that `env://NAME` names. `None` for any other location.
+pub(super) fn env_content(location: &str) -> Result<Option<Vec<u8>>> {
+    let Some(name) = location.strip_prefix("env://") else { return Ok(None) };
+    // A shell that expanded the variable has put the key itself here.
+    if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
+        return Err(Error::usage("env:// takes the name of a variable, with no $"));
+    }
+    let value =
+        env_var(name).ok_or_else(|| Error::usage(format!("{location}: the variable is not set, or is empty")))?;
+    Ok(Some(value.into_bytes()))
 }
 
 impl KeySet {
-    fn is_url(location: &str) -> bool {
-        location.contains("://")
-    }
-
     /// Makes a location that is a relative path start at `folder`.
     pub fn resolve(folder: &Path, location: &str) -> String {
-        if Self::is_url(location) { location.to_owned() } else { folder.join(location).to_string_lossy().into_owned() }
+        if is_reference(location) { location.to_owned() } else { folder.join(location).to_string_lossy().into_owned() }
     }
 
     pub fn open(location: &str) -> Result<Self> {
-        if Self::is_url(location) {
-            return secure_url(location).map(Self::Url);
+        if let Some(service) = KeyService::parse(location)? {
+            return Ok(Self::Service(service));
         }
-        Ok(Self::File { name: location.to_owned(), keys: read_public_keys(location.as_ref())? })
+        let keys = match env_content(location)? {
+            Some(content) => parse_users_keys(&content, location)?,
+            None if is_reference(location) => return secure_url(location).map(Self::Url),
+            None => read_public_keys(location.as_ref())?,
+        };
+        Ok(Self::File { name: location.to_owned(), keys })
     }
 
     pub fn name(&self) -> String {
         match self {
             Self::File { name, .. } => name.clone(),
             Self::Url(url) => redacted(url),
+            Self::Service(service) => service.to_string(),
         }
     }
 
@@ -53,6 +86,7 @@ impl KeySet {
     pub async fn current(&self, client: &Client) -> Result<Vec<PublicKey>> {
         let url = match self {
             Self::File { keys, .. } => return Ok(keys.clone()),
+            Self::Service(service) => return Ok(vec![service.public_key(client).await?]),
             Self::Url(url) => url,
         };
         let bytes = client.get(url.as_str(), MAX_PUBLISHED_BYTES).await.map_err(|cause| {
@@ -62,16 +96,19 @@ impl KeySet {
                 .with_source(cause)
         })?;
         parse(&bytes).map_err(|cause| {
-            Error::verification(format!("{} publishes no keys: {cause}", redacted(url)))
+            let error = Error::verification(format!("{} publishes no keys: {cause}", redacted(url)))
                 .hint("the publisher has revoked every key or published none yet; wait for a new key and signature")
-                .or_reason("no_keys_published")
+                .or_reason("no_keys_published");
+            if is_empty_list(&bytes) { error.with_source(EmptyKeyList { url: url.clone() }) } else { error }
         })
     }
 
     /// Why a signature that none of the current keys verifies does not count.
     pub fn mismatch(&self) -> Error {
         match self {
-            Self::File { name, .. } => Error::verification(format!("it does not verify with the key in {name}")),
+            Self::File { .. } | Self::Service(_) => {
+                Error::verification(format!("it does not verify with the key in {}", self.name()))
+            }
             Self::Url(url) => Error::verification(format!(
                 "its key is not among those at {}: it was revoked, or is not published yet",
                 redacted(url)
@@ -84,10 +121,21 @@ impl KeySet {
 
 /// The public keys in a file; at least one.
 pub fn read_public_keys(path: &Path) -> Result<Vec<PublicKey>> {
-    parse(&text::read_bytes(path)?).map_err(|error| {
+    parse_users_keys(&text::read_bytes(path)?, path.display())
+}
+
+fn parse_users_keys(content: &[u8], origin: impl std::fmt::Display) -> Result<Vec<PublicKey>> {
+    parse(content).map_err(|error| {
         let hint = "name a public key in PEM, such as the .pub file that `davit keygen` wrote, or a JWK set";
-        error.with_kind(ErrorKind::Usage).context(path.display()).hint(hint)
+        error.with_kind(ErrorKind::Usage).context(origin).hint(hint)
     })
+}
+
+/// Whether a document is blank or a JWK set with nothing in it. An error page is neither.
+fn is_empty_list(bytes: &[u8]) -> bool {
+    let Ok(text) = text::decode(bytes, "") else { return false };
+    let document: Value = serde_json::from_str(&text).unwrap_or_default();
+    text.trim().is_empty() || document["keys"].as_array().is_some_and(Vec::is_empty)
 }
 
 fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {
@@ -143,12 +191,7 @@ fn from_jwk(jwk: &Value) -> Result<PublicKey> {
         ("EC", "P-384") => point(Kind::P384),
         ("EC", "P-521") => point(Kind::P521),
         ("OKP", "Ed25519") => PublicKey::new(Kind::Ed25519, &number("x")?),
-        ("RSA", _) => {
-            let modulus = number("n")?;
-            let exponent = number("e")?;
-            let encode = || [UintRef::new(&modulus)?, UintRef::new(&exponent)?].to_der();
-            PublicKey::new(Kind::Rsa, &encode().map_err(|cause| malformed("the key", cause))?)
-        }
+        ("RSA", _) => PublicKey::rsa(&number("n")?, &number("e")?),
         (kty, crv) => Err(Error::verification(format!("the key type `{kty:.20} {crv:.20}` is unknown"))),
     }
 }

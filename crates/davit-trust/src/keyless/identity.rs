@@ -5,7 +5,7 @@ use std::fmt;
 use davit_base::{Error, Result};
 use regex::Regex;
 use serde::Deserialize;
-use sigstore_verify::crypto::parse_certificate_info;
+use sigstore_verify::crypto::{FulcioCiClaims, parse_certificate_info};
 use sigstore_verify::types::DerCertificate;
 
 use crate::encoding::malformed;
@@ -23,6 +23,12 @@ pub struct IdentityOptions {
     pub issuer_regexp: Option<String>,
     /// `owner/name`.
     pub github_workflow_repository: Option<String>,
+    /// The git ref that the workflow ran on, such as `refs/heads/main`.
+    pub github_workflow_ref: Option<String>,
+    /// The commit that the workflow ran on.
+    pub github_workflow_sha: Option<String>,
+    /// The event that started the workflow, such as `push`.
+    pub github_workflow_trigger: Option<String>,
 }
 
 enum Matcher {
@@ -79,21 +85,64 @@ pub struct CertifiedKey {
 pub struct Identity {
     subject: Matcher,
     issuer: Matcher,
-    repository: Option<Matcher>,
+    workflow: Vec<(WorkflowClaim, Matcher)>,
+}
+
+/// What a certificate says about the GitHub workflow that asked for it.
+#[derive(Clone, Copy)]
+enum WorkflowClaim {
+    Repository,
+    Ref,
+    Commit,
+    Trigger,
+}
+
+impl WorkflowClaim {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Repository => "GitHub repository",
+            Self::Ref => "workflow ref",
+            Self::Commit => "workflow commit",
+            Self::Trigger => "workflow trigger",
+        }
+    }
+
+    /// Fulcio has deprecated each GitHub claim in favour of one that every CI service has.
+    fn stated_in(self, claims: &FulcioCiClaims) -> Option<&str> {
+        let github = &claims.deprecated_github;
+        match self {
+            Self::Repository => {
+                let general = || claims.source_repository_uri.as_deref()?.strip_prefix("https://github.com/");
+                github.workflow_repository.as_deref().or_else(general)
+            }
+            Self::Ref => github.workflow_ref.as_deref().or(claims.source_repository_ref.as_deref()),
+            Self::Commit => github.workflow_sha.as_deref().or(claims.source_repository_digest.as_deref()),
+            Self::Trigger => github.workflow_trigger.as_deref().or(claims.build_trigger.as_deref()),
+        }
+    }
 }
 
 impl Identity {
     pub fn new(options: &IdentityOptions) -> Result<Self> {
-        // Most likely a variable that was not set, and that must not switch the check off.
-        if options.github_workflow_repository.as_deref() == Some("") {
-            return Err(
-                Error::usage("a keyless signer's GitHub repository is empty").hint("write OWNER/NAME, or leave it out")
-            );
+        let mut workflow = Vec::new();
+        for (claim, expected) in [
+            (WorkflowClaim::Repository, &options.github_workflow_repository),
+            (WorkflowClaim::Ref, &options.github_workflow_ref),
+            (WorkflowClaim::Commit, &options.github_workflow_sha),
+            (WorkflowClaim::Trigger, &options.github_workflow_trigger),
+        ] {
+            let Some(expected) = expected else { continue };
+            // Most likely a variable that was not set, and that must not switch the check off.
+            if expected.is_empty() {
+                let message = format!("a keyless signer's {} is empty", claim.name());
+                return Err(Error::usage(message).hint("give it a value, or leave it out"));
+            }
+            workflow.push((claim, Matcher::Exact(expected.clone())));
         }
         Ok(Self {
             subject: Matcher::new("identity", options.identity.as_deref(), options.identity_regexp.as_deref())?,
             issuer: Matcher::new("issuer", options.issuer.as_deref(), options.issuer_regexp.as_deref())?,
-            repository: options.github_workflow_repository.clone().map(Matcher::Exact),
+            workflow,
         })
     }
 
@@ -103,12 +152,8 @@ impl Identity {
         let info = info.map_err(|cause| malformed("its certificate", cause))?;
         let subject = self.subject.check("identity", info.identity.as_ref().map(|name| name.as_str()))?;
         let issuer = self.issuer.check("issuer", info.issuer.as_deref())?;
-        if let Some(repository) = &self.repository {
-            // Fulcio has deprecated the GitHub claim in favour of one that every CI service has.
-            let general = info.ci_claims.source_repository_uri.as_deref();
-            let general = general.and_then(|uri| uri.strip_prefix("https://github.com/"));
-            let claimed = info.ci_claims.deprecated_github.workflow_repository.as_deref().or(general);
-            repository.check("GitHub repository", claimed)?;
+        for (claim, matcher) in &self.workflow {
+            matcher.check(claim.name(), claim.stated_in(&info.ci_claims))?;
         }
         let key = PublicKey::from_der(info.public_key.as_bytes())?;
         Ok(CertifiedKey { key, identity: CertifiedIdentity { subject, issuer } })

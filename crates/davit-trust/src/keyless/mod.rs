@@ -5,7 +5,7 @@
 //! it leaves out is in [`TrustedRoot::verify`]. Identities are matched here.
 
 mod identity;
-mod rekor;
+pub mod rekor;
 mod root;
 mod tuf;
 
@@ -14,12 +14,12 @@ use std::sync::Arc;
 
 use davit_base::{Error, Result, task};
 use davit_remote::Client;
-use jiff::Timestamp;
 use sigstore_verify::types::Bundle;
 use url::Url;
 
 pub use self::identity::{Identity, IdentityOptions};
-use self::root::{SignedBy, TrustedRoot, UnknownAuthority};
+pub use self::root::{LogEntry, SignedBy};
+use self::root::{TrustedRoot, UnknownAuthority, Witnessed};
 use self::tuf::Refresh;
 pub use self::tuf::Tuf;
 use crate::cosign::Evidence;
@@ -36,76 +36,111 @@ pub struct Sigstore {
 }
 
 enum Roots {
-    File(Arc<TrustedRoot>),
+    /// A signature must verify against one of them alone.
+    File(Vec<Arc<TrustedRoot>>),
     Tuf(Arc<Tuf>),
 }
 
 impl Sigstore {
     pub fn new(client: Client, trusted_root: Option<&Path>, tuf: Arc<Tuf>, rekor: Option<Url>) -> Result<Self> {
-        let file = trusted_root.map(TrustedRoot::read).transpose()?;
-        Ok(Self { client, roots: file.map_or(Roots::Tuf(tuf), |root| Roots::File(Arc::new(root))), rekor })
+        let roots = match trusted_root {
+            Some(path) => Roots::File(TrustedRoot::read_all(path)?.into_iter().map(Arc::new).collect()),
+            None => Roots::Tuf(tuf),
+        };
+        Ok(Self { client, roots, rekor })
+    }
+
+    pub async fn prefetch(&self) -> Result<()> {
+        self.roots(Refresh::IfStale).await.map(drop)
+    }
+
+    /// At least one.
+    async fn roots(&self, refresh: Refresh) -> Result<Vec<Arc<TrustedRoot>>> {
+        match &self.roots {
+            Roots::File(roots) => Ok(roots.clone()),
+            Roots::Tuf(tuf) => Ok(vec![tuf.root(refresh).await?]),
+        }
     }
 
     /// Proves that `identity` made the signature.
-    pub async fn verify(&self, evidence: &Evidence, certificate: &[u8], identity: &Identity) -> Result<Proof> {
+    pub async fn verify(
+        &self,
+        evidence: &Evidence,
+        certificate: &[u8],
+        identity: &Identity,
+        log_entry: LogEntry,
+    ) -> Result<Proof> {
         // The identity is checked first, so that a stranger's signature causes no request.
         let certified = identity.check(certificate)?;
-        let witnessed_at = self.verify_with_log(evidence, SignedBy::Certificate(certificate.to_vec())).await?;
-        let checks = vec!["certificate chain", "certificate transparency", "identity", "transparency log"];
-        Ok(Proof { key: certified.key.fingerprint(), identity: Some(certified.identity), witnessed_at, checks })
+        let witnessed = self.witness(evidence, SignedBy::Certificate(certificate.to_vec()), log_entry).await?;
+
+        let mut checks = vec!["certificate chain"];
+        if witnessed.checked_sct {
+            checks.push("certificate transparency");
+        }
+        checks.extend(["identity", if witnessed.is_logged { "transparency log" } else { "timestamp" }]);
+        let identity = Some(certified.identity);
+        Ok(Proof { key: certified.key.fingerprint(), identity, witnessed_at: witnessed.earliest, checks })
     }
 
     /// Proves that a log holds this signature by `key`. That does not date it: with no certificate to bound the time,
     /// anyone can enter an old signature again.
     pub async fn verify_logged(&self, evidence: &Evidence, key: &PublicKey) -> Result<()> {
-        self.verify_with_log(evidence, SignedBy::Key(key.clone())).await.map(drop)
+        self.witness(evidence, SignedBy::Key(key.clone()), LogEntry::Required).await.map(drop)
     }
 
-    /// Returns the earliest time at which a log or a timestamp authority saw the signature.
-    async fn verify_with_log(&self, evidence: &Evidence, signer: SignedBy) -> Result<Option<Timestamp>> {
-        let root = match &self.roots {
-            Roots::File(root) => root.clone(),
-            Roots::Tuf(tuf) => tuf.root(Refresh::IfStale).await?,
-        };
-        let bundles = match &evidence.log {
-            Log::Bundled(bundle) => vec![Bundle::clone(bundle)],
-            Log::Promised(promise) => vec![rekor::bundle_of_promise(promise, evidence, &signer)?],
-            Log::LookUp => {
-                let url = self.rekor.clone().map_or_else(|| root.rekor_url(), Ok)?;
+    /// Verifies what a log and a timestamp authority say about the signature.
+    async fn witness(&self, evidence: &Evidence, signer: SignedBy, log_entry: LogEntry) -> Result<Witnessed> {
+        let roots = self.roots(Refresh::IfStale).await?;
+        let bundles = match (&evidence.log, &evidence.timestamp) {
+            (Log::Bundled(bundle), _) => vec![Bundle::clone(bundle)],
+            (Log::Promised(promise), _) => vec![rekor::bundle_of_promise(promise, evidence, &signer)?],
+            (Log::LookUp, Some(timestamp)) if log_entry == LogEntry::Optional => {
+                vec![rekor::bundle_of_timestamp(timestamp, evidence, &signer)?]
+            }
+            (Log::LookUp, _) => {
+                let with_log = roots.iter().find(|root| root.has_log()).unwrap_or(&roots[0]);
+                let url = self.rekor.clone().map_or_else(|| with_log.rekor_url(), Ok)?;
                 rekor::look_up(&self.client, &url, evidence, &signer).await?
             }
         };
 
-        let attempt = |root: Arc<TrustedRoot>| {
+        let attempt = |roots: Vec<Arc<TrustedRoot>>| {
             let bundles = bundles.clone();
             let artifact = evidence.artifact.clone();
             let signer = signer.clone();
-            task::blocking(move || verify_any(&root, &bundles, &artifact, &signer))
+            task::blocking(move || verify_any(&roots, &bundles, &artifact, &signer, log_entry))
         };
-        match (attempt(root).await, &self.roots) {
-            (Err(error), Roots::Tuf(tuf)) if error.find::<UnknownAuthority>().is_some() => {
-                attempt(tuf.root(Refresh::Always).await?).await
+        match attempt(roots).await {
+            Err(error) if matches!(self.roots, Roots::Tuf(_)) && error.find::<UnknownAuthority>().is_some() => {
+                attempt(self.roots(Refresh::Always).await?).await
             }
-            (outcome, _) => outcome,
+            outcome => outcome,
         }
     }
 }
 
-/// The earliest time among the bundles that verify. If none does, the first one's error.
+/// The earliest of the bundles that verify against any root. If none does, the error that says most.
 fn verify_any(
-    root: &TrustedRoot,
+    roots: &[Arc<TrustedRoot>],
     bundles: &[Bundle],
     artifact: &Message,
     signer: &SignedBy,
-) -> Result<Option<Timestamp>> {
-    let mut times = Vec::new();
-    let mut first_error = None;
-    for bundle in bundles {
-        match root.verify(bundle, artifact, signer) {
-            Ok(time) => times.push(time),
-            Err(error) => first_error = first_error.or(Some(error)),
+    log_entry: LogEntry,
+) -> Result<Witnessed> {
+    let mut verified = Vec::new();
+    let mut errors = Vec::new();
+    for root in roots {
+        for bundle in bundles {
+            match root.verify(bundle, artifact, signer, log_entry) {
+                Ok(witnessed) => verified.push(witnessed),
+                Err(error) => errors.push(error),
+            }
         }
     }
+
+    let telling =
+        errors.into_iter().min_by_key(|error| (!error.is_local(), error.find::<UnknownAuthority>().is_some()));
     let no_entry = || Error::verification("the log has no entry for it");
-    times.into_iter().min().ok_or_else(|| first_error.unwrap_or_else(no_entry))
+    verified.into_iter().min_by_key(|one| one.earliest).ok_or_else(|| telling.unwrap_or_else(no_entry))
 }

@@ -9,9 +9,10 @@ use sigstore_verify::types::Bundle;
 use url::Url;
 
 use super::root::SignedBy;
+use crate::cosign::Evidence;
+use crate::cosign::bundle::{MEDIA_TYPE, message_signature};
 use crate::cosign::log::{Entry, Promise, Verification};
-use crate::cosign::{Evidence, bundle::message_signature};
-use crate::encoding::{base64, from_json, malformed, redacted, to_pem, unbase64};
+use crate::encoding::{base64, from_json, malformed, redacted, unbase64};
 use crate::key::Hash;
 
 /// An entry with its proof has about 5 KiB, and a search finds one in each shard of the log at most.
@@ -33,6 +34,7 @@ fn bundle(
     evidence: &Evidence,
     signed_by: &SignedBy,
 ) -> Result<Bundle> {
+    let body: Value = from_json(&unbase64(&entry.body, "the log entry")?, "the log entry")?;
     let mut material = match signed_by {
         SignedBy::Certificate(der) => json!({"x509CertificateChain": {"certificates": [{"rawBytes": base64(der)}]}}),
         SignedBy::Key(_) => json!({"publicKey": {}}),
@@ -40,18 +42,40 @@ fn bundle(
     material["tlogEntries"] = json!([{
         "logIndex": entry.log_index.to_string(),
         "logId": {"keyId": hex_to_base64(&entry.log_id)?},
-        "kindVersion": {"kind": "hashedrekord", "version": "0.0.1"},
+        "kindVersion": {"kind": body["kind"], "version": body["apiVersion"]},
         "integratedTime": entry.integrated_time.to_string(),
         "inclusionPromise": {"signedEntryTimestamp": promise},
         "inclusionProof": proof,
         "canonicalizedBody": entry.body,
     }]);
-    let bundle = json!({
-        "mediaType": "application/vnd.dev.sigstore.bundle+json;version=0.1",
-        "verificationMaterial": material,
-        "messageSignature": message_signature(&evidence.signed.hash(Hash::Sha256)?, &evidence.signature),
-    });
+    assemble("application/vnd.dev.sigstore.bundle+json;version=0.1", &material, evidence)
+}
+
+/// The bundle of a signature that has a timestamp and no log entry.
+pub fn bundle_of_timestamp(timestamp: &[u8], evidence: &Evidence, signed_by: &SignedBy) -> Result<Bundle> {
+    let mut material = signed_by.verification_material();
+    material["timestampVerificationData"] = json!({"rfc3161Timestamps": [{"signedTimestamp": base64(timestamp)}]});
+    assemble(MEDIA_TYPE, &material, evidence)
+}
+
+fn assemble(media_type: &str, material: &Value, evidence: &Evidence) -> Result<Bundle> {
+    let mut bundle = json!({"mediaType": media_type, "verificationMaterial": material});
+    match &evidence.envelope {
+        Some(envelope) => bundle["dsseEnvelope"] = json!(envelope),
+        None => {
+            bundle["messageSignature"] =
+                message_signature(Hash::Sha256, &evidence.signed.hash(Hash::Sha256)?, &evidence.signature)
+        }
+    }
     from_json(bundle.to_string().as_bytes(), "the log entry")
+}
+
+/// A `hashedrekord` entry for Rekor v1, which serves both to add it and to search for it.
+pub fn hashed_rekord(sha256: &[u8], signature: &[u8], signed_by: &SignedBy) -> Value {
+    json!({"kind": "hashedrekord", "apiVersion": "0.0.1", "spec": {
+        "data": {"hash": {"algorithm": "sha256", "value": hex::encode(sha256)}},
+        "signature": {"content": base64(signature), "publicKey": {"content": base64(signed_by.to_pem())}},
+    }})
 }
 
 fn bundle_of_search_result(entry: &Entry, uuid: &str, evidence: &Evidence, signed_by: &SignedBy) -> Result<Bundle> {
@@ -75,14 +99,11 @@ fn bundle_of_search_result(entry: &Entry, uuid: &str, evidence: &Evidence, signe
 
 /// The log's entries for a signature, each as a bundle that is not verified yet.
 pub async fn look_up(client: &Client, rekor: &Url, evidence: &Evidence, signed_by: &SignedBy) -> Result<Vec<Bundle>> {
-    let signer = match signed_by {
-        SignedBy::Certificate(der) => to_pem("CERTIFICATE", der),
-        SignedBy::Key(key) => key.to_pem(),
-    };
-    let query = json!({"entries": [{"kind": "hashedrekord", "apiVersion": "0.0.1", "spec": {
-        "data": {"hash": {"algorithm": "sha256", "value": hex::encode(evidence.signed.hash(Hash::Sha256)?)}},
-        "signature": {"content": base64(&evidence.signature), "publicKey": {"content": base64(signer)}},
-    }}]});
+    if evidence.envelope.is_some() {
+        return Err(Error::verification("it has no transparency log entry"));
+    }
+    let query =
+        json!({"entries": [hashed_rekord(&evidence.signed.hash(Hash::Sha256)?, &evidence.signature, signed_by)]});
     let url = format!("{}/api/v1/log/entries/retrieve", rekor.as_str().trim_end_matches('/'));
     let response = client.post_json(&url, query.to_string().into(), MAX_RESPONSE_BYTES).await.map_err(|cause| {
         Error::network(format!("cannot search the log at {}: {cause}", redacted(rekor)))

@@ -5,14 +5,17 @@ use std::path::Path;
 use davit_base::{Error, ErrorKind, Result, text};
 use der::Decode;
 use jiff::Timestamp;
-use sigstore_verify::types::{Artifact, Bundle, DerPublicKey, KindVersion, Sha256Hash, VerificationMaterialContent};
+use serde_json::{Value, json};
+use sigstore_verify::tsa::verify_timestamp_for_authority;
+use sigstore_verify::types::{Artifact, ArtifactDigest, Bundle, DerPublicKey, HashAlgorithm, KindVersion, Sha256Hash};
+use sigstore_verify::types::{SignatureContent, VerificationMaterialContent};
 use sigstore_verify::{CertificateError, PublicKeyVerificationPolicy, TimestampError, TransparencyLogError};
 use sigstore_verify::{VerificationPolicy, Verifier, trust_root};
 use url::Url;
 use x509_cert::Certificate;
 use x509_cert::ext::pkix::KeyUsage;
 
-use crate::encoding::{malformed, secure_url};
+use crate::encoding::{base64, json_lines, malformed, secure_url, to_pem};
 use crate::key::{Hash, Message, PublicKey};
 
 /// Entries and timestamps in one bundle. Real ones have one or two, and each costs several signature checks.
@@ -23,6 +26,39 @@ const MAX_WITNESSES: usize = 32;
 pub enum SignedBy {
     Certificate(Vec<u8>),
     Key(PublicKey),
+}
+
+impl SignedBy {
+    pub fn to_pem(&self) -> String {
+        match self {
+            Self::Certificate(der) => to_pem("CERTIFICATE", der),
+            Self::Key(key) => key.to_pem(),
+        }
+    }
+
+    /// The part of a new bundle's `verificationMaterial` that names the signer.
+    pub fn verification_material(&self) -> Value {
+        match self {
+            Self::Certificate(der) => json!({"certificate": {"rawBytes": base64(der)}}),
+            Self::Key(key) => json!({"publicKey": {"hint": base64(Hash::Sha256.of(key.der()))}}),
+        }
+    }
+}
+
+/// Whether a keyless signature needs a transparency log entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LogEntry {
+    Required,
+    /// A timestamp from a trusted authority can take its place.
+    Optional,
+}
+
+/// What was verified about a bundle besides its signature.
+pub struct Witnessed {
+    /// The earliest time at which a log or a timestamp authority saw the signature.
+    pub earliest: Option<Timestamp>,
+    pub is_logged: bool,
+    pub checked_sct: bool,
 }
 
 /// The source of a refusal that a newer trusted root might lift.
@@ -60,8 +96,19 @@ pub struct TrustedRoot {
 }
 
 impl TrustedRoot {
-    pub fn read(path: &Path) -> Result<Self> {
-        Self::new(text::read_json(path)?).map_err(|error| error.with_kind(ErrorKind::Usage).context(path.display()))
+    /// The roots in a file, at least one: a JSON document, or JSON Lines as `gh attestation trusted-root` prints them.
+    pub fn read_all(path: &Path) -> Result<Vec<Self>> {
+        let content = text::read(path)?;
+        let mut roots = Vec::new();
+        for document in json_lines(&content).unwrap_or(vec![&content]) {
+            let root = Self::new(text::parse_json(document, path.display())?);
+            roots.push(root.map_err(|error| error.with_kind(ErrorKind::Usage).context(path.display()))?);
+        }
+        Ok(roots)
+    }
+
+    pub fn has_log(&self) -> bool {
+        !self.root.tlogs.is_empty()
     }
 
     pub fn new(root: trust_root::TrustedRoot) -> Result<Self> {
@@ -77,34 +124,64 @@ impl TrustedRoot {
         secure_url(&open.or(self.root.tlogs.first()).ok_or_else(none)?.base_url)
     }
 
-    /// Verifies a bundle, and gives the earliest time at which a log or a timestamp authority saw it.
+    /// Verifies a bundle.
     ///
     /// `sigstore-verify` leaves out the certificate's key usage, roots smuggled into the chain, a Rekor v1 proof's
     /// tree size, and the end of a log key's validity for an entry that has no time of its own.
-    pub fn verify(&self, bundle: &Bundle, artifact: &Message, signed_by: &SignedBy) -> Result<Option<Timestamp>> {
+    pub fn verify(
+        &self,
+        bundle: &Bundle,
+        artifact: &Message,
+        signed_by: &SignedBy,
+        log_entry: LogEntry,
+    ) -> Result<Witnessed> {
         let material = &bundle.verification_material;
-        if material.tlog_entries.is_empty() {
-            return Err(Error::verification("it has no transparency log entry"));
+        let is_logged = !material.tlog_entries.is_empty();
+        if !is_logged && log_entry == LogEntry::Required {
+            let error = Error::verification("it has no transparency log entry");
+            return Err(match signed_by {
+                SignedBy::Certificate(_) => {
+                    error.hint("if its signer uses timestamps and no log, pass --require-log=false")
+                }
+                SignedBy::Key(_) => error.hint("sign with --tlog-upload, or do without a log by --require-log=false"),
+            });
         }
         if material.tlog_entries.len() + material.timestamp_verification_data.rfc3161_timestamps.len() > MAX_WITNESSES {
             return Err(Error::verification(format!("it has over {MAX_WITNESSES} log entries and timestamps")));
         }
         check_certificates(bundle)?;
 
+        // An instance that runs no transparency log, such as GitHub's private one, has no CT log either.
+        let checked_sct = is_logged || !self.root.ctlogs.is_empty();
+        let mut keyless = VerificationPolicy::any_identity();
+        if !is_logged {
+            keyless = keyless.skip_tlog_unsafe();
+        }
+        if !checked_sct {
+            keyless = keyless.skip_sct();
+        }
+
+        let bundle = &self.without_unverified_timestamps(bundle);
         let run = |artifact: Artifact<'_>| match signed_by {
-            SignedBy::Certificate(_) => self.verifier.verify(artifact, bundle, &VerificationPolicy::any_identity()),
+            SignedBy::Certificate(_) => self.verifier.verify(artifact, bundle, &keyless),
             SignedBy::Key(key) => {
                 let policy = PublicKeyVerificationPolicy::new(DerPublicKey::new(key.der().to_vec()));
                 self.verifier.verify(artifact, bundle, &policy)
             }
         };
+        let is_statement = matches!(bundle.content, SignatureContent::DsseEnvelope(_));
         let sha256 = Sha256Hash::try_from(artifact.hash(Hash::Sha256)?.as_slice()).map_err(Error::invalid)?;
         let result = match (artifact, run(sha256.into())) {
-            (_, Err(sigstore_verify::Error::UnsupportedArtifact(_))) | (Message::Bytes(_), Err(_)) => {
-                run(Artifact::Blob(&artifact.bytes()?)).map_err(refusal)?
+            (Message::Bytes(bytes), Err(_)) => run(Artifact::Blob(bytes)),
+            // The statement may name the file by its SHA-512 alone.
+            (_, Err(sigstore_verify::Error::ArtifactMismatch { .. })) if is_statement => {
+                let sha512 = ArtifactDigest::new(HashAlgorithm::Sha2512, artifact.hash(Hash::Sha512)?);
+                run(sha512.map_err(Error::invalid)?.into())
             }
-            (_, result) => result.map_err(refusal)?,
+            (_, Err(sigstore_verify::Error::UnsupportedArtifact(_))) => run(Artifact::Blob(&artifact.bytes()?)),
+            (_, result) => result,
         };
+        let result = result.map_err(refusal)?;
 
         let earliest = result.verified_timestamps().iter().min().copied();
         for entry in &material.tlog_entries {
@@ -120,7 +197,29 @@ impl TrustedRoot {
                 return Err(Error::verification(format!("its log was not trusted at {time}")));
             }
         }
-        Ok(earliest)
+        Ok(Witnessed { earliest, is_logged, checked_sct })
+    }
+
+    /// A timestamp lies outside the signature, so one that no trusted authority made only fails to count. If no other
+    /// time would be left, the bundle stays whole, and its refusal then says what is wrong with the timestamp.
+    fn without_unverified_timestamps(&self, bundle: &Bundle) -> Bundle {
+        let mut pruned = bundle.clone();
+        let signature = match &bundle.content {
+            SignatureContent::DsseEnvelope(envelope) => &envelope.signature.sig,
+            SignatureContent::MessageSignature(content) => &content.signature,
+            _ => return pruned,
+        };
+
+        let authorities = self.root.tsa_authorities();
+        let material = &mut pruned.verification_material;
+        let timestamps = &mut material.timestamp_verification_data.rfc3161_timestamps;
+        timestamps.retain(|stamp| {
+            let verify = |authority| verify_timestamp_for_authority(&stamp.signed_timestamp, signature, authority);
+            authorities.iter().any(|authority| verify(authority).is_ok())
+        });
+        let is_dated =
+            !timestamps.is_empty() || bundle.has_inclusion_promise() || bundle.signing_certificate().is_none();
+        if is_dated { pruned } else { bundle.clone() }
     }
 }
 

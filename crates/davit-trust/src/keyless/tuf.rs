@@ -18,7 +18,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use sigstore_tuf::transport::FetchFuture;
 use sigstore_tuf::{MetadataStore, Repository, StoreRepository, Updater};
-use sigstore_verify::trust_root::{SigstoreInstance, TRUSTED_ROOT_TARGET};
+use sigstore_verify::trust_root::{SIGNING_CONFIG_TARGET, SigstoreInstance, TRUSTED_ROOT_TARGET};
 use url::Url;
 
 use super::root::{TrustedRoot, with_causes};
@@ -156,9 +156,7 @@ impl Tuf {
             return outcome(false, Ok(root));
         }
 
-        let remote =
-            Remote { client: self.client.clone(), base_url: self.url.as_str().trim_end_matches('/').to_owned() };
-        let fresh = self.update(remote, &cache).await;
+        let fresh = self.update(self.remote(), &cache).await;
         // Also after a failure: a newer root that was accepted on the way must never be forgotten.
         self.save(&cache, if fresh.is_ok() { Timestamp::now() } else { cache.refreshed_at }).await;
         let root = match fresh {
@@ -174,21 +172,44 @@ impl Tuf {
         outcome(true, root)
     }
 
+    fn remote(&self) -> Remote {
+        Remote { client: self.client.clone(), base_url: self.url.as_str().trim_end_matches('/').to_owned() }
+    }
+
+    /// The instance's signing config, as it is now. Signing needs the network anyway.
+    pub async fn signing_config(&self) -> Result<Vec<u8>> {
+        let cache = Arc::new(self.read_cache().unwrap_or_default());
+        let config = self.fetch(self.remote(), &cache, SIGNING_CONFIG_TARGET, "signing config").await;
+        config.map_err(|error| error.hint("name one with --signing-config"))
+    }
+
     async fn update(&self, from: impl Repository + 'static, cache: &Arc<Cache>) -> Result<Arc<TrustedRoot>> {
+        let bytes = self.fetch(from, cache, TRUSTED_ROOT_TARGET, "trusted root").await;
+        let bytes =
+            bytes.map_err(|error| error.hint("name a trusted root with --trusted-root, which needs no network"))?;
+        TrustedRoot::new(from_json(&bytes, "the trusted root")?).map(Arc::new)
+    }
+
+    /// Verifies the metadata from the first root on, and then one target. `what` names that in an error.
+    async fn fetch(
+        &self,
+        from: impl Repository + 'static,
+        cache: &Arc<Cache>,
+        target: &str,
+        what: &str,
+    ) -> Result<Vec<u8>> {
         let fetch = async {
             let mut updater = Updater::new(from, &self.first_root)?.with_store(cache.clone());
             updater.refresh(Timestamp::now()).await?;
-            updater.get_target(TRUSTED_ROOT_TARGET, Timestamp::now()).await
+            updater.get_target(target, Timestamp::now()).await
         };
-        let bytes = fetch.await.map_err(|cause| {
+        fetch.await.map_err(|cause| {
             let unreachable = matches!(cause, sigstore_tuf::Error::Transport { .. });
             let kind = if unreachable { ErrorKind::Network } else { ErrorKind::Verification };
             let url = redacted(&self.url);
-            Error::new(kind, format!("cannot get Sigstore's trusted root from {url}: {}", with_causes(&cause)))
-                .hint("name a trusted root with --trusted-root, which needs no network")
+            Error::new(kind, format!("cannot get Sigstore's {what} from {url}: {}", with_causes(&cause)))
                 .with_source(cause)
-        })?;
-        TrustedRoot::new(from_json(&bytes, "the trusted root")?).map(Arc::new)
+        })
     }
 
     async fn save(&self, cache: &Cache, refreshed_at: Timestamp) {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::Algorithm;
-use super::envelope::{CONTENT_TYPE, EXPIRY, Envelope, SCHEME, SIGNING_TIME, X509_SCHEME};
+use super::envelope::{CONTENT_TYPE, EXPIRY, Envelope, SCHEME, SIGNING_TIME, TIMESTAMP, X509_SCHEME};
 use crate::encoding::{base64, base64_url, from_json, unbase64};
 use crate::key::PublicKey;
 use crate::x509::Certificate;
@@ -81,11 +81,14 @@ pub fn payload(
 }
 
 /// The envelope around what [`payload`] gave.
-pub fn seal(payload: &[u8], signature: &[u8], chain: &[Certificate]) -> Result<Vec<u8>> {
+pub fn seal(payload: &[u8], signature: &[u8], chain: &[Certificate], timestamp: Option<&[u8]>) -> Result<Vec<u8>> {
     let parts = std::str::from_utf8(payload).ok().and_then(|text| text.split_once('.'));
     let (protected, payload) = parts.ok_or_else(|| Error::verification("it is not a header and a payload"))?;
     let x5c: Vec<String> = chain.iter().map(|certificate| base64(certificate.der())).collect();
-    let header = json!({"x5c": x5c, "io.cncf.notary.signingAgent": concat!("davit/", env!("CARGO_PKG_VERSION"))});
+    let mut header = json!({"x5c": x5c, "io.cncf.notary.signingAgent": concat!("davit/", env!("CARGO_PKG_VERSION"))});
+    if let Some(token) = timestamp {
+        header[TIMESTAMP] = base64(token).into();
+    }
     let jws = json!({"payload": payload, "protected": protected, "header": header, "signature": base64_url(signature)});
     Ok(jws.to_string().into_bytes())
 }

@@ -3,6 +3,7 @@
 
 use davit_base::{Error, Result};
 use davit_oci::{Descriptor, Digest, Manifest, Target, media};
+use der::oid::{ObjectIdentifier, db::rfc5280};
 use serde::Deserialize;
 use serde_json::json;
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, KeyUsages};
@@ -15,6 +16,15 @@ use crate::x509::{Certificate, path};
 
 pub const JWS: &str = "application/jose+json";
 pub const COSE: &str = "application/cose";
+
+/// The extended key usages that the specification bars from a leaf. Any other may stand beside code signing.
+const BARRED_PURPOSES: [ObjectIdentifier; 5] = [
+    rfc5280::ANY_EXTENDED_KEY_USAGE,
+    rfc5280::ID_KP_SERVER_AUTH,
+    rfc5280::ID_KP_CLIENT_AUTH,
+    rfc5280::ID_KP_EMAIL_PROTECTION,
+    rfc5280::ID_KP_TIME_STAMPING,
+];
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -89,11 +99,14 @@ pub fn check_chain(chain: &[Certificate]) -> Result<()> {
         usage.filter(|(critical, _)| *critical).map(|(_, usage)| usage)
     };
     let only_signs = |usage: KeyUsage| usage.0 - KeyUsages::NonRepudiation == KeyUsages::DigitalSignature;
-    let for_code = leaf.purposes()?.is_none_or(|purposes| purposes == [path::CODE_SIGNING]);
+    let for_code = leaf.purposes()?.is_none_or(|purposes| {
+        purposes.contains(&path::CODE_SIGNING) && !purposes.iter().any(|purpose| BARRED_PURPOSES.contains(purpose))
+    });
     if leaf.is_authority()? || !critical_usage(leaf).is_some_and(only_signs) || !for_code {
         return Err(Error::verification(format!("the certificate of {} is not one for code signing", leaf.subject()))
             .hint(
-                "it must not be a CA, and needs the critical key usage digitalSignature and no purpose but codeSigning",
+                "it must not be a CA, and needs the critical key usage digitalSignature; if it lists purposes, they \
+                 include codeSigning, and not TLS, email or timestamps",
             ));
     }
 
@@ -126,4 +139,30 @@ pub async fn store(
     }))?;
     target.put_manifest(&manifest, None).await?;
     Ok(layer.digest)
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::pki::{self, CODE_SIGNING, Cert, SERVER_AUTH, TIME_STAMPING};
+
+    use super::*;
+    use crate::testing::chain;
+
+    #[test]
+    fn a_leaf_may_have_other_purposes_beside_code_signing_but_not_the_barred_ones() {
+        const PRIVATE: &str = "1.3.6.1.4.1.311.97.1.0";
+        let root = Cert::root("Root");
+        for (purposes, passes) in [
+            (&[PRIVATE, CODE_SIGNING][..], true),
+            (&[CODE_SIGNING, SERVER_AUTH], false),
+            (&[CODE_SIGNING, TIME_STAMPING], false),
+            (&[CODE_SIGNING, "2.5.29.37.0"], false),
+            (&[PRIVATE], false),
+        ] {
+            let listed: Vec<_> = purposes.iter().map(|purpose| pki::oid(purpose)).collect();
+            let key_usage = pki::signer(CODE_SIGNING).remove(0);
+            let leaf = root.issue("Leaf", vec![key_usage, pki::extension("2.5.29.37", false, pki::sequence(&listed))]);
+            assert_eq!(check_chain(&chain(&[&leaf, &root])).is_ok(), passes, "{purposes:?}");
+        }
+    }
 }

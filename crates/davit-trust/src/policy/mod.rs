@@ -20,7 +20,8 @@ pub struct Policy {
 
 struct ScopedRule {
     repositories: Vec<Pattern>,
-    rule: Rule,
+    /// An error refuses the names in this scope, and no others.
+    rule: Result<Rule>,
 }
 
 /// What becomes of a name that no rule matches.
@@ -48,7 +49,11 @@ impl Policy {
             return Err(Error::verification(format!("the policy {} has no rule for {name}", self.path.display()))
                 .hint("add a rule for it to the policy; no flag overrides a policy"));
         }
-        Ok(matching.map(|scoped| &scoped.rule))
+        matching.map(|scoped| scoped.rule.as_ref().map_err(Error::clone)).transpose()
+    }
+
+    pub fn all_rules(&self) -> Vec<&Rule> {
+        self.rules.iter().filter_map(|scoped| scoped.rule.as_ref().ok()).collect()
     }
 }
 
@@ -71,6 +76,13 @@ mod tests {
             ("signers = [{ key = 'a.pub', identity = 'me' }]", "exactly one of"),
             ("signers = [{ key = 'a.pub', subject = 'O=Acme' }]", "go with ca"),
             ("signers = [{ identity = 'me' }]", "has no issuer"),
+            ("allow_unsigned = true\nrequire_lock = true", "cannot stand beside"),
+            ("allow_unsigned = true\nattestations = [{ type = 'vuln' }]", "cannot stand beside"),
+            ("attestation_suffices = true\nsigners = [{ key = 'a.pub' }]", "needs at least one"),
+            ("attestation_suffices = true\nattestations = [{ type = 'vuln' }]", "name at least one"),
+            ("attestations = [{ type = 'vuln', signers = [{ key = 'a.pub' }] }]", "name at least one"),
+            ("signers = [{ key = 'a.pub' }]\nattestations = [{ type = 'vuln', builder = '' }]", "empty side"),
+            ("signers = [{ identity = 'me', issuer = 'x', github_workflow_ref = '' }]", "is empty"),
             ("signers = [{ identity_regexp = '(', issuer = 'x' }]", "is malformed"),
         ] {
             assert_fails(fixture.trust(fixture.policy(rule)), message);
@@ -109,5 +121,21 @@ mod tests {
         admit("r.example/app").await.unwrap();
         assert_fails(admit("r.example/other").await, "no signature was found");
         assert_fails(admit("*").await, "cannot apply to every repository");
+    }
+
+    #[tokio::test]
+    async fn an_identity_that_needs_a_plugin_refuses_its_own_scope_only() {
+        let fixture = Fixture::new();
+        let admit = |skipped: &str, aws: &str| {
+            let policies = json!([
+                {"name": "aws", "registryScopes": [aws], "signatureVerification": {"level": "strict"},
+                 "trustStores": ["signingAuthority:absent"], "trustedIdentities": ["arn:aws:signer:profile"]},
+                {"name": "open", "registryScopes": [skipped], "signatureVerification": {"level": "skip"}},
+            ]);
+            fixture.write("policy.json", json!({"version": "1.0", "trustPolicies": policies}).to_string());
+            fixture.admit(fixture.options("trust_policy = 'policy.json'"))
+        };
+        admit("r.example/app", "r.example/other").await.unwrap();
+        assert_fails(admit("r.example/other", "r.example/app").await, "davit cannot check");
     }
 }

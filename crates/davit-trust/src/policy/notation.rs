@@ -12,8 +12,10 @@ use serde::Deserialize;
 use super::{Policy, ScopedRule, Unmatched};
 use crate::name;
 use crate::notary::{Action, Actions, Authority};
-use crate::rule::{Anchor, Conditions, Rule};
+use crate::rule::{Anchor, Rule};
 use crate::x509::{Certificate, Subject};
+
+const SUBJECT_PREFIX: &str = "x509.subject:";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -87,19 +89,37 @@ pub(super) fn parse(content: &str, path: &Path) -> Result<Policy> {
 
 impl Statement {
     /// `scopes` are those of the statements before this one, which adds its own.
-    fn build(self, path: &Path, scopes: &mut HashSet<String>) -> Result<ScopedRule> {
+    fn build(mut self, path: &Path, scopes: &mut HashSet<String>) -> Result<ScopedRule> {
         let repositories = self.patterns()?;
         if let Some(repeated) = repositories.iter().find(|pattern| !scopes.insert(pattern.to_string())) {
             return Err(Error::usage(format!("registryScopes: {repeated} has a policy already")));
         }
 
         let origin = format!("the policy `{}` of {}", self.name, path.display());
+        if let Some(refusal) = self.drop_plugin_identities(&origin) {
+            return Ok(ScopedRule { repositories, rule: Err(refusal) });
+        }
         let signers = match self.authority(durable::parent(path))? {
             Some(authority) => vec![Anchor::Authority(authority).into()],
             None => Vec::new(),
         };
-        let rule = Rule { origin, needed: signers.len(), signers, conditions: Conditions::default() };
-        Ok(ScopedRule { repositories, rule })
+        Ok(ScopedRule { repositories, rule: Ok(Rule::any_of(origin, signers)) })
+    }
+
+    /// Leaves out the identities that only a plugin can check, such as an AWS Signer profile. If no other is left,
+    /// returns the refusal for this statement's scopes.
+    fn drop_plugin_identities(&mut self, origin: &str) -> Option<Error> {
+        if self.signature_verification.level == Level::Skip {
+            return None;
+        }
+        let identities = self.trusted_identities.as_mut().filter(|all| !all.iter().any(|one| one == "*"))?;
+        let needs_plugin = |identity: &mut String| identity.contains(':') && !identity.starts_with("x509.");
+        let dropped: Vec<String> = identities.extract_if(.., needs_plugin).collect();
+        if dropped.is_empty() || !identities.is_empty() {
+            return None;
+        }
+        let message = format!("{origin} trusts only `{}`, which davit cannot check", dropped.join("`, `"));
+        Some(Error::verification(message).hint("davit runs no verification plugins; name an x509.subject instead"))
     }
 
     fn patterns(&self) -> Result<Vec<Pattern>> {
@@ -181,7 +201,7 @@ fn actions(level: Level, overrides: &Overrides) -> Result<Actions> {
 }
 
 fn subject(identity: &str) -> Result<Subject> {
-    let Some(text) = identity.strip_prefix("x509.subject:") else {
+    let Some(text) = identity.strip_prefix(SUBJECT_PREFIX) else {
         return Err(Error::usage(format!("trustedIdentities: davit cannot check `{identity}`"))
             .hint("write a lone *, or x509.subject: C=…, ST=…, O=…; davit runs no verification plugins"));
     };

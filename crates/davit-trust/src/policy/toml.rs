@@ -10,11 +10,13 @@ use davit_store::durable;
 use serde::Deserialize;
 
 use super::{Policy, ScopedRule, Unmatched};
+use crate::attestation::{FieldCondition, PredicateType};
 use crate::key::KeySet;
 use crate::keyless::{Identity, IdentityOptions, Sigstore};
 use crate::name;
 use crate::notary::{Action, Authority};
-use crate::rule::{Anchor, Conditions, Rule, SignedName, TrustedSigner};
+use crate::rule::{Anchor, AttestationRule, Conditions, Rule, SignedName, TrustedSigner};
+use crate::sidecar::Sidecar;
 use crate::x509::Certificate;
 
 const VERSION: u32 = 1;
@@ -41,8 +43,32 @@ struct RuleTable {
     signed_name: Option<SignedName>,
     #[serde(default)]
     annotations: Annotations,
+    require_log: Option<bool>,
+    #[serde(default)]
+    require_lock: bool,
+    #[serde(default)]
+    require_policy: bool,
+    #[serde(default)]
+    attestations: Vec<AttestationTable>,
+    #[serde(default)]
+    attestation_suffices: bool,
     #[serde(default)]
     allow_unsigned: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AttestationTable {
+    #[serde(rename = "type")]
+    predicate_type: PredicateType,
+    #[serde(default)]
+    signers: Vec<SignerTable>,
+    builder: Option<String>,
+    source_repository: Option<String>,
+    source_ref: Option<String>,
+    #[serde(default)]
+    fields: Annotations,
+    max_age: Option<HumanDuration>,
 }
 
 #[derive(Deserialize)]
@@ -64,12 +90,16 @@ enum Quantifier {
 struct SignerTable {
     name: Option<String>,
     signed_name: Option<SignedName>,
+    require_log: Option<bool>,
     key: Option<String>,
     identity: Option<String>,
     identity_regexp: Option<String>,
     issuer: Option<String>,
     issuer_regexp: Option<String>,
     github_workflow_repository: Option<String>,
+    github_workflow_ref: Option<String>,
+    github_workflow_sha: Option<String>,
+    github_workflow_trigger: Option<String>,
     ca: Option<PathBuf>,
     subject: Option<String>,
     timestamp_ca: Option<PathBuf>,
@@ -128,26 +158,66 @@ impl RuleTable {
             name::check_pattern(pattern).map_err(|error| context.in_item("repositories", index, error))?;
         }
 
-        let conditions = Conditions { max_age: self.max_age, annotations: self.annotations.clone() };
-        let needed = self.needed(&conditions, context)?;
+        let needed = self.needed(context)?;
+        let sidecars = Sidecar::selected(self.require_lock, self.require_policy);
+        let conditions = Conditions { max_age: self.max_age, annotations: self.annotations, require_log: false };
+        let defaults = SignerDefaults {
+            signed_name: self.signed_name.unwrap_or(SignedName::Required(false)),
+            require_log: self.require_log,
+        };
 
-        let signed_name = self.signed_name.unwrap_or(SignedName::Required(false));
         let mut signers = Vec::new();
         for (index, table) in self.signers.into_iter().enumerate() {
-            let signer = table.build(&signed_name, context);
-            signers.push(signer.map_err(|error| context.in_item("signers", index, error))?);
+            signers.push(table.build(&defaults, context).map_err(|error| context.in_item("signers", index, error))?);
         }
-        Ok(ScopedRule { repositories: self.repositories, rule: Rule { origin, signers, needed, conditions } })
+        let mut attestations = Vec::new();
+        for (index, table) in self.attestations.into_iter().enumerate() {
+            let attestation = table.build(&defaults, context);
+            attestations.push(attestation.map_err(|error| context.in_item("attestations", index, error))?);
+        }
+
+        let rule = Rule {
+            origin,
+            signers,
+            needed,
+            conditions: conditions.with_default_age(&sidecars)?,
+            attestations,
+            attestation_suffices: self.attestation_suffices,
+            sidecars,
+        };
+        Ok(ScopedRule { repositories: self.repositories, rule: Ok(rule) })
     }
 
-    /// How many distinct signers the rule asks for.
-    fn needed(&self, conditions: &Conditions, context: &Context<'_>) -> Result<usize> {
-        let listed = self.signers.len();
+    fn asks_for_anything(&self) -> bool {
+        let of_signers = !self.signers.is_empty() || self.require.is_some() || self.require_log.is_some();
+        let of_signatures = self.signed_name.is_some() || self.max_age.is_some() || !self.annotations.is_empty();
+        let attached = self.require_lock || self.require_policy || !self.attestations.is_empty();
+        of_signers || of_signatures || attached || self.attestation_suffices
+    }
+
+    /// How many distinct ones of its own signers the rule asks for.
+    fn needed(&self, context: &Context<'_>) -> Result<usize> {
         if self.allow_unsigned {
-            if listed > 0 || self.require.is_some() || self.signed_name.is_some() || !conditions.is_empty() {
+            if self.asks_for_anything() {
                 return Err(context.mistake("allow_unsigned", "it cannot stand beside signers or conditions"));
             }
             return Ok(0);
+        }
+        if self.attestation_suffices && self.attestations.is_empty() {
+            return Err(context.mistake("attestation_suffices", "it needs at least one entry in attestations"));
+        }
+
+        let listed = self.signers.len();
+        let attestations_have_signers = self.attestations.iter().all(|table| !table.signers.is_empty());
+        if self.attestation_suffices && attestations_have_signers {
+            let signs_sidecars = self.require_lock || self.require_policy;
+            if listed == 0 && self.require.is_none() {
+                return Ok(0);
+            }
+            if !signs_sidecars {
+                let message = "each attestation has its own signers, so the rule's signers and require are unused";
+                return Err(context.mistake("attestation_suffices", message));
+            }
         }
         if listed == 0 {
             return Err(context.mistake("signers", "name at least one, or set allow_unsigned = true"));
@@ -164,12 +234,48 @@ impl RuleTable {
     }
 }
 
+impl AttestationTable {
+    fn build(self, defaults: &SignerDefaults, context: &Context<'_>) -> Result<AttestationRule> {
+        let mut fields = Vec::new();
+        let named =
+            [("builder", self.builder), ("source_repository", self.source_repository), ("source_ref", self.source_ref)];
+        for (field, pattern) in named {
+            if let Some(pattern) = pattern {
+                fields.push(FieldCondition::new(field, &pattern)?);
+            }
+        }
+        for (field, pattern) in &self.fields {
+            fields.push(FieldCondition::new(field, pattern)?);
+        }
+
+        if self.signers.iter().any(|signer| signer.ca.is_some()) {
+            return Err(Error::usage("an attestation is signed by a key or an identity, not beneath a ca"));
+        }
+        Ok(AttestationRule {
+            predicate_type: self.predicate_type,
+            signers: self.signers.into_iter().map(|signer| signer.build(defaults, context)).collect::<Result<_>>()?,
+            fields,
+            conditions: Conditions { max_age: self.max_age, ..Conditions::default() },
+            keep_statement: false,
+        })
+    }
+}
+
+/// The rule's settings that a signer's own replace.
+struct SignerDefaults {
+    signed_name: SignedName,
+    require_log: Option<bool>,
+}
+
 impl SignerTable {
-    /// `signed_name` is the rule's, which the signer's own replaces.
-    fn build(self, signed_name: &SignedName, context: &Context<'_>) -> Result<TrustedSigner> {
+    fn build(self, defaults: &SignerDefaults, context: &Context<'_>) -> Result<TrustedSigner> {
         let anchor = self.anchor(context)?;
-        let name = self.name.unwrap_or_else(|| anchor.describe());
-        Ok(TrustedSigner { name, anchor, signed_name: self.signed_name.unwrap_or_else(|| signed_name.clone()) })
+        Ok(TrustedSigner {
+            name: self.name.unwrap_or_else(|| anchor.describe()),
+            anchor,
+            signed_name: self.signed_name.unwrap_or_else(|| defaults.signed_name.clone()),
+            require_log: self.require_log.or(defaults.require_log),
+        })
     }
 
     fn anchor(&self, context: &Context<'_>) -> Result<Anchor> {
@@ -179,7 +285,8 @@ impl SignerTable {
 
         match (&self.key, self.identity(), &self.ca) {
             (Some(key), None, None) => {
-                Ok(Anchor::Keys { keys: KeySet::open(&KeySet::resolve(context.folder, key))?, file_log: None })
+                let keys = KeySet::open(&KeySet::resolve(context.folder, key))?;
+                Ok(Anchor::Keys { keys, sigstore: context.sigstore.clone(), logs_files: false })
             }
             (None, Some(identity), None) => {
                 Ok(Anchor::Identity { identity: Identity::new(&identity)?, sigstore: context.sigstore.clone() })
@@ -196,6 +303,9 @@ impl SignerTable {
             issuer: self.issuer.clone(),
             issuer_regexp: self.issuer_regexp.clone(),
             github_workflow_repository: self.github_workflow_repository.clone(),
+            github_workflow_ref: self.github_workflow_ref.clone(),
+            github_workflow_sha: self.github_workflow_sha.clone(),
+            github_workflow_trigger: self.github_workflow_trigger.clone(),
         };
         (options != IdentityOptions::default()).then_some(options)
     }

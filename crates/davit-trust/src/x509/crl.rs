@@ -16,7 +16,7 @@ use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 use x509_cert::ext::pkix::{CrlDistributionPoints, CrlReason, FreshestCrl, IssuingDistributionPoint, KeyUsage};
 
 use super::Certificate;
-use super::status::{Status, check_current, http_url, with_timeout};
+use super::status::{Status, check_current, http_url, later_failure, with_timeout};
 use crate::encoding::malformed;
 
 /// What notation allows; the largest public lists have tens of MiB.
@@ -93,7 +93,7 @@ impl Query<'_> {
             for name in if whole { names(&point.distribution_point) } else { &[] } {
                 match self.fetch(name).await {
                     Ok(list) => return Ok(list),
-                    Err(cause) => fault = cause,
+                    Err(cause) => fault = later_failure(&fault, cause),
                 }
             }
         }

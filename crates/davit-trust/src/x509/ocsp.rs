@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_remote::Client;
 use der::asn1::OctetString;
 use der::oid::db::{rfc5280, rfc5912, rfc6960};
@@ -12,9 +12,11 @@ use jiff::Timestamp;
 use x509_cert::ext::pkix::AuthorityInfoAccessSyntax;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::spki::AlgorithmIdentifierOwned;
-use x509_ocsp::{BasicOcspResponse, CertId, CertStatus, OcspRequest, OcspResponse, Request, TbsRequest};
+use x509_ocsp::{
+    BasicOcspResponse, CertId, CertStatus, OcspRequest, OcspResponse, OcspResponseStatus, Request, TbsRequest,
+};
 
-use super::status::{Status, check_current, http_url, with_timeout};
+use super::status::{Status, check_current, http_url, later_failure, with_timeout};
 use super::{Certificate, crl};
 use crate::encoding::malformed;
 
@@ -35,7 +37,13 @@ pub async fn status(client: &Client, certificate: &Certificate, issuer: &Certifi
     for responder in access.iter().filter(|one| one.access_method == rfc5280::ID_AD_OCSP) {
         match ask(client, &responder.access_location, certificate, issuer).await {
             Ok(status) => return Ok(Some(status)),
-            Err(cause) => outcome = Err(cause.context("OCSP")),
+            Err(cause) => {
+                let cause = cause.context("OCSP");
+                outcome = Err(match outcome {
+                    Err(earlier) => later_failure(&earlier, cause),
+                    Ok(_) => cause,
+                });
+            }
         }
     }
     outcome
@@ -64,7 +72,10 @@ async fn ask(client: &Client, at: &GeneralName, certificate: &Certificate, issue
     let response = OcspResponse::from_der(&response).map_err(damaged)?;
     let Some(content) = response.response_bytes.filter(|content| content.response_type == rfc6960::ID_PKIX_OCSP_BASIC)
     else {
-        return Err(Error::verification(format!("the responder says {:?}", response.response_status)));
+        let status = response.response_status;
+        let is_down = matches!(status, OcspResponseStatus::TryLater | OcspResponseStatus::InternalError);
+        let kind = if is_down { ErrorKind::Network } else { ErrorKind::Verification };
+        return Err(Error::new(kind, format!("the responder says {status:?}")));
     };
     let basic = BasicOcspResponse::from_der(content.response.as_bytes()).map_err(damaged)?;
     check_responder(client, &basic, content.response.as_bytes(), issuer).await?;

@@ -11,9 +11,11 @@ use der::oid::db::rfc5280;
 use jiff::Timestamp;
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 use webpki::EndEntityCert;
-use x509_cert::ext::pkix::{BasicConstraints, KeyUsage};
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, SubjectAltName};
 
 use super::Certificate;
+use super::subject::common_name;
 
 pub static CODE_SIGNING: ObjectIdentifier = rfc5280::ID_KP_CODE_SIGNING;
 pub static TIME_STAMPING: ObjectIdentifier = rfc5280::ID_KP_TIME_STAMPING;
@@ -114,12 +116,34 @@ fn to_anchor(
     Ok(Some(path))
 }
 
-/// Whether a certificate's alternative names cover a registry's host, whatever its port.
+/// Whether a certificate names a registry's host, whatever its port. The Common Name counts only if no alternative
+/// name is a DNS name (RFC 6125, 6.4.4).
 pub fn covers_host(certificate: &Certificate, host: &str) -> bool {
     let name = host.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).map_or(host, |(name, _)| name);
+    if !has_dns_names(certificate) && common_name(certificate).is_some_and(|common| name_matches(&common, name)) {
+        return true;
+    }
+
     let der = CertificateDer::from(certificate.der());
     let pair = EndEntityCert::try_from(&der).ok().zip(ServerName::try_from(name.trim_matches(['[', ']'])).ok());
     pair.is_some_and(|(certificate, name)| certificate.verify_is_valid_for_subject_name(&name).is_ok())
+}
+
+/// True also if the extension cannot be read.
+fn has_dns_names(certificate: &Certificate) -> bool {
+    match certificate.extension::<SubjectAltName>() {
+        Ok(Some((_, names))) => names.0.iter().any(|name| matches!(name, GeneralName::DnsName(_))),
+        Ok(None) => false,
+        Err(_) => true,
+    }
+}
+
+/// A wildcard stands for the first label alone.
+fn name_matches(stated: &str, host: &str) -> bool {
+    match (stated.strip_prefix("*."), host.split_once('.')) {
+        (Some(domain), Some((_, parent))) => domain.contains('.') && domain.eq_ignore_ascii_case(parent),
+        _ => stated.eq_ignore_ascii_case(host),
+    }
 }
 
 #[cfg(test)]
@@ -128,6 +152,21 @@ mod tests {
 
     use super::*;
     use crate::testing::{assert_fails, chain};
+
+    #[test]
+    fn the_common_name_names_a_host_only_without_dns_names() {
+        let root = Cert::root("Root");
+        let covers = |leaf: &Cert, host| covers_host(&chain(&[leaf])[0], host);
+        let leaf = root.issue("R.example", pki::signer(pki::CODE_SIGNING));
+        assert!(covers(&leaf, "r.example:5000") && !covers(&leaf, "a.r.example"));
+        assert!(covers(&leaf.clone().with(pki::named("me@example.com")), "r.example"));
+        assert!(!covers(&leaf.with(pki::named("other.example")), "r.example"));
+
+        let wildcard = root.issue("*.r.example", pki::signer(pki::CODE_SIGNING));
+        assert!(
+            covers(&wildcard, "a.r.example") && !covers(&wildcard, "b.a.r.example") && !covers(&wildcard, "r.example")
+        );
+    }
 
     #[test]
     fn a_path_needs_the_purpose_the_time_and_issuers_that_are_authorities() {

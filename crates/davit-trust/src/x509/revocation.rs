@@ -1,13 +1,14 @@
 //! Whether a chain is revoked: by OCSP where a certificate offers it, else by CRL.
 //!
-//! A certificate that names neither cannot be revoked. One that names either and gets no sound answer is refused.
+//! A certificate that names neither cannot be revoked. One that names either and gets no sound answer is refused,
+//! with a network error if a server could not be reached.
 //! The addresses come from certificates, so they are used only once the chain is known to be trusted.
 
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_remote::Client;
 use jiff::Timestamp;
 
-use super::status::Status;
+use super::status::{Status, later_failure};
 use super::{Certificate, crl, ocsp};
 
 /// Checks every certificate of `path` but the last. A signature that was `stamped` before its key became unsafe stands.
@@ -21,7 +22,9 @@ pub async fn check(client: &Client, path: &[Certificate], stamped: Option<Timest
                 return Err(Error::verification(format!("the certificate of {subject} is revoked")));
             }
             Err(cause) => {
-                return Err(Error::verification(format!("the revocation status of {subject} is unknown: {cause}"))
+                let kind =
+                    if cause.kind() == ErrorKind::Network { ErrorKind::Network } else { ErrorKind::Verification };
+                return Err(Error::new(kind, format!("the revocation status of {subject} is unknown: {cause}"))
                     .hint("let this host reach the authority's OCSP or CRL address, or relax revocation in the policy")
                     .with_source(cause));
             }
@@ -38,7 +41,7 @@ async fn status(client: &Client, certificate: &Certificate, issuer: &Certificate
     match (by_ocsp, crl::status(client, certificate, issuer).await) {
         (_, Ok(Some(status))) => Ok(status),
         (Ok(_), Ok(None)) => Ok(Status::Good),
-        (Err(first), Err(second)) => Err(second.context(first)),
+        (Err(first), Err(second)) => Err(later_failure(&first, second.context(&first))),
         (Err(cause), _) | (_, Err(cause)) => Err(cause),
     }
 }
@@ -54,6 +57,18 @@ mod tests {
 
     use super::*;
     use crate::testing::{assert_fails, chain};
+
+    #[tokio::test]
+    async fn a_server_that_is_down_is_a_network_error() {
+        let server = Mock::new(|_| reply(404, ""));
+        let url = format!("http://{}/", server.address);
+        let ca = Cert::root("Root");
+        for pointer in [pki::list_at("2.5.29.31", &url), pki::ocsp_at(&url)] {
+            let leaf = ca.issue("Leaf", pki::signer(pki::CODE_SIGNING)).with(pointer);
+            let client = Client::new(Default::default(), BTreeMap::new());
+            assert_eq!(check(&client, &chain(&[&leaf, &ca]), None).await.unwrap_err().kind(), ErrorKind::Network);
+        }
+    }
 
     #[tokio::test]
     async fn a_list_counts_only_if_it_is_current_and_the_issuers() {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use der::Decode;
 use der::asn1::GeneralizedTime;
 use der::oid::db::rfc5280;
@@ -39,9 +39,11 @@ pub fn http_url(name: &GeneralName) -> Result<String> {
     }
 }
 
+/// Whatever keeps a server from answering is a network error: it says nothing of the certificate, and may pass.
 pub async fn with_timeout(request: impl Future<Output = Result<Bytes>>) -> Result<Bytes> {
     let late = || Error::network(format!("there is no answer after {} s", TIMEOUT.as_secs()));
-    tokio::time::timeout(TIMEOUT, request).await.map_err(|_| late())?
+    let outcome = tokio::time::timeout(TIMEOUT, request).await.map_err(|_| late())?;
+    outcome.map_err(|cause| cause.with_kind(ErrorKind::Network))
 }
 
 /// Refuses an answer that is not current. An old "good" could be replayed for ever otherwise.
@@ -53,4 +55,9 @@ pub fn check_current(this_update: Duration, next_update: Duration) -> Result<()>
         return Err(Error::verification(format!("it holds only from {from} to {until}")));
     }
     Ok(())
+}
+
+/// Of two failures to learn a status, the later one, as a network error if either was.
+pub fn later_failure(earlier: &Error, later: Error) -> Error {
+    if earlier.kind() == ErrorKind::Network { later.with_kind(ErrorKind::Network) } else { later }
 }

@@ -85,6 +85,14 @@ fn text_of(value: &Any) -> Option<String> {
     }
 }
 
+/// The Common Name of a certificate's subject, if it has exactly one.
+pub fn common_name(certificate: &Certificate) -> Option<String> {
+    let stated = certificate.content().subject.0.iter().flat_map(|part| part.0.iter());
+    let names: Vec<_> = stated.filter(|one| Some(one.oid) == attribute("CN")).collect();
+    let [name] = names[..] else { return None };
+    text_of(&name.value)
+}
+
 impl Subject {
     pub fn has(&self, name: &str) -> bool {
         self.0.iter().any(|(oid, _)| Some(*oid) == attribute(name))

@@ -1,4 +1,4 @@
-//! RFC 3161 timestamps from any authority beneath a trusted root, as Notary uses them.
+//! RFC 3161 timestamps from any authority beneath a trusted root, as Notary uses them, and the request for one.
 
 use cms::cert::CertificateChoices;
 use cms::content_info::ContentInfo;
@@ -37,6 +37,14 @@ struct Imprint {
     hash: OctetString,
 }
 
+/// RFC 3161, 2.4.1. It needs no nonce: no older token can be about a signature that was just made.
+#[derive(Sequence)]
+struct Request {
+    version: u8,
+    imprint: Imprint,
+    wants_certificate: bool,
+}
+
 #[derive(Default, Sequence)]
 struct Accuracy {
     seconds: Option<u32>,
@@ -69,6 +77,26 @@ fn hash_of(algorithm: &AlgorithmIdentifierOwned) -> Result<Hash> {
         rfc5912::ID_SHA_512 => Ok(Hash::Sha512),
         _ => Err(refused("uses a hash that is weak or unknown")),
     }
+}
+
+/// A request to stamp `signature`.
+pub fn request(signature: &[u8]) -> Result<Vec<u8>> {
+    let algorithm = AlgorithmIdentifierOwned { oid: Hash::Sha256.oid(), parameters: Some(Any::null()) };
+    let hash = OctetString::new(Hash::Sha256.of(signature)).map_err(damaged)?;
+    Request { version: 1, imprint: Imprint { algorithm, hash }, wants_certificate: true }.to_der().map_err(damaged)
+}
+
+/// The token in an authority's response, once it is known to be about `signature`. Who made it is not checked.
+pub fn token_in(response: &[u8], signature: &[u8]) -> Result<Vec<u8>> {
+    // A response that refuses has a status alone (RFC 3161, 2.4.2).
+    let [_status, token] = Vec::<AnyRef>::from_der(response).map_err(damaged)?[..] else {
+        return Err(Error::verification("it refused the request"));
+    };
+    let token = token.to_der().map_err(damaged)?;
+    let data: SignedData = ContentInfo::from_der(&token).and_then(|info| info.content.decode_as()).map_err(damaged)?;
+    let info = data.encap_content_info.econtent.ok_or_else(|| refused("is empty"))?;
+    read_info(info.value(), signature)?;
+    Ok(token)
 }
 
 /// Verifies that `token` stamps `signature`, and comes from an authority beneath one of `roots`.

@@ -20,3 +20,8 @@ fn getting_started() {
 fn troubleshooting() {
     run_as_new_user("troubleshooting");
 }
+
+#[test]
+fn sign_in_ci() {
+    run_as_new_user("sign-in-ci");
+}

@@ -1,7 +1,6 @@
 //! The `davit` command: parses the command line, runs one command, and turns its result into an exit status.
 
 mod auth_edit;
-mod chain;
 mod cli;
 mod commands;
 mod context;
@@ -15,6 +14,7 @@ mod progress;
 mod prompt;
 mod runtime;
 mod signals;
+mod signer_args;
 mod style;
 mod trust_args;
 mod usage;

@@ -1,11 +1,10 @@
-//! The password of a key file: from `COSIGN_PASSWORD`, the terminal, or a pipe.
+//! The password of a key file: from `COSIGN_PASSWORD`, the terminal, or a pipe. Also a token's PIN.
 
 use std::io::{BufRead, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
 
-use davit_base::{Error, Result, task, text};
-use davit_trust::PrivateKey;
+use davit_base::{Error, Result, text};
+use davit_trust::Secret;
 
 /// No password is longer; a wrong redirection should fail at once.
 const MAX_PIPED_BYTES: u64 = 4096;
@@ -38,7 +37,21 @@ fn read_piped_line() -> Result<String> {
     text::decode(&line, "the password")
 }
 
-pub async fn read_key(path: &Path) -> Result<PrivateKey> {
-    let path = path.to_owned();
-    task::blocking(move || PrivateKey::read(&path, || ask(&format!("Password of {}: ", path.display()), false))).await
+/// Asks for whatever the key at `location` needs in order to be opened.
+pub fn asker(location: &str) -> impl FnOnce(Secret) -> Result<Vec<u8>> + Send + 'static {
+    let prompt = format!("Password of {location}: ");
+    move |secret| match secret {
+        Secret::Password => ask(&prompt, false),
+        Secret::Pin => ask_pin(),
+    }
+}
+
+/// `COSIGN_PASSWORD` is never tried as a PIN, because a token locks after a few wrong ones.
+fn ask_pin() -> Result<Vec<u8>> {
+    let missing =
+        || Error::usage("the token needs a PIN").hint("set COSIGN_PKCS11_PIN, or add pin-source=FILE to the URI");
+    if !std::io::stdin().is_terminal() {
+        return Err(missing());
+    }
+    rpassword::prompt_password("PIN of the token: ").map(Into::into).map_err(|_| missing())
 }

@@ -146,3 +146,24 @@ fn a_published_agent_type_is_verified_and_cached() {
     assert!(first.json()["agent_type"]["source"].as_str().unwrap().starts_with(&format!("{reference}@sha256:")));
     assert_eq!([layer_requests(&first), layer_requests(&install("--key vendor.pub -vv").ok())], [1, 0]);
 }
+
+#[test]
+fn one_package_can_go_unsigned_while_its_key_url_is_empty_and_the_hosts_rules_stay() {
+    let rig = Rig::with(&[]);
+    let vendor = Vendor::new(&rig, &["good"]);
+    vendor.release("1", "1", &[]);
+    vendor.write_agent_type();
+    let install = |flags: &str| rig.davit(&format!("install -f a.yaml --var v=1 {flags}"));
+
+    for flags in ["", "--allow-unsigned", "--allow-no-keys a/other", "--allow-no-keys a/p --key good.pub"] {
+        install(flags).exits(1);
+    }
+    install("--allow-no-keys a/*").exits(2);
+    rig.sandbox.write("published", "<html>Sign in</html>");
+    install("--allow-no-keys a/p").exits(1);
+    vendor.publish_keys(&["good"]);
+    install("--allow-no-keys a/p").exits(1);
+
+    rig.sandbox.write("published", r#"{"keys": []}"#);
+    install("--allow-no-keys a/p").ok().says("IS NOT CHECKED");
+}

@@ -117,7 +117,9 @@ impl Rig {
     pub fn sign(&self, content: &[u8]) -> (Vec<u8>, String) {
         let key = PrivateKey::read(&self.sandbox.path("release.key"), || Ok(Vec::new())).unwrap();
         let blob = Blob { digest: Digest::of(content), path: None };
-        tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(blob.sign(key)).unwrap()
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let signed = runtime.block_on(davit_trust::SigningSession::from(key).sign_file(&blob)).unwrap();
+        (signed.bundle, signed.signature)
     }
 
     /// Serves `content` at `/VERSION.tar.gz`, and describes it, signed.

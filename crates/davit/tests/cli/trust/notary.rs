@@ -233,7 +233,7 @@ fn notations_policy_names_subjects_and_refuses_what_davit_cannot_check() {
         (identity(r"x509.subject: C=US, ST=WA, O=Acme\, Inc."), 0, ""),
         (identity("x509.subject: C=US, ST=WA, O=Acme"), 1, "is not a trusted one"),
         (identity(r"x509.subject: C=US, O=Acme\, Inc."), 2, "json:1: trustPolicies[0]: trustedIdentities"),
-        (identity("arn:aws:signer:profile"), 2, "davit cannot check"),
+        (identity("arn:aws:signer:profile"), 1, "davit cannot check"),
         (json!({"trustStores": ["ca:acme", "tsa:clock"]}), 1, "it has no timestamp"),
         (json!({"trustStores": ["ca:absent"]}), 2, "is missing or empty"),
         (json!({"trustStores": ["ca:link"]}), 2, "symbolic link"),
@@ -285,7 +285,7 @@ fn revocation_lists_must_be_current_complete_and_the_issuers() {
         *lists.lock().unwrap() = [base, delta];
         rig.verify("--ca root.crt").exits((!why.is_empty()).into()).says(why);
     }
-    rig.verify("--ca root.crt --offline").exits(1).says("revocation status of");
+    rig.verify("--ca root.crt --offline").exits(4).says("revocation status of");
     under_notation(&rig, &at_level("permissive")).ok().says("is revoked");
     let requests = server.requests().len();
     under_notation(&rig, &json!({"signatureVerification": {"level": "strict", "override": {"revocation": "skip"}}}))

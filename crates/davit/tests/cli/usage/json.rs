@@ -65,6 +65,7 @@ impl Tour {
         self.node.write("chain.crt", signer.pem() + &ca.pem());
         self.node.write("ca.crt", ca.pem());
         self.node.write("file", "content");
+        self.run("public-key", "--key signer.key");
         self.run("sign-blob", "file --key signer.key --bundle file.json");
         self.run("verify-blob", "file --key signer.pub --bundle file.json");
         self.ending(1, "verify-blob (refused)", "file --key cosign.pub --bundle file.json");
@@ -92,6 +93,8 @@ impl Tour {
         self.run("verify", &format!("{image} --key signer.pub --require-lock --require-policy"));
         self.run("verify", &format!("{image} --ca ca.crt"));
         self.ending(1, "verify (refused)", &format!("{image} --key cosign.pub"));
+        self.run("attest", &format!("{image} --key signer.key --predicate file"));
+        self.run("verify-attestation", &format!("{image} --key signer.pub"));
         self.run("tree", "oci:sidecars:app");
     }
 

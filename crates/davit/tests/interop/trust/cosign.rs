@@ -111,6 +111,32 @@ fn cosigns_attestation_is_not_a_signature() {
 }
 
 #[test]
+fn attestations_pass_both_ways_in_both_forms() {
+    let sandbox = sandbox();
+    let registry = registry2(&sandbox, "storage");
+    cosign_keygen(&sandbox, "k");
+    sandbox.write("sbom.json", r#"{"spdxVersion": "SPDX-2.3"}"#);
+    let old = "--use-signing-config=false --new-bundle-format=false --tlog-upload=false";
+
+    for (format, signing, verifying) in [("bundle", OFFLINE, AS_BUNDLE), ("dsse", old, AS_SIMPLE)] {
+        let theirs = push(&sandbox, &registry, &format!("{format}/theirs"));
+        sandbox
+            .run(&format!("cosign attest -y --key k.key {signing} --type spdxjson --predicate sbom.json {theirs}"))
+            .ok();
+        let statement = sandbox.davit(&format!("verify-attestation {theirs} --key k.pub --type spdxjson")).ok().json();
+        assert_eq!(statement["predicate"]["spdxVersion"], "SPDX-2.3");
+
+        let ours = push(&sandbox, &registry, &format!("{format}/ours"));
+        for name in ["spdxjson", "custom"] {
+            sandbox
+                .davit(&format!("attest {ours} --key k.key --format {format} --type {name} --predicate sbom.json"))
+                .ok();
+            sandbox.run(&format!("cosign verify-attestation --key k.pub --type {name} {verifying} {ours}")).ok();
+        }
+    }
+}
+
+#[test]
 fn what_openssl_signs_in_place_of_an_hsm_passes_cosign() {
     let sandbox = sandbox();
     let registry = registry2(&sandbox, "storage");

@@ -1,6 +1,8 @@
 //! Signatures both ways with cosign and notation, and Sigstore's public test data.
 
 mod cosign;
+mod key_services;
+mod keyless;
 mod notation;
 mod public_data;
 

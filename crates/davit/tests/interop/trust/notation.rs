@@ -139,6 +139,17 @@ fn a_timestamp_keeps_a_signature_good_after_its_certificate_has_expired() {
     trust(&sandbox, "tsa/clock", &clock_root.pem());
     trust(&sandbox, "tsa/foreign", &Cert::root("Clock").pem());
 
+    // With no `verifyTimestamp`, both insist on a timestamp.
+    let ours = push(&sandbox, &registry, "ours");
+    save(&sandbox, "k", &[&root.issue("Release", pki::signer(CODE_SIGNING)), &root]);
+    policy(&sandbox, &["ca:acme", "tsa:clock"], &json!({"level": "strict"}));
+    sandbox.davit(&format!("sign {ours} --key k.key --certificate k.crt")).ok();
+    both(&sandbox, &ours, 1);
+    sandbox
+        .davit(&format!("sign {ours} --key k.key --certificate k.crt --timestamp-url http://{}", authority.address))
+        .ok();
+    both(&sandbox, &ours, 0);
+
     // A busy machine may not finish signing within the certificate's life. It then gets one that lives longer.
     let (leaf, images) = (2..7)
         .find_map(|doubling| {
@@ -225,13 +236,16 @@ fn revocation_goes_by_ocsp_and_then_by_the_list() {
         both(&sandbox, &image, 1).says("is revoked");
     }
     answers("root", "unknown");
-    both(&sandbox, &image, 1).says("does not know the certificate");
+    // The list is not served yet, and might tell. So davit's refusal is one to try again.
+    notation(&sandbox, &format!("verify {image}")).exits(1);
+    davit_verify(&sandbox, &image).exits(4).says("does not know the certificate");
     for name in ["unappointed", "foreign"] {
         answers(name, "good");
-        davit_verify(&sandbox, &image).exits(1).says("not signed for the issuer");
+        davit_verify(&sandbox, &image).exits(4).says("not signed for the issuer");
     }
     answers("nobody", "good");
-    both(&sandbox, &image, 1).says("revocation status");
+    notation(&sandbox, &format!("verify {image}")).exits(1);
+    davit_verify(&sandbox, &image).exits(4).says("revocation status");
     sandbox.write("list", root.crl(1, -HOUR..HOUR, &[(&leaf, 1)], &[]));
     both(&sandbox, &image, 1).says("is revoked");
     policy(&sandbox, &["ca:acme"], &json!({"level": "permissive"}));

@@ -43,6 +43,9 @@ pub struct Args {
     /// The platform to pick from an index [default: this host's]
     #[arg(long, value_name = "OS/ARCH[/VARIANT]")]
     platform: Option<Platform>,
+    /// Install this package unsigned while its agent type's key URL lists no key; the host's rules still apply
+    #[arg(long, value_name = "AGENT/PACKAGE", conflicts_with = "reference")]
+    allow_no_keys: Vec<String>,
     #[command(flatten)]
     trust: TrustArgs,
 }
@@ -50,7 +53,7 @@ pub struct Args {
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let packages = context.services()?.packages();
-        let trust = self.trust.into();
+        let trust = davit_trust::TrustOptions { allow_no_keys: self.allow_no_keys, ..self.trust.into() };
         let platform = self.platform.unwrap_or_else(Platform::host);
         let staged = if let (Some(reference), Some(agent), Some(package)) =
             (self.reference, self.agent.clone(), self.package.clone())

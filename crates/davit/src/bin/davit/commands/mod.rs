@@ -33,6 +33,7 @@ macro_rules! commands {
 }
 
 mod attach;
+mod attest;
 mod blob;
 mod cache;
 mod completions;
@@ -51,6 +52,7 @@ mod login;
 mod logout;
 mod man;
 mod oci;
+mod public_key;
 mod pull;
 mod push;
 mod repos;
@@ -66,6 +68,7 @@ mod tags;
 mod tree;
 mod uninstall;
 mod verify;
+mod verify_attestation;
 mod verify_blob;
 
 commands! {
@@ -94,8 +97,11 @@ commands! {
     Login in login, service: false;
     Logout in logout, service: false;
     Keygen in keygen, service: false;
+    PublicKey in public_key, service: false;
     Sign in sign, service: false;
     Verify in verify, service: false;
+    Attest in attest, service: false;
+    VerifyAttestation in verify_attestation, service: false;
     SignBlob in sign_blob, service: false;
     VerifyBlob in verify_blob, service: false;
     Oci in oci, service: false;

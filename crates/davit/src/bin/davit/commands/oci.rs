@@ -167,7 +167,7 @@ impl PullArgs {
         let trust = host.trust(self.trust.into())?;
         let source = host.source(&reference.location).await?;
         let image = Image::resolve(&*source, &reference).await?;
-        let (attached, bytes) = image.pull(&*source, sidecar, &trust).await?;
+        let (attached, bytes) = davit_publish::sidecar::pull(&*source, &image, sidecar, &trust).await?;
         context.output.file_then(&self.out, &bytes, || report(context, "pulled", &image, &attached))
     }
 }

@@ -1,12 +1,14 @@
 use std::path::PathBuf;
 
 use davit_base::{Error, Result, text, units::HumanDuration};
+use davit_host::Host;
 use davit_oci::{Manifest, Reference, Target, resolve};
-use davit_trust::{Certificate, Format, Signing, Stored};
+use davit_trust::sidecar::{Image, Sidecar};
+use davit_trust::{Certificate, Format, Services, Signing, SigningSession, Stored};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::password;
+use crate::signer_args::{SignerArgs, signature_target};
 use crate::trust_args::ImageArg;
 use crate::values::key_value;
 
@@ -14,12 +16,12 @@ use crate::values::key_value;
 ///
 /// The key's password comes from COSIGN_PASSWORD, else from the terminal. Signatures that are there stay.
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("signer").required(true).args(["key", "keyless", "print_payload", "signature"])))]
+#[command(after_help = "Examples:\n  davit sign registry.example.com/app:v1 --key cosign.key\n  \
+    davit sign ghcr.io/acme/app:v1 --keyless\n  davit sign registry.example.com/app:v1 --key awskms:///alias/release")]
 pub struct Args {
     #[command(flatten)]
-    image: ImageArg,
-    /// The private key: cosign's encrypted file, or PKCS #8
-    #[arg(long, value_name = "FILE", required_unless_present_any = ["print_payload", "signature"])]
-    key: Option<PathBuf>,
+    images: ImageArg,
     /// For notation and nv2: the key's certificate, then its issuers up to the root
     #[arg(long, value_name = "FILE")]
     certificate: Option<PathBuf>,
@@ -29,8 +31,12 @@ pub struct Args {
     /// Also sign every manifest that an index lists
     #[arg(long, short)]
     recursive: bool,
-    #[command(flatten)]
-    sidecars: crate::chain::SignSidecars,
+    /// Also sign the image's lock file
+    #[arg(long, conflicts_with_all = ["print_payload", "signature"])]
+    lock: bool,
+    /// Also sign the image's policy bundle
+    #[arg(long, conflicts_with_all = ["print_payload", "signature"])]
+    policy: bool,
     /// Put this under the signature; repeatable
     #[arg(long = "annotation", short, value_name = "KEY=VALUE", value_parser = key_value)]
     annotations: Vec<(String, String)>,
@@ -40,6 +46,8 @@ pub struct Args {
     /// For notation and nv2: how long the signature holds [default: as long as the certificate]
     #[arg(long, value_name = "DURATION")]
     expiry: Option<HumanDuration>,
+    #[command(flatten)]
+    signer: SignerArgs,
     /// Print the bytes to sign, and store nothing
     #[arg(long, help_heading = EXTERNAL_SIGNER_HEADING, conflicts_with_all = ["key", "recursive", "signature"])]
     print_payload: bool,
@@ -69,35 +77,63 @@ enum FormatArg {
     Nv2,
 }
 
+enum SignatureSource {
+    Session(Box<SigningSession>),
+    /// `--signature`, which only needs witnesses.
+    File(Services),
+}
+
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
-        let reference = self.image.reference()?;
+        let references = self.images.references();
         let signing = self.signing()?;
-        let key = match &self.key {
-            Some(path) => Some(password::read_key(path).await?),
-            None => None,
-        };
         let host = context.host()?;
+        if (self.print_payload || self.signature.is_some()) && references.len() > 1 {
+            return Err(Error::usage("a payload is about one REF, and several are given"));
+        }
         if self.print_payload {
+            let reference = &references[0];
             let top = host.source(&reference.location).await?.manifest(&reference.selector()).await?;
             return context.output.raw(&signing.payload(reference, &top)?);
         }
-        let target = host.target(&reference.location).await?;
-        let top = target.manifest(&reference.selector()).await?;
+
+        let services = self.signer.services(&host, signing.format).await?;
+        let source = match self.signature {
+            Some(_) => SignatureSource::File(services),
+            None => SignatureSource::Session(Box::new(self.signer.session(&host, services).await?)),
+        };
+        for reference in references {
+            self.sign(context, &host, &signing, &source, reference).await?;
+        }
+        Ok(())
+    }
+
+    async fn sign(
+        &self,
+        context: &Context,
+        host: &Host,
+        signing: &Signing,
+        source: &SignatureSource,
+        reference: &Reference,
+    ) -> Result<()> {
+        let own = host.target(&reference.location).await?;
+        let top = own.manifest(&reference.selector()).await?;
+        let target = signature_target(host, &own, signing.format).await?;
+
         let mut stored = Vec::new();
-        match &key {
-            Some(key) => {
-                let sidecars = self.sidecars.find(&*target, reference, &top).await?;
-                for subject in sidecars.into_iter().chain(self.subjects(&*target, &top).await?) {
-                    stored.push(signing.sign(&*target, reference, &subject, key).await?);
+        match source {
+            SignatureSource::Session(session) => {
+                for subject in self.subjects(&*own, reference, &top).await? {
+                    stored.push(signing.sign(&*target, reference, &subject, session).await?);
                 }
             }
-            None => stored.push(self.attach(&signing, &*target, &top).await?),
+            SignatureSource::File(services) => stored.push(self.attach(signing, &*target, &top, services).await?),
         }
         target.finish().await?;
+
         let lines = stored.iter().map(|one| format!("signed {} ({})", reference.at_digest(&one.subject), one.format));
         let result = json!({"reference": reference.to_string(), "digest": top.digest(), "signatures": stored});
-        context.output.result(&result, lines)
+        context.output.beside(&reference.location).result(&result, lines)
     }
 
     fn signing(&self) -> Result<Signing> {
@@ -110,6 +146,7 @@ impl Args {
         };
         let signing = Signing {
             format,
+            predicate: None,
             annotations: self.annotations.iter().cloned().collect(),
             name: self.signed_name.clone(),
             dated: davit_trust::trusts_time()?,
@@ -121,8 +158,13 @@ impl Args {
     }
 
     /// The manifests to sign. The top comes last, so that whoever sees it signed finds the others signed too.
-    async fn subjects(&self, target: &dyn Target, top: &Manifest) -> Result<Vec<Manifest>> {
+    /// If a sidecar is missing, this fails before anything is signed.
+    async fn subjects(&self, target: &dyn Target, reference: &Reference, top: &Manifest) -> Result<Vec<Manifest>> {
         let mut subjects: Vec<Manifest> = Vec::new();
+        let image = Image { reference: reference.clone(), manifest: top.clone() };
+        for sidecar in Sidecar::selected(self.lock, self.policy) {
+            subjects.push(image.sidecar(target, sidecar).await?.manifest);
+        }
         if self.recursive {
             for leaf in resolve::leaves(target, top, |_| true).await? {
                 subjects.push(target.child(&leaf.descriptor).await?);
@@ -135,7 +177,13 @@ impl Args {
         Ok(subjects)
     }
 
-    async fn attach(&self, signing: &Signing, target: &dyn Target, subject: &Manifest) -> Result<Stored> {
+    async fn attach(
+        &self,
+        signing: &Signing,
+        target: &dyn Target,
+        subject: &Manifest,
+        services: &Services,
+    ) -> Result<Stored> {
         let named = self.public_key.as_deref().map(|path| Ok(davit_trust::read_public_keys(path)?.remove(0)));
         let key = named.or_else(|| signing.chain.first().map(Certificate::key)).transpose()?;
         let (Some(payload), Some(signature), Some(key)) = (&self.payload, &self.signature, key) else {
@@ -143,6 +191,6 @@ impl Args {
         };
         let payload = text::read_bytes(payload)?;
         let signature = text::read_bytes(signature)?;
-        signing.attach(target, subject, payload, &signature, &key).await
+        signing.attach(target, subject, payload, &signature, &key, services).await
     }
 }

@@ -8,13 +8,14 @@ use crate::{context::Context, trust_args::TrustArgs, verdict};
 
 /// Check the signature of a file, and print who signed it
 ///
-/// A signature by --key needs no transparency log entry, unless --trusted-root is given.
+/// A signature by --key needs no transparency log entry, unless --trusted-root or --require-log is given.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:\n  davit verify-blob app.tar.gz --key cosign.pub --bundle app.tar.gz.sigstore.json")]
 pub struct Args {
     /// The file, or its digest
     #[arg(value_name = "FILE|sha256:HEX")]
     file: PathBuf,
-    /// Its Sigstore bundle
+    /// Its Sigstore bundle, or several as JSON Lines
     #[arg(long, value_name = "FILE", required_unless_present = "signature")]
     #[arg(conflicts_with_all = ["signature", "certificate"])]
     bundle: Option<PathBuf>,

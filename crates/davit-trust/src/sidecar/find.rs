@@ -4,12 +4,10 @@ use bytes::Bytes;
 use davit_base::{Error, ErrorKind, Result, units::Size};
 use davit_oci::media::{self, annotation::CREATED, annotation::SIDECAR_SUBJECT};
 use davit_oci::{Descriptor, Digest, Manifest, Reference, Selector, Source, read_blob};
-use davit_trust::{Admitted, NoRule, Trust, Want};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
 use super::kind::{Mode, Sidecar};
-use super::lock::Lock;
 
 /// Each candidate costs a request. An image that got a new policy every day would reach this after years.
 const MAX_CANDIDATES: usize = 2000;
@@ -52,23 +50,16 @@ impl Attached {
         stated.or_else(|| self.manifest.annotation(SIDECAR_SUBJECT)?.parse().ok())
     }
 
-    pub(super) fn created(&self) -> Option<Timestamp> {
+    pub fn created(&self) -> Option<Timestamp> {
         self.manifest.annotation(CREATED)?.parse().ok()
     }
 
     /// [`Sidecar::of`] accepts only manifests with exactly one layer.
-    pub(super) fn layer(&self) -> &Descriptor {
+    pub fn layer(&self) -> &Descriptor {
         &self.manifest.layers()[0]
     }
 
-    /// Runs the trust check on the sidecar's own manifest, by its digest.
-    pub async fn admit(&self, source: &dyn Source, image: &Image, trust: &Trust, no_rule: NoRule) -> Result<Admitted> {
-        let reference = image.reference.at_digest(self.manifest.digest());
-        let admitted = trust.admit(source, &reference, &Want::Top, no_rule).await;
-        admitted.map_err(|error| error.context(format_args!("the {} sidecar", self.sidecar.name())))
-    }
-
-    pub(super) async fn read(&self, source: &dyn Source) -> Result<Bytes> {
+    pub async fn read(&self, source: &dyn Source) -> Result<Bytes> {
         read_blob(source, self.layer(), self.sidecar.max_bytes()).await
     }
 }
@@ -80,7 +71,7 @@ fn may_be(entry: &Descriptor, sidecar: Sidecar) -> bool {
 }
 
 /// The manifest at `tag`, or `None` if there is no such tag.
-pub(crate) async fn manifest_at_tag(source: &dyn Source, tag: &str) -> Result<Option<Manifest>> {
+pub async fn manifest_at_tag(source: &dyn Source, tag: &str) -> Result<Option<Manifest>> {
     match source.manifest(&Selector::Tag(tag.to_owned())).await {
         Err(error) if error.is_not_found() => Ok(None),
         other => other.map(Some),
@@ -88,7 +79,7 @@ pub(crate) async fn manifest_at_tag(source: &dyn Source, tag: &str) -> Result<Op
 }
 
 /// The tag that a reference means: its own, or `latest` unless it has a digest.
-pub(crate) fn effective_tag(reference: &Reference) -> Option<&str> {
+pub fn effective_tag(reference: &Reference) -> Option<&str> {
     match (&reference.tag, &reference.digest) {
         (Some(tag), _) => Some(tag),
         (None, None) => Some("latest"),
@@ -103,14 +94,14 @@ impl Image {
 
     /// The tags of a sidecar in [`Mode::Sidecar`]: one made from the image's tag, unless that would be too long, and one
     /// made from its digest.
-    pub(crate) fn tags(&self, sidecar: Sidecar) -> Vec<String> {
+    pub fn tags(&self, sidecar: Sidecar) -> Vec<String> {
         let by_digest = self.manifest.digest().fallback_tag();
         let stems = [effective_tag(&self.reference), Some(&by_digest)].into_iter().flatten();
         stems.map(|stem| format!("{stem}-{}", sidecar.name())).filter(|tag| davit_oci::is_tag(tag)).collect()
     }
 
     /// The sidecars at this image's tags, whichever image they belong to.
-    pub(crate) async fn at_tags(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
+    pub async fn at_tags(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
         let mut found: Vec<Attached> = Vec::new();
         for tag in self.tags(sidecar) {
             let Some(manifest) = manifest_at_tag(source, &tag).await? else { continue };
@@ -160,7 +151,7 @@ impl Image {
     ///
     /// A registry whose referrers route fails gets its sidecars at tags, and some registries answer "denied" for a tag
     /// that does not exist. So a failure of one lookup is returned only if the other finds nothing.
-    pub(crate) async fn candidates(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
+    pub async fn candidates(&self, source: &dyn Source, sidecar: Sidecar) -> Result<Vec<Attached>> {
         let (listed, tagged) =
             futures_util::join!(source.referrers(self.manifest.digest()), self.at_tags(source, sidecar));
         let (found, failure) = match (listed, tagged) {
@@ -183,7 +174,7 @@ impl Image {
     }
 
     /// The latest candidate that does not belong to another image. An undated one is older than any dated one.
-    pub(crate) fn newest(&self, candidates: Vec<Attached>) -> Option<Attached> {
+    pub fn newest(&self, candidates: Vec<Attached>) -> Option<Attached> {
         let own =
             candidates.into_iter().filter(|one| one.subject().is_none_or(|named| named == *self.manifest.digest()));
         own.max_by_key(|one| (one.created(), one.tag.is_some(), one.manifest.digest().clone()))
@@ -201,21 +192,5 @@ impl Image {
             Error::not_found(format!("{} has no {name} sidecar{}", self.reference, other.unwrap_or_default()))
                 .hint(format!("attach one with `davit oci attach-{name}`"))
         })
-    }
-
-    /// The current sidecar and its bytes, once `trust` admits it.
-    pub async fn pull(&self, source: &dyn Source, sidecar: Sidecar, trust: &Trust) -> Result<(Attached, Bytes)> {
-        let attached = self.sidecar(source, sidecar).await?;
-        attached.admit(source, self, trust, NoRule::Warn).await?;
-        let bytes = attached.read(source).await?;
-        let name = attached.reference(self);
-        if attached.subject().is_none() {
-            let lock = if sidecar == Sidecar::Lock { Lock::parse(&bytes, &name).ok() } else { None };
-            match lock.filter(|lock| lock.image().is_ok()) {
-                Some(lock) => lock.check_image(self.manifest.digest())?,
-                None => tracing::warn!("only its tag ties {name} to the image"),
-            }
-        }
-        Ok((attached, bytes))
     }
 }

@@ -15,6 +15,12 @@ pub enum Sidecar {
 impl Sidecar {
     pub const ALL: [Self; 2] = [Self::Lock, Self::Policy];
 
+    /// The sidecars that a pair of flags or keys asks for.
+    pub fn selected(lock: bool, policy: bool) -> Vec<Self> {
+        let is_selected = |sidecar: &Self| if *sidecar == Self::Lock { lock } else { policy };
+        Self::ALL.into_iter().filter(is_selected).collect()
+    }
+
     /// Which sidecar a manifest is, if any.
     pub fn of(manifest: &Manifest) -> Option<Self> {
         let [layer] = manifest.layers() else { return None };

@@ -8,17 +8,14 @@
 //! A lock that is attached but not required needs no signature. It is still held against a required bundle, where it
 //! can only cause a refusal.
 
-use std::time::Duration;
-
-use davit_base::{Error, ErrorKind, Result, units::HumanDuration};
-use davit_oci::{Digest, Source};
-use davit_trust::{Admitted, NoRule, Rejected, Report, Signer, Trust, Want};
+use async_trait::async_trait;
+use davit_base::{Error, ErrorKind, Result};
+use davit_oci::{Digest, Manifest, Reference, Selector, Source};
 use serde::Serialize;
 
 use super::{Attached, Image, Mode, Sidecar, bundle::Bundle, lock::Lock};
-
-/// How old the signatures of a chain may be, unless the user says otherwise: a year.
-pub const MAX_AGE: HumanDuration = HumanDuration(Duration::from_hours(8760));
+use crate::parents;
+use crate::report::{Rejected, Report, Signer};
 
 struct StepInfo {
     name: &'static str,
@@ -34,13 +31,16 @@ const STEPS: [StepInfo; 4] = [
 ];
 
 /// A chain that passed every step.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Chain {
     pub sidecars: Vec<SignedSidecar>,
     pub steps: Vec<Step>,
+    /// The sidecars' own blobs that were read.
+    #[serde(skip)]
+    pub(crate) blobs: Vec<Digest>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct SignedSidecar {
     pub kind: Sidecar,
     pub mode: Mode,
@@ -48,7 +48,7 @@ pub struct SignedSidecar {
     pub signers: Vec<Signer>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Step {
     pub name: &'static str,
     /// False if the step was skipped because it needs a sidecar that was not required.
@@ -56,12 +56,31 @@ pub struct Step {
     pub detail: String,
 }
 
-/// `trust` has already admitted `image`. The report's rejected signatures are those on the sidecars.
-pub async fn verify(source: &dyn Source, trust: &Trust, image: &Admitted, required: &[Sidecar]) -> Report<Chain> {
-    let subject = Image { reference: image.reference().clone(), manifest: image.top().clone() };
-    let chain = Chain { sidecars: Vec::new(), steps: Vec::new() };
-    let mut check = ChainCheck { source, image: subject, chain, rejected: Vec::new() };
-    let outcome = check.all_steps(trust, image, required).await;
+/// Content whose own signatures have passed.
+pub(crate) struct Subject<'a> {
+    pub reference: &'a Reference,
+    /// What the reference named.
+    pub top: &'a Manifest,
+    pub signers: &'a [Signer],
+}
+
+#[async_trait]
+pub(crate) trait SignatureCheck: Sync {
+    /// Checks the signatures on a sidecar's manifest.
+    async fn signers(&self, sidecar: &Manifest) -> Result<Report<Vec<Signer>>>;
+}
+
+/// Runs the four steps. The report's rejected signatures are those on the sidecars.
+pub(crate) async fn verify(
+    source: &dyn Source,
+    subject: Subject<'_>,
+    required: &[Sidecar],
+    signatures: &dyn SignatureCheck,
+) -> Report<Chain> {
+    let image = Image { reference: subject.reference.clone(), manifest: subject.top.clone() };
+    let chain = Chain { sidecars: Vec::new(), steps: Vec::new(), blobs: Vec::new() };
+    let mut check = ChainCheck { source, signatures, image, chain, rejected: Vec::new() };
+    let outcome = check.all_steps(subject.signers, required).await;
     let ChainCheck { chain, rejected, .. } = check;
     let verdict = match outcome {
         Ok(()) => Ok(chain),
@@ -86,17 +105,24 @@ fn step_failure(step: usize, error: Error) -> Error {
 
 struct ChainCheck<'a> {
     source: &'a dyn Source,
+    signatures: &'a dyn SignatureCheck,
     image: Image,
     chain: Chain,
     rejected: Vec<Rejected>,
 }
 
 impl ChainCheck<'_> {
-    async fn all_steps(&mut self, trust: &Trust, image: &Admitted, required: &[Sidecar]) -> Result<()> {
-        require_signers(image)?;
+    async fn all_steps(&mut self, image_signers: &[Signer], required: &[Sidecar]) -> Result<()> {
+        require_signers(image_signers, &self.image.reference)?;
+        if let Some(first) = required.first()
+            && let Some(index) = self.index_with_sidecar(*first, image_signers).await?
+        {
+            self.image = index;
+        }
+
         let mut signed = Vec::new();
         for sidecar in required {
-            signed.push(self.verify_sidecar(trust, *sidecar).await?);
+            signed.push(self.verify_sidecar(*sidecar).await?);
         }
         let names: Vec<&str> = required.iter().map(|sidecar| sidecar.name()).collect();
         self.passed(format!("image, {}", names.join(", ")));
@@ -110,6 +136,7 @@ impl ChainCheck<'_> {
             None => self.image.newest(self.image.candidates(self.source, Sidecar::Lock).await?),
             signed => signed,
         };
+        self.chain.blobs.extend([&lock, &policy].into_iter().flatten().map(|one| one.layer().digest.clone()));
         let lock = match lock {
             Some(lock) => Some(Lock::parse(&lock.read(self.source).await?, "the lock")?),
             None => None,
@@ -121,20 +148,56 @@ impl ChainCheck<'_> {
         self.compare(lock.as_ref(), bundle.as_deref())
     }
 
-    async fn verify_sidecar(&mut self, trust: &Trust, sidecar: Sidecar) -> Result<Attached> {
+    /// Sidecars are attached to an index, and a host often asks for one platform's manifest by its digest. If that
+    /// manifest has no such sidecar, this finds an index that lists it and has one.
+    async fn index_with_sidecar(&self, sidecar: Sidecar, signers: &[Signer]) -> Result<Option<Image>> {
+        let reference = &self.image.reference;
+        let Some(digest) = &reference.digest else { return Ok(None) };
+        if self.has_sidecar(&self.image, sidecar).await? {
+            return Ok(None);
+        }
+
+        let signed = signers.iter().filter(|signer| signer.subject != *digest);
+        let mut selectors: Vec<Selector> = signed.map(|signer| Selector::Digest(signer.subject.clone())).collect();
+        selectors.extend(reference.tag.clone().map(Selector::Tag));
+        if let Some(index) = self.first_with_sidecar(&selectors, sidecar).await? {
+            return Ok(Some(index));
+        }
+
+        let candidates = parents::candidates(self.source, digest).await;
+        match (self.first_with_sidecar(&candidates.selectors, sidecar).await?, candidates.gap) {
+            (None, Some(gap)) if gap.kind() != ErrorKind::Verification => Err(gap),
+            (found, _) => Ok(found),
+        }
+    }
+
+    async fn first_with_sidecar(&self, selectors: &[Selector], sidecar: Sidecar) -> Result<Option<Image>> {
+        for selector in selectors {
+            for manifest in parents::leading_to(self.source, selector, self.image.manifest.digest()).await? {
+                let reference = Reference { digest: Some(manifest.digest().clone()), ..self.image.reference.clone() };
+                let index = Image { reference, manifest };
+                if self.has_sidecar(&index, sidecar).await? {
+                    return Ok(Some(index));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    async fn has_sidecar(&self, image: &Image, sidecar: Sidecar) -> Result<bool> {
+        Ok(image.newest(image.candidates(self.source, sidecar).await?).is_some())
+    }
+
+    async fn verify_sidecar(&mut self, sidecar: Sidecar) -> Result<Attached> {
         let attached = self.image.sidecar(self.source, sidecar).await?;
         let digest = attached.manifest.digest().clone();
-        let report =
-            trust.examine(self.source, &self.image.reference.at_digest(&digest), &Want::Top, NoRule::Refuse).await?;
+        let report = self.signatures.signers(&attached.manifest).await?;
         self.rejected.extend(report.rejected);
-        let admitted = report.verdict.and_then(|admitted| require_signers(&admitted).map(|()| admitted));
-        let admitted = admitted.map_err(|error| error.context(format_args!("the {} sidecar", sidecar.name())))?;
-        self.chain.sidecars.push(SignedSidecar {
-            kind: sidecar,
-            mode: attached.mode(),
-            digest,
-            signers: admitted.signers().into(),
-        });
+
+        let in_sidecar = |error: Error| error.context(format_args!("the {} sidecar", sidecar.name()));
+        let signers = report.verdict.map_err(in_sidecar)?;
+        require_signers(&signers, &self.image.reference.at_digest(&digest)).map_err(in_sidecar)?;
+        self.chain.sidecars.push(SignedSidecar { kind: sidecar, mode: attached.mode(), digest, signers });
         Ok(attached)
     }
 
@@ -182,9 +245,9 @@ impl ChainCheck<'_> {
 }
 
 /// Content that was admitted without a signature, as by `--allow-unsigned`, cannot be part of a chain.
-fn require_signers(admitted: &Admitted) -> Result<()> {
-    if admitted.signers().is_empty() {
-        return Err(Error::verification(format!("no signature was checked for {}", admitted.reference()))
+fn require_signers(signers: &[Signer], content: &Reference) -> Result<()> {
+    if signers.is_empty() {
+        return Err(Error::verification(format!("no signature was checked for {content}"))
             .hint("name the signer with --key, an identity or a trust policy"));
     }
     Ok(())
