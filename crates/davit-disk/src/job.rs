@@ -260,7 +260,7 @@ impl Job {
                 }
             }
         }
-        Ok((changes, LayerData::Replayed { lane: replayed, blocks }))
+        Ok((changes, LayerData::Replayed { lane: Box::new(replayed), blocks }))
     }
 
     /// Writes a disk's metadata, and then the data of its replayed layers.
@@ -280,7 +280,7 @@ impl Job {
         let mut replayed = Vec::new();
         for (layer, map) in layers.iter().zip(&summary.lanes) {
             if let LayerData::Replayed { lane, .. } = layer {
-                replayed.push((lane, map));
+                replayed.push((&**lane, map));
             }
         }
         replay::fill(device, &replayed, cancel)?;

@@ -13,7 +13,7 @@ pub enum LayerData<'a> {
     /// The layer was inflated into this image, which is not finished yet.
     Inflated { image: &'a Image<'a>, blocks: LaneBlocks },
     /// The layer came from its index. It has `blocks` if its disk is being built.
-    Replayed { lane: ReplayedLane<'a>, blocks: Option<LaneBlocks> },
+    Replayed { lane: Box<ReplayedLane<'a>>, blocks: Option<LaneBlocks> },
 }
 
 impl LayerData<'_> {

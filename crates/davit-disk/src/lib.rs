@@ -44,7 +44,7 @@ pub use self::image::refresh_process;
 pub use self::job::BuiltDisk;
 pub use self::key::DiskKey;
 pub use self::meta::{DiskSummary, Meta, Process};
-pub use self::replay::{Donor, LaneMaps};
+pub use self::replay::{Donor, LaneMaps, WrongIndex};
 pub use self::request::Request;
 pub use self::scratch::format_scratch;
 

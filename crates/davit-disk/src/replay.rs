@@ -5,6 +5,7 @@
 //! a damaged donor can only cause the layer to be inflated after all.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, OnceLock};
@@ -68,6 +69,18 @@ pub struct Donor {
     pub lanes: LaneMaps,
 }
 
+/// The cause of an error for an intact index whose sums are not those of the layer with this digest.
+#[derive(Debug)]
+pub struct WrongIndex(pub Digest);
+
+impl fmt::Display for WrongIndex {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the index of layer {} does not describe it", self.0)
+    }
+}
+
+impl std::error::Error for WrongIndex {}
+
 /// Inflates the layer at this place in the manifest into a file of its own.
 pub type Reinflate<'a> = dyn Fn(usize) -> Result<DonorLane> + Sync + 'a;
 
@@ -95,6 +108,7 @@ impl DonorLane {
 /// One layer's lane, as the donors have it.
 pub struct ReplayedLane<'a> {
     layer: usize,
+    digest: Digest,
     sums: Vec<BlockSum>,
     /// In the order in which they are tried.
     donors: Vec<DonorLane>,
@@ -112,7 +126,14 @@ impl<'a> ReplayedLane<'a> {
         reinflate: &'a Reinflate<'a>,
     ) -> Self {
         let lane = |donor: &Donor| Some(DonorLane { file: Arc::clone(&donor.file), map: donor.lanes.get(digest)? });
-        Self { layer, sums, donors: donors.iter().filter_map(lane).collect(), reinflate, reinflated: OnceLock::new() }
+        Self {
+            layer,
+            digest: digest.clone(),
+            sums,
+            donors: donors.iter().filter_map(lane).collect(),
+            reinflate,
+            reinflated: OnceLock::new(),
+        }
     }
 
     fn reinflated(&self) -> Result<&DonorLane> {
@@ -139,8 +160,8 @@ impl<'a> ReplayedLane<'a> {
         let (donor, extent) = match self.donors.iter().find_map(&mut read) {
             Some(found) => found,
             None => read(self.reinflated()?).ok_or_else(|| {
-                Error::storage(format!("the index of layer number {} does not describe it", self.layer + 1))
-                    .hint("remove `layers` from the state folder")
+                let cause = WrongIndex(self.digest.clone());
+                Error::storage(&cause).with_source(cause)
             })?,
         };
         let sums = &self.sums[index(first)..][..index(extent.count)];

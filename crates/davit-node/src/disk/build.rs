@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use davit_base::{Error, ErrorKind, Result, task};
-use davit_disk::{Build, Built, DiskConfig, DiskKey, Request, build_failed, stack};
+use davit_disk::{Build, Built, DiskConfig, DiskKey, Request, WrongIndex, build_failed, stack};
 use davit_host::Host;
 use davit_oci::Source;
 use davit_store::durable;
@@ -89,11 +89,21 @@ impl DiskBuild<'_> {
         Ok(CacheResult { names, cached_layer_bytes })
     }
 
-    async fn with_hash_trees(&self, mut disk: Disk) -> Result<Disk> {
-        if !self.request.verity || disk.drives.iter().all(|drive| drive.verity.is_some()) {
+    async fn with_hash_trees(&self, disk: Disk) -> Result<Disk> {
+        if !self.request.verity {
             return Ok(disk);
         }
-        task::cancellable(move |cancel| commit::add_hash_trees(&mut disk.drives, &cancel).map(|()| disk)).await
+        loop {
+            let mut drives = disk.drives.clone();
+            match task::cancellable(move |cancel| commit::add_hash_trees(&mut drives, &cancel).map(|()| drives)).await {
+                Ok(drives) => return Ok(Disk { drives, ..disk }),
+                Err(error) if error.kind() == ErrorKind::DiskFull => {
+                    let space = self.space_manager(Some(self.cache_result(&self.files()?)?));
+                    space.evict_after_enospc(error).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     async fn find_or_build(&self) -> Result<Disk> {
@@ -217,13 +227,20 @@ impl DiskBuild<'_> {
     }
 }
 
-/// A cached layer that turns out to be corrupt has been removed, so the build starts over and downloads it.
+/// A cached layer or an index that turns out to be wrong is removed, and the build starts over without it.
 async fn run_despite_corrupt_layers(build: &Build<'_>) -> Result<Built> {
     loop {
-        match build.run().await {
-            Err(error) if BlobError::is_corrupt(&error) => tracing::warn!("{error}"),
-            built => return built,
+        let error = match build.run().await {
+            Ok(built) => return Ok(built),
+            Err(error) => error,
+        };
+        if let Some(WrongIndex(layer)) = error.find() {
+            let index = build.host.state_dir.layer_index(layer);
+            task::blocking(move || durable::remove(&index)).await?;
+        } else if !BlobError::is_corrupt(&error) {
+            return Err(error);
         }
+        tracing::warn!("{error}");
     }
 }
 

@@ -76,6 +76,7 @@ fn commit_disk(disk: Staged, hash_tree: Option<Staged>, record: &impl Serialize,
     disk.set_mode(0o444)?;
     if path.exists() {
         // A damaged disk has the name. Replace it first, or the new metadata would make it pass for sound.
+        durable::remove(&hash_tree_path(path))?;
         disk.commit(path)?;
         disk_meta::write(&meta_path(path), record)?;
     } else {
@@ -113,5 +114,10 @@ pub fn add_hash_trees(drives: &mut [Drive], cancel: &Cancel) -> Result<()> {
         drive.verity = Some(tree.ok_or_else(vanished)?);
         Ok(())
     })?;
-    Ok(())
+
+    // Trees are added under no lock, so nothing shows whether a process died before it synced a tree's name.
+    match drives.first() {
+        Some(drive) => durable::sync_dir(durable::parent(&drive.path)),
+        None => Ok(()),
+    }
 }

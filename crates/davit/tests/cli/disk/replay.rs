@@ -100,3 +100,18 @@ fn a_known_layer_still_counts_against_the_limits() {
     sandbox.write("davit.toml", "[disk]\nmax_entries = 20");
     sandbox.davit("disk oci:images:v2 --config davit.toml").exits(5).says("more entries than the limit of 20");
 }
+
+#[test]
+fn an_intact_index_with_a_wrong_sum_is_replaced() {
+    let sandbox = sandbox();
+    let base = [vec![file("a", noise(90_000))]];
+    let cold = releases(&sandbox, &base, [vec![], vec![file("v", "2")]], "");
+    let path = sandbox.path("root/layers/sha256").join(Digest::of(&gzip(&tar(&base[0]))).hex());
+    let mut index = std::fs::read(&path).unwrap();
+    index.truncate(index.len() - 8);
+    // The sums of the 22 blocks start at about byte 100.
+    index[150] ^= 1;
+    index.extend(twox_hash::XxHash3_64::oneshot(&index).to_le_bytes());
+    std::fs::write(path, index).unwrap();
+    assert_eq!(checksum(sandbox.davit("disk oci:images:v2 --json").says("does not describe it")), cold);
+}

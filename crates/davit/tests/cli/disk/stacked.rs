@@ -183,3 +183,24 @@ async fn the_library_gives_the_disks_and_their_root_hashes() {
     assert_eq!(printed["drives"][1]["verity"]["root_hash"], drives[1].hash_tree.as_ref().unwrap().root_hash);
     assert_eq!(client.disk(request.output("file")).await.unwrap_err().kind(), davit::ErrorKind::Usage);
 }
+
+#[test]
+fn a_pinned_stack_outlives_eviction_and_is_repaired_in_place() {
+    let sandbox = sandbox();
+    image(&sandbox, "it", &[vec![file("a", "a")]], vec![file("b", "b")]);
+    let disks = paths(sandbox.davit("disk oci:images:it --stacked"));
+    let sound = checksums(&disks);
+    let record = sandbox.davit("disk oci:images:it --stacked --json").ok().json()["path"].as_str().unwrap().to_owned();
+    sandbox.davit(&format!("instance create vm oci:{}:it --stacked --verity", sandbox.path("images").display())).ok();
+
+    for (path, offset) in [(disks[0].clone(), 1024), (disks[1].with_extension("verity"), 5000), (record.into(), 0)] {
+        damage(path, offset);
+        sandbox.davit("cache gc --max-bytes 0").ok();
+        assert!(disks.iter().all(|disk| disk.exists()));
+        sandbox.davit("cache check").exits(6);
+        sandbox.davit("cache check --repair").ok();
+        sandbox.davit("cache check").ok();
+        assert_eq!(checksums(&disks), sound);
+        assert!(disks.iter().all(|disk| disk.with_extension("verity").exists()));
+    }
+}
