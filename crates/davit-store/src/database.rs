@@ -129,8 +129,10 @@ impl Database {
             mode = Mode::Shared;
             connected = connect(&path, mode);
         }
-        for file in [&path, &path.with_extension("db-wal")] {
-            managed::hand_over(file).at("set the owner of", file)?;
+        if mode != Mode::ReadOnly {
+            for file in [&path, &path.with_extension("db-wal")] {
+                managed::hand_over(file).at("set the owner of", file)?;
+            }
         }
 
         let (connection, version) = connected.map_err(|cause| convert_error(&path, cause))?;

@@ -57,7 +57,7 @@ pub fn create_dir_all(dir: &Path) -> Result<()> {
     create_dir_all(parent(dir))?;
     step("create the folder", dir, || match managed::create_dir(dir) {
         // Another process was quicker.
-        Err(_) if dir.is_dir() => Ok(()),
+        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists && dir.is_dir() => Ok(()),
         created => created,
     })?;
     sync_dir(parent(dir))
@@ -186,7 +186,8 @@ pub struct Staged {
 impl Staged {
     /// Creates an empty file, open for reading and writing. `dir` exists, on the file system of the final name.
     pub fn file_in(dir: &Path) -> Result<Self> {
-        Self::file_with_mode(dir, 0o666)
+        // Not world-writable in any folder: it may be a public key, a lock, a disk or a hypervisor's config.
+        Self::file_with_mode(dir, 0o664)
     }
 
     /// Creates an empty file for a secret: only its owner can ever open it.
@@ -196,7 +197,6 @@ impl Staged {
 
     fn file_with_mode(dir: &Path, mode: u32) -> Result<Self> {
         Self::create(dir, |path| {
-            let mode = managed::creation_mode(path, mode);
             let file = File::options().read(true).write(true).create_new(true).mode(mode).open(path)?;
             managed::hand_over(path)?;
             Ok(Some(file))

@@ -23,8 +23,6 @@ use rustix::io::Errno;
 
 use crate::durable;
 
-const WORLD_WRITABLE: u32 = 0o002;
-
 #[derive(Clone)]
 struct ManagedFolder {
     path: PathBuf,
@@ -63,25 +61,28 @@ pub(crate) fn other_owner(path: &Path) -> Option<u32> {
     find(path)?.other_owner
 }
 
-/// The mode to create `path` with, before the umask. The folders above a managed one count too, since whoever can
-/// write to those can replace it.
-pub(crate) fn creation_mode(path: &Path, mode: u32) -> u32 {
+/// The mode to create the folder `path` with, before the umask. The folders above a managed one count too, since
+/// whoever can write to those can replace it.
+fn folder_mode(path: &Path) -> u32 {
     let folders = FOLDERS.read().unwrap_or_else(PoisonError::into_inner);
     let is_managed = folders.iter().any(|folder| path.starts_with(&folder.path) || folder.path.starts_with(path));
-    if is_managed { mode & !WORLD_WRITABLE } else { mode }
+    if is_managed { 0o775 } else { 0o777 }
 }
 
 /// Options with the mode for a new file at `path`. The caller calls [`hand_over`] afterwards, or renames the file or
 /// its folder with [`durable::rename`], which does.
 pub fn file_options(path: &Path) -> OpenOptions {
     let mut options = OpenOptions::new();
-    options.mode(creation_mode(path, 0o666));
+    if find(path).is_some() {
+        // The folder's owner could put a link there, to have the superuser create a file elsewhere.
+        options.mode(0o664).custom_flags(libc::O_NOFOLLOW);
+    }
     options
 }
 
 /// Creates one folder, with no sync.
 pub fn create_dir(path: &Path) -> io::Result<()> {
-    DirBuilder::new().mode(creation_mode(path, 0o777)).create(path)?;
+    DirBuilder::new().mode(folder_mode(path)).create(path)?;
     hand_over(path)
 }
 
@@ -146,7 +147,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         register(&dir.path().join("above/state"));
         for (path, expected) in [("above", 0o775), ("above/state/a/b", 0o775), ("above/output", 0o777)] {
-            assert_eq!(creation_mode(&dir.path().join(path), 0o777), expected, "{path}");
+            assert_eq!(folder_mode(&dir.path().join(path)), expected, "{path}");
         }
     }
 }

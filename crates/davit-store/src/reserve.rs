@@ -7,14 +7,14 @@
 
 use std::fs;
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, ErrorKind, Result};
-use rustix::fs::{CWD, FallocateFlags, Mode, OFlags, RenameFlags};
+use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 use rustix::io::Errno;
 
-use crate::{durable, managed};
+use crate::managed;
 
 const FOLDER: &str = ".reserve";
 const BALLAST: &str = "ballast";
@@ -32,11 +32,15 @@ const MIN_FREE_BYTES: u64 = 32 * BALLAST_BYTES;
 pub fn stock(folder: &Path) {
     let reserve = folder.join(FOLDER);
     // On an overlay, opening it to write moves it out of the lower layer, where it reserves nothing.
-    let ballast = fs::File::options().append(true).open(reserve.join(BALLAST)).and_then(|file| file.metadata());
+    let ballast = open_ballast(&reserve).and_then(|file| file.metadata());
     let is_stocked = ballast.is_ok_and(|ballast| ballast.blocks() > 0);
     if !is_stocked && let Err(cause) = fill(&reserve) {
         tracing::debug!("cannot set space aside in {}: {cause}", reserve.display());
     }
+}
+
+fn open_ballast(reserve: &Path) -> io::Result<fs::File> {
+    fs::File::options().append(true).custom_flags(libc::O_NOFOLLOW).open(reserve.join(BALLAST))
 }
 
 fn fill(reserve: &Path) -> io::Result<()> {
@@ -63,16 +67,20 @@ fn spare_paths(reserve: &Path) -> impl Iterator<Item = PathBuf> {
 /// Gives the reserve back to the file system, and returns whether there was one.
 pub fn release(folder: &Path) -> bool {
     let reserve = folder.join(FOLDER);
-    let Ok(handle) = fs::File::open(&reserve) else { return false };
-    // Truncating frees the blocks at once, while XFS frees those of a removed file in the background.
-    let flags = OFlags::WRONLY | OFlags::TRUNC | OFlags::NOFOLLOW;
-    let _ = rustix::fs::openat(&handle, BALLAST, flags | OFlags::CLOEXEC, Mode::empty());
-    drop(handle);
+    if !reserve.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+        return false;
+    }
+    // Each step may fail, and frees what it can. Truncating frees the blocks at once, while XFS frees those of a
+    // removed file in the background.
+    let _ = open_ballast(&reserve).and_then(|ballast| ballast.set_len(0));
+    for path in spare_paths(&reserve).chain([reserve.join(BALLAST)]) {
+        let _ = fs::remove_file(path);
+    }
+    let _ = fs::remove_dir(&reserve);
 
-    let is_removed = durable::discard(&reserve).is_ok();
     // Freed blocks can be used again only after the journal has recorded that.
     let _ = fs::File::open(folder).and_then(|folder| folder.sync_all());
-    is_removed
+    true
 }
 
 /// Runs `write`. If that fails because the file system is full, releases the reserve and runs it again.

@@ -64,16 +64,27 @@ impl Status {
             pinned_bytes: snapshot.pinned_bytes(),
             max_bytes: cache.config.max_bytes.map(|size| size.0),
         };
-        Ok(Self {
-            status: if obstacle.is_some() { "degraded" } else { "ready" },
-            reason: obstacle.as_ref().map(Error::reason),
-            message: obstacle.as_ref().map(Error::to_string),
+        let mut status = Self {
+            status: "ready",
+            reason: None,
+            message: None,
             node: node_name.unwrap_or_else(host_name),
             time: jiff::Timestamp::now(),
             instances: snapshot.instances,
             cache: usage,
             pools,
-        })
+        };
+        if let Some(obstacle) = obstacle {
+            status.degrade(&obstacle);
+        }
+        Ok(status)
+    }
+
+    /// `obstacle` is the error that a start would get.
+    pub(crate) fn degrade(&mut self, obstacle: &Error) {
+        self.status = "degraded";
+        self.reason = Some(obstacle.reason());
+        self.message = Some(obstacle.to_string());
     }
 }
 

@@ -125,7 +125,7 @@ async fn detached<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'sta
 }
 
 async fn status(State(daemon): Shared) -> ApiResult {
-    ok(daemon.node().status().await?)
+    ok(daemon.status().await?)
 }
 
 async fn scrape(State(daemon): Shared) -> ApiResult {

@@ -6,6 +6,7 @@ use davit_base::{Error, Result};
 use davit_trust::{Trust, TrustOptions};
 use tokio::sync::{Mutex, Notify};
 
+use crate::cache::Status;
 use crate::node::Node;
 
 pub struct Daemon {
@@ -36,6 +37,17 @@ impl Daemon {
         *self.node.write().unwrap_or_else(PoisonError::into_inner) = node;
         self.changed.notify_one();
         Ok(())
+    }
+
+    /// The node's status. It is also degraded while the trust rules cannot be loaded, since every start needs them.
+    pub async fn status(&self) -> Result<Status> {
+        let mut status = self.node().status().await?;
+        if status.reason.is_none()
+            && let Err(error) = self.trust()
+        {
+            status.degrade(&error);
+        }
+        Ok(status)
     }
 
     /// Made anew for each request, so that a changed key or policy file counts at once.

@@ -53,7 +53,7 @@ async fn watch_cache(daemon: &Daemon, interval: Duration, reports: watch::Sender
         if is_due {
             next_report = Instant::now() + interval;
         }
-        match daemon.node().status().await {
+        match daemon.status().await {
             Ok(status) => {
                 let has_changed = last_status.replace(status.status) != Some(status.status);
                 if has_changed {

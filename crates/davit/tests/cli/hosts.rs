@@ -115,6 +115,20 @@ fn a_hangup_makes_the_daemon_read_its_config_again_and_a_bad_one_changes_nothing
 }
 
 #[test]
+fn the_daemon_is_degraded_while_its_key_is_gone() {
+    let node = node();
+    node.davit("keygen").ok();
+    node.write("davit.toml", "[cache]\nmin_free_bytes = 0");
+    let _daemon = node.daemon("--key cosign.pub --config davit.toml");
+    assert_eq!(node.api("GET /v1/status", "").1["status"], "ready");
+
+    fs::remove_file(node.path("cosign.pub")).unwrap();
+    let (_, status) = node.api("GET /v1/status", "");
+    assert_eq!(status["status"], "degraded");
+    assert!(status["message"].as_str().unwrap().contains("cosign.pub"), "{status}");
+}
+
+#[test]
 fn a_disk_that_was_used_in_the_future_is_evicted_first() {
     let node = node();
     let [stale, recent] = ["stale", "recent"].map(|name| node.disk(&node.image(name, 8)));
@@ -128,14 +142,20 @@ fn a_disk_that_was_used_in_the_future_is_evicted_first() {
 }
 
 #[test]
-fn under_no_umask_is_anything_in_the_state_folder_world_writable() {
+fn under_no_umask_is_the_state_or_a_key_or_a_disk_world_writable() {
     let node = node_with_packages();
     node.image("app", 8);
     fs::remove_dir_all(node.path("root")).ok();
-    for args in [&install_args("1"), "instance create vm --spec app.json", "cache gc"] {
+    for args in [
+        &install_args("1"),
+        "instance create vm --spec app.json",
+        "cache gc",
+        "keygen",
+        "disk oci:images:app -o disk.ext4",
+    ] {
         Run::of(&mut after(&node, "umask 000", args)).ok();
     }
-    assert_eq!(node.run("find root ! -type l -perm -002").ok().stdout, "");
+    assert_eq!(node.run("find root cosign.pub disk.ext4 ! -type l -perm -002").ok().stdout, "");
 }
 
 #[test]
