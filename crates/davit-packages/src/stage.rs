@@ -131,6 +131,7 @@ impl Stager<'_> {
             versions,
             renames,
             has_new_folders,
+            signers: verified.iter().map(|package| (package.spec.package.clone(), package.signers.clone())).collect(),
         })
     }
 
@@ -266,6 +267,8 @@ fn reuse_blocking(version: &LockedVersion, signed: bool, cancel: &Cancel) -> Res
 /// Versions that are verified and complete on disk, and not yet active. While this lives, they are not pruned, and
 /// another install of the same versions waits.
 pub struct Staged {
+    /// Who signed each package.
+    pub signers: BTreeMap<Id, Vec<davit_trust::Signer>>,
     agent: AgentDir,
     progress: Progress,
     deployment: Deployment,
@@ -291,7 +294,7 @@ impl Staged {
 
     /// `keeps_alias` decides which earlier folders of the active releases stay.
     async fn switch_keeping(self, keeps_alias: fn(&AgentDir, &Id, &Id) -> bool) -> Result<Outcome> {
-        let Self { agent, progress, mut deployment, agent_type, versions, renames, has_new_folders } = self;
+        let Self { agent, progress, mut deployment, agent_type, versions, renames, has_new_folders, signers: _ } = self;
         progress.send(Event::Stage(Stage::Switching));
 
         let switch = move |agent: &AgentDir| {

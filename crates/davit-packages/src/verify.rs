@@ -19,6 +19,7 @@ pub struct Verified {
     pub spec: PackageSpec,
     pub source: Arc<dyn Source>,
     pub origin: Origin,
+    pub signers: Vec<davit_trust::Signer>,
 }
 
 impl Verified {
@@ -127,5 +128,5 @@ pub async fn verify(
         executables: spec.executables.clone(),
         post_install: spec.hook.is_some(),
     };
-    Ok(Verified { spec, source, origin })
+    Ok(Verified { spec, source, origin, signers: admitted.signers().to_vec() })
 }

@@ -169,9 +169,11 @@ fn attestations(options: &TrustOptions) -> Result<Vec<AttestationRule>> {
 /// The signers that one layer of options names itself.
 fn signers(options: &TrustOptions, sigstore: &Arc<Sigstore>) -> Result<Vec<TrustedSigner>> {
     let mut anchors = Vec::new();
-    for location in &options.keys {
+    let located = options.keys.iter().map(|location| KeySet::open(location));
+    let inline = options.inline_keys.iter().map(|key| KeySet::from_content(&key.name, &key.content));
+    for keys in located.chain(inline) {
         let logs_files = options.trusted_root.is_some();
-        anchors.push(Anchor::Keys { keys: KeySet::open(location)?, sigstore: sigstore.clone(), logs_files });
+        anchors.push(Anchor::Keys { keys: keys?, sigstore: sigstore.clone(), logs_files });
     }
     for identity in options.all_identities() {
         anchors.push(Anchor::Identity { identity: Identity::new(&identity)?, sigstore: sigstore.clone() });

@@ -50,7 +50,7 @@ pub use crate::blob::{Blob, BlobSignature};
 pub use crate::cosign::predicate_types;
 pub use crate::key::{EmptyKeyList, KeyType, PrivateKey, PublicKey, Secret, SigningKey, read_public_keys};
 pub use crate::keyless::IdentityOptions;
-pub use crate::options::TrustOptions;
+pub use crate::options::{InlineKey, TrustOptions};
 pub use crate::report::{Rejected, Report, Signer};
 pub use crate::rulebook::NoRule;
 pub use crate::signature::Format;

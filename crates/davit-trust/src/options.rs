@@ -19,6 +19,9 @@ use crate::keyless::IdentityOptions;
 pub struct TrustOptions {
     /// Files, URLs, or references to keys that are kept elsewhere.
     pub keys: Vec<String>,
+    /// Keys that a program gives in code.
+    #[serde(skip)]
+    pub inline_keys: Vec<InlineKey>,
     pub certificate_identity: Option<String>,
     pub certificate_identity_regexp: Option<String>,
     pub certificate_oidc_issuer: Option<String>,
@@ -76,6 +79,13 @@ pub struct TrustOptions {
     pub configured: Option<Box<TrustOptions>>,
 }
 
+/// The content of a public key file, and the name that stands for it in results and errors.
+#[derive(Clone, Debug)]
+pub struct InlineKey {
+    pub name: String,
+    pub content: Vec<u8>,
+}
+
 impl TrustOptions {
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
@@ -106,6 +116,7 @@ impl TrustOptions {
     pub fn names_a_signer(&self) -> bool {
         self.layers().any(|layer| {
             !layer.keys.is_empty()
+                || !layer.inline_keys.is_empty()
                 || !layer.all_identities().is_empty()
                 || !layer.certificate_authorities.is_empty()
                 || layer.trust_policy.is_some()

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use davit_base::units::Size;
 use davit_node::disk;
 
-use crate::{Client, Result};
+use crate::{Client, Result, Signer};
 
 /// Which root disk to make. A mistake in it is an error of [`Client::disk`].
 #[derive(Clone, Debug)]
@@ -65,6 +65,8 @@ pub struct Disk {
     pub digest: String,
     /// Whether a signature was checked.
     pub signed: bool,
+    /// Who signed the image. Empty if no trust rule applied.
+    pub signers: Vec<Signer>,
     /// The image's entrypoint.
     pub entrypoint: Vec<String>,
     /// The arguments that follow it.
@@ -106,7 +108,8 @@ impl Drive {
 
 impl Client {
     /// Verifies an image and gives its root disk, as `davit disk` does. **Where no trust rule applies, it checks digests
-    /// alone**, and [`Disk::signed`] is false.
+    /// alone**, unless the client [requires a signature](crate::Builder::require_signature). The cache may evict the disk; an
+    /// [instance](Client::create_instance) pins it.
     pub async fn disk(&self, request: DiskRequest) -> Result<Disk> {
         let DiskRequest { reference, platform, size, output, stacked, verity } = request;
         let trust = self.trust.clone();
@@ -131,6 +134,7 @@ impl Client {
                 size: made.meta.size_bytes,
                 digest,
                 signed,
+                signers: Signer::list(admitted.signers()),
                 entrypoint,
                 cmd,
                 env,

@@ -1,7 +1,8 @@
 //! Takes signed software from an OCI registry to a host.
 //!
-//! A [`Client`] does what the `davit` command does, in the same state folder and safely beside it. `examples/embed.rs` shows
-//! an agent that upgrades itself while its own loop goes on.
+//! A [`Client`] verifies, signs, pushes, pulls and copies content, installs packages, builds root disks and keeps
+//! instances. It works in the same state folder as the `davit` command, and safely beside it. `examples/host_agent.rs`
+//! keeps a host's microVM disks, and `examples/embed.rs` is an agent that upgrades itself.
 //!
 //! - **Nothing blocks the caller.** A client works on threads of its own. Its futures are `Send`, only wait, and run
 //!   on any executor.
@@ -10,6 +11,8 @@
 //! - **Progress** comes through [`Client::with_events`], and warnings through the `tracing` crate.
 #![warn(missing_docs)]
 
+mod builder;
+mod cache;
 mod client;
 #[allow(missing_docs, reason = "public only through `internal`")]
 mod config;
@@ -19,16 +22,26 @@ mod config_file;
 mod disks;
 mod error;
 mod event;
+mod instances;
 mod packages;
+mod publishing;
 mod runtime;
 #[allow(missing_docs, reason = "public only through `internal`")]
 mod services;
+mod signatures;
+mod transfers;
 
-pub use client::{Builder, Client};
+pub use builder::Builder;
+pub use cache::{CacheStatus, Collected};
+pub use client::Client;
 pub use disks::{Disk, DiskRequest, Drive, HashTree};
 pub use error::{Error, ErrorKind, Result};
 pub use event::Event;
+pub use instances::{CreatedInstance, Instance, InstanceRequest};
 pub use packages::{Command, Deployment, Install, Package, Staged};
+pub use publishing::{PushRequest, Resolved};
+pub use signatures::{SignRequest, Signature, Signer, SigningKey, Verified, VerifyRequest};
+pub use transfers::{Copied, CopyRequest, PullRequest, Pulled};
 
 /// What the `davit` binary shares with the library. It is no part of the stable API.
 #[doc(hidden)]

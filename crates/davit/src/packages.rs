@@ -10,7 +10,7 @@ use davit_packages::{self as inner, AgentType, Id, Request, TypeRequest};
 use davit_trust::TrustOptions;
 
 use crate::services::Services;
-use crate::{Client, Result};
+use crate::{Client, Result, Signer};
 
 /// What to install. A mistake in it is an error of the operation that it is given to.
 #[derive(Clone, Debug)]
@@ -198,6 +198,12 @@ impl Staged {
     /// The staged packages and their commands, for example to try them out first.
     pub fn deployment(&self) -> &Deployment {
         &self.deployment
+    }
+
+    /// Who signed the package of this id. Empty if unsigned content was allowed, or if no such package is staged.
+    pub fn signers(&self, package: &str) -> Vec<Signer> {
+        let found = self.staged.signers.iter().find(|(id, _)| id.as_str() == package);
+        found.map(|(_, signers)| Signer::list(signers)).unwrap_or_default()
     }
 
     /// Makes them all active in one step, then removes the versions that are no longer kept.

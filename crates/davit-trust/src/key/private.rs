@@ -85,7 +85,7 @@ impl PrivateKey {
     }
 
     /// Reads the content of a key file. `origin` names it in an error.
-    pub(crate) fn from_content(
+    pub fn from_content(
         content: &[u8],
         origin: impl std::fmt::Display,
         password: impl FnOnce() -> Result<Vec<u8>>,

@@ -74,6 +74,10 @@ impl KeySet {
         Ok(Self::File { name: location.to_owned(), keys })
     }
 
+    pub fn from_content(name: &str, content: &[u8]) -> Result<Self> {
+        Ok(Self::File { name: name.to_owned(), keys: parse_users_keys(content, name)? })
+    }
+
     pub fn name(&self) -> String {
         match self {
             Self::File { name, .. } => name.clone(),

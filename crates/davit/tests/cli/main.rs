@@ -13,6 +13,7 @@ mod formats;
 mod hosts;
 mod inspect;
 mod instances;
+mod library;
 mod limits;
 mod login;
 mod packages;

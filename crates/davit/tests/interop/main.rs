@@ -16,6 +16,7 @@ mod guides;
 mod hosts;
 mod inspect;
 mod instances;
+mod library;
 mod packages;
 mod publish;
 mod remote;

@@ -1,8 +1,7 @@
 //! The `davit` crate, as an agent embeds it.
 
-use std::pin::pin;
 use std::sync::mpsc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Waker};
 
 use davit::{Client, ErrorKind, Event, Install};
 use davit_testkit::eventually;
@@ -10,15 +9,7 @@ use davit_testkit::mock::{Fault, ranged};
 
 use super::agent_types::{PAIR, hooked};
 use super::rig::{Rig, registry};
-
-/// Polls with no runtime at all, which also shows that the future is `Send`.
-fn wait<T>(future: impl Future<Output = T> + Send) -> T {
-    let mut future = pin!(future);
-    eventually("the operation", || match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(result) => Some(result),
-        Poll::Pending => None,
-    })
-}
+use crate::library::wait;
 
 fn builder(rig: &Rig) -> davit::Builder {
     Client::builder().root(rig.sandbox.path("root")).allow_unsigned(true)
