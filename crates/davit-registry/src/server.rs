@@ -78,6 +78,15 @@ async fn listen(config: &ServeConfig) -> Result<(TcpListener, SocketAddr)> {
 }
 
 impl Server {
+    /// Makes the checks of [`Server::bind`] that need no storage and no port, and writes nothing.
+    pub fn check(config: &ServeConfig, storage: &StorageLocation) -> Result<()> {
+        config.check(storage)?;
+        tls::configured(config)?;
+        Access::new(config.htpasswd.as_deref(), &config.access)?;
+        config.tokens.key_file.as_deref().map(TokenKey::from_file).transpose()?;
+        Ok(())
+    }
+
     /// Checks the settings, opens the storage and takes the port. A mirror reaches its upstreams with `client`.
     pub async fn bind(config: ServeConfig, storage: &StorageLocation, client: Client, trust: Trust) -> Result<Self> {
         config.check(storage)?;

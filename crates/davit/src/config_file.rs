@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use davit_base::text::{self, Syntax};
 use davit_base::{Error, Result};
+use davit_remote::TlsFiles;
 use davit_store::durable;
 use davit_trust::{Certificate, read_public_keys};
 use serde::Serialize;
@@ -67,7 +68,7 @@ impl ConfigFile {
             for file in values
                 .iter()
                 .filter_map(Value::as_str)
-                .filter(|file| !file.contains("://") && !file.starts_with("pkcs11:"))
+                .filter(|file| !file.contains("://") && !file.starts_with("pkcs11:") && !file.starts_with("pkcs11:"))
             {
                 let path = durable::parent(&self.path).join(file);
                 check_file(name, &path)
@@ -87,7 +88,8 @@ fn check_file(key: &str, path: &Path) -> Result<()> {
     }
     match key {
         "keys" => read_public_keys(path).map(drop),
-        "ca_file" | "cert_file" | "tls_cert" | "certificate_authorities" => Certificate::read_all(path).map(drop),
+        "ca_file" => TlsFiles { ca_file: Some(path.to_owned()), ..TlsFiles::default() }.client_config().map(drop),
+        "certificate_authorities" => Certificate::read_all(path).map(drop),
         _ => std::fs::File::open(path).map(drop).map_err(unreadable),
     }
 }

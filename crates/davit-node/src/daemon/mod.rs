@@ -25,6 +25,21 @@ use crate::node::Node;
 
 const DEFAULT_INTERVAL: HumanDuration = HumanDuration(Duration::from_secs(30));
 
+/// Checks the settings that only the daemon reads.
+pub fn check(config: &DaemonConfig) -> Result<()> {
+    if let Some(url) = &config.webhook {
+        Webhook::new(url)?;
+    }
+    config.interval.map_or(Ok(()), check_interval)
+}
+
+fn check_interval(interval: HumanDuration) -> Result<()> {
+    if interval.0.is_zero() {
+        return Err(Error::usage("the interval cannot be zero"));
+    }
+    Ok(())
+}
+
 /// Serves until `stop`. Requests under way are then cancelled, which leaves nothing half done.
 ///
 /// `reloads` gives the node anew each time that its config should be read again.
@@ -40,9 +55,7 @@ pub async fn run(
     let socket_mode = flags.socket_mode.or(configured.socket_mode).unwrap_or_default();
     let interval = flags.interval.or(configured.interval).unwrap_or(DEFAULT_INTERVAL);
     let webhook = flags.webhook.or(configured.webhook).map(|url| Webhook::new(&url)).transpose()?;
-    if interval.0.is_zero() {
-        return Err(Error::usage("the interval cannot be zero"));
-    }
+    check_interval(interval)?;
 
     let daemon = Arc::new(Daemon::new(node, trust_flags));
     // Report a bad key or policy now, and not at the first request.

@@ -25,3 +25,13 @@ fn troubleshooting() {
 fn sign_in_ci() {
     run_as_new_user("sign-in-ci");
 }
+
+#[test]
+fn air_gap() {
+    run_as_new_user("air-gap");
+}
+
+#[test]
+fn coming_from() {
+    run_as_new_user("coming-from");
+}

@@ -28,3 +28,18 @@ fn check_reads_the_files_that_the_config_names() {
     sandbox.write("etc/a.pub", Key::generate().public_pem());
     assert_eq!(check().ok().json()["files"], json!(["etc/davit.toml", "etc/ca.pem", "etc/a.pub"]));
 }
+
+#[test]
+fn check_finds_what_a_service_would_refuse_at_its_start() {
+    let sandbox = sandbox();
+    sandbox.write("file", "no certificate");
+    for (config, table) in [
+        ("[daemon]\nwebhook = 'nonsense'", "[daemon]"),
+        ("[serve]\nredirect = true", "[serve]"),
+        ("[serve]\ntls_cert = 'file'", "[serve]"),
+        ("[registries.'r.example']\ncert_file = 'file'", "r.example"),
+    ] {
+        sandbox.write("davit.toml", config);
+        sandbox.davit("config check --config davit.toml").exits(2).says(table);
+    }
+}

@@ -41,3 +41,20 @@ fn of_every_command() {
     }
     insta::assert_snapshot!(all);
 }
+
+#[test]
+fn every_command_has_examples_whose_flags_exist() {
+    let sandbox = crate::sandbox();
+    for (command, help) in walk(&sandbox, "") {
+        let (_, section) = help.rsplit_once("\nExample").unwrap_or_default();
+        let examples: Vec<&str> = section.lines().filter_map(|line| Some(line.split_once("davit ")?.1)).collect();
+        assert!(!examples.is_empty(), "`davit {command}` has no example");
+        for example in examples.into_iter().filter(|example| !example.starts_with("help")) {
+            let words =
+                example.split_whitespace().take_while(|word| !matches!(*word, "--" | "|" | ">" | "<" | "#" | "\\"));
+            // clap reports an unknown flag before it reaches `--help`. A value may be shortened with `…`, and so invalid.
+            let run = sandbox.davit(&format!("{} --help", words.collect::<Vec<_>>().join(" ")));
+            assert!(!run.stderr.contains("unexpected argument '-") && !run.stderr.contains("unrecognized"), "{run:?}");
+        }
+    }
+}

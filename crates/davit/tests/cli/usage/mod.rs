@@ -1,9 +1,11 @@
 //! What scripts are written against: each command's help and the shape of its JSON, as snapshots, and the config's keys.
 //!
-//! After a change that is meant, `INSTA_UPDATE=always cargo test --workspace --test cli -- usage::` writes them anew.
+//! After a change that is meant, `INSTA_UPDATE=always cargo test --workspace --test cli -- usage::` writes them anew,
+//! and `docs/flags.md` too.
 
 mod config_command;
 mod config_keys;
+mod flags_page;
 mod help;
 mod json;
 

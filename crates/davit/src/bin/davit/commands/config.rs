@@ -2,6 +2,8 @@ use std::path::PathBuf;
 
 use davit::internal::{ConfigFile, Services};
 use davit_base::Result;
+use davit_registry::{Server, StorageLocation};
+use davit_remote::TlsFiles;
 use davit_trust::TrustOptions;
 use serde_json::json;
 
@@ -59,7 +61,7 @@ fn check(context: &Context, services: &Services, files: &[ConfigFile]) -> Result
         read.push(file.path.clone());
         read.extend(file.check_named_files()?);
     }
-    services.host.trust(TrustOptions::default())?;
+    check_tables(services)?;
 
     let read: Vec<String> = read.iter().map(|path| path.display().to_string()).collect();
     let mut lines: Vec<String> = read.iter().map(|path| format!("read {path}")).collect();
@@ -68,4 +70,22 @@ fn check(context: &Context, services: &Services, files: &[ConfigFile]) -> Result
             .to_owned(),
     );
     context.output.result(&json!({"valid": true, "files": read}), lines)
+}
+
+/// The checks that each table's own command makes when it starts.
+fn check_tables(services: &Services) -> Result<()> {
+    let config = &services.config;
+    services.host.trust(TrustOptions::default())?;
+    for (host, registry) in
+        config.registries.iter().filter(|(_, registry)| registry.cert_file.is_some() || registry.key_file.is_some())
+    {
+        let files =
+            TlsFiles { ca_file: None, cert_file: registry.cert_file.clone(), key_file: registry.key_file.clone() };
+        files.client_config().map_err(|error| error.context(format_args!("[registries.\"{host}\"]")))?;
+    }
+    davit_node::daemon::check(&config.daemon).map_err(|error| error.context("[daemon]"))?;
+
+    let default_storage = StorageLocation::Folder(services.host.state_dir.registry_storage());
+    let storage = config.serve.storage.as_ref().unwrap_or(&default_storage);
+    Server::check(&config.serve, storage).map_err(|error| error.context("[serve]"))
 }
