@@ -1,6 +1,7 @@
 //! `COSIGN_REPOSITORY`: signatures and attestations that are kept in another repository than their image.
 //!
-//! The other repository only adds places to look. What is found there is verified like any other signature.
+//! Referrers are looked for in both repositories. A `.sig`, `.att` or `.sbom` tag in the other one hides the image's own,
+//! as in cosign. Whatever is found is verified like any other signature.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -8,7 +9,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use davit_base::{Error, Result};
-use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Reference, Selector, Source};
+use davit_oci::{
+    ByteStream, Descriptor, Digest, Location, Manifest, Reference, ReferrerKind, ReferrerList, Selector, Source,
+};
 
 const VARIABLE: &str = "COSIGN_REPOSITORY";
 
@@ -89,14 +92,30 @@ impl Source for WithSignatures {
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {
-        let (mut all, other) = tokio::try_join!(self.content.referrers(subject), self.signatures.referrers(subject))?;
-        for referrer in other {
-            if all.iter().all(|known| known.digest != referrer.digest) {
+        Ok(self.list_referrers(ReferrerKind::Subject, subject).await?.entries)
+    }
+
+    async fn list_referrers(&self, kind: ReferrerKind, subject: &Digest) -> Result<ReferrerList> {
+        if matches!(kind, ReferrerKind::Config) {
+            return self.content.list_referrers(kind, subject).await;
+        }
+
+        let (mut all, other) = tokio::try_join!(
+            self.content.list_referrers(kind, subject),
+            self.signatures.list_referrers(kind, subject)
+        )?;
+        all.complete &= other.complete;
+        for referrer in other.entries {
+            if all.entries.iter().all(|known| known.digest != referrer.digest) {
                 self.elsewhere().insert(referrer.digest.clone());
-                all.push(referrer);
+                all.entries.push(referrer);
             }
         }
         Ok(all)
+    }
+
+    async fn blob_of_unknown_size(&self, digest: &Digest) -> Result<ByteStream> {
+        self.content.blob_of_unknown_size(digest).await
     }
 
     async fn config_referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {

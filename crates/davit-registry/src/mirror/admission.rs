@@ -40,9 +40,12 @@ impl Verdict {
     }
 }
 
-/// Whether a manifest holds a lock or a policy bundle and nothing else, so that no runtime would start it.
-fn is_sidecar(manifest: &Manifest) -> bool {
-    Sidecar::of(manifest).is_some_and(|sidecar| manifest.layers()[0].media_type == sidecar.media_type())
+/// Whether a manifest holds a lock or a policy bundle and nothing else, so that no runtime would start it, and `tag`
+/// is one for such a sidecar.
+fn is_sidecar(manifest: &Manifest, tag: Option<&str>) -> bool {
+    let Some(sidecar) = Sidecar::of(manifest) else { return false };
+    manifest.layers()[0].media_type == sidecar.media_type()
+        && tag.is_none_or(|tag| tag.ends_with(&format!("-{}", sidecar.name())))
 }
 
 #[derive(Clone, Copy)]
@@ -163,7 +166,7 @@ impl Admission<'_> {
         let check = async {
             let manifest = self.repository.manifest(&Selector::Digest(digest.clone())).await?;
             let reference = self.repository.origin.at_digest(digest);
-            if is_sidecar(&manifest) {
+            if is_sidecar(&manifest, tag) {
                 return trust.for_sidecars().admit(self.repository, &reference, &Want::Top, NoRule::Refuse).await;
             }
             let reference = Reference { tag: tag.map(str::to_owned), ..reference };

@@ -3,10 +3,14 @@
 use std::collections::BTreeSet;
 
 use davit_base::{Error, Result};
-use davit_oci::{Descriptor, Digest, MAX_MANIFEST, Manifest, Platform, Reference, Source, read_blob};
+use davit_oci::{Digest, ImageConfig, Manifest, Platform, Reference, Source, json, read_blob};
+use serde::Deserialize;
 
 use crate::report::Signer;
 use crate::sidecar::chain::Chain;
+
+/// As for a root disk. An image's config holds its whole history.
+const MAX_CONFIG_BYTES: u64 = 8 << 20;
 
 /// A manifest that passed the trust check. Materialising requires one.
 #[derive(Clone, Debug)]
@@ -65,14 +69,11 @@ impl Admitted {
     /// chose it. For a consumer that will run the content.
     pub async fn check_platform(&self, source: &dyn Source, wanted: &Platform) -> Result<()> {
         let chosen_by_signed_index = self.path.len() > 1 && self.unsigned_indexes == 0;
-        let is_json = |config: &&Descriptor| config.media_type.ends_with("+json") && config.size > "{}".len() as u64;
-        let Some(config) = self.manifest().config().filter(is_json) else { return Ok(()) };
         if self.signers.is_empty() || chosen_by_signed_index {
             return Ok(());
         }
 
-        let stated = serde_json::from_slice::<Platform>(&read_blob(source, config, MAX_MANIFEST).await?).ok();
-        match stated.filter(|stated| !stated.os.is_empty() && !stated.architecture.is_empty()) {
+        match config_platform(source, self.manifest()).await.map_err(|error| error.context(&self.reference))? {
             Some(stated) if wanted.rank(&stated).is_none() => Err(Error::verification(format!(
                 "{}: what is signed is for {stated}, not for {wanted}",
                 self.reference
@@ -80,6 +81,30 @@ impl Admitted {
             .hint("choose another with --platform, or ask the publisher for a signed index")),
             _ => Ok(()),
         }
+    }
+}
+
+/// The platform that a manifest's config names, read as Go reads it. An image's config must be readable.
+async fn config_platform(source: &dyn Source, manifest: &Manifest) -> Result<Option<Platform>> {
+    #[derive(Deserialize)]
+    struct Stated {
+        os: Option<String>,
+        architecture: Option<String>,
+        variant: Option<String>,
+    }
+
+    let is_image = ImageConfig::descriptor_in(manifest).is_some();
+    let Some(config) = manifest.config().filter(|config| config.size > "{}".len() as u64) else { return Ok(None) };
+    if !is_image && !config.media_type.ends_with("+json") {
+        return Ok(None);
+    }
+
+    match json::from_slice(&read_blob(source, config, MAX_CONFIG_BYTES).await?) {
+        Ok(Stated { os: Some(os), architecture: Some(architecture), variant }) => {
+            Ok((!os.is_empty() && !architecture.is_empty()).then_some(Platform { os, architecture, variant }))
+        }
+        Err(cause) if is_image => Err(Error::invalid(format!("its config is malformed: {:.200}", cause.to_string()))),
+        _ => Ok(None),
     }
 }
 

@@ -16,6 +16,7 @@ use davit_base::{Error, Result, task};
 use davit_oci::{Digest, Manifest, Platform, Reference, Source, resolve};
 use davit_remote::Client;
 use davit_store::StateDir;
+use futures_util::FutureExt;
 
 pub use self::admitted::{Admitted, AdmittedBlob};
 use crate::blob::{Blob, BlobSignature};
@@ -109,6 +110,17 @@ impl Trust {
         want: &Want,
         no_rule: NoRule,
     ) -> Result<Report<Admitted>> {
+        // Boxing hides this deep future from the callers' types, which the compiler could else not prove to be `Send`.
+        self.run_checks(source, reference, want, no_rule).boxed().await
+    }
+
+    async fn run_checks(
+        &self,
+        source: &dyn Source,
+        reference: &Reference,
+        want: &Want,
+        no_rule: NoRule,
+    ) -> Result<Report<Admitted>> {
         let name = name::of_location(&reference.location);
         let requirements = self.rulebook.requirements(&name, reference, no_rule, self.role)?;
 
@@ -188,7 +200,8 @@ impl Trust {
             Report::unchecked(blob)
         } else {
             let mut check = Check::begin(&self.client, requirements.list, None).await;
-            check.any_attestation_approves = signature.attestation_counts();
+            // Where a type is required, the rule itself says whether its attestation suffices.
+            check.any_attestation_approves = signature.attestation_counts() && !check.wants_attestations();
 
             let signature = signature.clone();
             let subject = blob.digest.clone();

@@ -171,7 +171,7 @@ async fn a_lock_for_another_image_breaks_the_chain() {
 #[tokio::test]
 async fn an_index_decides_platform_and_version_only_if_every_rule_covers_it() {
     let fixture = Fixture::new();
-    let config = fixture.repository.add_blob(media::CONFIG, r#"{"os":"linux","architecture":"arm64"}"#);
+    let config = fixture.repository.add_blob(media::CONFIG, r#"{"OS":"linux","Architecture":"arm64"}"#);
     let arm = Manifest::from_json(&json!({"schemaVersion": 2, "config": config, "layers": []})).unwrap();
     let entries =
         ["linux/amd64", "linux/arm64"].map(|name| Descriptor { platform: name.parse().ok(), ..arm.descriptor() });
@@ -252,5 +252,36 @@ async fn bundles_and_trusted_roots_are_read_from_json_lines() {
     admit("require_attestations = ['urn:scan']\nattestation_suffices = true").await.unwrap();
     assert_fails(admit("require_attestations = ['urn:other']\nattestation_suffices = true").await, "no attestation of");
     assert_fails(admit("").await, "not a signature");
+    let options = fixture.options("trusted_root = 'roots.jsonl'\nrequire_attestations = ['urn:scan']");
+    let trust = fixture.trust(TrustOptions {
+        certificate_identity_regexp: Some(".".into()),
+        certificate_oidc_issuer_regexp: Some(".".into()),
+        ..options
+    });
+    assert_fails(trust.unwrap().admit_blob(&blob, &lines.clone().or_attestation()).await, "no signature by");
     assert_fails(admit("require_lock = true").await, "a plain file has none");
+}
+
+#[tokio::test]
+async fn an_unknown_log_or_timestamp_only_fails_to_count() {
+    let fixture = Fixture::new();
+    let who = Who::new("me@example.com", "https://id");
+    let sigstore = Sigstore::start();
+    fixture.write("root.json", sigstore.trusted_root());
+    let signer = "identities = [{ identity = 'me@example.com', issuer = 'https://id' }]";
+    let trust = fixture.trust(fixture.options(&format!("trusted_root = 'root.json'\n{signer}"))).unwrap();
+    let blob = Blob { digest: Digest::of(b"file"), path: None };
+
+    let bundle_from =
+        |sigstore: &Sigstore| serde_json::from_str::<Value>(&sigstore.sign_blob(b"file", &who).bundle).unwrap();
+    let mut bundle = bundle_from(&sigstore);
+    let known = bundle["verificationMaterial"]["tlogEntries"][0].clone();
+    let unknown = bundle_from(&Sigstore::start())["verificationMaterial"]["tlogEntries"][0].clone();
+    bundle["verificationMaterial"]["timestampVerificationData"] =
+        json!({"rfc3161Timestamps": [{"signedTimestamp": "AAAA"}]});
+
+    for (entries, passes) in [(json!([unknown, known]), true), (json!([unknown]), false)] {
+        bundle["verificationMaterial"]["tlogEntries"] = entries;
+        assert_eq!(trust.admit_blob(&blob, &BlobSignature::new(bundle.to_string())).await.is_ok(), passes);
+    }
 }

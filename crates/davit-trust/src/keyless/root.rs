@@ -161,7 +161,7 @@ impl TrustedRoot {
             keyless = keyless.skip_sct();
         }
 
-        let bundle = &self.without_unverified_timestamps(bundle);
+        let bundle = &self.without_unverified_timestamps(&self.without_unknown_logs(bundle));
         let run = |artifact: Artifact<'_>| match signed_by {
             SignedBy::Certificate(_) => self.verifier.verify(artifact, bundle, &keyless),
             SignedBy::Key(key) => {
@@ -184,7 +184,7 @@ impl TrustedRoot {
         let result = result.map_err(refusal)?;
 
         let earliest = result.verified_timestamps().iter().min().copied();
-        for entry in &material.tlog_entries {
+        for entry in &bundle.verification_material.tlog_entries {
             let is_v1 = entry.kind_version != KindVersion::HashedRekordV002;
             let proof = entry.inclusion_proof.as_ref().filter(|_| is_v1);
             if proof.is_some_and(|proof| proof.checkpoint.checkpoint().map(|c| c.tree_size()) != Some(proof.tree_size))
@@ -198,6 +198,16 @@ impl TrustedRoot {
             }
         }
         Ok(Witnessed { earliest, is_logged, checked_sct })
+    }
+
+    /// Beside an entry of a trusted log, one of another log only fails to count.
+    fn without_unknown_logs(&self, bundle: &Bundle) -> Bundle {
+        let mut pruned = bundle.clone();
+        let entries = &mut pruned.verification_material.tlog_entries;
+        entries.retain(|entry| {
+            self.root.tlogs.iter().any(|log| log.log_id.key_id.as_bytes() == entry.log_id.key_id.as_bytes())
+        });
+        if entries.is_empty() { bundle.clone() } else { pruned }
     }
 
     /// A timestamp lies outside the signature, so one that no trusted authority made only fails to count. If no other

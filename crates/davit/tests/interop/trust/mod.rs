@@ -1,6 +1,7 @@
 //! Signatures both ways with cosign and notation, and Sigstore's public test data.
 
 mod cosign;
+mod host_config;
 mod key_services;
 mod keyless;
 mod notation;
