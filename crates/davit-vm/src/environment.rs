@@ -140,9 +140,10 @@ mod tests {
     #[test]
     fn a_file_is_read_as_docker_reads_it() {
         let mut environment = Environment::from_entries(["A=image", "broken", "Z=kept"]);
-        let content = "# comment\r\n\r\n  A=\"x\" # y \r\nB=a=b\nC=\nCARGO_PKG_NAME\nNOT_SET_ANYWHERE\n";
+        let content = "# comment\r\n\r\n  A=\"x\" # y \r\nB=a=b\nC=\nPATH\nNOT_SET_ANYWHERE\n";
         environment.assign_lines(content, Path::new("f")).unwrap();
-        assert_eq!(environment.entries(), ["A=\"x\" # y ", "Z=kept", "B=a=b", "C=", "CARGO_PKG_NAME=davit-vm"]);
+        let path = format!("PATH={}", std::env::var("PATH").unwrap());
+        assert_eq!(environment.entries(), ["A=\"x\" # y ", "Z=kept", "B=a=b", "C=", &path]);
     }
 
     #[test]

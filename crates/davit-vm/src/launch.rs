@@ -167,6 +167,11 @@ impl Launcher {
         if files.kernel.modules.is_none() && !output.console.is_empty() {
             return Err(error.hint("davit found no modules for this kernel; if it has some, pass --modules DIR"));
         }
+        if output.console.is_empty() && output.stderr.is_empty() {
+            return Err(
+                error.hint("the kernel printed nothing: it may need more --memory, or not suit this hypervisor")
+            );
+        }
         Err(error)
     }
 

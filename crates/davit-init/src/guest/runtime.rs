@@ -133,6 +133,20 @@ pub unsafe extern "C" fn bcmp(left: *const u8, right: *const u8, length: usize) 
     unsafe { memcmp(left, right, length) }
 }
 
+/// The optimiser may turn a search for a zero byte into a call of this.
+///
+/// # Safety
+/// As in C.
+#[cfg_attr(freestanding, unsafe(no_mangle))]
+pub unsafe extern "C" fn strlen(text: *const u8) -> usize {
+    let mut length = 0;
+    // SAFETY: the caller vouches for every byte up to a zero.
+    while unsafe { text.add(length).read_volatile() } != 0 {
+        length += 1;
+    }
+    length
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -157,6 +171,7 @@ mod tests {
             memmove(start.add(1), start, 3);
             memmove(start.add(11), start.add(12), 3);
             memset(start.add(21), i32::from(b'.'), 1);
+            assert_eq!(strlen(c"abc".as_ptr().cast()), 3);
             assert!(memcmp(start, start.add(11), 2) < 0);
         }
         assert_eq!(&bytes, b"aabcefghijkbcddefghij.");

@@ -1,3 +1,4 @@
+use std::ffi::OsString;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -135,7 +136,7 @@ struct MachineArgs {
     accel: Accel,
     /// The guest's kernel [default: the host's, from /boot]
     #[arg(long, value_name = "FILE", env = "DAVIT_KERNEL", hide_env_values = true)]
-    kernel: Option<PathBuf>,
+    kernel: Option<OsString>,
     /// The kernel's modules [default: beside the kernel, or in /lib/modules]
     #[arg(long, value_name = "DIR")]
     modules: Option<PathBuf>,
@@ -212,6 +213,8 @@ impl NetworkArgs {
 impl MachineArgs {
     fn into_options(self, terminal: bool) -> Result<LaunchOptions> {
         let Self { memory, vcpus, vmm, accel, kernel, modules, boot_args } = self;
+        // An empty variable counts as unset.
+        let kernel = kernel.filter(|path| !path.is_empty()).map(PathBuf::from);
         Ok(LaunchOptions {
             vmm,
             accel,
