@@ -214,10 +214,10 @@ def fetch_ms(url: str, *curl: str) -> float:
 
 
 def add_tags(storage: Path, count: int) -> None:
-    """Copies the tag v1, as pushes would store it."""
+    """Copies the link of the tag v1. A listing reads nothing else of a tag."""
     tags = storage / "docker/registry/v2/repositories/app/_manifests/tags"
     for number in range(count - 1):
-        shutil.copytree(tags / "v1", tags / f"build-{number:05}", copy_function=shutil.copyfile)
+        shutil.copytree(tags / "v1/current", tags / f"build-{number:05}/current", copy_function=shutil.copyfile)
 
 
 def tokens(rounds: int, seconds: int) -> None:

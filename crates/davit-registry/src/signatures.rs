@@ -1,6 +1,7 @@
 //! Tells signatures from other content by their form. Nothing here verifies one.
 
 use davit_oci::{Digest, Manifest, media};
+use davit_trust::sidecar::Sidecar;
 
 /// The layer of a cosign attestation at a `.att` tag.
 const DSSE_ENVELOPE: &str = "application/vnd.dsse.envelope.v1+json";
@@ -23,6 +24,14 @@ pub fn is_only_signature(manifest: &Manifest) -> bool {
         Some(config) if manifest.is_index() => config.media_type == media::NV2_SIGNATURE,
         _ => is_signature(manifest) && manifest.layers().iter().all(|layer| is_envelope(&layer.media_type)),
     }
+}
+
+/// Whether a manifest holds a lock or a policy bundle and nothing else, so that no runtime would start it, and `tag`
+/// is one for such a sidecar.
+pub fn is_sidecar(manifest: &Manifest, tag: Option<&str>) -> bool {
+    let Some(sidecar) = Sidecar::of(manifest) else { return false };
+    manifest.layers()[0].media_type == sidecar.media_type()
+        && tag.is_none_or(|tag| tag.ends_with(&format!("-{}", sidecar.name())))
 }
 
 /// The manifest that a tag is about: `sha256-<hex>` lists its referrers, cosign adds `.sig`, `.att` or `.sbom` to

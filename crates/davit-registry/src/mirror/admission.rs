@@ -6,7 +6,6 @@
 
 use davit_base::{Error, ErrorKind, Result};
 use davit_oci::{Digest, Manifest, Reference, Selector, Source};
-use davit_trust::sidecar::Sidecar;
 use davit_trust::{NoRule, Trust, Want};
 use futures_util::FutureExt;
 
@@ -38,14 +37,6 @@ impl Verdict {
         }
         self.0.is_ok()
     }
-}
-
-/// Whether a manifest holds a lock or a policy bundle and nothing else, so that no runtime would start it, and `tag`
-/// is one for such a sidecar.
-fn is_sidecar(manifest: &Manifest, tag: Option<&str>) -> bool {
-    let Some(sidecar) = Sidecar::of(manifest) else { return false };
-    manifest.layers()[0].media_type == sidecar.media_type()
-        && tag.is_none_or(|tag| tag.ends_with(&format!("-{}", sidecar.name())))
 }
 
 #[derive(Clone, Copy)]
@@ -166,7 +157,7 @@ impl Admission<'_> {
         let check = async {
             let manifest = self.repository.manifest(&Selector::Digest(digest.clone())).await?;
             let reference = self.repository.origin.at_digest(digest);
-            if is_sidecar(&manifest, tag) {
+            if signatures::is_sidecar(&manifest, tag) {
                 return trust.for_sidecars().admit(self.repository, &reference, &Want::Top, NoRule::Refuse).await;
             }
             let reference = Reference { tag: tag.map(str::to_owned), ..reference };

@@ -14,6 +14,7 @@ use super::tree::{Appearance, Branch, TreeBuilder};
 use super::verdict::{Verdict, is_parent};
 use super::view::RepositoryView;
 use crate::api::{ApiError, ApiResult, RequestContext};
+use crate::signatures;
 use crate::store::immutable::ImmutableTags;
 
 /// The layers, annotations or variables that are listed. The manifest's JSON has the rest.
@@ -198,7 +199,7 @@ pub async fn page(request: &RequestContext<'_>, name: &str, via: Option<String>,
     }
     require_admission(&view, &manifest, tag).await?;
 
-    let verdict = Verdict::of(&view, &request.registry.trust.get(), &reference, digest).await?;
+    let verdict = Verdict::of(&view, &request.registry.trust.get(), &reference, &manifest).await?;
     let tree = TreeBuilder { view: &view, verdict: &verdict, tag: via }.build(digest).await?;
     let summary = Summary::of(&view, &manifest).await?;
     let config = Config::read(&view.source, &manifest).await?;
@@ -229,7 +230,7 @@ pub async fn page(request: &RequestContext<'_>, name: &str, via: Option<String>,
         created: config.and_then(Config::created).or(annotated_time).map(When::new),
         parents: parents(&view, digest).await?,
         summary,
-        verdict: (!crate::signatures::is_only_signature(&manifest) || tag.is_some()).then_some(&verdict),
+        verdict: (!signatures::is_only_signature(&manifest) || tag.is_some()).then_some(&verdict),
         tree,
         layers: layers(&manifest, config),
         commands: commands(is_runnable, &named, &pinned),

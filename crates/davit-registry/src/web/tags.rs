@@ -117,7 +117,7 @@ async fn content(view: &RepositoryView<'_>, trust: &Trust, tag: &str) -> Result<
     let Some(digest) = digest else { return Ok(None) };
     let Some(manifest) = view.repository.readable_manifest(&digest).await? else { return Ok(None) };
     let summary = Summary::of(view, &manifest).await?;
-    let verdict = Verdict::of(view, trust, &view.reference(Some(tag), None), &digest).await?;
+    let verdict = Verdict::of(view, trust, &view.reference(Some(tag), None), &manifest).await?;
 
     let mut chips = summary.platforms;
     if chips.is_empty() {

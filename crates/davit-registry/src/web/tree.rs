@@ -146,10 +146,7 @@ impl TreeBuilder<'_> {
             NodeKind::Signature | NodeKind::Attestation => {
                 if kind == NodeKind::Attestation {
                     branch.chips.extend(
-                        Vec::from_iter(manifest.annotation("dev.sigstore.bundle.predicateType"))
-                            .iter()
-                            .take(MAX_CHILDREN)
-                            .map(|kind| format::text(kind)),
+                        davit_trust::predicate_types(manifest).iter().take(MAX_CHILDREN).map(|kind| format::text(kind)),
                     );
                 }
                 self.add_verdict(branch, kind, manifest, subject);

@@ -8,6 +8,7 @@ use davit_trust::{NoRule, Rejected, Signer, Trust, Want};
 
 use super::format;
 use super::view::RepositoryView;
+use crate::signatures;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -83,14 +84,25 @@ impl Verdict {
         Self { status, refusal: String::new(), is_inherited: false, signers: Vec::new(), rejected: Vec::new() }
     }
 
-    /// The verdict on `digest`, which is what `reference` named a moment ago.
-    pub async fn of(view: &RepositoryView<'_>, trust: &Trust, reference: &Reference, digest: &Digest) -> Result<Self> {
+    /// The verdict on `manifest`, which is what `reference` named a moment ago.
+    pub async fn of(
+        view: &RepositoryView<'_>,
+        trust: &Trust,
+        reference: &Reference,
+        manifest: &Manifest,
+    ) -> Result<Self> {
+        let digest = manifest.digest();
         let is_signed = has_signature(view, digest).await?;
         let unchecked = Self::plain(if is_signed { Status::NotVerified } else { Status::NoSignature });
         if !trust.has_rule(reference) {
             return Ok(unchecked);
         }
 
+        let trust = if signatures::is_sidecar(manifest, reference.tag.as_deref()) {
+            trust.for_sidecars()
+        } else {
+            trust.clone()
+        };
         let (outcome, rejected) =
             match Box::pin(trust.examine(&view.source, reference, &Want::Top, NoRule::Refuse)).await {
                 Ok(report) => (report.verdict, report.rejected),

@@ -35,3 +35,8 @@ fn air_gap() {
 fn coming_from() {
     run_as_new_user("coming-from");
 }
+
+#[test]
+fn registry() {
+    run_as_new_user("registry");
+}
