@@ -36,7 +36,8 @@ impl Target for Opamp {
         };
         let files = [("a.yaml".into(), ConfigFile { body: "a: b".into(), content_type: "text/yaml".into() })].into();
         let retry_info = Some(RetryInfo { retry_after_nanoseconds: 5 });
-        let settings = ConnectionSettingsOffers { opamp: Some(ConnectionSettings { heartbeat_interval_seconds: 9 }) };
+        let opamp = Some(ConnectionSettings { heartbeat_interval_seconds: 9, ..Default::default() });
+        let settings = ConnectionSettingsOffers { opamp, own_logs: Some(Default::default()), ..Default::default() };
         let seeds = [
             offer("https://example.test:8443/a.tar.gz?token=b", "v1.2.3"),
             offer("oci://example.test/agent:v2", "2.0-rc.1+b"),
@@ -64,7 +65,7 @@ impl Target for Opamp {
 
         let (commands, _) = receive(UID, agent_can::REPORT_STATUS, message.clone());
         assert!(
-            ServerCommands { instance_uid: None, ..commands } == ServerCommands::default(),
+            ServerCommands { instance_uid: None, first_contact: false, ..commands } == ServerCommands::default(),
             "it takes an order that is turned off"
         );
 

@@ -13,6 +13,7 @@ use url::Url;
 
 use crate::auth::{Access, Action};
 use crate::config::{Login, Mirror, NetworkConfig, RegistryConfig, Scheme, canonical_host};
+use crate::custom_tls::CustomTls;
 use crate::download::{self, Part};
 use crate::endpoint::Endpoint;
 use crate::listing;
@@ -57,8 +58,8 @@ impl Client {
 
     /// The same client, with these TLS settings for plain URLs. Registries keep their own.
     #[must_use]
-    pub fn with_tls(&self, files: TlsFiles) -> Self {
-        Self { transport: Arc::new(Transport::new(Arc::clone(&self.network), files)), ..self.clone() }
+    pub fn with_tls(&self, tls: CustomTls) -> Self {
+        Self { transport: Arc::new(Transport::with_custom_tls(Arc::clone(&self.network), tls)), ..self.clone() }
     }
 
     /// A client that uses this login, and no other, for the registry `host`. Its mirrors and other hosts never get it.

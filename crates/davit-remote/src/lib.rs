@@ -13,6 +13,7 @@ mod auth;
 mod ca_leaf;
 mod client;
 mod config;
+mod custom_tls;
 mod download;
 mod endpoint;
 mod error;
@@ -43,10 +44,11 @@ mod warnings;
 pub use crate::auth::AuthFile;
 pub use crate::client::Client;
 pub use crate::config::{Mirror, NetworkConfig, RegistryConfig, parse_host};
+pub use crate::custom_tls::{CustomTls, SystemRoots};
 pub use crate::error::{HttpError, is_outage};
 pub use crate::request::RequestLine;
 pub use crate::service::{ServiceRequest, ServiceResponse};
-pub use crate::tls::TlsFiles;
+pub use crate::tls::{TlsData, TlsFiles};
 
 #[cfg(test)]
 mod tests;

@@ -32,28 +32,57 @@ impl TlsFiles {
     }
 
     pub(crate) fn client_config_with(&self, shared_ca: Option<&Path>) -> Result<ClientConfig> {
-        let system = rustls_native_certs::load_native_certs();
-        for cause in &system.errors {
-            tracing::debug!("skipping system roots: {cause}");
-        }
-
-        let mut verifier = CertificateVerifier::default();
-        verifier.trust(system.certs);
-        for path in self.ca_file.as_deref().into_iter().chain(shared_ca) {
-            if verifier.trust(certificates(path)?) == 0 {
-                return Err(Error::usage(format!("{} holds no valid certificate", path.display())));
-            }
+        let mut verifier = system_verifier(shared_ca)?;
+        if let Some(path) = &self.ca_file {
+            trust(&mut verifier, &TlsData::read(path)?)?;
         }
         let builder = builder(verifier)?;
         match (&self.cert_file, &self.key_file) {
             (None, None) => Ok(builder.with_no_client_auth()),
             (None, Some(key)) => Err(Error::usage(format!("the key_file {} has no cert_file", key.display()))),
             (Some(cert), key) => {
-                let identity = SingleCertAndKey::from(identity(cert, key.as_ref().unwrap_or(cert))?);
+                let key = TlsData::read(key.as_ref().unwrap_or(cert))?;
+                let identity = SingleCertAndKey::from(identity(&TlsData::read(cert)?, &key)?);
                 Ok(builder.with_client_cert_resolver(Arc::new(identity)))
             }
         }
     }
+}
+
+/// Certificates or a key, as PEM or DER.
+#[derive(Clone, PartialEq, Eq)]
+pub struct TlsData {
+    /// Where the bytes came from, for messages.
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+impl TlsData {
+    pub fn read(path: &Path) -> Result<Self> {
+        Ok(Self { name: path.display().to_string(), bytes: text::read_bytes(path)? })
+    }
+}
+
+/// Trusts the system's roots, and the CA that `davit.toml` names for every server.
+pub(crate) fn system_verifier(shared_ca: Option<&Path>) -> Result<CertificateVerifier> {
+    let system = rustls_native_certs::load_native_certs();
+    for cause in &system.errors {
+        tracing::debug!("skipping system roots: {cause}");
+    }
+
+    let mut verifier = CertificateVerifier::default();
+    verifier.trust(system.certs);
+    if let Some(path) = shared_ca {
+        trust(&mut verifier, &TlsData::read(path)?)?;
+    }
+    Ok(verifier)
+}
+
+pub(crate) fn trust(verifier: &mut CertificateVerifier, ca: &TlsData) -> Result<()> {
+    if verifier.trust(certificates(ca)?) == 0 {
+        return Err(Error::usage(format!("{} holds no valid certificate", ca.name)));
+    }
+    Ok(())
 }
 
 /// Trusts nobody and reads nothing: for a client that speaks plain HTTP alone.
@@ -68,9 +97,8 @@ fn builder(verifier: CertificateVerifier) -> Result<ConfigBuilder<ClientConfig, 
     Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)))
 }
 
-fn identity(cert: &Path, key: &Path) -> Result<CertifiedKey> {
-    let unusable =
-        |cause| Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.display(), key.display()));
+pub(crate) fn identity(cert: &TlsData, key: &TlsData) -> Result<CertifiedKey> {
+    let unusable = |cause| Error::usage(format!("cannot use {} with the key in {}: {cause}", cert.name, key.name));
     let chain = certificates(cert)?;
     let signing_key = default_provider().key_provider.load_private_key(private_key(key)?).map_err(unusable)?;
     let identity = CertifiedKey::new(chain, signing_key);
@@ -86,32 +114,31 @@ enum Encoded {
     Pem(String),
 }
 
-fn read(path: &Path) -> Result<Encoded> {
-    let bytes = text::read_bytes(path)?;
-    if let [DER_SEQUENCE, 0x81..=0x83, ..] | [DER_SEQUENCE, _, 0x02, 0x01, ..] = bytes[..] {
-        return Ok(Encoded::Der(bytes));
+fn decode(data: &TlsData) -> Result<Encoded> {
+    if let [DER_SEQUENCE, 0x81..=0x83, ..] | [DER_SEQUENCE, _, 0x02, 0x01, ..] = data.bytes[..] {
+        return Ok(Encoded::Der(data.bytes.clone()));
     }
     // Pasting indents lines, and joining files leaves byte-order marks between them.
-    let text = text::decode(&bytes, path.display())?;
+    let text = text::decode(&data.bytes, &data.name)?;
     Ok(Encoded::Pem(text.lines().flat_map(|line| [line.trim_start_matches('\u{feff}').trim(), "\n"]).collect()))
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let found = match read(path)? {
+fn certificates(data: &TlsData) -> Result<Vec<CertificateDer<'static>>> {
+    let found = match decode(data)? {
         Encoded::Der(bytes) => Some(vec![bytes.into()]),
         Encoded::Pem(text) => CertificateDer::pem_slice_iter(text.as_bytes()).map(|found| found.ok()).collect(),
     };
-    let unusable = || Error::usage(format!("{} holds no PEM or DER certificate, or a damaged one", path.display()));
+    let unusable = || Error::usage(format!("{} holds no PEM or DER certificate, or a damaged one", data.name));
     found.filter(|found| !found.is_empty()).ok_or_else(unusable)
 }
 
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let found = match read(path)? {
+fn private_key(data: &TlsData) -> Result<PrivateKeyDer<'static>> {
+    let found = match decode(data)? {
         Encoded::Der(bytes) => PrivateKeyDer::try_from(bytes).ok(),
         Encoded::Pem(text) => PrivateKeyDer::from_pem_slice(text.as_bytes()).ok(),
     };
     found.ok_or_else(|| {
-        Error::usage(format!("{} holds no private key", path.display()))
+        Error::usage(format!("{} holds no private key", data.name))
             .hint("set key_file to a PEM or DER key that has no passphrase")
     })
 }

@@ -9,6 +9,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::config::NetworkConfig;
+use crate::custom_tls::CustomTls;
 use crate::error::{Attempt, Failure};
 use crate::request::{Request, is_loopback, redacted};
 use crate::response::Response;
@@ -23,6 +24,8 @@ pub(crate) struct Transport {
     pub network: Arc<NetworkConfig>,
     pub warnings: Warnings,
     files: TlsFiles,
+    /// Used in place of `files`.
+    custom_tls: Option<CustomTls>,
     /// Whether a redirect may lead to plain HTTP anywhere.
     allow_downgrade: bool,
     loopback_plain: OnceCell<reqwest::Client>,
@@ -36,11 +39,16 @@ impl Transport {
             network,
             warnings: Warnings::default(),
             files,
+            custom_tls: None,
             allow_downgrade: false,
             loopback_plain: OnceCell::new(),
             loopback_tls: OnceCell::new(),
             remote: OnceCell::new(),
         }
+    }
+
+    pub fn with_custom_tls(network: Arc<NetworkConfig>, tls: CustomTls) -> Self {
+        Self { custom_tls: Some(tls), ..Self::new(network, TlsFiles::default()) }
     }
 
     /// A transport to which `--allow-insecure-registry` applies.
@@ -142,7 +150,12 @@ impl Transport {
     async fn tls_config(&self) -> Result<rustls::ClientConfig> {
         let files = self.files.clone();
         let shared_ca = self.network.ca_file.clone();
-        task::blocking(move || files.client_config_with(shared_ca.as_deref())).await
+        let custom_tls = self.custom_tls.clone();
+        task::blocking(move || match custom_tls {
+            Some(tls) => tls.client_config(shared_ca.as_deref()),
+            None => files.client_config_with(shared_ca.as_deref()),
+        })
+        .await
     }
 
     fn build(&self, tls: rustls::ClientConfig, use_proxy: bool) -> Result<reqwest::Client> {

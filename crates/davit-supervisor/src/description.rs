@@ -8,10 +8,18 @@ use uuid::Uuid;
 use crate::config::{Description, Text};
 use crate::opamp::messages::{AgentDescription, Attribute, AttributeValue};
 
-/// Configured attributes win over the defaults, except for the instance id and the version.
-pub fn describe(configured: &Description, name: &str, version: &str, uid: Uuid) -> AgentDescription {
+/// Configured attributes win over those that the collector `reported`, and those over the defaults, except for the instance id and the version.
+pub fn describe(
+    configured: &Description,
+    reported: Option<AgentDescription>,
+    name: &str,
+    version: &str,
+    uid: Uuid,
+) -> AgentDescription {
+    let reported = reported.unwrap_or_default();
     let mut identifying = Attributes::default();
     identifying.set("service.name", name);
+    identifying.extend(reported.identifying_attributes);
     identifying.set_all(&configured.identifying_attributes);
     identifying.set("service.instance.id", &uid.to_string());
     identifying.set("service.version", version);
@@ -22,6 +30,7 @@ pub fn describe(configured: &Description, name: &str, version: &str, uid: Uuid) 
     other.set("host.name", host_name.trim());
     other.set("host.arch", &platform.architecture);
     other.set("os.type", &platform.os);
+    other.extend(reported.non_identifying_attributes);
     other.set_all(&configured.non_identifying_attributes);
 
     AgentDescription { identifying_attributes: identifying.into_list(), non_identifying_attributes: other.into_list() }
@@ -34,8 +43,12 @@ impl Attributes {
     /// Replaces any earlier value, unless `value` is empty.
     fn set(&mut self, key: &str, value: &str) {
         if !value.is_empty() {
-            self.0.insert(key.to_owned(), AttributeValue { string: Some(value.to_owned()) });
+            self.0.insert(key.to_owned(), AttributeValue { string: Some(value.to_owned()), ..Default::default() });
         }
+    }
+
+    fn extend(&mut self, attributes: Vec<Attribute>) {
+        self.0.extend(attributes.into_iter().filter_map(|attribute| Some((attribute.key, attribute.value?))));
     }
 
     fn set_all(&mut self, attributes: &BTreeMap<String, Text>) {

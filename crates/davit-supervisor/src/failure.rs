@@ -1,6 +1,13 @@
 //! Why an upgrade or a config was not applied. The variant decides whether it is blocklisted or tried again.
 
-use davit_base::{Error, ErrorKind};
+use std::time::Duration;
+
+use davit_base::{Error, ErrorKind, retry::Backoff};
+
+/// The delays before something that failed through no fault of its own is tried again.
+pub fn retry_backoff() -> Backoff {
+    Backoff::new(Duration::from_secs(30), Duration::from_secs(3600))
+}
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
@@ -16,7 +23,7 @@ pub enum Failure {
     /// A server answered, but denied or lacked the content.
     #[error(transparent)]
     Unavailable(Error),
-    /// This host's disk or limits failed, which says nothing about the offer.
+    /// This host's disk, limits or settings failed, which says nothing about the offer.
     #[error(transparent)]
     Local(Error),
     /// The supervisor was stopped or killed before a verdict.
@@ -25,6 +32,13 @@ pub enum Failure {
 }
 
 impl Failure {
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Rejected(error) | Self::Network(error) | Self::Unavailable(error) | Self::Local(error) => error,
+            Self::Trial(_) | Self::Interrupted => Error::new(ErrorKind::Hook, self),
+        }
+    }
+
     /// Classifies an error from running the agent's executable, which is at fault unless the host is.
     pub fn of_agent(error: Error) -> Self {
         if error.is_local() { Self::Local(error) } else { Self::Trial(error.to_string()) }
@@ -37,9 +51,7 @@ impl From<Error> for Failure {
             return Self::Local(error);
         }
         match error.kind() {
-            ErrorKind::Verification | ErrorKind::InvalidContent | ErrorKind::Hook | ErrorKind::Usage => {
-                Self::Rejected(error)
-            }
+            ErrorKind::Verification | ErrorKind::InvalidContent | ErrorKind::Hook => Self::Rejected(error),
             ErrorKind::Network => Self::Network(error),
             ErrorKind::NotFound | ErrorKind::Denied => Self::Unavailable(error),
             ErrorKind::Cancelled => Self::Interrupted,

@@ -26,6 +26,22 @@ pub struct State {
     pub config: Option<StoredConfig>,
     /// The last config from the server, if it failed.
     pub failed_config: Option<FailedConfig>,
+    /// The executable that the last upgrade replaced, if it is kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub previous: Option<Installed>,
+    /// The fingerprint of the offer that the operator rolled back. It is not installed again until another has been.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rolled_back: Option<Digest>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub followed: Option<FollowedRelease>,
+}
+
+/// The signed release that the followed tag names, while this host waits its share of `spread`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct FollowedRelease {
+    pub fingerprint: Digest,
+    /// In seconds since the Unix epoch.
+    pub first_seen: u64,
 }
 
 impl State {
@@ -42,6 +58,11 @@ impl State {
     /// The record of this offer's failure, if it is the one that failed last.
     pub fn failure_of(&self, offer: &OfferId) -> Option<&FailedUpgrade> {
         self.failed_upgrade.as_ref().filter(|failed| failed.offer.fingerprint == offer.fingerprint)
+    }
+
+    /// The record of this config's failure, if it is the one that failed last.
+    pub fn failure_of_config(&self, config: &StoredConfig) -> Option<&FailedConfig> {
+        self.failed_config.as_ref().filter(|failed| failed.hash == config.hash && failed.digest == config.digest)
     }
 
     /// How many trials of this offer were cut short.
@@ -127,7 +148,7 @@ pub struct FailedUpgrade {
     pub offer: OfferId,
     pub cause: String,
     pub interruptions: u32,
-    /// Set if the offer itself is at fault. It is not tried again while the supervisor's settings have this digest.
+    /// Set if the offer itself is at fault. It is not tried again while this key holds: see `blocklist`.
     #[serde(rename = "barred_under")]
     pub blocklisted_under: Option<Digest>,
 }
@@ -159,7 +180,7 @@ pub struct FailedConfig {
     pub blocklisted_under: Option<Digest>,
 }
 
-pub mod uuid_as_text {
+mod uuid_as_text {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
     use uuid::Uuid;
 

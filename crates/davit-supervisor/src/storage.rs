@@ -6,26 +6,44 @@
 //! | `state.json` | The [`State`]. It is replaced in one step, so it is also the journal of an upgrade |
 //! | `configs/<digest>/` | A config from the server |
 //! | `downloads/` | The offered tarball, until its executable is staged |
+//! | `davit-generated/` | The config files that the supervisor writes for a collector |
+//! | `opamp-connection.json`, `own-telemetry.json` | Connection settings from the server |
+//!
+//! The directory may hold the operator's files too, even in `configs/` and `downloads/`. They are never removed.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use davit_base::{Error, Result, text};
+use davit_base::{Error, Result};
 use davit_store::{Lock, durable, files};
 use serde::Deserialize;
-use uuid::Uuid;
 
-use crate::state::{FORMAT_VERSION, State, uuid_as_text};
+use crate::opamp::Reporter;
+use crate::state::{FORMAT_VERSION, State};
 
-const STATE_FILE: &str = "state.json";
+pub const STATE_FILE: &str = "state.json";
+pub const CONFIGS: &str = "configs";
+pub const DOWNLOADS: &str = "downloads";
+pub const GENERATED: &str = "davit-generated";
+pub const CONNECTION_FILE: &str = "opamp-connection.json";
+pub const TELEMETRY_FILE: &str = "own-telemetry.json";
+
+/// Whether a name is the hex of a SHA-256, as those are that davit gives in `configs/` and `downloads/`.
+pub fn is_digest(name: &OsStr) -> bool {
+    name.len() == 64 && name.as_encoded_bytes().iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
 
 pub struct Storage {
     directory: PathBuf,
     state: State,
+    reporter: Reporter,
     _lock: Lock,
 }
 
 impl Storage {
-    pub fn open(directory: &Path) -> Result<Self> {
+    /// `first_state` is called if the directory has no state yet.
+    pub fn open(directory: &Path, reporter: Reporter, first_state: impl FnOnce() -> Result<State>) -> Result<Self> {
+        davit_store::managed::register(directory);
         let lock = Lock::try_exclusive(&directory.join("lock"))
             .map_err(|error| error.hint("set storage.directory to a folder that this user can write"))?;
         let Some(lock) = lock else {
@@ -38,23 +56,15 @@ impl Storage {
         // A killed supervisor's last state may not be durable yet. Fsync it before deleting what it no longer names.
         durable::sync_dir(directory)?;
 
-        let mut storage = Self { directory: directory.to_owned(), state: State::default(), _lock: lock };
+        let mut storage = Self { directory: directory.to_owned(), state: State::default(), reporter, _lock: lock };
         match read_state(directory)? {
             Some(state) => storage.state = state,
             None => {
-                let instance_uid = inherited_uid(directory).unwrap_or_else(Uuid::now_v7);
-                storage.save(|state| *state = State::new(instance_uid))?;
+                let first = first_state()?;
+                storage.save(|state| *state = first)?;
             }
         }
         Ok(storage)
-    }
-
-    pub fn configs_dir(&self) -> PathBuf {
-        self.directory.join("configs")
-    }
-
-    pub fn downloads_dir(&self) -> PathBuf {
-        self.directory.join("downloads")
     }
 
     pub fn state(&self) -> &State {
@@ -64,6 +74,19 @@ impl Storage {
     /// Changes the state durably. After an error the change holds in memory only, and is written with the next one.
     pub fn save(&mut self, change: impl FnOnce(&mut State)) -> Result<()> {
         change(&mut self.state);
+        let result = self.write();
+        self.reporter.update_local(|status| status.storage_error = result.as_ref().err().map(Error::to_string));
+        result
+    }
+
+    /// Writes the state again if the last write failed, as after a full disk has been cleared.
+    pub fn retry_failed_write(&mut self) {
+        if self.reporter.snapshot().1.storage_error.is_some() && self.save(|_| {}).is_ok() {
+            tracing::info!("the state is saved again");
+        }
+    }
+
+    fn write(&self) -> Result<()> {
         let json = serde_json::to_vec_pretty(&self.state).map_err(Error::storage)?;
         // The cause of a failure quotes the agent's output, which is not for other users.
         let staged = durable::Staged::private_file_in(&self.directory)?;
@@ -86,7 +109,7 @@ impl Storage {
     }
 }
 
-fn read_state(directory: &Path) -> Result<Option<State>> {
+pub fn read_state(directory: &Path) -> Result<Option<State>> {
     #[derive(Deserialize)]
     struct Header {
         version: u32,
@@ -107,38 +130,32 @@ fn read_state(directory: &Path) -> Result<Option<State>> {
     serde_json::from_slice(&bytes).map(Some).map_err(damaged)
 }
 
-/// The uid that the collector's own supervisor had in this directory, so that the server sees the same agent.
-fn inherited_uid(directory: &Path) -> Option<Uuid> {
-    #[derive(Deserialize)]
-    struct PersistentState {
-        #[serde(with = "uuid_as_text")]
-        instance_id: Uuid,
-    }
-
-    let state: PersistentState = text::read_yaml(&directory.join("persistent_state.yaml")).ok()?;
-    Some(state.instance_id)
-}
-
 #[cfg(test)]
 mod tests {
+    use uuid::Uuid;
+
     use super::*;
+
+    fn open(directory: &Path) -> Result<Storage> {
+        Storage::open(directory, Reporter::default(), || Ok(State::new(Uuid::now_v7())))
+    }
 
     #[test]
     fn one_supervisor_at_a_time_finds_the_same_state() {
         let dir = tempfile::tempdir().unwrap();
-        let first = Storage::open(dir.path()).unwrap();
+        let first = open(dir.path()).unwrap();
         let uid = first.state().instance_uid;
-        assert_eq!(Storage::open(dir.path()).err().unwrap().reason(), "already_running");
+        assert_eq!(open(dir.path()).err().unwrap().reason(), "already_running");
 
         drop(first);
-        assert_eq!(Storage::open(dir.path()).unwrap().state().instance_uid, uid);
+        assert_eq!(open(dir.path()).unwrap().state().instance_uid, uid);
     }
 
     #[test]
     fn a_commit_that_fails_changes_nothing() {
         let dir = tempfile::tempdir().unwrap();
         let directory = dir.path().join("storage");
-        let mut storage = Storage::open(&directory).unwrap();
+        let mut storage = open(&directory).unwrap();
         std::fs::remove_dir_all(&directory).unwrap();
 
         assert!(storage.commit(|state| state.instance_uid = Uuid::nil()).is_err());

@@ -7,7 +7,7 @@ use rustls::{RootCertStore, ServerConfig, ServerConnection, StreamOwned, server:
 use rustls_pki_types::PrivateKeyDer;
 
 use super::*;
-use crate::TlsFiles;
+use crate::{CustomTls, TlsData, TlsFiles};
 
 /// A private CA, and one certificate from it that serves both `127.0.0.1` and a client.
 struct Pki {
@@ -162,9 +162,9 @@ async fn presents_a_client_certificate_in_any_saved_form() {
         (saved(&pki.ca.pem()), saved(&cert), saved(&key)),
         (pki.ca.der().to_vec(), pki.leaf.der().to_vec(), pki.key.serialize_der()),
     ] {
-        let [ca_file, cert_file, key_file] =
-            [("a", ca), ("c", cert), ("k", key)].map(|(n, bytes)| Some(pki.file(n, bytes)));
-        let client = client("").with_tls(TlsFiles { ca_file, cert_file, key_file });
+        let [ca, cert, key] =
+            [("a", ca), ("c", cert), ("k", key)].map(|(n, bytes)| Some(TlsData::read(&pki.file(n, bytes)).unwrap()));
+        let client = client("").with_tls(CustomTls { ca, cert, key, ..CustomTls::default() });
         assert_eq!(client.get(&format!("https://{}/", server.address), 1000).await.unwrap(), manifest().bytes());
     }
 }

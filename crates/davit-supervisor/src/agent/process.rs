@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use davit_base::ProcessGroupGuard;
 use davit_base::{Error, ErrorKind, Result, retry::Backoff, units::HumanDuration};
-use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, test_kill_process_group, waitpgid};
+use rustix::io::Errno;
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, kill_process_group, test_kill_process_group, waitpgid};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::time::timeout;
 
@@ -18,7 +19,7 @@ use super::stderr::StderrTail;
 const KILL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A command to run.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Launch {
     pub program: PathBuf,
     pub args: Vec<String>,
@@ -39,7 +40,10 @@ impl Process {
     pub fn start(launch: &Launch, stdout: Stdio) -> Result<Self> {
         Self::spawn(launch, stdout).map_err(|cause| {
             let message = format!("cannot start {}: {cause}", launch.program.display());
-            Error::new(ErrorKind::Hook, message).with_source(cause)
+            // The supervisor chooses an executable's place and mode, so these are faults of the host and not of its content.
+            let is_local =
+                matches!(Errno::from_io_error(&cause), Some(Errno::IO | Errno::TXTBSY | Errno::ACCESS | Errno::PERM));
+            Error::new(if is_local { ErrorKind::Storage } else { ErrorKind::Hook }, message).with_source(cause)
         })
     }
 
@@ -68,6 +72,14 @@ impl Process {
     /// Waits for the command itself to end. Cancel safe.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         self.child.wait().await
+    }
+
+    /// Sends SIGHUP to the command itself, if it has a handler for it. Returns whether it did.
+    pub fn hang_up(&self) -> bool {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap_or_default();
+        let caught = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigCgt:")?.trim(), 16).ok());
+        // SIGHUP is signal 1, and so the lowest bit.
+        caught.is_some_and(|signals| signals & 1 != 0) && kill_process(self.group, Signal::HUP).is_ok()
     }
 
     /// Sends SIGTERM to the whole group, and SIGKILL to what is left after `grace`.

@@ -3,42 +3,50 @@
 //! A key that davit does not act on gets a warning. Under `agent.package` and `agent.health`, where a misspelling
 //! would change what is trusted or when an upgrade is undone, it is an error.
 
+mod agent;
+mod expand;
 mod package;
+mod server;
 mod source;
 mod values;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::Arc;
 
-use davit_base::text;
-use davit_base::units::{HumanDuration, Size};
-use davit_base::{IoContext, Result};
+use davit_base::{IoContext, Result, text};
 use davit_oci::Digest;
-use davit_packages::Id;
-use davit_remote::TlsFiles;
 use davit_store::durable;
 use serde::{Deserialize, Deserializer};
 
-pub use package::{Cosign, Package};
+pub use agent::{Agent, ConfigEntry, Description, Health, TrialLimits};
+use expand::{Scope, resolve};
+pub use package::{Cosign, Follow, Package};
+pub use server::{Capabilities, Server};
 use source::SourceFile;
-pub use values::{ConfigPath, Text};
-use values::{HeaderValues, Interval, WebUrl, or_default, resolve_unless_url};
+pub use values::{Text, WebUrl};
+use values::{optional, or_default};
 
-/// In `config_files`: where the server's files go among the local ones.
-pub const REMOTE_CONFIG: &str = "$REMOTE_CONFIG";
+const DEFAULT_STORAGE: &str = "/var/lib/otelcol/supervisor";
 
 #[derive(Deserialize)]
 pub struct Config {
-    pub(crate) server: Server,
+    /// Without a server, upgrades come from `agent.package.follow`.
+    #[serde(default, deserialize_with = "shared_server")]
+    pub(crate) server: Option<Arc<Server>>,
     #[serde(default, deserialize_with = "or_default")]
     pub(crate) capabilities: Capabilities,
     #[serde(default, deserialize_with = "or_default")]
     pub(crate) storage: Storage,
+    #[serde(default, deserialize_with = "or_default")]
+    pub(crate) healthcheck: Healthcheck,
     pub(crate) agent: Agent,
     /// The digest of the file's text. An offer that failed is tried again once this has changed.
     #[serde(skip, default = "empty_digest")]
     pub(crate) digest: Digest,
+}
+
+fn shared_server<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Arc<Server>>, D::Error> {
+    Ok(optional(deserializer)?.map(Arc::new))
 }
 
 fn empty_digest() -> Digest {
@@ -46,243 +54,179 @@ fn empty_digest() -> Digest {
 }
 
 #[derive(Deserialize)]
-pub struct Server {
-    pub endpoint: WebUrl<true>,
-    #[serde(default, deserialize_with = "or_default")]
-    pub headers: BTreeMap<String, HeaderValues>,
-    #[serde(default, deserialize_with = "or_default")]
-    pub tls: Tls,
-    #[serde(default = "half_a_minute")]
-    pub polling_interval: Interval,
-    #[serde(default = "half_a_minute")]
-    pub heartbeat_interval: Interval,
-    #[serde(default = "recommended_message_size")]
-    pub max_message_size: Size,
-}
-
-/// The specification's default for both intervals.
-fn half_a_minute() -> Interval {
-    Interval(Duration::from_secs(30))
-}
-
-fn recommended_message_size() -> Size {
-    Size(64 << 20)
-}
-
-#[derive(Default, Deserialize)]
-pub struct Tls {
-    ca_file: Option<ConfigPath>,
-    cert_file: Option<ConfigPath>,
-    key_file: Option<ConfigPath>,
-}
-
-impl Tls {
-    pub fn files(&self) -> TlsFiles {
-        let path = |path: &Option<ConfigPath>| path.clone().map(|path| path.0);
-        TlsFiles { ca_file: path(&self.ca_file), cert_file: path(&self.cert_file), key_file: path(&self.key_file) }
-    }
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Capabilities {
-    #[serde(alias = "accepts_package_available")]
-    pub accepts_packages: bool,
-    pub accepts_remote_config: bool,
-    pub accepts_restart_command: bool,
-    pub reports_effective_config: Option<bool>,
-    pub reports_health: Option<bool>,
-    pub reports_heartbeat: Option<bool>,
-    pub reports_remote_config: Option<bool>,
-}
-
-#[derive(Deserialize)]
 #[serde(default)]
 pub struct Storage {
-    pub directory: ConfigPath,
+    #[serde(deserialize_with = "storage_path")]
+    pub directory: PathBuf,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { directory: ConfigPath("/var/lib/otelcol/supervisor".into()) }
+        Self { directory: DEFAULT_STORAGE.into() }
     }
 }
 
-#[derive(Deserialize)]
-#[serde(default)]
-pub struct Agent {
-    /// Exactly one of this and `agent_type` is set.
-    pub executable: Option<ConfigPath>,
-    /// A file, or an `oci://` reference.
-    #[serde(rename = "type")]
-    pub agent_type: Option<Text>,
-    /// The agent id under which `agent_type` is installed; by default its name.
-    pub id: Option<Id>,
-    #[serde(deserialize_with = "or_default")]
-    pub variables: BTreeMap<String, Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub args: Vec<Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub env: BTreeMap<String, Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub config_files: Vec<ConfigPath>,
-    config_flag: Option<Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub description: Description,
-    pub version: Option<Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub version_args: Vec<Text>,
-    pub stop_timeout: HumanDuration,
-    #[serde(deserialize_with = "or_default")]
-    pub health: Health,
-    #[serde(deserialize_with = "or_default")]
-    pub package: Package,
-    /// The older place of `package.verifier.cosign`.
-    signature: Option<Cosign>,
-    /// Logs are always passed through.
-    passthrough_logs: bool,
+fn storage_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let text = Text::deserialize(deserializer)?;
+    let has_state = |dir: &Path| dir.join("state.json").exists() || dir.join("persistent_state.yaml").exists();
+    let path = if text.is_empty() { DEFAULT_STORAGE } else { &text };
+    Ok(resolve(&Scope::current().base, Path::new(path), has_state))
 }
 
-impl Default for Agent {
-    fn default() -> Self {
-        Self {
-            executable: None,
-            agent_type: None,
-            id: None,
-            variables: BTreeMap::new(),
-            args: Vec::new(),
-            env: BTreeMap::new(),
-            config_files: Vec::new(),
-            config_flag: None,
-            description: Description::default(),
-            version: None,
-            version_args: Vec::new(),
-            stop_timeout: HumanDuration(Duration::from_secs(10)),
-            health: Health::default(),
-            package: Package::default(),
-            signature: None,
-            passthrough_logs: true,
-        }
-    }
-}
-
-impl Agent {
-    pub fn environment(&self) -> BTreeMap<String, String> {
-        self.env.iter().map(|(name, value)| (name.clone(), value.0.clone())).collect()
-    }
-
-    /// The version that the file gives for the operator's own executable, or an empty string.
-    pub fn stated_version(&self) -> &str {
-        let described = self.description.identifying_attributes.get("service.version");
-        self.version.as_ref().or(described).map_or("", |version| version)
-    }
-
-    /// What goes before each config file on the agent's command line. An agent type says all of its own.
-    pub fn config_flag(&self) -> Option<&str> {
-        let usual = self.executable.is_some().then_some("--config");
-        self.config_flag.as_deref().or(usual).filter(|flag| !flag.is_empty())
-    }
-}
-
+/// The supervisor's own HTTP listener.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Description {
-    #[serde(deserialize_with = "or_default")]
-    pub identifying_attributes: BTreeMap<String, Text>,
-    #[serde(deserialize_with = "or_default")]
-    pub non_identifying_attributes: BTreeMap<String, Text>,
-}
-
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Health {
-    pub url: Option<WebUrl<false>>,
-    pub stable_for: HumanDuration,
-    start_timeout: Option<HumanDuration>,
-    pub interval: Interval,
-}
-
-impl Default for Health {
-    fn default() -> Self {
-        let stable_for = HumanDuration(Duration::from_secs(10));
-        let interval = Interval(Duration::from_secs(5));
-        Self { url: None, stable_for, start_timeout: None, interval }
-    }
-}
-
-impl Health {
-    /// Whoever lengthens `stable_for` has a slow agent, so by default this follows it.
-    pub fn start_timeout(&self) -> Duration {
-        self.start_timeout.map_or((3 * self.stable_for.0).max(Duration::from_secs(5)), |timeout| timeout.0)
-    }
+pub struct Healthcheck {
+    /// `HOST:PORT`, or empty for no listener.
+    pub endpoint: Text,
 }
 
 /// A config, and the keys in its file that nothing read.
 struct WithUnknownKeys(Config, Vec<String>);
 
 impl<'de> Deserialize<'de> for WithUnknownKeys {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut unknown_keys = Vec::new();
-        let config = serde_ignored::deserialize(from, |key| unknown_keys.push(key.to_string().replace(".?", "")))?;
+        let config =
+            serde_ignored::deserialize(deserializer, |key| unknown_keys.push(key.to_string().replace(".?", "")))?;
         Ok(Self(config, unknown_keys))
     }
 }
 
+fn scope_of(path: &Path) -> Result<Scope> {
+    let absolute = std::path::absolute(path).at("find", path)?;
+    Ok(Scope { base: durable::parent(&absolute).to_owned(), is_strict: false })
+}
+
 impl Config {
-    /// Relative paths in the file start at its folder.
     pub fn read(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let WithUnknownKeys(mut config, unknown_keys) = text::parse_yaml(&text, path.display())?;
-        config.digest = Digest::of(text.as_bytes());
-        let file = SourceFile { path, text: &text };
-        config.validate(&file)?;
-        for key in unknown_keys {
-            file.warn_ignored(&key, "this key");
-        }
-        config.resolve_paths(durable::parent(&std::path::absolute(path).at("find", path)?));
-        Ok(config)
+        scope_of(path)?.enter(|| {
+            let WithUnknownKeys(mut config, unknown_keys) = text::parse_yaml(&text, path.display())?;
+            config.digest = Digest::of(text.as_bytes());
+
+            let file = SourceFile { path, text: &text };
+            config.validate(&file)?;
+            for key in unknown_keys {
+                file.warn_ignored(&key, "this key");
+            }
+            Ok(config)
+        })
     }
 
-    /// Checks the keys against each other.
+    /// Reads `storage.directory` alone, so the caller needs none of the variables and files that other keys name.
+    pub fn read_storage_directory(path: &Path) -> Result<PathBuf> {
+        #[derive(Deserialize)]
+        struct OnlyStorage {
+            #[serde(default, deserialize_with = "or_default")]
+            storage: Storage,
+        }
+
+        let config: OnlyStorage = scope_of(path)?.enter(|| text::read_yaml(path))?;
+        Ok(config.storage.directory)
+    }
+
+    pub(crate) fn takes_upgrades(&self) -> bool {
+        self.capabilities.accepts_packages || self.agent.package.follow.is_some()
+    }
+
     fn validate(&mut self, file: &SourceFile<'_>) -> Result<()> {
-        let agent = &mut self.agent;
-        let is_typed = match (&agent.executable, &agent.agent_type) {
-            (None, None) => {
-                return Err(file.error("agent.executable", "it is missing").hint("set it, or agent.type"));
+        self.agent.validate(file)?;
+        let follows = self.agent.package.follow.is_some();
+        match &self.server {
+            Some(_) if follows && self.capabilities.accepts_packages => {
+                return Err(file
+                    .error("agent.package.follow", "capabilities.accepts_packages is set too")
+                    .hint("take upgrades either from the tag or from the server"));
             }
-            (Some(_), Some(_)) => return Err(file.error("agent.type", "agent.executable is set too")),
-            (_, agent_type) => agent_type.is_some(),
-        };
-        for (is_ignored, key, what) in [
-            (!is_typed && !agent.variables.is_empty(), "agent.variables", "it without agent.type"),
-            (!is_typed && agent.id.is_some(), "agent.id", "it without agent.type"),
-            (is_typed && !agent.version_args.is_empty(), "agent.version_args", "it beside agent.type"),
-            (!agent.passthrough_logs, "agent.passthrough_logs", "`false`"),
-        ] {
-            if is_ignored {
-                file.warn_ignored(key, what);
-            }
+            Some(server) => server.tls.validate(file)?,
+            None if follows => self.capabilities = Capabilities::default(),
+            None => return Err(file.error("server", "it is missing").hint("set it, or agent.package.follow")),
         }
-        for placeholder in ["$OPAMP_EXTENSION_CONFIG", "$OWN_TELEMETRY_CONFIG"] {
-            if agent.config_files.extract_if(.., |path| path.0 == Path::new(placeholder)).count() > 0 {
-                file.warn_ignored("agent.config_files", placeholder);
-            }
-        }
-        agent.package.validate(agent.signature.take(), file)
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    const SERVER: &str = "server: {endpoint: 'ws://127.0.0.1:1'}\n";
+
+    fn read(text: &str) -> Result<Config> {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("args.yaml"), "[-v, 007]").unwrap();
+        std::fs::write(dir.path().join("s.yaml"), text).unwrap();
+        Config::read(&dir.path().join("s.yaml"))
     }
 
-    fn resolve_paths(&mut self, base: &Path) {
-        let Tls { ca_file, cert_file, key_file } = &mut self.server.tls;
-        let mut paths = vec![&mut self.storage.directory];
-        paths.extend([ca_file, cert_file, key_file, &mut self.agent.executable].into_iter().flatten());
-        paths.extend(self.agent.config_files.iter_mut().filter(|file| file.0 != Path::new(REMOTE_CONFIG)));
-        for path in paths {
-            path.0 = base.join(&path.0).components().collect::<PathBuf>();
-        }
+    #[test]
+    fn a_value_of_any_kind_may_be_a_reference() {
+        let config = read(&format!(
+            "{SERVER}capabilities: {{accepts_remote_config: '${{env:NOT_SET:-true}}', reports_health: '${{NOT_SET}}'}}\n\
+             agent:\n  executable: a\n  args: ${{file:args.yaml}}\n  stop_timeout: ${{NOT_SET:-3s}}\n  \
+             opamp_server_port: ${{NOT_SET:-4320}}\n  env: {{EMPTY: , UNSET: '${{NOT_SET}}'}}\n"
+        ))
+        .unwrap();
+        assert!(config.capabilities.accepts_remote_config && config.capabilities.reports_health.is_none());
+        assert_eq!(config.agent.args.iter().map(|arg| &**arg).collect::<Vec<_>>(), ["-v", "007"]);
+        assert_eq!((config.agent.stop_timeout(), config.agent.opamp_server_port), (Duration::from_secs(3), 4320));
+        assert!(config.agent.environment().values().all(String::is_empty));
+    }
 
-        if let Some(agent_type) = &mut self.agent.agent_type {
-            resolve_unless_url(agent_type, base);
+    #[test]
+    fn an_empty_value_counts_as_absent() {
+        let config = read(
+            "server:\n  endpoint: ws://127.0.0.1:1\n  polling_interval:\n  headers: {a: }\n  tls: {ca_file: '', key_pem: }\n\
+             capabilities: {accepts_remote_config: }\nstorage: {directory: }\nhealthcheck:\n\
+             agent: {executable: a, opamp_server_port: , config_apply_timeout: , instance_id: ''}\n",
+        )
+        .unwrap();
+        assert_eq!(config.storage.directory, Path::new(DEFAULT_STORAGE));
+        assert!(config.server.unwrap().tls.load().unwrap() == davit_remote::CustomTls::default());
+    }
+
+    #[test]
+    fn an_unset_variable_turns_no_check_off() {
+        for agent in [
+            "package: {verifier: {cosign: {github_workflow_repository: '${NOT_SET}'}}}",
+            "signature: {github_workflow_repository: '${NOT_SET}'}",
+            "package: {refuse_downgrade: '${NOT_SET}'}",
+            "version_args: ['${NOT_SET}']",
+        ] {
+            let error = read(&format!("{SERVER}agent: {{executable: a, {agent}}}")).err().unwrap();
+            assert!(error.to_string().contains("NOT_SET is not set"), "{error}");
         }
-        self.agent.package.resolve_paths(base);
+    }
+
+    #[test]
+    fn keys_that_contradict_each_other_are_refused() {
+        let follow = "agent: {executable: a, package: {follow: {reference: 'localhost/a:stable'}}}";
+        assert!(read(follow).is_ok());
+        for (text, cause) in [
+            ("agent: {executable: a}".to_owned(), "server: it is missing"),
+            (format!("{SERVER}capabilities: {{accepts_packages: true}}\n{follow}"), "accepts_packages is set too"),
+            (follow.replace(":stable", &format!("@sha256:{}", "a".repeat(64))), "a tag in a registry"),
+            (format!("{SERVER}agent: {{executable: a, instance_id: seven}}"), "it must be a UUID"),
+            (
+                format!(
+                    "{}, tls: {{min_version: 1.3, max_version: 1.2}}}}\n{follow}",
+                    SERVER.trim_end_matches(['}', '\n'])
+                ),
+                "not below",
+            ),
+        ] {
+            let error = read(&text).err().unwrap();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn config_apply_timeout_limits_only_the_trial_of_a_config() {
+        let agent = read(&format!("{SERVER}agent: {{executable: a, config_apply_timeout: 4s}}")).unwrap().agent;
+        let seconds = |limits: TrialLimits| [limits.stable_for.as_secs(), limits.start_timeout.as_secs()];
+        assert_eq!([seconds(agent.config_trial()), seconds(agent.upgrade_trial())], [[4, 4], [10, 30]]);
     }
 }

@@ -1,12 +1,18 @@
 //! `agent.package`: what an upgrade holds, and who must have signed it.
 
-use std::path::Path;
+use std::time::Duration;
 
-use davit_base::{Result, units::Size};
-use serde::Deserialize;
+use davit_base::Result;
+use davit_base::units::{HumanDuration, Size};
+use davit_oci::{Location, Reference};
+use serde::{Deserialize, Deserializer, de};
 
 use super::source::SourceFile;
-use super::values::{ConfigPath, Text, WebUrl, or_default, resolve_unless_url};
+use super::values::{ConfigPath, Interval, Text, WebUrl, optional, or_default, resolve_unless_url};
+
+/// Ten times the largest collector.
+const DEFAULT_MAX_SIZE: Size = Size(4 << 30);
+const DEFAULT_FOLLOW_INTERVAL: Duration = Duration::from_secs(300);
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -14,8 +20,14 @@ pub struct Package {
     pub agent_binary: Text,
     archive: Text,
     /// For the download, and again for what it unpacks to.
+    #[serde(deserialize_with = "max_size")]
     pub max_size: Size,
+    #[serde(deserialize_with = "or_default")]
     pub refuse_downgrade: bool,
+    #[serde(deserialize_with = "optional")]
+    pub follow: Option<Follow>,
+    #[serde(deserialize_with = "optional")]
+    keep_previous: Option<bool>,
     #[serde(deserialize_with = "or_default")]
     verifier: Verifier,
 }
@@ -25,12 +37,48 @@ impl Default for Package {
         Self {
             agent_binary: Text("otelcol-contrib".into()),
             archive: Text("tar.gz".into()),
-            // Ten times the largest collector.
-            max_size: Size(4 << 30),
+            max_size: DEFAULT_MAX_SIZE,
+            follow: None,
+            keep_previous: None,
             refuse_downgrade: false,
             verifier: Verifier::default(),
         }
     }
+}
+
+fn max_size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
+    Ok(optional(deserializer)?.unwrap_or(DEFAULT_MAX_SIZE))
+}
+
+/// A tag whose signed releases the host installs.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Follow {
+    #[serde(deserialize_with = "registry_tag")]
+    pub reference: Reference,
+    #[serde(default, deserialize_with = "optional")]
+    interval: Option<Interval>,
+    #[serde(default, deserialize_with = "optional")]
+    spread: Option<HumanDuration>,
+}
+
+impl Follow {
+    pub fn interval(&self) -> Duration {
+        self.interval.map_or(DEFAULT_FOLLOW_INTERVAL, |interval| interval.0)
+    }
+
+    /// The period over which a fleet takes up a release.
+    pub fn spread(&self) -> Duration {
+        self.spread.map_or(Duration::ZERO, |spread| spread.0)
+    }
+}
+
+fn registry_tag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Reference, D::Error> {
+    let reference: Reference = Text::deserialize(deserializer)?.parse().map_err(de::Error::custom)?;
+    if reference.digest.is_some() || !matches!(reference.location, Location::Registry { .. }) {
+        return Err(de::Error::custom("it must be a tag in a registry, such as registry.example/agent:stable"));
+    }
+    Ok(reference)
 }
 
 #[derive(Default, Deserialize)]
@@ -63,6 +111,11 @@ pub struct Identity {
 }
 
 impl Package {
+    /// Whether the executable that an upgrade replaces is kept, so that the operator can go back to it.
+    pub fn keeps_previous(&self) -> bool {
+        self.keep_previous.unwrap_or(self.follow.is_some())
+    }
+
     pub fn cosign(&self) -> Option<&Cosign> {
         self.verifier.cosign.as_ref()
     }
@@ -87,17 +140,12 @@ impl Package {
         if self.agent_binary.split('/').any(|part| matches!(part, "" | "..")) {
             return Err(file.error("agent.package.agent_binary", "it must be a name or a relative path in the package"));
         }
-        cosign.as_ref().map_or(Ok(()), |cosign| cosign.check(key, file))
-    }
 
-    pub(super) fn resolve_paths(&mut self, base: &Path) {
-        let Some(cosign) = &mut self.verifier.cosign else { return };
+        let Some(cosign) = cosign else { return Ok(()) };
         for key in cosign.keys.iter_mut().flatten() {
-            resolve_unless_url(key, base);
+            resolve_unless_url(key);
         }
-        if let Some(trusted_root) = &mut cosign.trusted_root {
-            trusted_root.0 = base.join(&trusted_root.0);
-        }
+        cosign.check(key, file)
     }
 }
 

@@ -1,74 +1,115 @@
-//! The kinds of value in the supervisor's file. Text may name environment variables, as in the collector's files.
+//! The kinds of value in the supervisor's file. A value of any kind may be empty, or a `${…}` reference.
 
-use std::{
-    fmt,
-    ops::Deref,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::marker::PhantomData;
+use std::path::{Path, PathBuf};
+use std::{fmt, ops::Deref, time::Duration};
 
-use davit_base::units::HumanDuration;
+use davit_base::{text, units::HumanDuration};
 use reqwest::Url;
-use serde::de::{self, Deserialize, Deserializer};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeserializer};
 
-/// For a section or a list: a key with nothing under it, as when all its lines are commented out, counts as absent.
-pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
-    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+use super::expand::{Scope, resolve};
+
+/// Reads a value that is not text: a boolean, a duration, a list or a section. An empty one counts as absent, as when
+/// all of a section's lines are commented out. What a reference yields is read as YAML.
+pub fn optional<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<Option<T>, D::Error> {
+    deserializer.deserialize_any(AnyVisitor(PhantomData))
 }
 
-/// Text in which `${env:NAME}`, `${NAME}` and `${env:NAME:-fallback}` have been replaced. `$$` is one `$`.
+pub fn or_default<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(deserializer: D) -> Result<T, D::Error> {
+    optional(deserializer).map(Option::unwrap_or_default)
+}
+
+/// [`or_default`] for a section in which an unset variable could turn a check off, and is therefore an error.
+pub fn strict<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(deserializer: D) -> Result<T, D::Error> {
+    Scope { is_strict: true, ..Scope::current() }.enter(|| or_default(deserializer))
+}
+
+struct AnyVisitor<T>(PhantomData<T>);
+
+impl<'de, T: DeserializeOwned> de::Visitor<'de> for AnyVisitor<T> {
+    type Value = Option<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a value")
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Option<T>, E> {
+        Ok(None)
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<Option<T>, E> {
+        Ok(None)
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<Option<T>, E> {
+        T::deserialize(value.into_deserializer()).map(Some)
+    }
+
+    fn visit_u64<E: de::Error>(self, value: u64) -> Result<Option<T>, E> {
+        T::deserialize(value.into_deserializer()).map(Some)
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Option<T>, E> {
+        T::deserialize(value.into_deserializer()).map(Some)
+    }
+
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<Option<T>, E> {
+        T::deserialize(value.into_deserializer()).map(Some)
+    }
+
+    fn visit_str<E: de::Error>(self, written: &str) -> Result<Option<T>, E> {
+        let expanded = Scope::current().expand(written).map_err(E::custom)?;
+        if expanded.trim().is_empty() {
+            return Ok(None);
+        }
+        let as_text: Result<T, E> = T::deserialize(expanded.as_str().into_deserializer());
+        as_text.or_else(|error| text::parse_yaml(&expanded, written).map_err(|_| error)).map(Some)
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Option<T>, A::Error> {
+        T::deserialize(SeqAccessDeserializer::new(list)).map(Some)
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Option<T>, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(Some)
+    }
+}
+
+/// Reads a scalar as it is written, expands it, and converts it while the parser still knows the line.
+struct TextVisitor<T> {
+    scope: Scope,
+    convert: fn(String) -> Result<T, String>,
+}
+
+impl<'de, T> de::Visitor<'de> for TextVisitor<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text")
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<T, E> {
+        self.visit_str("")
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<T, D::Error> {
+        deserializer.deserialize_string(self)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        self.scope.expand(text).and_then(self.convert).map_err(E::custom)
+    }
+}
+
+/// Text in which references have been replaced.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Text(pub String);
 
-fn expand(mut text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<String, String> {
-    let mut expanded = String::new();
-    while let Some((before, after)) = text.split_once('$') {
-        expanded.push_str(before);
-        let Some(inside) = after.strip_prefix('{') else {
-            expanded.push('$');
-            text = after.strip_prefix('$').unwrap_or(after);
-            continue;
-        };
-        let (inside, rest) =
-            inside.split_once('}').ok_or("a `${` is never closed; write `$${` for the two characters")?;
-        let inside = inside.strip_prefix("env:").unwrap_or(inside);
-        let (name, fallback) =
-            inside.split_once(":-").map_or((inside, None), |(name, fallback)| (name, Some(fallback)));
-        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
-            return Err("only `${env:NAME}` is replaced; write `$${` for the two characters".to_owned());
-        }
-        let value = variable(name).filter(|value| !value.is_empty() || fallback.is_none());
-        let value = value.or(fallback.map(str::to_owned));
-        expanded.push_str(&value.ok_or_else(|| format!("the environment variable {name} is not set"))?);
-        text = rest;
-    }
-    Ok(expanded + text)
-}
-
-/// Reads a scalar as it is written, and converts it while the parser still knows the line.
-fn expand_and_convert<'de, D: Deserializer<'de>, T>(
-    deserializer: D,
-    convert: fn(String) -> Result<T, String>,
-) -> Result<T, D::Error> {
-    struct Visitor<T>(fn(String) -> Result<T, String>);
-
-    impl<T> de::Visitor<'_> for Visitor<T> {
-        type Value = T;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("text")
-        }
-
-        fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-            expand(text, |name| std::env::var(name).ok()).and_then(self.0).map_err(E::custom)
-        }
-    }
-    deserializer.deserialize_string(Visitor(convert))
-}
-
 impl<'de> Deserialize<'de> for Text {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        expand_and_convert(deserializer, |text| Ok(Self(text)))
+        deserializer.deserialize_option(TextVisitor { scope: Scope::current(), convert: |text| Ok(Self(text)) })
     }
 }
 
@@ -80,15 +121,34 @@ impl Deref for Text {
     }
 }
 
-/// A path, which `Config::read` resolves against the file's folder.
+/// The path of a file that must exist, made absolute.
 #[derive(Clone)]
 pub struct ConfigPath(pub PathBuf);
 
+impl ConfigPath {
+    pub fn resolve(text: &str) -> Self {
+        Self(resolve(&Scope::current().base, Path::new(text), Path::exists))
+    }
+}
+
 impl<'de> Deserialize<'de> for ConfigPath {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        expand_and_convert(deserializer, |text| {
-            if text.is_empty() { Err("the path is empty".into()) } else { Ok(Self(text.into())) }
-        })
+        let convert =
+            |text: String| if text.is_empty() { Err("the path is empty".into()) } else { Ok(Self::resolve(&text)) };
+        deserializer.deserialize_string(TextVisitor { scope: Scope::current(), convert })
+    }
+}
+
+/// Reads a path that counts as absent if it is empty.
+pub fn optional_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<ConfigPath>, D::Error> {
+    let text = Text::deserialize(deserializer)?;
+    Ok((!text.is_empty()).then(|| ConfigPath::resolve(&text)))
+}
+
+/// Makes a value absolute if it is a path, and leaves it alone if it is a URL.
+pub fn resolve_unless_url(file: &mut Text) {
+    if !file.contains("://") {
+        file.0 = ConfigPath::resolve(file).0.to_string_lossy().into_owned();
     }
 }
 
@@ -96,15 +156,22 @@ impl<'de> Deserialize<'de> for ConfigPath {
 #[derive(Clone)]
 pub struct WebUrl<const WEBSOCKET: bool>(pub Url);
 
-impl<'de, const WEBSOCKET: bool> Deserialize<'de> for WebUrl<WEBSOCKET> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // The text stays out of the error, as it may hold a credential.
-        expand_and_convert(deserializer, |text| match Url::parse(&text) {
+impl<const WEBSOCKET: bool> WebUrl<WEBSOCKET> {
+    /// The text stays out of the error, as it may hold a credential.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match Url::parse(text) {
             Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self(url)),
             Ok(url) if WEBSOCKET && matches!(url.scheme(), "ws" | "wss") => Ok(Self(url)),
             _ if WEBSOCKET => Err("this is not a URL that starts with wss://, ws://, https:// or http://".into()),
             _ => Err("this is not a URL that starts with https:// or http://".into()),
-        })
+        }
+    }
+}
+
+impl<'de, const WEBSOCKET: bool> Deserialize<'de> for WebUrl<WEBSOCKET> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let scope = Scope { is_strict: true, ..Scope::current() };
+        deserializer.deserialize_string(TextVisitor { scope, convert: |text| Self::parse(&text) })
     }
 }
 
@@ -114,10 +181,11 @@ pub struct Interval(pub Duration);
 
 impl<'de> Deserialize<'de> for Interval {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        expand_and_convert(deserializer, |text| match text.parse::<HumanDuration>() {
-            Ok(span) if span.0.is_zero() => Err("an interval must be longer than zero".into()),
-            span => span.map(|span| Self(span.0)).map_err(|error| error.to_string()),
-        })
+        let HumanDuration(duration) = HumanDuration::deserialize(deserializer)?;
+        if duration.is_zero() {
+            return Err(de::Error::custom("an interval must be longer than zero"));
+        }
+        Ok(Self(duration))
     }
 }
 
@@ -126,63 +194,41 @@ pub struct HeaderValues(pub Vec<Text>);
 
 impl<'de> Deserialize<'de> for HeaderValues {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Visitor;
-
-        impl<'de> de::Visitor<'de> for Visitor {
-            type Value = HeaderValues;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("text in quotes, or a list of such")
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<HeaderValues, E> {
-                Text::deserialize(de::value::StrDeserializer::new(text)).map(|text| HeaderValues(vec![text]))
-            }
-
-            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<HeaderValues, A::Error> {
-                Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(HeaderValues)
-            }
-
-            // How it was spelled is lost by now, so it cannot be sent; and it may be a token, so it is not shown.
-            fn visit_f64<E: de::Error>(self, _: f64) -> Result<HeaderValues, E> {
-                Err(E::custom("put this value in quotes"))
-            }
-
-            fn visit_u64<E: de::Error>(self, _: u64) -> Result<HeaderValues, E> {
-                self.visit_f64(0.0)
-            }
-
-            fn visit_i64<E: de::Error>(self, _: i64) -> Result<HeaderValues, E> {
-                self.visit_f64(0.0)
-            }
-        }
-        deserializer.deserialize_any(Visitor)
+        deserializer.deserialize_any(HeaderVisitor)
     }
 }
 
-/// Resolves a value that is either a path or a URL against the folder of the supervisor's file.
-pub fn resolve_unless_url(file: &mut Text, base: &Path) {
-    if !file.contains("://") {
-        file.0 = base.join(&file.0).to_string_lossy().into_owned();
+struct HeaderVisitor;
+
+impl<'de> de::Visitor<'de> for HeaderVisitor {
+    type Value = HeaderValues;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes, or a list of such")
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    fn visit_unit<E: de::Error>(self) -> Result<HeaderValues, E> {
+        Ok(HeaderValues(Vec::new()))
+    }
 
-    #[test]
-    fn expands_variables_once() {
-        let variable = |name: &str| [("A", "${B}"), ("E", "")].iter().find(|it| it.0 == name).map(|it| it.1.to_owned());
-        for (text, expected) in [
-            ("x${env:A}y${A}", Ok("x${B}y${B}")),
-            ("${env:B:-b} ${E:-e} [${E}]", Ok("b e []")),
-            ("$${A} $$ $A ^a$", Ok("${A} $ $A ^a$")),
-            ("${B}", Err("the environment variable B is not set")),
-            ("${file:/x}", Err("only `${env:NAME}` is replaced; write `$${` for the two characters")),
-            ("${A", Err("a `${` is never closed; write `$${` for the two characters")),
-        ] {
-            assert_eq!(expand(text, variable), expected.map(String::from).map_err(String::from), "{text}");
-        }
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<HeaderValues, E> {
+        Ok(HeaderValues(vec![Text(Scope::current().expand(text).map_err(E::custom)?)]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<HeaderValues, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(HeaderValues)
+    }
+
+    // A number's spelling is lost by now, so it cannot be sent. It may be a token, so it is not shown either.
+    fn visit_f64<E: de::Error>(self, _: f64) -> Result<HeaderValues, E> {
+        Err(E::custom("put this value in quotes"))
+    }
+
+    fn visit_u64<E: de::Error>(self, _: u64) -> Result<HeaderValues, E> {
+        self.visit_f64(0.0)
+    }
+
+    fn visit_i64<E: de::Error>(self, _: i64) -> Result<HeaderValues, E> {
+        self.visit_f64(0.0)
     }
 }

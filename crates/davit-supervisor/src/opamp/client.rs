@@ -2,23 +2,23 @@
 
 use std::time::Duration;
 
-use davit_base::{Result, retry::Backoff, units::HumanDuration};
-use davit_remote::Client;
+use davit_base::{retry::Backoff, units::HumanDuration};
 use prost::Message;
 use reqwest::StatusCode;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use uuid::Uuid;
 
+use super::connector::{Connector, Offered};
 use super::decode::decode;
-use super::endpoint::Endpoint;
 use super::error::ConnectionError;
 use super::exchange::{Inbox, Report, Reporter};
-use super::messages::{AgentToServer, agent_can};
+use super::messages::{AgentToServer, ConfigStage, ConnectionSettingsOffers, agent_can};
 use super::polling::{self, Response};
-use super::session::Session;
+use super::session::{Session, optional_size};
 use super::websocket::Socket;
-use crate::config::{Capabilities, Config};
+use crate::config::Server;
+use crate::local_status::ServerStatus;
 
 const FIRST_RECONNECT_DELAY: Duration = Duration::from_secs(1);
 const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(60);
@@ -26,6 +26,8 @@ const MAX_RECONNECT_DELAY: Duration = Duration::from_secs(60);
 const MAX_WAIT: Duration = Duration::from_secs(3600);
 /// A server that takes longer to answer a request, or a ping, counts as gone.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(60);
+/// New connection settings that get no answer in this time have failed.
+const SETTINGS_TRIAL_TIMEOUT: Duration = Duration::from_secs(15);
 /// A server that asks for the full state in every response gets it no more often than this.
 const FULL_STATE_INTERVAL: Duration = Duration::from_secs(1);
 /// A WebSocket that lasted this long was a success, and resets the reconnect delay.
@@ -50,14 +52,20 @@ impl ClientHandle {
 }
 
 pub struct ClientTask {
-    endpoint: Endpoint,
+    connector: Connector,
     session: Session,
     reporter: Reporter,
-    /// The longest time between two messages, unless the server chooses another. Zero means no limit.
-    interval: Duration,
+    inbox: Inbox,
+    polling_interval: Duration,
+    /// Zero means no heartbeats.
+    heartbeat_interval: Duration,
     last_sent: Instant,
     /// When the full state may next be sent on request.
     next_full_state: Instant,
+    /// The largest [`optional_size`] that was sent on this WebSocket.
+    largest_sent: usize,
+    /// The offer whose OpAMP settings are on trial.
+    offer_on_trial: Option<ConnectionSettingsOffers>,
     backoff: Backoff,
     disconnect: CancellationToken,
 }
@@ -68,28 +76,36 @@ struct Due {
     is_heartbeat: bool,
 }
 
+/// Why a connection was closed from this side.
+enum Closed {
+    Shutdown,
+    NewSettings,
+}
+
 impl ClientTask {
-    /// Reads the TLS files, so that a mistake in them shows before any agent starts.
-    pub async fn new(config: &Config, client: &Client, uid: Uuid, reporter: Reporter, inbox: Inbox) -> Result<Self> {
-        let capabilities = capability_bits(&config.capabilities);
-        let endpoint = Endpoint::new(&config.server, client).await?;
-        let interval = if !endpoint.is_websocket {
-            config.server.polling_interval.0
-        } else if capabilities & agent_can::REPORT_HEARTBEAT != 0 {
-            config.server.heartbeat_interval.0
-        } else {
-            Duration::ZERO
-        };
-        Ok(Self {
-            session: Session::new(uid, capabilities, endpoint.size_limit, inbox),
-            endpoint,
+    pub fn new(
+        server: &Server,
+        connector: Connector,
+        uid: Uuid,
+        capabilities: u64,
+        reporter: Reporter,
+        inbox: Inbox,
+    ) -> Self {
+        let sends_heartbeats = capabilities & agent_can::REPORT_HEARTBEAT != 0;
+        Self {
+            connector,
+            session: Session::new(uid, capabilities, server.max_message_size(), inbox.clone()),
             reporter,
-            interval,
+            inbox,
+            polling_interval: server.polling_interval(),
+            heartbeat_interval: if sends_heartbeats { server.heartbeat_interval() } else { Duration::ZERO },
             last_sent: Instant::now(),
             next_full_state: Instant::now(),
+            largest_sent: 0,
+            offer_on_trial: None,
             backoff: Backoff::new(FIRST_RECONNECT_DELAY, MAX_RECONNECT_DELAY),
             disconnect: CancellationToken::new(),
-        })
+        }
     }
 
     pub fn spawn(self) -> ClientHandle {
@@ -98,25 +114,100 @@ impl ClientTask {
     }
 
     async fn run(mut self) {
+        self.show_connected(false);
         loop {
-            let result = if self.endpoint.is_websocket { self.run_websocket().await } else { self.run_polling().await };
-            let Err(error) = result else { return };
-
-            let wait = self.backoff.delay().max(error.retry_after.unwrap_or_default()).min(MAX_WAIT);
-            tracing::warn!("{}: {}; trying again in {}", self.endpoint.name, error.cause, HumanDuration(wait));
+            self.connector.reload().await;
+            let is_websocket = self.connector.endpoint.is_websocket;
+            let result = if is_websocket { self.run_websocket().await } else { self.run_polling().await };
+            self.show_connected(false);
             self.session.reset();
-            tokio::select! {
-                () = sleep(wait) => {}
-                () = self.disconnect.cancelled() => return,
+
+            match result {
+                Ok(Closed::Shutdown) => return,
+                // A server may offer new settings in every response.
+                Ok(Closed::NewSettings) => sleep(FIRST_RECONNECT_DELAY).await,
+                Err(error) if self.connector.is_on_trial() => {
+                    self.connector.revert(error.cause.clone());
+                    if let Some(offer) = self.offer_on_trial.take() {
+                        self.finish_offer(offer, Err(error.cause));
+                    }
+                }
+                Err(error) => {
+                    self.connector.count_failure();
+                    let wait = self.backoff.delay().max(error.retry_after.unwrap_or_default()).min(MAX_WAIT);
+                    let name = &self.connector.endpoint.name;
+                    tracing::warn!("{name}: {}; trying again in {}", error.cause, HumanDuration(wait));
+                    tokio::select! {
+                        () = sleep(wait) => {}
+                        () = self.disconnect.cancelled() => return,
+                    }
+                }
             }
         }
     }
 
+    fn show_connected(&self, connected: bool) {
+        let endpoint = self.connector.endpoint.name.clone();
+        if connected {
+            tracing::info!("connected to {endpoint}");
+        }
+        self.reporter.update_local(|status| status.server = Some(ServerStatus { endpoint, connected }));
+    }
+
+    /// Acts on a message from the server. Returns a reason if the connection is to be closed now.
+    async fn receive(&mut self, bytes: &[u8]) -> Result<Option<Closed>, ConnectionError> {
+        let message = decode(bytes)?;
+        match &message.error {
+            Some(error) if self.connector.is_on_trial() => {
+                return Err(ConnectionError::new(format!("the server reports an error: {}", error.message)));
+            }
+            Some(_) => {}
+            None => self.connector.confirm().map_err(ConnectionError::new)?,
+        }
+        if let Some(offer) = self.offer_on_trial.take() {
+            self.finish_offer(offer, Ok(()));
+        }
+
+        let Some(mut offer) = self.session.receive(message)? else { return Ok(None) };
+        let answer = match offer.opamp.take() {
+            Some(settings) => self.connector.offer(settings).await,
+            None => Offered::InUse,
+        };
+        match answer {
+            Offered::InUse => self.finish_offer(offer, Ok(())),
+            Offered::Refused(cause) => self.finish_offer(offer, Err(cause)),
+            Offered::OnTrial => {
+                self.reporter.report_connection_settings(&offer.hash, ConfigStage::Applying, "");
+                self.offer_on_trial = Some(offer);
+                return Ok(Some(Closed::NewSettings));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Ends an offer's OpAMP part. An offer has one status, so if it has telemetry settings too, the supervisor
+    /// reports how those fare. Like any other change, an offer that fails in one part is not applied in the other.
+    fn finish_offer(&self, offer: ConnectionSettingsOffers, result: Result<(), String>) {
+        match result {
+            Ok(()) if offer.has_telemetry() => self.inbox.add(|commands| commands.own_telemetry = Some(offer)),
+            Ok(()) => self.reporter.report_connection_settings(&offer.hash, ConfigStage::Applied, ""),
+            Err(cause) => self.reporter.report_connection_settings(&offer.hash, ConfigStage::Failed, &cause),
+        }
+    }
+
+    fn response_timeout(&self) -> Duration {
+        if self.connector.is_on_trial() { SETTINGS_TRIAL_TIMEOUT } else { RESPONSE_TIMEOUT }
+    }
+
     /// Waits until there is something to send. Cancel safe.
     async fn next_due(&self) -> Due {
-        // Polling cannot be turned off, because the server would have no way to turn it on again.
-        let chosen = self.session.heartbeat.filter(|chosen| self.endpoint.is_websocket || !chosen.is_zero());
-        let interval = chosen.unwrap_or(self.interval).min(MAX_WAIT);
+        let interval = if self.connector.endpoint.is_websocket {
+            self.session.heartbeat.unwrap_or(self.heartbeat_interval)
+        } else {
+            // Polling cannot be turned off, because the server would have no way to turn it on again.
+            self.session.heartbeat.filter(|chosen| !chosen.is_zero()).unwrap_or(self.polling_interval)
+        };
+        let interval = interval.min(MAX_WAIT);
         tokio::select! {
             biased;
             report = self.reporter.next_unsent() => Due { report, is_heartbeat: false },
@@ -142,28 +233,33 @@ impl ClientTask {
         AgentToServer { disconnect: Some(()), ..message }.encode_to_vec()
     }
 
-    async fn run_polling(&mut self) -> Result<(), ConnectionError> {
+    async fn run_polling(&mut self) -> Result<Closed, ConnectionError> {
         let mut report = self.reporter.take_latest();
         let mut is_connected = false;
         loop {
             let message = self.session.message(&report);
-            let request = polling::post(&self.endpoint, self.session.uid(), message.encode_to_vec());
-            let response = with_timeout(request).await?;
+            let request = polling::post(&self.connector.endpoint, self.session.uid(), message.encode_to_vec());
+            let response = within(self.response_timeout(), request).await?;
             self.mark_delivered(report);
 
             match response {
                 Response::Message(bytes) => {
-                    self.session.receive(decode(&bytes)?)?;
+                    if let Some(closed) = self.receive(&bytes).await? {
+                        return Ok(closed);
+                    }
                     self.backoff.reset();
                     if !is_connected {
-                        tracing::info!("connected to {}", self.endpoint.name);
+                        self.show_connected(true);
                         is_connected = true;
                     }
                 }
+                Response::Rejected(status) if self.connector.is_on_trial() => {
+                    return Err(ConnectionError::new(format!("the server answered {status}")));
+                }
                 Response::Rejected(status) => {
-                    tracing::warn!("{} rejected a message: {status}", self.endpoint.name);
-                    if status == StatusCode::PAYLOAD_TOO_LARGE && message.effective_config.is_some() {
-                        self.session.lower_size_limit(message.encoded_len());
+                    tracing::warn!("{} rejected a message: {status}", self.connector.endpoint.name);
+                    if status == StatusCode::PAYLOAD_TOO_LARGE {
+                        self.session.lower_size_limit(optional_size(&message));
                     }
                 }
             }
@@ -173,24 +269,32 @@ impl ClientTask {
                 due = self.next_due() => report = due.report,
                 () = self.disconnect.cancelled() => break,
             }
+            self.connector.reload().await;
         }
-        polling::post(&self.endpoint, self.session.uid(), self.disconnect_message()).await?;
-        Ok(())
+        polling::post(&self.connector.endpoint, self.session.uid(), self.disconnect_message()).await?;
+        Ok(Closed::Shutdown)
     }
 
-    async fn run_websocket(&mut self) -> Result<(), ConnectionError> {
-        let socket = with_timeout(Socket::open(&self.endpoint, self.session.uid())).await?;
-        tracing::info!("connected to {}", self.endpoint.name);
+    async fn run_websocket(&mut self) -> Result<Closed, ConnectionError> {
+        let socket =
+            within(self.response_timeout(), Socket::open(&self.connector.endpoint, self.session.uid())).await?;
+        self.show_connected(true);
+        self.largest_sent = 0;
         let opened = Instant::now();
+
         let result = self.exchange_frames(socket).await;
         if opened.elapsed() >= STABLE_CONNECTION {
             self.backoff.reset();
         }
+        if result.as_ref().is_err_and(|error| error.message_too_large) {
+            self.session.lower_size_limit(self.largest_sent);
+        }
         result
     }
 
-    async fn exchange_frames(&mut self, mut socket: Socket) -> Result<(), ConnectionError> {
+    async fn exchange_frames(&mut self, mut socket: Socket) -> Result<Closed, ConnectionError> {
         self.send(&mut socket, self.reporter.take_latest()).await?;
+        let trial_deadline = Instant::now() + SETTINGS_TRIAL_TIMEOUT;
         let mut pong_deadline = None;
         loop {
             tokio::select! {
@@ -200,52 +304,50 @@ impl ClientTask {
                     // A server need not answer a heartbeat, but it must answer a ping.
                     if due.is_heartbeat && pong_deadline.is_none() {
                         pong_deadline = Some(Instant::now() + RESPONSE_TIMEOUT);
-                        with_timeout(socket.ping()).await?;
+                        within(RESPONSE_TIMEOUT, socket.ping()).await?;
                     }
                 }
                 () = self.disconnect.cancelled() => {
                     socket.send(&self.disconnect_message()).await?;
-                    return socket.close().await;
+                    socket.close().await?;
+                    return Ok(Closed::Shutdown);
                 }
                 received = socket.receive() => {
                     pong_deadline = None;
-                    if let Some(bytes) = received? {
-                        self.session.receive(decode(&bytes)?)?;
+                    if let Some(bytes) = received?
+                        && let Some(closed) = self.receive(&bytes).await?
+                    {
+                        // How the old connection ends says nothing about the new settings.
+                        let _ = timeout(DISCONNECT_TIMEOUT, socket.close()).await;
+                        return Ok(closed);
                     }
                 }
                 () = sleep_until(pong_deadline.unwrap_or_else(Instant::now)), if pong_deadline.is_some() => {
-                    return Err(timed_out());
+                    return Err(timed_out(RESPONSE_TIMEOUT));
+                }
+                () = sleep_until(trial_deadline), if self.connector.is_on_trial() => {
+                    return Err(timed_out(SETTINGS_TRIAL_TIMEOUT));
                 }
             }
         }
     }
 
     async fn send(&mut self, socket: &mut Socket, report: Report) -> Result<(), ConnectionError> {
-        with_timeout(socket.send(&self.session.message(&report).encode_to_vec())).await?;
+        let message = self.session.message(&report);
+        self.largest_sent = self.largest_sent.max(optional_size(&message));
+        within(RESPONSE_TIMEOUT, socket.send(&message.encode_to_vec())).await?;
         self.mark_delivered(report);
         Ok(())
     }
 }
 
-async fn with_timeout<T>(step: impl Future<Output = Result<T, ConnectionError>>) -> Result<T, ConnectionError> {
-    timeout(RESPONSE_TIMEOUT, step).await.unwrap_or_else(|_| Err(timed_out()))
+async fn within<T>(
+    limit: Duration,
+    step: impl Future<Output = Result<T, ConnectionError>>,
+) -> Result<T, ConnectionError> {
+    timeout(limit, step).await.unwrap_or_else(|_| Err(timed_out(limit)))
 }
 
-fn timed_out() -> ConnectionError {
-    ConnectionError::new(format!("no answer in {}", HumanDuration(RESPONSE_TIMEOUT)))
-}
-
-/// What is accepted is off unless set, and what is reported is on unless set.
-fn capability_bits(set: &Capabilities) -> u64 {
-    let capabilities = [
-        (true, agent_can::REPORT_STATUS),
-        (set.accepts_packages, agent_can::ACCEPT_PACKAGES | agent_can::REPORT_PACKAGE_STATUSES),
-        (set.accepts_remote_config, agent_can::ACCEPT_REMOTE_CONFIG),
-        (set.accepts_restart_command, agent_can::ACCEPT_RESTART),
-        (set.reports_effective_config.unwrap_or(true), agent_can::REPORT_EFFECTIVE_CONFIG),
-        (set.reports_health.unwrap_or(true), agent_can::REPORT_HEALTH),
-        (set.reports_heartbeat.unwrap_or(true), agent_can::REPORT_HEARTBEAT),
-        (set.reports_remote_config.unwrap_or(set.accepts_remote_config), agent_can::REPORT_REMOTE_CONFIG),
-    ];
-    capabilities.into_iter().filter_map(|(is_on, bits)| is_on.then_some(bits)).sum()
+fn timed_out(limit: Duration) -> ConnectionError {
+    ConnectionError::new(format!("no answer in {}", HumanDuration(limit)))
 }

@@ -11,8 +11,15 @@ use super::messages::ServerToAgent;
 const MAX_ENTRIES: usize = 10_000;
 
 /// Every list and map in [`ServerToAgent`], by the field numbers that lead to it.
-const LISTS: [(&str, &[u32]); 3] =
-    [("config files", &[3, 1, 1]), ("packages", &[5, 1]), ("download headers", &[5, 1, 2, 3, 4, 1])];
+const LISTS: [(&str, &[u32]); 7] = [
+    ("config files", &[3, 1, 1]),
+    ("packages", &[5, 1]),
+    ("download headers", &[5, 1, 2, 3, 4, 1]),
+    ("connection headers", &[4, 2, 2, 1]),
+    ("headers for metrics", &[4, 3, 2, 1]),
+    ("headers for traces", &[4, 4, 2, 1]),
+    ("headers for logs", &[4, 5, 2, 1]),
+];
 
 /// Counts the entries at the end of `path`, and stops once there are too many.
 fn count(mut bytes: &[u8], path: &[u32]) -> Result<usize, DecodeError> {
@@ -49,22 +56,30 @@ mod tests {
 
     #[test]
     fn each_list_has_a_limit() {
-        let message = |[files, packages, headers]: [usize; 3]| {
+        let message = |[files, packages, headers, opamp, metrics, traces, logs]: [usize; 7]| {
+            let list = |count| Some(Headers { headers: vec![Header::default(); count] });
+            let telemetry = |count| Some(TelemetrySettings { headers: list(count), ..Default::default() });
             let config = Some(ConfigMap { files: (0..files).map(|at| (at.to_string(), Default::default())).collect() });
-            let headers = Some(Headers { headers: vec![Header::default(); headers] });
-            let file = Some(DownloadableFile { headers, ..Default::default() });
+            let file = Some(DownloadableFile { headers: list(headers), ..Default::default() });
             let others = (1..packages).map(|at| (at.to_string(), Default::default()));
             let packages = others.chain([(String::new(), PackageAvailable { file, ..Default::default() })]).collect();
             ServerToAgent {
+                connection_settings: Some(ConnectionSettingsOffers {
+                    hash: Vec::new(),
+                    opamp: Some(ConnectionSettings { headers: list(opamp), ..Default::default() }),
+                    own_metrics: telemetry(metrics),
+                    own_traces: telemetry(traces),
+                    own_logs: telemetry(logs),
+                }),
                 remote_config: Some(RemoteConfig { config, ..Default::default() }),
                 packages_available: Some(PackagesAvailable { packages, ..Default::default() }),
                 ..Default::default()
             }
         };
-        let fullest = message([MAX_ENTRIES; 3]);
+        let fullest = message([MAX_ENTRIES; 7]);
         assert!(decode(&fullest.encode_to_vec()).unwrap() == fullest);
         for (at, (name, _)) in LISTS.iter().enumerate() {
-            let mut counts = [1; 3];
+            let mut counts = [1; 7];
             counts[at] = MAX_ENTRIES + 1;
             let cause = decode(&message(counts).encode_to_vec()).err().unwrap().cause;
             assert_eq!(cause, format!("a message has more {name} than the limit of 10000"));

@@ -2,52 +2,41 @@
 
 use davit_base::{Error, Result, units::Size};
 use davit_remote::{Client, raw};
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
+use reqwest::header::LOCATION;
 use reqwest::{Method, RequestBuilder, Response, Url};
 use uuid::Uuid;
 
 use super::error::ConnectionError;
-use crate::config::Server;
+use super::settings::Settings;
 
 /// Enough for a moved path and a missing slash.
 const MAX_REDIRECTS: usize = 3;
 
+#[derive(Clone)]
 pub struct Endpoint {
     /// The URL without credentials, for messages.
     pub name: String,
     pub is_websocket: bool,
     pub size_limit: usize,
+    pub settings: Settings,
+    /// The URL with an HTTP scheme, as a WebSocket handshake has too.
     url: Url,
-    headers: HeaderMap,
     http: reqwest::Client,
 }
 
 impl Endpoint {
-    pub async fn new(server: &Server, client: &Client) -> Result<Self> {
-        let mut url = server.endpoint.0.clone();
+    pub async fn new(settings: Settings, client: &Client, size_limit: usize) -> Result<Self> {
+        let mut url = settings.url.clone();
         let name = raw::redacted(&url);
         let is_websocket = url.scheme().starts_with("ws");
-        let scheme = if matches!(url.scheme(), "wss" | "https") { "https" } else { "http" };
+        let scheme = if settings.uses_tls() { "https" } else { "http" };
         url.set_scheme(scheme).map_err(|()| Error::usage(format!("{name} is not an HTTP or WebSocket URL")))?;
-        let mut headers = HeaderMap::new();
-        for (name, values) in &server.headers {
-            for value in &values.0 {
-                let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.trim()).ok());
-                let (name, mut value) = header.ok_or_else(|| {
-                    Error::usage(format!("server.headers.{name} is not a valid header"))
-                        .hint("use printable ASCII only, and no space in the name")
-                })?;
-                value.set_sensitive(true);
-                headers.append(name, value);
-            }
-        }
-        let http = raw::client(&client.with_tls(server.tls.files()), &url).await?;
-        let size_limit = u32::try_from(server.max_message_size.0).unwrap_or(u32::MAX - 1) as usize;
-        Ok(Self { name, is_websocket, size_limit, url, headers, http })
+        let http = raw::client(&client.with_tls(settings.tls.clone()), &url).await?;
+        Ok(Self { name, is_websocket, size_limit, settings, url, http })
     }
 
     pub fn request(&self, method: Method, uid: Uuid) -> RequestBuilder {
-        let request = self.http.request(method, self.url.clone()).headers(self.headers.clone());
+        let request = self.http.request(method, self.url.clone()).headers(self.settings.headers.clone());
         request.header("OpAMP-Instance-UID", uid.to_string())
     }
 

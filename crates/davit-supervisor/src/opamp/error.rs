@@ -9,16 +9,18 @@ pub struct ConnectionError {
     pub cause: String,
     /// The least wait before the next attempt, if the server names one.
     pub retry_after: Option<Duration>,
+    /// The server closed a WebSocket because a message was too large for it.
+    pub message_too_large: bool,
 }
 
 impl ConnectionError {
     pub fn new(cause: impl Display) -> Self {
-        Self { cause: cause.to_string(), retry_after: None }
+        Self { cause: cause.to_string(), retry_after: None, message_too_large: false }
     }
 
     pub fn from_status(response: &reqwest::Response) -> Self {
         let cause = format!("the server answered {}", response.status());
-        Self { cause, retry_after: raw::retry_after(response.headers()) }
+        Self { retry_after: raw::retry_after(response.headers()), ..Self::new(cause) }
     }
 }
 

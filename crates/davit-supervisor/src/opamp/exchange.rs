@@ -7,8 +7,10 @@ use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::messages::{
-    AgentDescription, EffectiveConfig, Health, PackageStatuses, PackagesAvailable, RemoteConfig, RemoteConfigStatus,
+    AgentDescription, AvailableComponents, ConfigStage, ConnectionSettingsOffers, ConnectionSettingsStatus,
+    EffectiveConfig, Health, PackageStatuses, PackagesAvailable, RemoteConfig, RemoteConfigStatus,
 };
+use crate::local_status::LocalStatus;
 
 /// Enough for every step of an upgrade to reach a slow server. Beyond it the oldest are dropped.
 const MAX_UNSENT: usize = 16;
@@ -43,12 +45,15 @@ pub struct Report {
     pub effective_config: Option<Arc<EffectiveConfig>>,
     pub remote_config_status: Option<RemoteConfigStatus>,
     pub package_statuses: Option<PackageStatuses>,
+    pub available_components: Option<Arc<AvailableComponents>>,
+    pub connection_settings_status: Option<ConnectionSettingsStatus>,
 }
 
 #[derive(Default)]
 struct Reports {
     latest: Report,
     unsent: VecDeque<Report>,
+    local: LocalStatus,
 }
 
 #[derive(Clone, Default)]
@@ -68,6 +73,25 @@ impl Reporter {
             reports.latest = report;
             self.0.changed.notify_one();
         }
+    }
+
+    pub fn report_connection_settings(&self, hash: &[u8], stage: ConfigStage, cause: &str) {
+        let status = ConnectionSettingsStatus {
+            last_connection_settings_hash: hash.to_vec(),
+            status: stage.into(),
+            error_message: cause.to_owned(),
+        };
+        self.update(|report| report.connection_settings_status = Some(status));
+    }
+
+    /// Changes what only the operator is shown.
+    pub fn update_local(&self, change: impl FnOnce(&mut LocalStatus)) {
+        change(&mut self.0.lock().local);
+    }
+
+    pub fn snapshot(&self) -> (Report, LocalStatus) {
+        let reports = self.0.lock();
+        (reports.latest.clone(), reports.local.clone())
     }
 
     /// The oldest change that the client has not seen.
@@ -90,6 +114,10 @@ pub struct ServerCommands {
     pub remote_config: Option<RemoteConfig>,
     pub packages: Option<PackagesAvailable>,
     pub restart: bool,
+    /// Where the agent is to send its own telemetry.
+    pub own_telemetry: Option<ConnectionSettingsOffers>,
+    /// The server has answered for the first time since the supervisor started.
+    pub first_contact: bool,
 }
 
 #[derive(Clone, Default)]

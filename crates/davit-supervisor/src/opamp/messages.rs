@@ -12,20 +12,29 @@ pub mod agent_can {
     pub const REPORT_EFFECTIVE_CONFIG: u64 = 0x4;
     pub const ACCEPT_PACKAGES: u64 = 0x8;
     pub const REPORT_PACKAGE_STATUSES: u64 = 0x10;
+    pub const REPORT_OWN_TRACES: u64 = 0x20;
+    pub const REPORT_OWN_METRICS: u64 = 0x40;
+    pub const REPORT_OWN_LOGS: u64 = 0x80;
+    pub const ACCEPT_CONNECTION_SETTINGS: u64 = 0x100;
     pub const ACCEPT_RESTART: u64 = 0x400;
     pub const REPORT_HEALTH: u64 = 0x800;
     pub const REPORT_REMOTE_CONFIG: u64 = 0x1000;
     pub const REPORT_HEARTBEAT: u64 = 0x2000;
+    pub const REPORT_AVAILABLE_COMPONENTS: u64 = 0x4000;
+    pub const REPORT_CONNECTION_SETTINGS_STATUS: u64 = 0x8000;
 }
 
-/// The bits of [`ServerToAgent::capabilities`] that limit what is sent.
+/// The bits of [`ServerToAgent::capabilities`].
 pub mod server_can {
+    pub const ACCEPT_STATUS: u64 = 0x1;
     pub const ACCEPT_EFFECTIVE_CONFIG: u64 = 0x4;
     pub const ACCEPT_PACKAGE_STATUSES: u64 = 0x10;
 }
 
 /// A bit of [`ServerToAgent::flags`].
 pub const REPORT_FULL_STATE: u64 = 0x1;
+/// A bit of [`ServerToAgent::flags`].
+pub const REPORT_AVAILABLE_COMPONENTS: u64 = 0x2;
 /// [`PackageAvailable::kind`] of the agent itself.
 pub const TOP_LEVEL: i32 = 0;
 /// The one [`Command::kind`] there is.
@@ -53,6 +62,10 @@ pub struct AgentToServer {
     pub package_statuses: Option<PackageStatuses>,
     #[prost(message, optional, tag = 9)]
     pub disconnect: Option<()>,
+    #[prost(message, optional, tag = 14)]
+    pub available_components: Option<AvailableComponents>,
+    #[prost(message, optional, tag = 15)]
+    pub connection_settings_status: Option<ConnectionSettingsStatus>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -93,11 +106,23 @@ pub struct Attribute {
     pub value: Option<AttributeValue>,
 }
 
-/// The string case of `AnyValue`.
+/// `AnyValue`, of which one field is set. Lists and maps are only passed on, so they stay encoded.
 #[derive(Clone, PartialEq, Message)]
 pub struct AttributeValue {
     #[prost(string, optional, tag = 1)]
     pub string: Option<String>,
+    #[prost(bool, optional, tag = 2)]
+    pub boolean: Option<bool>,
+    #[prost(int64, optional, tag = 3)]
+    pub integer: Option<i64>,
+    #[prost(double, optional, tag = 4)]
+    pub double: Option<f64>,
+    #[prost(bytes, optional, tag = 5)]
+    pub encoded_list: Option<Vec<u8>>,
+    #[prost(bytes, optional, tag = 6)]
+    pub encoded_map: Option<Vec<u8>>,
+    #[prost(bytes, optional, tag = 7)]
+    pub bytes: Option<Vec<u8>>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -112,6 +137,19 @@ pub struct Health {
     pub status: String,
     #[prost(fixed64, tag = 5)]
     pub status_time_unix_nano: u64,
+    #[prost(btree_map = "string, message", tag = 6)]
+    pub components: BTreeMap<String, Health>,
+    #[prost(message, repeated, tag = 7)]
+    pub attributes: Vec<Attribute>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct AvailableComponents {
+    /// Each value is an encoded `ComponentDetails`, which is only passed on.
+    #[prost(btree_map = "string, bytes", tag = 1)]
+    pub components: BTreeMap<String, Vec<u8>>,
+    #[prost(bytes, tag = 2)]
+    pub hash: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -271,16 +309,85 @@ pub struct RetryInfo {
     pub retry_after_nanoseconds: u64,
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
+#[derive(Clone, PartialEq, Message)]
 pub struct ConnectionSettingsOffers {
+    #[prost(bytes, tag = 1)]
+    pub hash: Vec<u8>,
     #[prost(message, optional, tag = 2)]
     pub opamp: Option<ConnectionSettings>,
+    #[prost(message, optional, tag = 3)]
+    pub own_metrics: Option<TelemetrySettings>,
+    #[prost(message, optional, tag = 4)]
+    pub own_traces: Option<TelemetrySettings>,
+    #[prost(message, optional, tag = 5)]
+    pub own_logs: Option<TelemetrySettings>,
 }
 
-#[derive(Clone, Copy, PartialEq, Message)]
+impl ConnectionSettingsOffers {
+    pub fn has_telemetry(&self) -> bool {
+        self.own_metrics.is_some() || self.own_traces.is_some() || self.own_logs.is_some()
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
 pub struct ConnectionSettings {
+    #[prost(string, tag = 1)]
+    pub destination_endpoint: String,
+    #[prost(message, optional, tag = 2)]
+    pub headers: Option<Headers>,
+    #[prost(message, optional, tag = 3)]
+    pub certificate: Option<TlsCertificate>,
     #[prost(uint64, tag = 4)]
     pub heartbeat_interval_seconds: u64,
+    #[prost(message, optional, tag = 5)]
+    pub tls: Option<TlsSettings>,
+    /// Only its presence matters.
+    #[prost(message, optional, tag = 6)]
+    pub proxy: Option<()>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct TelemetrySettings {
+    #[prost(string, tag = 1)]
+    pub destination_endpoint: String,
+    #[prost(message, optional, tag = 2)]
+    pub headers: Option<Headers>,
+    #[prost(message, optional, tag = 3)]
+    pub certificate: Option<TlsCertificate>,
+    #[prost(message, optional, tag = 4)]
+    pub tls: Option<TlsSettings>,
+}
+
+/// A client's certificate and key, as PEM.
+#[derive(Clone, PartialEq, Message)]
+pub struct TlsCertificate {
+    #[prost(bytes, tag = 1)]
+    pub cert: Vec<u8>,
+    #[prost(bytes, tag = 2)]
+    pub private_key: Vec<u8>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct TlsSettings {
+    #[prost(string, tag = 1)]
+    pub ca_pem_contents: String,
+    #[prost(bool, tag = 2)]
+    pub include_system_ca_certs_pool: bool,
+    #[prost(bool, tag = 3)]
+    pub insecure_skip_verify: bool,
+    #[prost(string, tag = 4)]
+    pub min_version: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ConnectionSettingsStatus {
+    #[prost(bytes, tag = 1)]
+    pub last_connection_settings_hash: Vec<u8>,
+    /// The specification gives these statuses the same numbers as those of a remote config.
+    #[prost(enumeration = "ConfigStage", tag = 2)]
+    pub status: i32,
+    #[prost(string, tag = 3)]
+    pub error_message: String,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -7,7 +7,9 @@ use uuid::Uuid;
 
 use super::error::ConnectionError;
 use super::exchange::{Inbox, Report};
-use super::messages::{self, AgentToServer, ServerToAgent, agent_can, server_can};
+use super::messages::{
+    self, AgentToServer, AvailableComponents, ConnectionSettingsOffers, ServerToAgent, agent_can, server_can,
+};
 
 /// The specification's least wait after `Unavailable`, where the server names none.
 const UNAVAILABLE_WAIT: Duration = Duration::from_secs(30);
@@ -26,8 +28,13 @@ pub struct Session {
     pub owes_full_state: bool,
     /// The heartbeat interval that the server chose; zero turns heartbeats off.
     pub heartbeat: Option<Duration>,
-    /// The largest message to send. It drops when the server calls one too large.
+    /// The server has asked for the list of components, and not only for its hash.
+    wants_components: bool,
+    /// The largest message to send.
     size_limit: usize,
+    /// The most that the optional parts of a message may take up. It drops when the server calls a message too large.
+    optional_size_limit: usize,
+    has_had_contact: bool,
     inbox: Inbox,
 }
 
@@ -42,7 +49,10 @@ impl Session {
             last_sent: Report::default(),
             owes_full_state: false,
             heartbeat: None,
+            wants_components: false,
             size_limit,
+            optional_size_limit: usize::MAX,
+            has_had_contact: false,
             inbox,
         }
     }
@@ -51,7 +61,7 @@ impl Session {
         self.uid
     }
 
-    fn can(&self, capability: u64) -> bool {
+    pub fn can(&self, capability: u64) -> bool {
         self.capabilities & capability != 0
     }
 
@@ -59,6 +69,7 @@ impl Session {
     pub fn reset(&mut self) {
         self.last_sent = Report::default();
         self.server_capabilities = u64::MAX;
+        self.wants_components = false;
     }
 
     /// The message that brings the server up to `report`.
@@ -84,12 +95,38 @@ impl Session {
                 .map(|it| (*it).clone()),
             remote_config_status: if_changed(config_status, &report.remote_config_status, &sent.remote_config_status),
             package_statuses: if_changed(packages, &report.package_statuses, &sent.package_statuses),
+            available_components: self.components(report, sent),
+            connection_settings_status: if_changed(
+                self.can(agent_can::REPORT_CONNECTION_SETTINGS_STATUS),
+                &report.connection_settings_status,
+                &sent.connection_settings_status,
+            ),
             disconnect: None,
         };
-        if message.encoded_len() > self.size_limit && message.effective_config.take().is_some() {
+
+        let is_too_large = |message: &AgentToServer| {
+            message.encoded_len() > self.size_limit || optional_size(message) > self.optional_size_limit
+        };
+        if is_too_large(&message) && message.effective_config.take().is_some() {
             tracing::warn!("the effective config is too large to report");
         }
+        if is_too_large(&message) && message.available_components.take().is_some() {
+            tracing::warn!("the list of components is too large to report");
+        }
         message
+    }
+
+    /// The specification has an agent send only the hash of its components, until the server asks for the list.
+    fn components(&self, report: &Report, sent: &Report) -> Option<AvailableComponents> {
+        if !self.can(agent_can::REPORT_AVAILABLE_COMPONENTS) || report.available_components == sent.available_components
+        {
+            return None;
+        }
+        let mut components = report.available_components.as_deref()?.clone();
+        if !self.wants_components {
+            components.components.clear();
+        }
+        Some(components)
     }
 
     /// The server has the message for `report`. One that never arrived keeps its sequence number for the next try.
@@ -99,33 +136,43 @@ impl Session {
         self.owes_full_state = false;
     }
 
-    /// The server found a message of `size` bytes too large. The full state follows, without the effective config.
-    pub fn lower_size_limit(&mut self, size: usize) {
-        self.size_limit = size.saturating_sub(1);
-        self.owes_full_state = true;
+    /// The server refused a message with this [`optional_size`] as too large. The full state follows, with less.
+    pub fn lower_size_limit(&mut self, optional_size: usize) {
+        if optional_size > 0 {
+            self.optional_size_limit = optional_size - 1;
+            self.owes_full_state = true;
+        }
     }
 
-    pub fn receive(&mut self, message: ServerToAgent) -> Result<(), ConnectionError> {
+    /// Passes the message's commands to the supervisor, and returns its connection settings for the client to handle.
+    pub fn receive(&mut self, message: ServerToAgent) -> Result<Option<ConnectionSettingsOffers>, ConnectionError> {
         if let Some(error) = message.error {
             let cause = format!("the server reports an error: {}", error.message);
             if error.kind == messages::UNAVAILABLE {
                 let wait = error.retry_info.map(|info| Duration::from_nanos(info.retry_after_nanoseconds));
-                return Err(ConnectionError { cause, retry_after: Some(wait.unwrap_or(UNAVAILABLE_WAIT)) });
+                return Err(ConnectionError {
+                    retry_after: Some(wait.unwrap_or(UNAVAILABLE_WAIT)),
+                    ..ConnectionError::new(cause)
+                });
             }
             tracing::warn!("{cause}");
-            return Ok(());
+            return Ok(None);
         }
         let addressee = &message.instance_uid[..];
         if !addressee.is_empty() && addressee != self.uid.as_bytes() && addressee != self.former_uid.as_bytes() {
             tracing::warn!("ignoring a message for another instance uid");
-            return Ok(());
+            return Ok(None);
         }
 
         if message.capabilities != 0 {
             self.server_capabilities = message.capabilities;
         }
         self.owes_full_state |= message.flags & messages::REPORT_FULL_STATE != 0;
-        if let Some(settings) = message.connection_settings.and_then(|offers| offers.opamp) {
+        if message.flags & messages::REPORT_AVAILABLE_COMPONENTS != 0 && !self.wants_components {
+            self.wants_components = true;
+            self.owes_full_state = true;
+        }
+        if let Some(settings) = message.connection_settings.as_ref().and_then(|offers| offers.opamp.as_ref()) {
             self.heartbeat = Some(Duration::from_secs(settings.heartbeat_interval_seconds));
         }
         if let Some(identification) = &message.identification {
@@ -137,11 +184,25 @@ impl Session {
         let config = self.accepted(message.remote_config, agent_can::ACCEPT_REMOTE_CONFIG, "accepts_remote_config");
         let packages = self.accepted(message.packages_available, agent_can::ACCEPT_PACKAGES, "accepts_packages");
         self.inbox.add(|commands| {
+            commands.first_contact |= !self.has_had_contact;
             commands.restart |= restart.is_some();
             commands.remote_config = config.or(commands.remote_config.take());
             commands.packages = packages.or(commands.packages.take());
         });
-        Ok(())
+        self.has_had_contact = true;
+        Ok(message.connection_settings.and_then(|offers| self.accepted_settings(offers)))
+    }
+
+    /// Drops the settings whose capability is off.
+    fn accepted_settings(&self, offers: ConnectionSettingsOffers) -> Option<ConnectionSettingsOffers> {
+        let accepted = ConnectionSettingsOffers {
+            hash: offers.hash,
+            opamp: offers.opamp.filter(|_| self.can(agent_can::ACCEPT_CONNECTION_SETTINGS)),
+            own_metrics: offers.own_metrics.filter(|_| self.can(agent_can::REPORT_OWN_METRICS)),
+            own_traces: offers.own_traces.filter(|_| self.can(agent_can::REPORT_OWN_TRACES)),
+            own_logs: offers.own_logs.filter(|_| self.can(agent_can::REPORT_OWN_LOGS)),
+        };
+        (accepted.opamp.is_some() || accepted.has_telemetry()).then_some(accepted)
     }
 
     fn accepted<T>(&self, command: Option<T>, capability: u64, key: &str) -> Option<T> {
@@ -163,6 +224,12 @@ impl Session {
             _ => tracing::warn!("ignoring a new instance uid that is not 16 bytes, or is all zero"),
         }
     }
+}
+
+/// The bytes of the parts that are left out of a message when it is too large.
+pub fn optional_size(message: &AgentToServer) -> usize {
+    let config = message.effective_config.as_ref().map_or(0, Message::encoded_len);
+    config + message.available_components.as_ref().map_or(0, Message::encoded_len)
 }
 
 #[cfg(test)]
@@ -216,7 +283,7 @@ mod tests {
         assert_eq!(parts(&session, &report(true)), [true, false, true]);
         session.reset();
         assert_eq!(parts(&session, &report(true)), [true; 3]);
-        session.lower_size_limit(session.message(&report(true)).encoded_len());
+        session.lower_size_limit(optional_size(&session.message(&report(true))));
         assert_eq!(parts(&session, &report(true)), [true, false, true]);
     }
 
@@ -233,6 +300,19 @@ mod tests {
         assert!(!ordered(agent_can::ACCEPT_PACKAGES, 7, 0));
         assert!(!ordered(agent_can::ACCEPT_RESTART, 8, 0));
         assert!(!ordered(agent_can::ACCEPT_RESTART, 7, 1));
+    }
+
+    #[test]
+    fn sends_the_list_of_components_only_on_request() {
+        let components = AvailableComponents { components: [("receivers".into(), vec![])].into(), hash: vec![1] };
+        let report = Report { available_components: Some(Arc::new(components.clone())), ..Report::default() };
+        let mut session = session(u64::MAX);
+        let first = session.message(&report).available_components.unwrap();
+        assert_eq!((first.hash, first.components.len()), (vec![1], 0));
+
+        session.mark_delivered(report.clone());
+        session.receive(ServerToAgent { flags: messages::REPORT_AVAILABLE_COMPONENTS, ..Default::default() }).unwrap();
+        assert_eq!(session.message(&report).available_components, Some(components));
     }
 
     #[test]

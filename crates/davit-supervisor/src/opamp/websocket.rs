@@ -1,6 +1,8 @@
 //! The WebSocket transport. The handshake is an ordinary HTTP request, so TLS, proxies and headers work as they do
 //! for polling.
 
+use std::time::Duration;
+
 use futures_util::{SinkExt, StreamExt};
 use reqwest::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use reqwest::{Method, StatusCode, Upgraded};
@@ -16,6 +18,17 @@ use super::error::ConnectionError;
 
 /// Every OpAMP message starts with a varint that must be zero. No protobuf message can start with that byte.
 const HEADER: u8 = 0;
+/// How long to look for a close frame after a write has failed.
+const CLOSE_FRAME_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub fn frame(message: &[u8]) -> Message {
+    Message::binary([&[HEADER], message].concat())
+}
+
+/// Peers from before the header was specified leave it out.
+pub fn strip_header(frame: &Bytes) -> Bytes {
+    frame.slice(usize::from(frame.first() == Some(&HEADER))..)
+}
 
 pub struct Socket {
     stream: WebSocketStream<Upgraded>,
@@ -43,7 +56,12 @@ impl Socket {
     }
 
     pub async fn send(&mut self, message: &[u8]) -> Result<(), ConnectionError> {
-        self.stream.send(Message::binary([&[HEADER], message].concat())).await.map_err(ConnectionError::new)
+        let Err(cause) = self.stream.send(frame(message)).await else { return Ok(()) };
+        // A server closes as soon as it has read the length of a message that is too large, and says why.
+        match tokio::time::timeout(CLOSE_FRAME_TIMEOUT, self.receive()).await {
+            Ok(Err(error)) if error.message_too_large => Err(error),
+            _ => Err(ConnectionError::new(cause)),
+        }
     }
 
     pub async fn ping(&mut self) -> Result<(), ConnectionError> {
@@ -53,8 +71,11 @@ impl Socket {
     /// Returns the next message, or `None` for a ping or a pong. Cancel safe.
     pub async fn receive(&mut self) -> Result<Option<Bytes>, ConnectionError> {
         match self.stream.next().await {
-            // Servers from before the header was specified leave it out.
-            Some(Ok(Message::Binary(bytes))) => Ok(Some(bytes.slice(usize::from(bytes.first() == Some(&HEADER))..))),
+            Some(Ok(Message::Binary(bytes))) => Ok(Some(strip_header(&bytes))),
+            Some(Ok(Message::Close(Some(frame)))) if frame.code == CloseCode::Size => Err(ConnectionError {
+                message_too_large: true,
+                ..ConnectionError::new("the server found a message too large")
+            }),
             Some(Ok(Message::Close(_))) | None => Err(ConnectionError::new("the server closed the connection")),
             Some(Ok(_)) => Ok(None),
             Some(Err(Error::Capacity(CapacityError::MessageTooLong { size, .. }))) => {

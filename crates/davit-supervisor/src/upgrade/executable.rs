@@ -2,11 +2,13 @@
 //! leads to one whole file, and neither a running agent nor a download on another file system is in the way.
 //!
 //! Beside `NAME`, `.NAME.davit-new` is the verified executable before the swap, and `.NAME.davit-old` the saved one.
+//! After the trial, that may be kept as `.NAME.davit-previous`.
 
 use std::fs::{self, File};
 use std::io::{BufReader, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use davit_base::{Error, ErrorKind, IoContext, Result, fault, task::Cancel, units::Size};
 use davit_oci::{Algorithm, Digest, Hasher};
@@ -22,6 +24,20 @@ pub struct Executable(pub PathBuf);
 pub struct Candidate {
     file: Staged,
     pub digest: Digest,
+}
+
+/// An executable's digest, and which file it was taken from.
+pub struct Hashed {
+    digest: Digest,
+    stamp: Stamp,
+}
+
+/// Changes when a file is replaced or written.
+#[derive(PartialEq, Eq)]
+struct Stamp {
+    inode: u64,
+    size: u64,
+    modified: Option<SystemTime>,
 }
 
 pub enum Restored {
@@ -79,6 +95,37 @@ impl Executable {
 
     pub fn digest(&self) -> Result<Digest> {
         digest_of(&self.0)?.ok_or_else(|| Error::storage(format!("{} is gone", self.0.display())))
+    }
+
+    fn stamp(&self) -> Result<Stamp> {
+        let file = fs::metadata(&self.0).at("inspect", &self.0)?;
+        Ok(Stamp { inode: file.ino(), size: file.size(), modified: file.modified().ok() })
+    }
+
+    pub fn hash(&self) -> Result<Hashed> {
+        Ok(Hashed { stamp: self.stamp()?, digest: self.digest()? })
+    }
+
+    /// The digest now. An upgrade can wait long, and the operator may have replaced the executable since `earlier`.
+    pub fn digest_since(&self, earlier: Hashed) -> Result<Digest> {
+        if self.stamp()? == earlier.stamp { Ok(earlier.digest) } else { self.digest() }
+    }
+
+    /// Whether `setcap` has given the executable capabilities, which a new file does not get.
+    pub fn has_file_capabilities(&self) -> bool {
+        rustix::fs::getxattr(&self.0, "security.capability", &mut [0; 64]).is_ok()
+    }
+
+    /// Stages a copy of the previous executable, which must still have this digest.
+    pub fn stage_previous(&self, digest: &Digest, cancel: &Cancel) -> Result<Candidate> {
+        let path = self.sibling("previous");
+        let file = File::open(&path).at("open", &path)?;
+        let size = file.metadata().at("inspect", &path)?.len();
+        let candidate = self.stage(file, size, cancel)?;
+        if candidate.digest != *digest {
+            return Err(Error::verification(format!("{} has changed since it was kept", path.display())));
+        }
+        Ok(candidate)
     }
 
     /// Writes `content` beside the executable, with its owner and permissions, whatever mode the package gave it.
@@ -145,10 +192,21 @@ impl Executable {
         durable::rename(&saved, &self.0).map(|()| Restored::Yes)
     }
 
-    /// Removes what an upgrade leaves beside the executable, and never the executable. Only when none is under way.
-    pub fn remove_leftovers(&self) -> Result<()> {
+    /// Removes what an upgrade leaves beside the executable, when none is under way. The saved executable is kept as
+    /// the previous one if it has the digest `previous`.
+    pub fn remove_leftovers(&self, previous: Option<&Digest>) -> Result<()> {
+        let saved = self.sibling("old");
+        match previous {
+            Some(digest) if digest_of(&saved)?.as_ref() == Some(digest) => {
+                durable::rename(&saved, &self.sibling("previous"))?
+            }
+            Some(_) => {}
+            None => {
+                durable::remove(&self.sibling("previous"))?;
+            }
+        }
         durable::remove(&self.new_path())?;
-        durable::remove(&self.sibling("old"))?;
+        durable::remove(&saved)?;
         durable::sweep(self.folder())
     }
 }

@@ -7,19 +7,21 @@ use std::sync::{Arc, OnceLock};
 use davit_base::progress::{Event, Progress};
 use davit_base::{Error, ErrorKind, Result, task, units::Size};
 use davit_host::Host;
+use davit_oci::media::annotation;
 use davit_oci::{ByteStream, Digest, Platform, Reference};
 use davit_packages::{AgentType, Id, Packages, PackagesConfig, Staged, TypeRequest};
-use davit_remote::{Client, TlsFiles};
+use davit_remote::{Client, CustomTls, SystemRoots};
 use davit_store::download::{self, Download};
 use davit_store::{durable, files};
-use davit_trust::{Blob, BlobSignature, NoRule, TrustOptions, Want};
+use davit_trust::{Admitted, Blob, BlobSignature, NoRule, TrustOptions, Want};
 
 use super::executable::{Executable, require_free_space};
-use super::offer::{Content, Offer, Tarball};
+use super::offer::{Content, Offer, Origin, Tarball};
 use super::staged::StagedUpgrade;
 use super::status::DownloadMeter;
 use super::{artifact, tarball, version};
 use crate::config::Config;
+use crate::storage::is_digest;
 
 pub struct Fetcher {
     pub config: Arc<Config>,
@@ -43,31 +45,62 @@ impl Fetcher {
         Packages::new(Host { progress, ..self.host.clone() }, self.packages)
     }
 
-    /// `agent` is the id under which the running agent type is installed.
-    pub async fn fetch(&self, offer: &Offer, agent: Option<Id>, meter: Arc<DownloadMeter>) -> Result<StagedUpgrade> {
+    pub async fn prefetch_roots(&self) -> Result<()> {
+        self.host.trust(self.trust.clone())?.prefetch_roots().await
+    }
+
+    /// Checks the signature of an artifact for this platform.
+    pub async fn admit(&self, reference: &Reference) -> Result<Admitted> {
+        let source = self.host.source(&reference.location).await?;
+        let trust = self.host.trust(self.trust.clone())?;
+        let admitted = trust.admit(&*source, reference, &Want::Platform(Platform::host()), NoRule::Refuse).await?;
+        admitted.check_platform(&*source, &Platform::host()).await?;
+        Ok(admitted)
+    }
+
+    /// `running` is the agent's version, and `agent` the id under which the running agent type is installed.
+    pub async fn fetch(
+        &self,
+        offer: &Offer,
+        running: &str,
+        agent: Option<Id>,
+        meter: Arc<DownloadMeter>,
+    ) -> Result<StagedUpgrade> {
         match &offer.content {
             Content::Tarball(tarball) => {
                 let result = self.fetch_tarball(tarball, meter).await;
                 // After a network error, what has arrived is kept for the next attempt.
                 let can_resume = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Network);
-                if !can_resume && let Err(error) = durable::discard(&self.downloads) {
+                if !can_resume && let Err(error) = remove_downloads(&self.downloads) {
                     tracing::warn!("{error}");
                 }
                 result
             }
             Content::Artifact { reference, digest } => {
-                let pinned = self.verify_and_pin(reference, digest.as_ref()).await?;
-                self.fetch_artifact(pinned, &offer.id.version, agent, meter).await
+                let pinned = self.verify_and_pin(offer, reference, digest.as_ref()).await?;
+                self.fetch_artifact(pinned, offer, running, agent, meter).await
             }
         }
     }
 
-    /// Checks the signature and the offered digest, and returns a reference by digest.
-    async fn verify_and_pin(&self, reference: &Reference, offered: Option<&Digest>) -> Result<Reference> {
-        let source = self.host.source(&reference.location).await?;
-        let trust = self.host.trust(self.trust.clone())?;
-        let admitted = trust.admit(&*source, reference, &Want::Platform(Platform::host()), NoRule::Refuse).await?;
-        admitted.check_platform(&*source, &Platform::host()).await?;
+    /// Checks the signature, the offered digest and the offered version, and returns a reference by digest.
+    async fn verify_and_pin(
+        &self,
+        offer: &Offer,
+        reference: &Reference,
+        offered: Option<&Digest>,
+    ) -> Result<Reference> {
+        let admitted = self.admit(reference).await.map_err(|error| match error.kind() {
+            // A followed release had a valid signature a moment ago, so a mirror that lacks it is no verdict.
+            ErrorKind::Verification if offer.origin.is_release() => error.with_kind(ErrorKind::NotFound),
+            _ => error,
+        })?;
+        if self.config.agent.package.refuse_downgrade
+            && let Some(signed_version) = admitted.annotation(annotation::VERSION)
+        {
+            version::confirm(&offer.id.version, signed_version)?;
+        }
+
         let resolved = admitted.top().digest();
 
         if let Some(offered) = offered {
@@ -84,7 +117,8 @@ impl Fetcher {
     async fn fetch_artifact(
         &self,
         reference: Reference,
-        offered_version: &str,
+        offer: &Offer,
+        running: &str,
         agent: Option<Id>,
         meter: Arc<DownloadMeter>,
     ) -> Result<StagedUpgrade> {
@@ -100,10 +134,13 @@ impl Fetcher {
 
         let agent_type = packages.fetch_type(&reference, &Platform::host(), &self.trust).await?;
         // The version is checked before staging, which runs the post-install commands.
-        if package.refuse_downgrade
-            && let Some(signed_version) = agent_type.name().version
-        {
-            version::confirm(offered_version, &signed_version)?;
+        match (agent_type.name().version, offer.origin) {
+            _ if !package.refuse_downgrade => {}
+            (Some(signed), Origin::Server) => version::confirm(&offer.id.version, &signed)?,
+            (signed, Origin::UnversionedRelease) => {
+                version::refuse_downgrade(&signed.ok_or_else(version::none_signed)?, running)?
+            }
+            _ => {}
         }
         let staged = self.stage_agent_type(&packages, agent_type, agent).await?;
         Ok(StagedUpgrade::AgentType(Box::new(staged)))
@@ -172,20 +209,20 @@ impl Fetcher {
         let current = download.clone();
         task::blocking(move || remove_stale_downloads(&current)).await?;
 
-        let client = self.download_client(tarball);
+        let client = self.download_client(tarball)?;
         download.run(|offset| self.open(&client, tarball, offset, &total)).await?;
         Ok(download.complete)
     }
 
     /// The server's CA may vouch for any host, since the content is verified anyway. The client certificate identifies
     /// this machine, so only the server's own host is shown it.
-    fn download_client(&self, tarball: &Tarball) -> Client {
-        let server = &self.config.server;
-        let mut tls = server.tls.files();
+    fn download_client(&self, tarball: &Tarball) -> Result<Client> {
+        let Some(server) = &self.config.server else { return Ok(self.host.client.clone()) };
+        let mut tls = CustomTls { system_roots: SystemRoots::Trusted, ..server.tls.load()? };
         if server.endpoint.0.host_str() != tarball.url.host_str() {
-            tls = TlsFiles { ca_file: tls.ca_file, ..TlsFiles::default() };
+            tls = CustomTls { ca: tls.ca, ..CustomTls::default() };
         }
-        self.host.client.with_tls(tls)
+        Ok(self.host.client.with_tls(tls))
     }
 
     /// Opens the tarball at `offset`, unless its stated size is too large. That size is stored in `total`.
@@ -199,15 +236,32 @@ impl Fetcher {
     }
 }
 
+/// The files in `downloads/` that are davit's. The operator may keep others there.
+fn own_downloads(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths = files::list(folder)?;
+    paths.retain(|path| {
+        let has_own_extension = path.extension().is_none_or(|extension| extension == "partial" || extension == "lock");
+        path.file_stem().is_some_and(is_digest) && has_own_extension && path.is_file()
+    });
+    Ok(paths)
+}
+
+fn remove_downloads(folder: &Path) -> Result<()> {
+    for path in own_downloads(folder)? {
+        durable::discard(&path)?;
+    }
+    // This fails if the operator has files there.
+    let _ = std::fs::remove_dir(folder);
+    Ok(())
+}
+
 /// Removes what earlier offers left, and a complete download that does not match its digest.
 fn remove_stale_downloads(current: &Download) -> Result<()> {
-    for path in files::list(durable::parent(&current.complete))? {
-        if path.with_extension("") != current.complete {
+    for path in own_downloads(durable::parent(&current.complete))? {
+        let is_damaged = || path == current.complete && download::check_file(&path, &current.digest).is_err();
+        if path.with_extension("") != current.complete || is_damaged() {
             durable::discard(&path)?;
         }
-    }
-    if download::check_file(&current.complete, &current.digest).is_err() {
-        durable::discard(&current.complete)?;
     }
     Ok(())
 }

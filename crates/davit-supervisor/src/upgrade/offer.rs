@@ -1,4 +1,4 @@
-//! The one shape of offer that is accepted: a single top-level package with an empty name.
+//! An offer of an upgrade. From a server, one shape is accepted: a single top-level package with an empty name.
 
 use davit_oci::{Digest, Location, Reference};
 use prost::Message;
@@ -11,6 +11,30 @@ use crate::state::{OfferId, OpaqueHash};
 pub struct Offer {
     pub id: OfferId,
     pub content: Content,
+    pub origin: Origin,
+}
+
+/// Who wants a version installed, and so how far the version that they state can be believed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// The version is not signed.
+    Server,
+    /// The followed tag. The version is from a signed annotation.
+    VersionedRelease,
+    /// The followed tag. Until the agent states its version, the start of the release's digest stands in for it.
+    UnversionedRelease,
+    /// The operator, who goes back to the previous executable.
+    Rollback,
+}
+
+impl Origin {
+    pub fn states_version(self) -> bool {
+        self != Self::UnversionedRelease
+    }
+
+    pub fn is_release(self) -> bool {
+        matches!(self, Self::VersionedRelease | Self::UnversionedRelease)
+    }
 }
 
 #[derive(Clone)]
@@ -48,6 +72,23 @@ pub fn identify(package: &PackageAvailable, all_packages_hash: &[u8]) -> OfferId
 }
 
 impl Offer {
+    /// The offer of a release that a followed tag names. `pinned` has its `digest`.
+    pub fn of_release(pinned: Reference, digest: &Digest, signed_version: Option<&str>) -> Self {
+        let hash = OpaqueHash(hex::decode(digest.hex()).unwrap_or_default());
+        let (version, origin) = match signed_version {
+            Some(version) => (version.to_owned(), Origin::VersionedRelease),
+            None => (format!("{:.19}", digest.to_string()), Origin::UnversionedRelease),
+        };
+        let id = OfferId {
+            version,
+            hash: hash.clone(),
+            all_packages_hash: hash.clone(),
+            content_hash: hash,
+            fingerprint: digest.clone(),
+        };
+        Self { id, content: Content::Artifact { reference: pinned, digest: None }, origin }
+    }
+
     /// An error says what is wrong with the offer's shape.
     pub fn parse(available: &PackagesAvailable) -> Result<Self, String> {
         let (name, package) = match (available.packages.first_key_value(), available.packages.len()) {
@@ -62,7 +103,7 @@ impl Offer {
         }
         let file = package.file.as_ref().filter(|file| !file.download_url.is_empty());
         let content = Content::parse(file.ok_or("the package has no download URL")?)?;
-        Ok(Self { id: identify(package, &available.all_packages_hash), content })
+        Ok(Self { id: identify(package, &available.all_packages_hash), content, origin: Origin::Server })
     }
 }
 

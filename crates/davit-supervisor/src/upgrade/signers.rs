@@ -45,7 +45,7 @@ impl Signers {
 fn file_options(config: &Config, named_elsewhere: bool) -> Result<TrustOptions> {
     let cosign = config.agent.package.cosign();
     let binary = &*config.agent.package.agent_binary;
-    if config.capabilities.accepts_packages && !named_elsewhere && cosign.is_none() && !binary.starts_with("otelcol") {
+    if config.takes_upgrades() && !named_elsewhere && cosign.is_none() && !binary.starts_with("otelcol") {
         let message = format!("no trust rule names a signer for `{binary}`, which is not a collector");
         return Err(Error::usage(message).hint(HINT));
     }

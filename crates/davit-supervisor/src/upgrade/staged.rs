@@ -5,18 +5,18 @@ use davit_oci::Digest;
 use davit_packages::{Deployment, Staged};
 use serde_json::json;
 
-use super::executable::{Candidate, Executable};
+use super::executable::{Candidate, Executable, Hashed};
 use crate::agent::Launch;
 
 pub enum StagedUpgrade {
-    Executable { executable: Executable, candidate: Candidate, old_digest: Digest },
+    Executable { executable: Executable, candidate: Candidate, old: Hashed },
     AgentType(Box<Staged>),
 }
 
 impl StagedUpgrade {
     /// Hashes the executable that `candidate` is to replace, so call it off the async threads.
     pub fn executable(executable: Executable, candidate: Candidate) -> Result<Self> {
-        Ok(Self::Executable { old_digest: executable.digest()?, executable, candidate })
+        Ok(Self::Executable { old: executable.hash()?, executable, candidate })
     }
 }
 

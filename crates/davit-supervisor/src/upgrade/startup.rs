@@ -10,7 +10,8 @@ use serde_json::json;
 use super::executable::Executable;
 use super::fetch::Fetcher;
 use super::staged::{deployment_commands, deployment_digest};
-use super::version;
+use super::trial::remove_unused_version;
+use super::version::Banner;
 use crate::agent::Launch;
 use crate::runner::Runner;
 use crate::state::ConfiguredType;
@@ -18,12 +19,12 @@ use crate::state::ConfiguredType;
 /// Sets the runner's commands and local version.
 pub async fn find_agent(runner: &mut Runner, fetcher: &Fetcher) -> Result<()> {
     if let Some(executable) = fetcher.executable() {
-        find_executable(runner, &executable).await?;
+        find_executable(runner, fetcher, &executable).await?;
     }
     if let Some(source) = &fetcher.config.agent.agent_type {
         let deployment = find_agent_type(runner, fetcher, source).await?;
         forget_if_replaced(runner, || Ok(deployment_digest(&deployment)))?;
-        runner.commands = deployment_commands(&deployment);
+        runner.command_line.commands = deployment_commands(&deployment);
         if let Some(version) = deployment.agent_type.and_then(|name| name.version) {
             runner.local_version = version;
         }
@@ -39,7 +40,7 @@ fn forget_if_replaced(runner: &mut Runner, present_digest: impl FnOnce() -> Resu
     if let Some(installed) = &runner.storage.state().installed
         && installed.digest != present_digest()?
     {
-        tracing::warn!("the agent is no longer the {} that the server installed", installed.offer.version);
+        tracing::warn!("the agent is no longer the {} that an upgrade installed", installed.offer.version);
         runner.storage.save_or_warn(|state| {
             state.installed = None;
             state.failed_upgrade = None;
@@ -48,27 +49,30 @@ fn forget_if_replaced(runner: &mut Runner, present_digest: impl FnOnce() -> Resu
     Ok(())
 }
 
-async fn find_executable(runner: &mut Runner, executable: &Executable) -> Result<()> {
+async fn find_executable(runner: &mut Runner, fetcher: &Fetcher, executable: &Executable) -> Result<()> {
     executable.check()?;
-    if runner.config.capabilities.accepts_packages {
+    if runner.config.takes_upgrades() {
         if !executable.is_replaceable() {
             tracing::warn!("upgrades will fail: this user cannot write the folder of {}", executable.0.display());
         }
-        if let Err(error) = executable.remove_leftovers() {
-            tracing::warn!("{error}");
-        }
+        remove_unused_version(runner, fetcher).await;
     }
 
     forget_if_replaced(runner, || executable.digest())?;
     if runner.storage.state().installed.is_none() {
-        match version::query(&runner.config.agent, &executable.0).await {
+        match printed_version(runner, executable).await {
             Ok(Some(version)) => runner.local_version = version,
             Ok(None) => {}
             Err(error) => tracing::warn!("{error}"),
         }
     }
-    runner.commands = vec![Launch { program: executable.0.clone(), ..Launch::default() }];
+    runner.command_line.commands = vec![Launch { program: executable.0.clone(), ..Launch::default() }];
     Ok(())
+}
+
+async fn printed_version(runner: &Runner, executable: &Executable) -> Result<Option<String>> {
+    let Some(banner) = Banner::query(&runner.config.agent, &executable.0).await? else { return Ok(None) };
+    Ok(Some(banner.version()?.to_owned()))
 }
 
 /// Installs `agent.type` the first time, and whenever it or its settings have changed. Otherwise the active version

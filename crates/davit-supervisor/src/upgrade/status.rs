@@ -53,7 +53,7 @@ pub fn report_stored(runner: &Runner) {
         return report(runner, installed, PackageStage::Installed, "");
     };
     let mut offer = failed.offer.clone();
-    if !runner.is_blocklisted(&failed.blocklisted_under) {
+    if !runner.circumstances().blocks_upgrade(&failed.blocklisted_under) {
         offer.all_packages_hash.0.clear();
     }
     report(runner, Some(&offer), PackageStage::InstallFailed, &failed.cause);

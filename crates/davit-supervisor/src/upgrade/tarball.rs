@@ -94,7 +94,7 @@ mod tests {
             unpack(&path, &package, &executable, &Cancel::default()).and_then(|it| executable.commit_candidate(it));
         let outcome =
             result.map_or_else(|error| error.to_string(), |()| std::fs::read_to_string(executable.new_path()).unwrap());
-        executable.remove_leftovers().unwrap();
+        executable.remove_leftovers(None).unwrap();
         assert_eq!(files::list(&dir.path().join("bin")).unwrap(), [executable.0]);
         outcome
     }

@@ -1,24 +1,21 @@
 //! Decides what becomes of an offer: whether it is fetched, tried, retried later or left alone.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use davit_base::{Error, Result, retry::Backoff};
+use davit_base::{Error, Result, retry::Backoff, task};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::fetch::Fetcher;
-use super::offer::Offer;
+use super::offer::{Offer, Origin};
 use super::staged::StagedUpgrade;
+use super::trial::{Attempt, Outcome};
 use super::{startup, status, trial, version};
-use crate::failure::Failure;
+use crate::blocklist::Subject;
+use crate::failure::{Failure, retry_backoff};
 use crate::opamp::messages::{PackageStage, PackagesAvailable};
 use crate::runner::Runner;
-use crate::state::{FailedUpgrade, OfferId};
-
-/// The delay before an offer that failed through no fault of its own is tried again. It doubles each time.
-const FIRST_RETRY_DELAY: Duration = Duration::from_secs(30);
-const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
+use crate::state::{FailedUpgrade, OfferId, StoredConfig};
 
 pub struct Upgrader {
     fetcher: Arc<Fetcher>,
@@ -30,8 +27,13 @@ pub struct Upgrader {
 
 enum Phase {
     Idle,
+    /// The report is about a blocklisted offer from before the start, of which only the id is known.
+    RemembersBlocklisted,
+    /// The offer is kept in case its verdict ceases to hold.
+    Blocklisted(Offer),
     AwaitingRetry(Offer),
     Fetching(Offer, AbortOnDropHandle<Result<StagedUpgrade>>),
+    Staged(Offer, StagedUpgrade),
 }
 
 pub enum Event {
@@ -40,13 +42,8 @@ pub enum Event {
 }
 
 impl Upgrader {
-    pub fn new(fetcher: Fetcher) -> Self {
-        Self {
-            fetcher: Arc::new(fetcher),
-            phase: Phase::Idle,
-            retry_at: Instant::now(),
-            backoff: Backoff::new(FIRST_RETRY_DELAY, MAX_RETRY_DELAY),
-        }
+    pub fn new(fetcher: Arc<Fetcher>) -> Self {
+        Self { fetcher, phase: Phase::Idle, retry_at: Instant::now(), backoff: retry_backoff() }
     }
 
     /// At the start: undoes an upgrade that never ended, and finds the commands to run.
@@ -58,7 +55,11 @@ impl Upgrader {
             trial::remove_unused_version(runner, &self.fetcher).await;
         }
         startup::find_agent(runner, &self.fetcher).await?;
+
         status::report_stored(runner);
+        if is_blocklisted(runner) {
+            self.phase = Phase::RemembersBlocklisted;
+        }
         Ok(())
     }
 
@@ -73,8 +74,14 @@ impl Upgrader {
         }
     }
 
-    fn offer(&mut self, runner: &mut Runner, offer: Offer) {
-        if let Phase::AwaitingRetry(current) | Phase::Fetching(current, _) = &mut self.phase
+    /// Drops the present offer, whose tag has moved on.
+    pub fn withdraw(&mut self, runner: &Runner) {
+        self.phase = Phase::Idle;
+        status::report_stored(runner);
+    }
+
+    pub fn offer(&mut self, runner: &mut Runner, offer: Offer) {
+        if let Phase::AwaitingRetry(current) | Phase::Fetching(current, _) | Phase::Staged(current, _) = &mut self.phase
             && current.id.fingerprint == offer.id.fingerprint
         {
             *current = offer;
@@ -83,44 +90,59 @@ impl Upgrader {
         self.phase = Phase::Idle;
 
         let state = runner.storage.state();
-        if let Some(failed) = state.failure_of(&offer.id) {
-            let is_blocklisted = runner.is_blocklisted(&failed.blocklisted_under);
-            if !is_blocklisted && self.retry_at <= Instant::now() {
-                return self.start_fetch(runner, offer);
-            }
-            status::report(runner, Some(&offer.id), PackageStage::InstallFailed, &failed.cause);
-            if !is_blocklisted {
+        if state.rolled_back.as_ref() == Some(&offer.id.fingerprint) {
+            status::report(runner, Some(&offer.id), PackageStage::InstallFailed, "the operator rolled it back");
+        } else if let Some(failed) = state.failure_of(&offer.id) {
+            if is_blocklisted(runner) {
+                status::report(runner, Some(&offer.id), PackageStage::InstallFailed, &failed.cause);
+                self.phase = Phase::Blocklisted(offer);
+            } else if Instant::now() < self.retry_at {
+                status::report(runner, Some(&offer.id), PackageStage::InstallFailed, &failed.cause);
                 self.phase = Phase::AwaitingRetry(offer);
+            } else {
+                self.start_fetch(runner, offer);
             }
         } else if state.installed.as_ref().is_some_and(|installed| installed.offer.has_same_content(&offer.id)) {
-            adopt_hashes(runner, &offer.id);
+            adopt_hashes(runner, &offer);
         } else {
             self.backoff.reset();
             self.start_fetch(runner, offer);
         }
     }
 
+    /// Gives a blocklisted offer its next try, if something that its verdict depended on has changed.
+    pub fn reconsider(&mut self, runner: &mut Runner) {
+        if !matches!(self.phase, Phase::Blocklisted(_) | Phase::RemembersBlocklisted) || is_blocklisted(runner) {
+            return;
+        }
+        match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Blocklisted(offer) => self.start_fetch(runner, offer),
+            _ => status::report_stored(runner),
+        }
+    }
+
     fn start_fetch(&mut self, runner: &mut Runner, offer: Offer) {
         if runner.config.agent.package.refuse_downgrade
+            && offer.origin.states_version()
             && let Err(error) = version::refuse_downgrade(&offer.id.version, runner.version())
         {
-            return self.record_failure(runner, &offer.id, &Failure::Rejected(error), 0);
+            return self.fail(runner, offer, &Failure::Rejected(error));
         }
         tracing::info!("downloading {} from {}", offer.id.version, offer.content.redacted_source());
         status::report(runner, Some(&offer.id), PackageStage::Downloading, "");
 
         let fetcher = Arc::clone(&self.fetcher);
         let wanted = offer.clone();
+        let running = runner.version().to_owned();
         let agent = runner.storage.state().agent_type.as_ref().map(|configured| configured.agent.clone());
         let meter = status::DownloadMeter::new(runner.reporter.clone(), &offer.id);
-        let task = tokio::spawn(async move { fetcher.fetch(&wanted, agent, meter).await });
+        let task = tokio::spawn(async move { fetcher.fetch(&wanted, &running, agent, meter).await });
         self.phase = Phase::Fetching(offer, AbortOnDropHandle::new(task));
     }
 
     /// Waits for the next event for [`Upgrader::handle`]. Cancel safe.
     pub async fn next_event(&mut self) -> Event {
         let event = match &mut self.phase {
-            Phase::Idle => std::future::pending().await,
             Phase::AwaitingRetry(offer) => {
                 sleep_until(self.retry_at).await;
                 Event::RetryDue(offer.clone())
@@ -130,49 +152,114 @@ impl Upgrader {
                 let result = task.await.unwrap_or_else(|_| Err(Error::invalid("davit failed to read it")));
                 Event::Fetched(offer.clone(), result)
             }
+            _ => std::future::pending().await,
         };
         self.phase = Phase::Idle;
         event
     }
 
-    /// An error ends the supervisor: the old version could not be restored, and the next start must try again.
-    pub async fn handle(&mut self, runner: &mut Runner, event: Event) -> Result<()> {
+    pub fn handle(&mut self, runner: &mut Runner, event: Event) {
         match event {
             Event::RetryDue(offer) => self.start_fetch(runner, offer),
-            Event::Fetched(offer, Ok(staged)) => self.install(runner, &offer.id, staged).await?,
-            Event::Fetched(offer, Err(error)) => {
-                let failure = Failure::from(error);
-                let interruptions = runner.storage.state().interruptions_of(&offer.id);
-                self.record_failure(runner, &offer.id, &failure, interruptions);
-                // A server that has seen its hash echoed has no reason to offer again.
-                if matches!(failure, Failure::Network(_)) {
-                    self.phase = Phase::AwaitingRetry(offer);
-                }
-            }
+            Event::Fetched(offer, Ok(staged)) => self.phase = Phase::Staged(offer, staged),
+            Event::Fetched(offer, Err(error)) => self.fail(runner, offer, &error.into()),
         }
-        Ok(())
     }
 
-    async fn install(&mut self, runner: &mut Runner, offer: &OfferId, staged: StagedUpgrade) -> Result<()> {
-        status::report(runner, Some(offer), PackageStage::Installing, "");
-        let interruptions = runner.storage.state().interruptions_of(offer);
-        match trial::run(runner, &self.fetcher, offer, staged).await? {
-            Ok(()) => {
-                tracing::info!("{} is installed", offer.version);
-                runner.report_description();
-                status::report(runner, Some(offer), PackageStage::Installed, "");
-            }
-            Err(failure) => self.record_failure(runner, offer, &failure, interruptions),
+    /// Whether an offer is being fetched, or is ready for its trial.
+    pub fn is_under_way(&self) -> bool {
+        matches!(self.phase, Phase::Fetching(..) | Phase::Staged(..))
+    }
+
+    pub fn staged_offer(&self) -> Option<&OfferId> {
+        if let Phase::Staged(offer, _) = &self.phase { Some(&offer.id) } else { None }
+    }
+
+    pub fn report_awaiting_config(&self, runner: &Runner) {
+        status::report(runner, self.staged_offer(), PackageStage::InstallPending, "");
+    }
+
+    /// Tries the staged offer with `new_config`, and then, if `or_config_in_force`, without it.
+    ///
+    /// An error ends the supervisor: the old version could not be restored, and the next start must try again.
+    pub async fn install(
+        &mut self,
+        runner: &mut Runner,
+        new_config: Option<StoredConfig>,
+        or_config_in_force: bool,
+    ) -> Result<Option<Outcome>> {
+        let Phase::Staged(offer, staged) = std::mem::replace(&mut self.phase, Phase::Idle) else { return Ok(None) };
+        status::report(runner, Some(&offer.id), PackageStage::Installing, "");
+        let attempt = Attempt { offer: offer.id.clone(), origin: offer.origin, new_config, or_config_in_force };
+        let outcome = trial::run(runner, &self.fetcher, attempt, staged).await?;
+
+        match &outcome.upgrade {
+            Ok(()) => announce(runner, "installed"),
+            Err(failure) => self.fail(runner, offer, failure),
         }
         trial::remove_unused_version(runner, &self.fetcher).await;
-        Ok(())
+        Ok(Some(outcome))
+    }
+
+    /// Goes back to the executable that the last upgrade replaced, with a trial like any upgrade's. The outer error is
+    /// as for [`Upgrader::install`].
+    pub async fn roll_back(&mut self, runner: &mut Runner) -> Result<Result<(), Failure>> {
+        let Some(executable) = self.fetcher.executable() else {
+            return Ok(Err(Error::usage("only agent.executable can be rolled back this way").into()));
+        };
+        let Some(previous) =
+            runner.storage.state().previous.clone().filter(|_| runner.config.agent.package.keeps_previous())
+        else {
+            let error = Error::not_found("there is no previous executable");
+            return Ok(Err(error
+                .hint("an upgrade keeps one with agent.package.follow or agent.package.keep_previous")
+                .into()));
+        };
+        let staging = task::cancellable(move |cancel| {
+            let candidate = executable.stage_previous(&previous.digest, &cancel)?;
+            StagedUpgrade::executable(executable, candidate)
+        });
+        let staged = match staging.await {
+            Ok(staged) => staged,
+            Err(error) => return Ok(Err(error.into())),
+        };
+
+        // An offer that is under way would undo the rollback a moment later. It is offered again in due course.
+        self.phase = Phase::Idle;
+        let attempt = Attempt {
+            offer: previous.offer.clone(),
+            origin: Origin::Rollback,
+            new_config: None,
+            or_config_in_force: true,
+        };
+        let verdict = trial::run(runner, &self.fetcher, attempt, staged).await?.upgrade;
+        match &verdict {
+            Ok(()) => announce(runner, "rolled_back"),
+            Err(failure) => self.record_failure(runner, &previous.offer, failure, 0),
+        }
+        trial::remove_unused_version(runner, &self.fetcher).await;
+        Ok(verdict)
+    }
+
+    /// Records a failure, and keeps the offer for its next try.
+    fn fail(&mut self, runner: &mut Runner, offer: Offer, failure: &Failure) {
+        let interruptions = runner.storage.state().interruptions_of(&offer.id);
+        self.record_failure(runner, &offer.id, failure, interruptions);
+        self.phase = match failure {
+            Failure::Rejected(_) | Failure::Trial(_) => Phase::Blocklisted(offer),
+            // A server that has seen its hash echoed has no reason to offer again.
+            Failure::Network(_) | Failure::Local(_) => Phase::AwaitingRetry(offer),
+            Failure::Unavailable(_) | Failure::Interrupted => Phase::Idle,
+        };
     }
 
     /// Ends a failed attempt. The old version must be in place by now, since this closes the journal.
     fn record_failure(&mut self, runner: &mut Runner, offer: &OfferId, failure: &Failure, interruptions: u32) {
         let cause = failure.to_string();
         tracing::warn!("{} is not installed: {cause}", offer.version);
-        let blocklisted_under = runner.blocklist_key(failure);
+        count(runner, "failed");
+        let blocklisted_under = runner.circumstances().key(Subject::Upgrade, failure);
+        let must_cool_down = blocklisted_under.is_none();
         let failed = FailedUpgrade { offer: offer.clone(), cause: cause.clone(), interruptions, blocklisted_under };
         runner.storage.save_or_warn(|state| {
             state.trial = None;
@@ -180,27 +267,47 @@ impl Upgrader {
         });
 
         if matches!(failure, Failure::Interrupted) {
-            status::report_stored(runner);
-        } else {
-            self.retry_at = Instant::now() + self.backoff.delay();
-            status::report(runner, Some(offer), PackageStage::InstallFailed, &cause);
+            return status::report_stored(runner);
         }
+        self.retry_at = Instant::now();
+        if must_cool_down {
+            self.retry_at += self.backoff.delay();
+        }
+        status::report(runner, Some(offer), PackageStage::InstallFailed, &cause);
     }
+}
+
+/// Whether the state's failed upgrade is blocklisted.
+fn is_blocklisted(runner: &Runner) -> bool {
+    let failed = runner.storage.state().failed_upgrade.as_ref();
+    failed.is_some_and(|failed| runner.circumstances().blocks_upgrade(&failed.blocklisted_under))
+}
+
+fn announce(runner: &mut Runner, result: &str) {
+    tracing::info!("{} is installed", runner.version());
+    count(runner, result);
+    runner.report_in_force();
+    status::report_stored(runner);
+}
+
+fn count(runner: &Runner, result: &str) {
+    runner.reporter.update_local(|status| *status.upgrades.entry(result.to_owned()).or_default() += 1);
 }
 
 /// Accepts an offer of the installed content. The server may give it new hashes, but not another version, which
 /// nothing would check.
-fn adopt_hashes(runner: &mut Runner, offered: &OfferId) {
-    let adopted = OfferId { version: runner.version().to_owned(), ..offered.clone() };
+fn adopt_hashes(runner: &mut Runner, offered: &Offer) {
+    let adopted = OfferId { version: runner.version().to_owned(), ..offered.id.clone() };
     let state = runner.storage.state();
     let is_recorded = state.installed.as_ref().is_some_and(|installed| installed.offer == adopted);
     if !is_recorded || state.failed_upgrade.is_some() {
         runner.storage.save_or_warn(|state| {
             state.failed_upgrade = None;
             if let Some(installed) = &mut state.installed {
-                installed.offer = adopted;
+                installed.offer = adopted.clone();
             }
         });
     }
-    status::report(runner, Some(offered), PackageStage::Installed, "");
+    let echoed = if offered.origin.states_version() { &offered.id } else { &adopted };
+    status::report(runner, Some(echoed), PackageStage::Installed, "");
 }

@@ -40,3 +40,8 @@ fn coming_from() {
 fn registry() {
     run_as_new_user("registry");
 }
+
+#[test]
+fn agent() {
+    run_as_new_user("agent");
+}

@@ -13,13 +13,13 @@ fn line() -> Box<dyn Line> {
 }
 
 /// A registry, and a publisher with a key.
-struct Registry {
-    home: Rig,
-    server: Server,
+pub struct Registry {
+    pub home: Rig,
+    pub server: Server,
 }
 
 impl Registry {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let (home, address) = (Rig::new(), free_address());
         let server =
             Server::listening(&mut home.sandbox.command(&format!("serve --listen {address} --storage data")), &address);
@@ -27,7 +27,7 @@ impl Registry {
     }
 
     /// A host that trusts the publisher.
-    fn host(&self) -> Rig {
+    pub fn host(&self) -> Rig {
         let rig = Rig::new();
         rig.sandbox.write("release.pub", self.home.sandbox.read("release.pub"));
         rig

@@ -69,9 +69,9 @@ fn a_mistake_is_named() {
 #[test]
 fn a_file_of_the_collectors_supervisor_works_with_a_warning_for_each_idle_key() {
     let rig = Rig::new();
-    rig.add("server", "tls: {insecure_skip_verify: true}")
+    rig.add("server", "tls: {insecure: true, cipher_suites: []}")
         .edit("accepts_packages", "reports_own_metrics: true, accepts_package_available");
-    rig.add("agent", "bootstrap_timeout: 3s").add("agent", "config_files: [$OWN_TELEMETRY_CONFIG]");
+    rig.add("agent", "run_as: otel").add("agent", "config_files: [$OWN_TELEMETRY_CONFIG]");
     rig.edit("  package:\n    verifier:\n      type: cosign\n      cosign:", "  signature:");
     rig.edit("storage:", "telemetry: {logs: {level: debug}}\nstorage:");
     rig.sandbox.write("storage/persistent_state.yaml", "instance_id: 0193d6f0-0000-7000-8000-000000000002\n");
@@ -80,11 +80,9 @@ fn a_file_of_the_collectors_supervisor_works_with_a_warning_for_each_idle_key() 
     let idle: Vec<&str> =
         log.lines().filter_map(|line| Some(line.split_once("warning: supervisor.yaml:")?.1)).collect();
     let expected = [
-        "10: agent.config_files: davit does not act on $OWN_TELEMETRY_CONFIG",
-        "2: server.tls.insecure_skip_verify: davit does not act on this key",
-        "6: capabilities.reports_own_metrics: davit does not act on this key",
+        "2: server.tls.cipher_suites: davit does not act on this key",
         "7: telemetry: davit does not act on this key",
-        "11: agent.bootstrap_timeout: davit does not act on this key",
+        "11: agent.run_as: davit does not act on this key",
     ];
     assert_eq!(idle, expected);
     assert_eq!(hex::encode(run.first_message().instance_uid), "0193d6f0000070008000000000000002");
@@ -123,6 +121,33 @@ fn a_file_saved_on_windows_works_from_another_folder() {
     });
     run.installs(rig.release("v2.0.0", WORKS));
     assert!(rig.sandbox.path("etc/storage/state.json").is_file());
+}
+
+#[test]
+fn a_path_that_only_the_working_folder_has_is_found_there() {
+    let rig = Rig::new();
+    rig.sandbox.write("etc/supervisor.yaml", rig.sandbox.read("supervisor.yaml"));
+    rig.sandbox.write("storage/persistent_state.yaml", "instance_id: 0193d6f0-0000-7000-8000-000000000002\n");
+    let line = Transport::Http.line();
+    let endpoint = line.endpoint();
+    let mut run = rig.start_with(line, |command| {
+        *command = rig.sandbox.command("supervise --config etc/supervisor.yaml");
+        command.env("ENDPOINT", endpoint)
+    });
+    run.until_healthy();
+    assert_eq!(run.first_message().instance_uid[15], 2);
+}
+
+#[test]
+fn a_blocked_sigstore_mirror_shows_at_the_start() {
+    let rig = Rig::new();
+    rig.edit("keys: [release.pub]", "identities: [{issuer: a, subject: b}]");
+    let main_config = rig.sandbox.write("davit.toml", format!("[trust]\ntuf_url = 'http://{}'\n", rig.web.address));
+    let mut run = rig.start_with(Transport::Http.line(), |command| command.env("DAVIT_CONFIG", main_config));
+    run.until_healthy();
+    davit_testkit::eventually("the warning", || {
+        run.process.log().contains("Sigstore's roots can be fetched").then_some(())
+    });
 }
 
 #[test]

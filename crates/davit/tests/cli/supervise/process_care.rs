@@ -96,9 +96,18 @@ fn logs_arguments_and_environment_pass_through() {
 }
 
 #[test]
+fn a_healthy_agent_is_probed_at_its_interval() {
+    let rig = Rig::new();
+    let mut run = rig.edit("stable_for: 0s", "stable_for: 80s, interval: 1h").start_healthy(Transport::Http.line());
+    let probes = rig.web.requests("/health").len();
+    run.idle();
+    assert_eq!(rig.web.requests("/health").len(), probes);
+}
+
+#[test]
 fn health_follows_the_check() {
     let rig = Rig::new();
-    let mut run = rig.start_healthy(Transport::Http.line());
+    let mut run = rig.edit("stable_for: 0s", "stable_for: 0s, interval: 100ms").start_healthy(Transport::Http.line());
     let pid = rig.sandbox.read("healthy");
     rig.sandbox.write("healthy", "");
     let is_refused = |health: &Health| health.last_error == "the health check answered 503 Service Unavailable";

@@ -172,8 +172,11 @@ fn ignores_orders_that_are_not_turned_on(transport: Transport) {
 #[test]
 fn the_server_can_set_the_heartbeat() {
     let (rig, server) = (Rig::new(), Mock::new(Transport::WebSocket));
-    let opamp = Some(ConnectionSettings { heartbeat_interval_seconds: 1 });
-    server.say(ServerToAgent { connection_settings: Some(ConnectionSettingsOffers { opamp }), ..Default::default() });
+    let opamp = Some(ConnectionSettings { heartbeat_interval_seconds: 1, ..Default::default() });
+    server.say(ServerToAgent {
+        connection_settings: Some(ConnectionSettingsOffers { opamp, ..Default::default() }),
+        ..Default::default()
+    });
     let mut run = rig.edit("heartbeat_interval: 50ms", "heartbeat_interval: 1h").start_healthy(Box::new(server));
     run.until("a heartbeat", |message| message.health.is_none().then_some(()));
 }

@@ -251,6 +251,15 @@ impl Running {
         })
     }
 
+    /// The end of the offer of connection settings that has this hash. `None` if the supervisor ends first.
+    #[track_caller]
+    pub fn settings_verdict(&mut self, hash: &str) -> Option<ConnectionSettingsStatus> {
+        let is_final = |it: &ConnectionSettingsStatus| {
+            it.last_connection_settings_hash == hash.as_bytes() && it.status() != ConfigStage::Applying
+        };
+        self.until_or_end(hash, |message| message.connection_settings_status.clone().filter(is_final))
+    }
+
     /// Repeats the offer in every answer, and waits for its end.
     #[track_caller]
     pub fn offer(&mut self, package: PackageAvailable) -> PackageStatus {

@@ -176,7 +176,9 @@ fn an_executable_that_tells_its_version_cannot_be_offered_as_another() {
     rig.put_agent(telling("1.5.0"));
     let mut run = rig.add("agent", "version_args: [--version]").start(line());
     run.refuses(rig.package("v9.0.0", &packed("0.1.0")), "offered as `v9.0.0`, and says that it is 0.1.0", "1.5.0");
-    run.installs(rig.package("v2.0.0", &packed("2.0.0")));
+    let unloadable = rig.release("v2.0.0", "echo 'cannot load libsystemd.so.0' >&2; exit 127");
+    run.refuses(unloadable, "ended (exit status: 127); it last wrote: cannot load libsystemd.so.0", "1.5.0");
+    run.installs(rig.package("2025.02.1", &packed("2025.02.1")));
 }
 
 #[test]

@@ -56,6 +56,27 @@ impl Tour {
         self.ending(0, title, args).json()
     }
 
+    fn supervising(&mut self) {
+        let registry = davit_testkit::serve(&self.node, "releases", "");
+        let reference = format!("{}/agent:stable", registry.address);
+        self.node.write("release/agent", "#!/bin/sh\nexec sleep 600\n");
+        self.node.write("old-agent", "#!/bin/sh\nexec sleep 601\n");
+        self.node.run("chmod +x old-agent").ok();
+        self.node.davit(&format!("push {reference} release --kind package --version 2")).ok();
+        self.node.davit(&format!("sign {reference} --key signer.key")).ok();
+        self.node.write(
+            "supervisor.yaml",
+            format!(
+                "storage: {{directory: supervisor}}\nagent:\n  executable: old-agent\n  version: 1\n  health: {{stable_for: 0s}}\n  \
+                 package: {{agent_binary: agent, follow: {{reference: '{reference}', interval: 1h}}}}\n"
+            ),
+        );
+        let supervisor = Server::spawn(&mut self.node.command("supervise --config supervisor.yaml --key signer.pub"));
+        eventually("the upgrade", || supervisor.log().contains("2 is installed").then_some(()));
+        self.run("supervise rollback", "--config supervisor.yaml");
+        self.run("supervise status", "--config supervisor.yaml");
+    }
+
     fn signing(&mut self) {
         self.run("keygen", "");
         let ca = Cert::root("CA");
@@ -191,10 +212,12 @@ fn command_of(title: &str) -> &str {
 fn of_every_command() {
     let mut tour = Tour { node: Node::new(crate::sandbox()), shapes: BTreeMap::new() };
     tour.signing();
+    tour.supervising();
     tour.sidecars();
     tour.publishing();
     tour.packages();
     tour.disks();
+
     tour.run("man", "pages");
 
     let toured: BTreeSet<&str> = tour.shapes.keys().map(|title| command_of(title)).chain(WITH_NO_RESULT).collect();

@@ -7,6 +7,7 @@ mod durability;
 #[path = "../../cli/supervise/mock.rs"]
 mod mock;
 mod official;
+mod real_agents;
 #[allow(dead_code)]
 #[path = "../../cli/supervise/rig.rs"]
 mod rig;
@@ -46,6 +47,31 @@ fn tls_with_a_private_ca_and_a_client_certificate(transport: Transport) {
     is_turned_away("trying again");
     rig.edit("ca.pem", "ca.pem, cert_file: client.pem, key_file: client.key");
     rig.start(server.line()).installs(rig.release("v2.0.0", WORKS));
+
+    // A certificate that the server refuses is renewed while the supervisor runs.
+    rig.sandbox.run(&format!("{new_key} -subj /CN=other -keyout other.key -out other.pem")).ok();
+    rig.edit("client.pem, key_file: client.key", "other.pem, key_file: other.key");
+    let mut run = rig.start(server.line());
+    eventually("the refusal", || run.process.log().contains("trying again").then_some(()));
+    rig.sandbox.run("cp client.pem other.pem").ok();
+    rig.sandbox.run("cp client.key other.key").ok();
+    run.until_healthy();
+    drop(run);
+
+    // The file names another CA, and the server's is among the system's roots.
+    rig.sandbox.run(&format!("{new_key} -subj /CN=private -keyout private.key -out private.pem")).ok();
+    rig.edit("ca_file: ca.pem", "ca_pem: '${file:private.pem}', KEYS");
+    let mut last_keys = "KEYS";
+    for (keys, logged) in [
+        ("min_version: 1.3", "the server is trusted through a system root"),
+        ("server_name_override: elsewhere.test", "not valid for name"),
+        ("include_system_ca_certs_pool: false", "UnknownIssuer"),
+        ("include_system_ca_certs_pool: false, insecure_skip_verify: true", "connected to"),
+    ] {
+        rig.edit(std::mem::replace(&mut last_keys, keys), keys);
+        let run = rig.start_with(server.line(), |command| command.env("SSL_CERT_FILE", rig.sandbox.path("ca.pem")));
+        eventually(logged, || run.process.log().contains(logged).then_some(()));
+    }
 }
 
 #[test]

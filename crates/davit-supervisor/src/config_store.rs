@@ -1,7 +1,5 @@
-//! The config files that the agent is given: the operator's own, and the server's.
-//!
-//! Each config from the server gets a folder of its own, named by its digest. The files reach the agent byte for byte,
-//! one after another, and the agent merges them.
+//! The server's configs on disk. Each gets a folder of its own, named by its digest, and its files are kept byte for
+//! byte.
 
 use std::path::{Path, PathBuf};
 
@@ -10,9 +8,9 @@ use davit_oci::Digest;
 use davit_store::{durable, files};
 use prost::Message;
 
-use crate::config::{ConfigPath, REMOTE_CONFIG};
 use crate::opamp::messages::{ConfigMap, RemoteConfig};
 use crate::state::{OpaqueHash, StoredConfig, StoredFile};
+use crate::storage::is_digest;
 
 /// Each file costs two arguments and an fsync.
 const MAX_FILES: usize = 256;
@@ -49,6 +47,19 @@ pub struct AgentFile {
     /// The file's name in the effective config.
     pub name: String,
     pub content_type: String,
+    /// The file is the operator's, and not the server's.
+    pub is_local: bool,
+}
+
+impl AgentFile {
+    pub fn local(path: &Path) -> Self {
+        Self {
+            path: path.to_owned(),
+            name: path.to_string_lossy().into_owned(),
+            content_type: String::new(),
+            is_local: true,
+        }
+    }
 }
 
 /// The `configs/` folder of the storage directory.
@@ -78,39 +89,31 @@ impl ConfigStore {
         staged.commit(&folder)
     }
 
-    /// Removes every config but `keep`.
+    /// Whether a config's folder is known to be gone. An error in looking for it says nothing.
+    pub fn is_lost(&self, config: &StoredConfig) -> bool {
+        self.folder(config).try_exists().is_ok_and(|exists| !exists)
+    }
+
+    /// Removes every config but `keep`. The operator may have files here too, so only a folder that is named by a
+    /// digest counts as a config.
     pub fn prune(&self, keep: Option<&StoredConfig>) -> Result<()> {
         let keep = keep.map(|config| self.folder(config));
         for folder in files::list(&self.0)? {
-            if Some(&folder) != keep.as_ref() {
+            let is_config = folder.file_name().is_some_and(is_digest) && folder.is_dir() && !folder.is_symlink();
+            if is_config && Some(&folder) != keep.as_ref() {
                 durable::remove(&folder)?;
             }
         }
-        Ok(())
+        durable::sweep(&self.0)
     }
 
-    /// Lists the `local` files and then the server's, unless `$REMOTE_CONFIG` gives those another position.
-    pub fn agent_files(&self, local: &[ConfigPath], mut remote: Option<&StoredConfig>) -> Vec<AgentFile> {
-        let mut files = Vec::new();
-        for ConfigPath(path) in local {
-            if path == Path::new(REMOTE_CONFIG) {
-                files.extend(self.remote_files(remote.take()));
-            } else {
-                let name = path.to_string_lossy().into_owned();
-                files.push(AgentFile { path: path.clone(), name, content_type: String::new() });
-            }
-        }
-        files.extend(self.remote_files(remote));
-        files
-    }
-
-    fn remote_files(&self, config: Option<&StoredConfig>) -> Vec<AgentFile> {
-        let Some(config) = config else { return Vec::new() };
+    pub fn files(&self, config: &StoredConfig) -> Vec<AgentFile> {
         let folder = self.folder(config);
         let agent_file = |file: &StoredFile| AgentFile {
             path: folder.join(file_name(&file.name)),
             name: file.name.clone(),
             content_type: file.content_type.clone(),
+            is_local: false,
         };
         config.files.iter().map(agent_file).collect()
     }
