@@ -58,7 +58,8 @@ impl Sigstore {
     async fn roots(&self, refresh: Refresh) -> Result<Vec<Arc<TrustedRoot>>> {
         match &self.roots {
             Roots::File(roots) => Ok(roots.clone()),
-            Roots::Tuf(tuf) => Ok(vec![tuf.root(refresh).await?]),
+            // Boxed, because this future is so deep that its callers' would pass the compiler's recursion limit.
+            Roots::Tuf(tuf) => Ok(vec![futures_util::FutureExt::boxed(tuf.root(refresh)).await?]),
         }
     }
 
