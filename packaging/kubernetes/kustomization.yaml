@@ -6,4 +6,4 @@ images:
   # Where packaging/push-image put the image.
   - name: davit
     newName: registry.example/davit
-    newTag: 0.1.0
+    newTag: 0.2.0
