@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use davit_base::units::Size;
 use davit_node::instance::{self as inner, Spec};
 
+use crate::time::system_time;
 use crate::{Client, Result, Signer};
 
 /// Which instance to create. A mistake in it is an error of [`Client::create_instance`].
@@ -82,7 +83,7 @@ impl Instance {
             root_disks,
             scratch_disk: instance.scratch_path,
             command: [record.process.entrypoint, record.process.cmd].concat(),
-            created_at: record.created_at.into(),
+            created_at: system_time(record.created_at),
         }
     }
 }
@@ -104,7 +105,7 @@ impl Client {
     /// verifies again and keeps the scratch disk. If the id exists with another image, the error's reason is
     /// `instance_exists`. With no trust rule it behaves as [`Client::pull`] does.
     pub async fn create_instance(&self, request: InstanceRequest) -> Result<CreatedInstance> {
-        self.run_with_trust(|services, trust| async move {
+        self.run_with_trust(move |services, trust| async move {
             let id = request.id.parse()?;
             let instances = services.node().instances();
             let spec = match request.source {

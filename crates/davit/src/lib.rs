@@ -29,6 +29,7 @@ mod runtime;
 #[allow(missing_docs, reason = "public only through `internal`")]
 mod services;
 mod signatures;
+mod time;
 mod transfers;
 
 pub use builder::Builder;

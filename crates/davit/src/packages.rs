@@ -10,6 +10,7 @@ use davit_packages::{self as inner, AgentType, Id, Request, TypeRequest};
 use davit_trust::TrustOptions;
 
 use crate::services::Services;
+use crate::time::system_time;
 use crate::{Client, Result, Signer};
 
 /// What to install. A mistake in it is an error of the operation that it is given to.
@@ -131,7 +132,7 @@ impl Package {
         let agent = installed.agent.to_string();
         let id = installed.package.to_string();
         let digest = installed.digest.to_string();
-        let installed_at = SystemTime::UNIX_EPOCH + installed.installed_at.as_duration().unsigned_abs();
+        let installed_at = system_time(installed.installed_at);
         Self { agent, id, dir, current, active, reference, version, digest, signed, installed_at }
     }
 }

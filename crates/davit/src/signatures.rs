@@ -10,6 +10,7 @@ use davit_oci::Reference;
 use davit_trust::{Format, NoRule, PrivateKey, ServiceOptions, Signing, SigningSession, TrustOptions, Want};
 
 use crate::client::parse_platform;
+use crate::time::system_time;
 use crate::{Client, Result};
 
 /// A signature or an attestation that counted.
@@ -42,7 +43,7 @@ impl Signer {
             subject: signer.subject.to_string(),
             identity: signer.identity.clone(),
             issuer: signer.issuer.clone(),
-            signed_at: signer.signed_at.map(SystemTime::from),
+            signed_at: signer.signed_at.map(system_time),
             annotations: signer.annotations.clone(),
             attestation: signer.attestation.clone(),
         };

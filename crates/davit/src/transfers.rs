@@ -94,7 +94,7 @@ impl Client {
     /// Verifies an artifact and fetches its files, as `davit pull` does. **Where no trust rule applies, it checks digests
     /// alone**, unless the client [requires a signature](crate::Builder::require_signature).
     pub async fn pull(&self, request: PullRequest) -> Result<Pulled> {
-        self.run_with_trust(|services, trust| async move {
+        self.run_with_trust(move |services, trust| async move {
             let reference: Reference = request.reference.parse()?;
             let want = Want::Platform(parse_platform(request.platform.as_deref())?.unwrap_or_else(Platform::host));
             let source = services.host.source(&reference.location).await?;
@@ -119,7 +119,7 @@ impl Client {
     /// Verifies content and copies it with every digest kept, as `davit copy` does. With no trust rule it behaves as
     /// [`Client::pull`] does.
     pub async fn copy(&self, request: CopyRequest) -> Result<Copied> {
-        self.run_with_trust(|services, trust| async move {
+        self.run_with_trust(move |services, trust| async move {
             let options = CopyOptions {
                 platform: parse_platform(request.platform.as_deref())?,
                 referrers: request.referrers,
