@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use davit_base::units::HumanDuration;
 use davit_oci::Annotations;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use crate::attestation::PredicateType;
 use crate::key::KeySet;
@@ -52,8 +52,9 @@ pub struct TrustOptions {
     pub require_lock: bool,
     pub require_policy: bool,
     pub require_attestations: Vec<PredicateType>,
-    /// Patterns that these fields of each required attestation must match.
-    pub attestation_fields: Annotations,
+    /// Patterns that these fields of each required attestation must match. Flags may name a field twice.
+    #[serde(deserialize_with = "table_entries")]
+    pub attestation_fields: Vec<(String, String)>,
     /// Whether the required attestations meet the rule of these options' signers with no signature.
     pub attestation_suffices: bool,
     pub allow_unsigned: bool,
@@ -84,6 +85,10 @@ pub struct TrustOptions {
 pub struct InlineKey {
     pub name: String,
     pub content: Vec<u8>,
+}
+
+fn table_entries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<(String, String)>, D::Error> {
+    Ok(Annotations::deserialize(from)?.into_iter().collect())
 }
 
 impl TrustOptions {

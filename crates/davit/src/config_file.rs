@@ -113,6 +113,9 @@ fn hide_secrets(key: &str, value: &mut Value) {
 
 /// Hides a URL's login and query. A webhook's path is often its secret, so that is hidden too.
 fn without_secrets(key: &str, text: &str) -> String {
+    if let Some((before, _)) = text.split_once("pin-value=").filter(|_| text.starts_with("pkcs11:")) {
+        return format!("{before}pin-value=***");
+    }
     let (scheme, mut rest) = match text.find("://") {
         Some(position) => text.split_at(position + 3),
         // A proxy may be written without a scheme.

@@ -228,7 +228,8 @@ async fn a_users_trusted_root_does_not_serve_the_hosts_signers() {
 
     for is_hosts in [false, true] {
         let signer = fixture.options("identities = [{ identity = 'me@example.com', issuer = 'https://id' }]");
-        let user = fixture.options("trusted_root = 'root.json'").over(&TrustOptions { is_hosts, ..signer });
+        let host = TrustOptions { is_hosts, tuf_url: Some(sigstore.rekor_url()), ..signer };
+        let user = fixture.options("trusted_root = 'root.json'").over(&host);
         let trust = fixture.trust(TrustOptions::default().over(&user)).unwrap();
         assert_eq!(trust.admit_blob(&blob, &signature).await.is_ok(), !is_hosts);
     }

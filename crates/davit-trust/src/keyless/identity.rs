@@ -151,7 +151,9 @@ impl Identity {
         let info = parse_certificate_info(&DerCertificate::new(certificate.to_vec()));
         let info = info.map_err(|cause| malformed("its certificate", cause))?;
         let subject = self.subject.check("identity", info.identity.as_ref().map(|name| name.as_str()))?;
-        let issuer = self.issuer.check("issuer", info.issuer.as_deref())?;
+        // GitHub's certificates for releases name no issuer. As in sigstore-go, a pattern may match that emptiness.
+        let may_be_absent = matches!(&self.issuer, Matcher::Pattern(pattern) if pattern.is_match(""));
+        let issuer = self.issuer.check("issuer", info.issuer.as_deref().or(may_be_absent.then_some("")))?;
         for (claim, matcher) in &self.workflow {
             matcher.check(claim.name(), claim.stated_in(&info.ci_claims))?;
         }
@@ -163,5 +165,22 @@ impl Identity {
 impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} from {}", self.subject, self.issuer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use davit_testkit::pki::{self, Cert};
+
+    use super::*;
+
+    #[test]
+    fn a_certificate_with_no_issuer_needs_a_pattern_that_matches_the_empty_text() {
+        let leaf = Cert::root("CA").issue("Leaf", vec![pki::named("https://releases.example")]);
+        for (pattern, passes) in [("^$", true), (".", false), ("^https://id$", false)] {
+            let identity = Some("https://releases.example".to_owned());
+            let options = IdentityOptions { identity, issuer_regexp: Some(pattern.to_owned()), ..Default::default() };
+            assert_eq!(Identity::new(&options).unwrap().check(&leaf.der).is_ok(), passes, "{pattern}");
+        }
     }
 }

@@ -104,7 +104,7 @@ impl From<TrustArgs> for TrustOptions {
             require_lock: args.require_lock,
             require_policy: args.require_policy,
             require_attestations: args.require_attestations,
-            attestation_fields: args.attestation_fields.into_iter().collect(),
+            attestation_fields: args.attestation_fields,
             attestation_suffices: args.attestation_suffices,
             allow_unsigned: args.allow_unsigned,
             ..Self::default()

@@ -27,6 +27,8 @@ fn verify_attestation_prints_the_statements_that_verified_and_tree_names_their_t
     assert_eq!(results(""), ["clean", "dirty"]);
     assert_eq!(results("--attestation-field result=clean"), ["clean"]);
 
+    let both = "--attestation-field result=dirty --attestation-field result=clean";
+    rig.davit(&format!("verify-attestation oci:img:v1 --key k.pub --type vuln {both}")).exits(1);
     rig.davit("verify-attestation oci:img:v1 --key k.pub --type openvex").exits(1).says("of another type");
     rig.davit("verify-attestation oci:img:v1 --type vuln --allow-unsigned").exits(1);
     rig.verify("--key k.pub").exits(1).says("not a signature");
