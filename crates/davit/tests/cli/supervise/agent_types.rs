@@ -46,7 +46,7 @@ impl Registry {
         package_at(name.split_once(':').unwrap().1, file)
     }
 
-    fn package(&self, version: &str, behaviour: &str, signed: bool) -> PackageAvailable {
+    pub fn package(&self, version: &str, behaviour: &str, signed: bool) -> PackageAvailable {
         self.push(&format!("agent:{version}"), "package", "otelcol-contrib", &script(version, behaviour), signed)
     }
 
@@ -61,13 +61,13 @@ impl Registry {
         )
     }
 
-    fn agent_type(&self, version: &str, behaviour: &str) -> PackageAvailable {
+    pub fn agent_type(&self, version: &str, behaviour: &str) -> PackageAvailable {
         self.package(version, behaviour, true);
         self.push(&format!("type:{version}"), "agent-type", "edge.yaml", &self.type_text(version), true)
     }
 
     /// A host that runs v1.0.0 of the agent type, from a file.
-    fn host_of_type(&self) -> Rig {
+    pub fn host_of_type(&self) -> Rig {
         let rig = self.host();
         rig.sandbox.write("edge.yaml", self.type_text("v1.0.0"));
         rig.edit("executable: bin/otelcol-contrib\n  version: v1.0.0", "type: edge.yaml\n  variables: {site: north}");

@@ -14,10 +14,13 @@ use super::rig::*;
 
 /// A host that follows the registry's `agent:stable`.
 fn host(registry: &Registry) -> Rig {
-    let rig = registry.host();
+    following(registry.host(), registry, "agent:stable")
+}
+
+fn following(rig: Rig, registry: &Registry, name: &str) -> Rig {
     let config = rig.sandbox.read("supervisor.yaml");
     rig.sandbox.write("supervisor.yaml", &config[config.find("storage:").unwrap()..]);
-    rig.add("package", &format!("follow: {{reference: '{}/agent:stable', interval: 200ms}}", registry.server.address));
+    rig.add("package", &format!("follow: {{reference: '{}/{name}', interval: 200ms}}", registry.server.address));
     rig
 }
 
@@ -151,6 +154,17 @@ fn the_operator_can_go_back_until_the_next_release() {
 
     rig.sandbox.write("bin/.otelcol-contrib.davit-previous", script("tampered", WORKS));
     ask(&rig, "rollback").exits(1).says("has changed since it was kept");
+}
+
+#[test]
+fn a_followed_agent_type_has_its_own_version() {
+    let registry = Registry::new();
+    registry.package("v1.0.0", WORKS, true);
+    registry.agent_type("v2.0.0", WORKS);
+    let rig = following(registry.host_of_type(), &registry, "type:v2.0.0");
+    let _supervisor = start(rig.add("package", "refuse_downgrade: true"));
+    runs(&rig, "v2.0.0");
+    ask(&rig, "rollback").exits(2).says("only agent.executable");
 }
 
 #[test]

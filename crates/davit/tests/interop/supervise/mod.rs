@@ -94,6 +94,19 @@ fn installs_what_cosign_signed() {
     }
 }
 
+#[test]
+fn an_upgrade_that_drops_file_capabilities_says_so() {
+    let rig = Rig::new();
+    let mut run = rig.start_healthy(Transport::Http.line());
+    // What `setcap cap_net_bind_service+p` writes.
+    let capabilities = [0x0200_0000_u32, 1 << 10, 0, 0, 0].map(u32::to_le_bytes).concat();
+    let executable = rig.sandbox.path(rig::EXECUTABLE);
+    rustix::fs::setxattr(executable, "security.capability", &capabilities, rustix::fs::XattrFlags::empty()).unwrap();
+    run.installs(rig.release("v2.0.0", WORKS));
+    run.installs(rig.release("v3.0.0", WORKS));
+    assert_eq!(run.process.log().matches("has file capabilities").count(), 1);
+}
+
 /// Unmounts the sandbox's `storage`.
 struct Mounted<'a>(&'a Rig);
 

@@ -138,7 +138,9 @@ fn map<T>(value: &Value, read: impl Fn(&Value) -> T) -> BTreeMap<String, T> {
 }
 
 fn attributes(list: &Value) -> Vec<Attribute> {
-    let value = |it: &Value| part(&it["value"], |value| AttributeValue { string: Some(text(&value["string_value"])) });
+    let value = |it: &Value| {
+        part(&it["value"], |value| AttributeValue { string: Some(text(&value["string_value"])), ..Default::default() })
+    };
     list.as_array().into_iter().flatten().map(|it| Attribute { key: text(&it["key"]), value: value(it) }).collect()
 }
 
@@ -193,6 +195,7 @@ fn from_agent(message: &Value) -> AgentToServer {
             last_error: text(&it["last_error"]),
             status: text(&it["status"]),
             status_time_unix_nano: number(&it["status_time_unix_nano"]),
+            ..Default::default()
         }),
         effective_config: part(&message["effective_config"], |it| EffectiveConfig {
             config: part(&it["config_map"], |it| ConfigMap { files: map(&it["config_map"], file) }),
@@ -204,5 +207,6 @@ fn from_agent(message: &Value) -> AgentToServer {
             error_message: text(&it["error_message"]),
         }),
         disconnect: part(&message["agent_disconnect"], |_| ()),
+        ..Default::default()
     }
 }
