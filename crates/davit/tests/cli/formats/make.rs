@@ -15,7 +15,7 @@ use crate::supervise::scenarios::READS_CONFIG;
 
 /// Fills `registry/`, and from it `root/`.
 fn registry_and_root(here: &Sandbox) -> Value {
-    let mut registry = serve(here, "registry", "");
+    let mut registry = serve(here, "registry", "--immutable-tags v*");
     let address = registry.address.clone();
     here.write("davit.toml", format!("[registries.'{HOST}']\nmirrors = ['{address}']\nmirrors_only = true"));
     let davit = |args: &str| here.davit(&format!("{args} --config davit.toml --json")).ok().json();
@@ -38,6 +38,16 @@ fn registry_and_root(here: &Sandbox) -> Value {
     here.write("spec.json", spec.to_string());
     let instance = davit("instance create vm --spec spec.json --key cosign.pub");
 
+    // A second state folder, so that the first holds what every version has.
+    let spec = json!({
+        "image": {"ref": format!("{HOST}/app"), "resolved_digest": digest},
+        "ephemeral_disk_bytes": "16Mi",
+        "davit": {"stacked": true, "verity": true, "process": {"env": {"GREETING": "hello"}}},
+    });
+    here.write("stacked.json", spec.to_string());
+    let stacked = davit("instance create stacked --spec stacked.json --key cosign.pub --root stacked-root");
+    davit(&format!("tag {image} v1"));
+
     for version in 1..=2 {
         here.write("package/agent", format!("version {version}"));
         davit(&format!("push {address}/agent:{version} package"));
@@ -53,7 +63,7 @@ fn registry_and_root(here: &Sandbox) -> Value {
         davit("install --file type.yaml --key cosign.pub");
     }
     assert!(registry.stop().success());
-    json!({"key": key, "untagged": untagged, "instance": instance})
+    json!({"key": key, "untagged": untagged, "instance": instance, "stacked": stacked})
 }
 
 /// Fills `storage/` and `bin/` with an upgrade and a config that held, and one of each that failed. Gives the uid.
@@ -70,16 +80,19 @@ fn supervisor(rig: &Rig) -> String {
 #[test]
 #[ignore = "it writes a fixture into the repository"]
 fn this_versions_fixture() {
+    let fixture = super::folder().join(concat!(env!("CARGO_PKG_VERSION"), ".tar.gz"));
+    assert!(!fixture.exists(), "{} exists: remove it only if that version is not released", fixture.display());
+
     let rig = Rig::new();
     let here = &rig.sandbox;
     let mut facts = registry_and_root(here);
     facts["instance_uid"] = supervisor(&rig).into();
     here.write("facts.json", format!("{facts:#}\n"));
 
-    let kept = "root registry storage bin cosign.key cosign.pub lock.json bundle.tar.gz spec.json facts.json";
+    let kept = "root stacked-root stacked.json registry storage bin cosign.key cosign.pub lock.json bundle.tar.gz spec.json facts.json";
     std::fs::create_dir_all(super::folder()).unwrap();
-    let fixture = super::folder().join(concat!(env!("CARGO_PKG_VERSION"), ".tar.gz"));
     let mut tar = here.program("tar");
-    tar.args(["--sparse", "--sort=name", "--owner=0", "--group=0", "--numeric-owner", "-czf"]).arg(fixture);
+    tar.args(["--sparse", "--sort=name", "--owner=0", "--group=0", "--numeric-owner", "--exclude=.reserve", "-czf"])
+        .arg(fixture);
     Run::of(tar.args(kept.split(' '))).ok();
 }

@@ -70,6 +70,44 @@ fn disks_instances_and_signatures_serve_with_no_registry() {
     }
 }
 
+/// 0.1.0 had neither stacked disks nor immutable tags.
+fn fixtures_after_the_first() -> Vec<PathBuf> {
+    let later = fixtures().split_off(1);
+    assert!(!later.is_empty());
+    later
+}
+
+#[test]
+fn a_stack_with_hash_trees_and_its_instance_serve_with_no_registry() {
+    for fixture in fixtures_after_the_first() {
+        let here = crate::sandbox();
+        let facts = unpack(&fixture, &here);
+        let davit = |args: &str| here.davit(&format!("{args} --root stacked-root --offline --json")).ok().json();
+        davit("cache check");
+        davit("cache gc --max-bytes 0");
+
+        let shown = davit("instance show stacked");
+        assert_eq!((&shown["version"], &shown["davit"]), (&2.into(), &facts["stacked"]["davit"]));
+        let image = format!("{HOST}/app@{} --platform linux/amd64", text(&shown["image"]["resolved_digest"]));
+        assert_eq!(davit(&format!("disk {image} --stacked --verity --key cosign.pub"))["cached"], true);
+
+        davit("instance delete stacked");
+        davit("cache gc --max-bytes 0");
+        assert_eq!(davit("cache list")["bytes"], 0);
+    }
+}
+
+#[test]
+fn a_tag_stays_immutable() {
+    for fixture in fixtures_after_the_first() {
+        let here = crate::sandbox();
+        unpack(&fixture, &here);
+        let registry = serve(&here, "registry", "");
+        let push = here.davit(&format!("oci push-test-artifact --image {}/app:v1", registry.address));
+        assert_ne!(push.says("immutable").status, Some(0));
+    }
+}
+
 #[test]
 fn the_database_has_its_counters_and_its_copy_of_a_record() {
     for fixture in fixtures() {
