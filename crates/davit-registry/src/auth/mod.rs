@@ -83,7 +83,11 @@ impl Access {
         let (Some(tokens), Some(token)) = (tokens, token::from_bearer(header)) else {
             return Ok(Err(LoginError::Malformed));
         };
-        Ok(tokens.verify(token, &users).await)
+        Ok(match tokens.verify(token, &users).await {
+            // Anybody can make an anonymous token, so it counts only where the registry would issue one.
+            Ok(caller) if caller.user.is_none() && !self.admits_anonymous() => Err(LoginError::InvalidToken),
+            verified => verified,
+        })
     }
 
     pub async fn log_in(&self, Credentials { name, password }: Credentials) -> Result<Result<Caller, LoginError>> {

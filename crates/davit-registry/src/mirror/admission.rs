@@ -5,7 +5,7 @@
 //! alone: each replica reaches its own, and a restart with another policy inherits none.
 
 use davit_base::{Error, ErrorKind, Result};
-use davit_oci::{Digest, Manifest, Reference, Selector, Source};
+use davit_oci::{Descriptor, Digest, ImageConfig, MAX_MANIFEST, Manifest, Reference, Selector, Source, read_blob};
 use davit_trust::{NoRule, Trust, Want};
 use futures_util::FutureExt;
 
@@ -96,7 +96,21 @@ impl Admission<'_> {
 
     async fn check_children(&self, trust: &Trust, index: &Manifest, allowed: Allowed, tag: Option<&str>) -> Result<()> {
         for listed in index.manifests() {
-            self.check_manifest(trust, &self.repository.child(listed).await?, allowed, tag).await?;
+            let child = self.repository.child(listed).await?;
+            self.check_manifest(trust, &child, allowed, tag).await?;
+            self.check_platform(listed, &child).await?;
+        }
+        Ok(())
+    }
+
+    /// Clients choose an image by the platform in its index. Nobody has signed that one, so it must suit the signed config.
+    async fn check_platform(&self, listed: &Descriptor, child: &Manifest) -> Result<()> {
+        // No client chooses `unknown/unknown`, under which BuildKit lists its attestations.
+        let Some(label) = listed.platform.as_ref().filter(|label| label.os != "unknown") else { return Ok(()) };
+        let Some(config) = ImageConfig::descriptor_in(child) else { return Ok(()) };
+        let stated = ImageConfig::parse(&read_blob(self.repository, config, MAX_MANIFEST).await?)?.platform;
+        if !stated.os.is_empty() && !stated.architecture.is_empty() && label.rank(&stated).is_none() {
+            return Err(Error::denied(format!("an unsigned index lists an image for {stated} as {label}")));
         }
         Ok(())
     }

@@ -291,3 +291,20 @@ fn several_ranges_are_served_from_a_cold_and_from_a_cached_blob() {
     }
     assert_eq!(gets(&upstream, "blob"), 1);
 }
+
+#[test]
+fn an_unsigned_index_cannot_give_a_signed_image_another_platform() {
+    let site = Site::new("");
+    let upstream: Registry = serve(&site.sandbox, "upstream", "").into();
+    let config = upstream.push_blob("app", media::CONFIG, r#"{"os": "linux", "architecture": "arm64"}"#);
+    let signed = upstream.push("app", "image", &super::client::image(&config, &[]));
+    site.sandbox.davit("keygen --output-key-prefix ours").ok();
+    site.sandbox.davit(&format!("sign {}/app:image --key ours.key", upstream.address)).ok();
+
+    let mirror = site.start(&format!("--mirror up={} --key ours.pub", upstream.address));
+    for (architecture, status) in [("arm64", 200), ("amd64", 403)] {
+        let platform = Some(davit_oci::Platform::new("linux", architecture, None));
+        upstream.push("app", architecture, &index(&[Descriptor { platform, ..signed.clone() }]));
+        mirror.manifest("up/app", architecture).is(status);
+    }
+}

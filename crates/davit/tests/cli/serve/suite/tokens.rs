@@ -134,3 +134,13 @@ fn a_scope_for_the_name_that_containerd_knows_opens_the_mirrored_repository() {
     bearer(&mirror, &token(&user(&mirror, "ci"), "repository:app:pull")).ask(&request).is(200);
     bearer(&mirror, &token(&user(&mirror, "guest"), "repository:app:pull")).ask(&request).is(403);
 }
+
+#[test]
+fn an_anonymous_token_counts_only_where_a_rule_is_anonymous() {
+    let site = site("");
+    let anonymous = token(&site.start(""), "registry:catalog:*");
+    site.sandbox.write("davit.toml", "[serve]\nhtpasswd = 'users'");
+    let closed = site.start("");
+    closed.ask("GET /v2/token").is(401);
+    bearer(&closed, &anonymous).ask("GET /v2/_catalog").is(401);
+}
