@@ -113,7 +113,8 @@ impl Builder {
         self
     }
 
-    /// The size of the largest root disk that may be built.
+    /// The largest size that davit chooses for a root disk. An image that needs more is refused, unless the request gives
+    /// a size of its own.
     pub fn max_disk_bytes(mut self, bytes: u64) -> Self {
         self.limits.disk = Some(Size(bytes));
         self

@@ -134,10 +134,10 @@ fn limits_from_code_apply_and_a_staged_package_names_its_signers() {
     )
     .unwrap();
 
-    let limited = wait(settings.max_package_bytes(1000).max_disk_bytes(1 << 20).build()).unwrap();
+    let limited = wait(settings.max_package_bytes(1000).max_disk_bytes(16 << 20).build()).unwrap();
     let install = Install::package(&package, "agent", "main");
     assert_eq!(wait(limited.install(install.clone())).unwrap_err().kind(), ErrorKind::InvalidContent);
-    assert!(wait(limited.disk(DiskRequest::new(&image).size(64 << 20))).is_err());
+    assert_eq!(wait(limited.disk(DiskRequest::new(&image))).unwrap_err().kind(), ErrorKind::InvalidContent);
     assert_eq!(wait(client.stage(install)).unwrap().signers("main")[0].name, "release");
 }
 
