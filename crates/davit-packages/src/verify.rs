@@ -92,7 +92,11 @@ async fn admit(
     tracing::warn!(
         "THE PUBLISHER'S SIGNATURE ON {name} IS NOT CHECKED: its key URL lists no key, and allow_no_keys is set"
     );
-    let trust = trust_with(TrustOptions { allow_unsigned: true, ..TrustOptions::default() })?;
+    // Unsigned content cannot meet a condition on signatures, so the operator's conditions then need another signer.
+    let has_conditions = operator
+        .layers()
+        .any(|layer| layer.max_age.is_some() || !layer.annotations.is_empty() || layer.require_log == Some(true));
+    let trust = trust_with(TrustOptions { allow_unsigned: !has_conditions, ..TrustOptions::default() })?;
     trust.admit(source, &spec.reference, &want, NoRule::Refuse).await
 }
 

@@ -180,7 +180,7 @@ impl Client {
         let options = TrustOptions { signed_only: true, ..self.trust.clone() };
         self.run(|services| async move {
             let reference: Reference = request.reference.parse()?;
-            let want = parse_platform(request.platform.as_deref())?.map_or(Want::Top, Want::Platform);
+            let want = parse_platform(request.platform.as_deref())?.map_or(Want::Top, Want::StrictPlatform);
             let trust = services.host.trust(options)?;
             let source = services.host.source(&reference.location).await?;
             let admitted = trust.admit(&*source, &reference, &want, NoRule::Refuse).await?;

@@ -96,7 +96,8 @@ impl Client {
     pub async fn pull(&self, request: PullRequest) -> Result<Pulled> {
         self.run_with_trust(move |services, trust| async move {
             let reference: Reference = request.reference.parse()?;
-            let want = Want::Platform(parse_platform(request.platform.as_deref())?.unwrap_or_else(Platform::host));
+            let want = parse_platform(request.platform.as_deref())?
+                .map_or(Want::Platform(Platform::host()), Want::StrictPlatform);
             let source = services.host.source(&reference.location).await?;
             let artifact = trust.admit(&*source, &reference, &want, NoRule::Warn).await?;
 

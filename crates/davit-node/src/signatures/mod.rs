@@ -60,7 +60,7 @@ async fn kept_signatures(host: &Host, source: &dyn Source, reference: &Reference
     let image = match want {
         Want::Top => top.clone(),
         Want::Digest(image) => image.clone(),
-        Want::Platform(platform) => {
+        Want::Platform(platform) | Want::StrictPlatform(platform) => {
             let top = host.blobs().manifest(top).ok()??;
             let chain = resolve::for_platform(source, top, platform).await.ok()?;
             chain.last()?.digest().clone()

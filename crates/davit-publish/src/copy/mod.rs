@@ -67,7 +67,7 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     async fn admit(&self, from: &Reference) -> Result<Admitted> {
-        let want = self.options.platform.clone().map_or(Want::Top, Want::Platform);
+        let want = self.options.platform.clone().map_or(Want::Top, Want::StrictPlatform);
         self.trust.admit(self.source, from, &want, NoRule::Warn).await
     }
 

@@ -74,7 +74,7 @@ impl Admitted {
         }
 
         match config_platform(source, self.manifest()).await.map_err(|error| error.context(&self.reference))? {
-            Some(stated) if wanted.rank(&stated).is_none() => Err(Error::verification(format!(
+            Some(stated) if !suits(&stated, wanted) => Err(Error::verification(format!(
                 "{}: what is signed is for {stated}, not for {wanted}",
                 self.reference
             ))
@@ -82,6 +82,12 @@ impl Admitted {
             _ => Ok(()),
         }
     }
+}
+
+/// A config often leaves out the variant that its index entry has.
+fn suits(stated: &Platform, wanted: &Platform) -> bool {
+    let variant = stated.variant.clone().or_else(|| wanted.variant.clone());
+    wanted.rank(&Platform { variant, ..stated.clone() }).is_some()
 }
 
 /// The platform that a manifest's config names, read as Go reads it. An image's config must be readable.

@@ -34,8 +34,10 @@ use crate::{discover, name, verdict};
 pub enum Want {
     /// The manifest that the reference names, index or not.
     Top,
-    /// The image manifest for this platform.
+    /// The image manifest that an index lists for this platform. A manifest with no index is taken as it is.
     Platform(Platform),
+    /// Like [`Want::Platform`], and a signed manifest with no index must suit the platform too.
+    StrictPlatform(Platform),
     /// This image manifest, which the reference names or its index lists.
     Digest(Digest),
 }
@@ -127,16 +129,18 @@ impl Trust {
         let top = source.manifest(&reference.selector()).await?;
         let path = match want {
             Want::Top => vec![top.clone()],
-            Want::Platform(platform) => resolve::for_platform(source, top.clone(), platform).await?,
+            Want::Platform(platform) | Want::StrictPlatform(platform) => {
+                resolve::for_platform(source, top.clone(), platform).await?
+            }
             Want::Digest(digest) => resolve::for_digest(source, top.clone(), digest).await?,
         };
 
         let mut report = self.check_signatures(source, reference, path, requirements.list).await;
         let Ok(admitted) = &mut report.verdict else { return Ok(report) };
 
-        // An index that the user pinned by its digest is the user's own choice.
-        if let Want::Platform(platform) = want
-            && admitted.unsigned_indexes > 0
+        // What the user pinned by its digest is the user's own choice.
+        if let Want::Platform(platform) | Want::StrictPlatform(platform) = want
+            && (admitted.unsigned_indexes > 0 || matches!(want, Want::StrictPlatform(_)))
             && reference.digest.is_none()
             && let Err(error) = admitted.check_platform(source, platform).await
         {

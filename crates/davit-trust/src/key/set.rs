@@ -135,11 +135,10 @@ fn parse_users_keys(content: &[u8], origin: impl std::fmt::Display) -> Result<Ve
     })
 }
 
-/// Whether a document is blank or a JWK set with nothing in it. An error page is neither.
+/// Whether a document is a JWK set with nothing in it. An empty body is not: proxies and firewalls answer with those.
 fn is_empty_list(bytes: &[u8]) -> bool {
-    let Ok(text) = text::decode(bytes, "") else { return false };
-    let document: Value = serde_json::from_str(&text).unwrap_or_default();
-    text.trim().is_empty() || document["keys"].as_array().is_some_and(Vec::is_empty)
+    let document: Value = serde_json::from_str(&text::decode(bytes, "").unwrap_or_default()).unwrap_or_default();
+    document["keys"].as_array().is_some_and(Vec::is_empty)
 }
 
 fn parse(bytes: &[u8]) -> Result<Vec<PublicKey>> {

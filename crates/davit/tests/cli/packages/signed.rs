@@ -155,9 +155,12 @@ fn one_package_can_go_unsigned_while_its_key_url_is_empty_and_the_hosts_rules_st
     vendor.write_agent_type();
     let install = |flags: &str| rig.davit(&format!("install -f a.yaml --var v=1 {flags}"));
 
+    install("--allow-no-keys a/p").exits(1);
+    rig.sandbox.write("published", r#"{"keys": []}"#);
     for flags in ["", "--allow-unsigned", "--allow-no-keys a/other", "--allow-no-keys a/p --key good.pub"] {
         install(flags).exits(1);
     }
+    install("--allow-no-keys a/p --max-age 1d").exits(1);
     install("--allow-no-keys a/*").exits(2);
     rig.sandbox.write("published", "<html>Sign in</html>");
     install("--allow-no-keys a/p").exits(1);

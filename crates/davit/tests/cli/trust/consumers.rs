@@ -124,4 +124,9 @@ fn a_signed_package_for_another_platform_is_not_installed() {
     };
     install("linux/amd64").exits(1).says("is for linux/s390x");
     install("linux/s390x").ok();
+
+    for command in ["verify oci:package:v1", "copy oci:package:v1 oci:copy", "pull oci:package:v1 -o pulled"] {
+        rig.davit(&format!("{command} --key k.pub --platform linux/amd64")).exits(1).says("is for linux/s390x");
+        rig.davit(&format!("{command} --key k.pub")).ok();
+    }
 }

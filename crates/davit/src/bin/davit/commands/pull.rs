@@ -38,7 +38,7 @@ impl Args {
         let host = context.host()?;
         let trust = host.trust(self.trust.into())?;
         let source = host.source(&self.reference.location).await?;
-        let want = Want::Platform(self.platform.unwrap_or_else(Platform::host));
+        let want = self.platform.map_or(Want::Platform(Platform::host()), Want::StrictPlatform);
         let artifact = trust.admit(&*source, &self.reference, &want, NoRule::Warn).await?;
         let options = Options {
             folder: self.output,

@@ -25,7 +25,7 @@ impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
         let host = context.host()?;
         let trust = verdict::trust(&host, self.trust.into())?;
-        let want = self.platform.map_or(Want::Top, Want::Platform);
+        let want = self.platform.map_or(Want::Top, Want::StrictPlatform);
 
         for reference in self.images.references() {
             let source = host.source(&reference.location).await?;

@@ -37,7 +37,7 @@ impl Args {
         options.require_attestations.push(self.predicate_type.clone());
         let host = context.host()?;
         let trust = verdict::trust(&host, options)?;
-        let want = self.platform.map_or(Want::Top, Want::Platform);
+        let want = self.platform.map_or(Want::Top, Want::StrictPlatform);
 
         for reference in self.images.references() {
             let source = host.source(&reference.location).await?;
