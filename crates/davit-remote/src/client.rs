@@ -56,10 +56,10 @@ impl Client {
         }
     }
 
-    /// The same client, with these TLS settings for plain URLs. Registries keep their own.
+    /// The same client, with these TLS settings for plain URLs on `host`. Registries keep their own.
     #[must_use]
-    pub fn with_tls(&self, tls: CustomTls) -> Self {
-        Self { transport: Arc::new(Transport::with_custom_tls(Arc::clone(&self.network), tls)), ..self.clone() }
+    pub fn with_tls(&self, host: &str, tls: CustomTls) -> Self {
+        Self { transport: Arc::new(Transport::with_custom_tls(Arc::clone(&self.network), host, tls)), ..self.clone() }
     }
 
     /// A client that uses this login, and no other, for the registry `host`. Its mirrors and other hosts never get it.

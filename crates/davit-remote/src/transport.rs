@@ -26,6 +26,8 @@ pub(crate) struct Transport {
     files: TlsFiles,
     /// Used in place of `files`.
     custom_tls: Option<CustomTls>,
+    /// The one host that `custom_tls` is for, and the transport for every other.
+    other_hosts: Option<(String, Box<Transport>)>,
     /// Whether a redirect may lead to plain HTTP anywhere.
     allow_downgrade: bool,
     loopback_plain: OnceCell<reqwest::Client>,
@@ -40,6 +42,7 @@ impl Transport {
             warnings: Warnings::default(),
             files,
             custom_tls: None,
+            other_hosts: None,
             allow_downgrade: false,
             loopback_plain: OnceCell::new(),
             loopback_tls: OnceCell::new(),
@@ -47,8 +50,11 @@ impl Transport {
         }
     }
 
-    pub fn with_custom_tls(network: Arc<NetworkConfig>, tls: CustomTls) -> Self {
-        Self { custom_tls: Some(tls), ..Self::new(network, TlsFiles::default()) }
+    /// Hosts other than `host`, such as those that it redirects to, get only the CA of `tls`.
+    pub fn with_custom_tls(network: Arc<NetworkConfig>, host: &str, tls: CustomTls) -> Self {
+        let with = |tls| Self { custom_tls: Some(tls), ..Self::new(Arc::clone(&network), TlsFiles::default()) };
+        let others = with(CustomTls { ca: tls.ca.clone(), ..CustomTls::default() });
+        Self { other_hosts: Some((host.to_owned(), Box::new(others))), ..with(tls) }
     }
 
     /// A transport to which `--allow-insecure-registry` applies.
@@ -138,6 +144,13 @@ impl Transport {
     }
 
     pub async fn client(&self, url: &Url) -> Result<&reqwest::Client> {
+        match &self.other_hosts {
+            Some((host, others)) if url.host_str() != Some(host) => others.own_client(url).await,
+            _ => self.own_client(url).await,
+        }
+    }
+
+    async fn own_client(&self, url: &Url) -> Result<&reqwest::Client> {
         if !is_loopback(url) {
             return self.remote.get_or_try_init(|| async { self.build(self.tls_config().await?, true) }).await;
         }

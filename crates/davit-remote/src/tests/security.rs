@@ -164,7 +164,11 @@ async fn presents_a_client_certificate_in_any_saved_form() {
     ] {
         let [ca, cert, key] =
             [("a", ca), ("c", cert), ("k", key)].map(|(n, bytes)| Some(TlsData::read(&pki.file(n, bytes)).unwrap()));
-        let client = client("").with_tls(CustomTls { ca, cert, key, ..CustomTls::default() });
+        let tls = CustomTls { ca, cert, key, ..CustomTls::default() };
+        // Only the named host is shown the client's certificate.
+        let for_another_host = client("").with_tls("localhost", tls.clone());
+        assert!(for_another_host.get(&format!("https://{}/", server.address), 1000).await.is_err());
+        let client = client("").with_tls("127.0.0.1", tls);
         assert_eq!(client.get(&format!("https://{}/", server.address), 1000).await.unwrap(), manifest().bytes());
     }
 }

@@ -31,7 +31,8 @@ impl Endpoint {
         let is_websocket = url.scheme().starts_with("ws");
         let scheme = if settings.uses_tls() { "https" } else { "http" };
         url.set_scheme(scheme).map_err(|()| Error::usage(format!("{name} is not an HTTP or WebSocket URL")))?;
-        let http = raw::client(&client.with_tls(settings.tls.clone()), &url).await?;
+        let http =
+            raw::client(&client.with_tls(url.host_str().unwrap_or_default(), settings.tls.clone()), &url).await?;
         Ok(Self { name, is_websocket, size_limit, settings, url, http })
     }
 

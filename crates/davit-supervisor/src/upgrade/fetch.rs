@@ -209,20 +209,17 @@ impl Fetcher {
         let current = download.clone();
         task::blocking(move || remove_stale_downloads(&current)).await?;
 
-        let client = self.download_client(tarball)?;
+        let client = self.download_client()?;
         download.run(|offset| self.open(&client, tarball, offset, &total)).await?;
         Ok(download.complete)
     }
 
     /// The server's CA may vouch for any host, since the content is verified anyway. The client certificate identifies
     /// this machine, so only the server's own host is shown it.
-    fn download_client(&self, tarball: &Tarball) -> Result<Client> {
+    fn download_client(&self) -> Result<Client> {
         let Some(server) = &self.config.server else { return Ok(self.host.client.clone()) };
-        let mut tls = CustomTls { system_roots: SystemRoots::Trusted, ..server.tls.load()? };
-        if server.endpoint.0.host_str() != tarball.url.host_str() {
-            tls = CustomTls { ca: tls.ca, ..CustomTls::default() };
-        }
-        Ok(self.host.client.with_tls(tls))
+        let tls = CustomTls { system_roots: SystemRoots::Trusted, ..server.tls.load()? };
+        Ok(self.host.client.with_tls(server.endpoint.0.host_str().unwrap_or_default(), tls))
     }
 
     /// Opens the tarball at `offset`, unless its stated size is too large. That size is stored in `total`.
