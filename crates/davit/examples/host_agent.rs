@@ -59,7 +59,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let cache = client.cache_status().await?;
     println!("cache: {} bytes, {} pinned", cache.bytes, cache.pinned_bytes);
     if failures > 0 {
-        return Err(format!("{failures} instances are not as they should be").into());
+        return Err(format!("instances that are not ready: {failures}").into());
     }
     Ok(())
 }
