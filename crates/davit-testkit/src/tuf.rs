@@ -76,14 +76,19 @@ impl Tuf {
 
     /// Serves a new trusted root, under a timestamp that expires in `lifetime` seconds.
     pub fn publish(&mut self, trusted_root: &str, lifetime: i64) {
+        self.publish_target("trusted_root.json", trusted_root, lifetime);
+    }
+
+    /// Makes `content` the repository's one target.
+    pub fn publish_target(&mut self, name: &str, content: &str, lifetime: i64) {
         self.version += 1;
         let version = self.version;
-        let hash = Digest::of(trusted_root.as_bytes()).hex().to_owned();
+        let hash = Digest::of(content.as_bytes()).hex().to_owned();
         let role = |role, lifetime, content| metadata(role, version, lifetime, content, &[&self.key]);
-        let target = json!({"trusted_root.json": {"hashes": {"sha256": hash}, "length": trusted_root.len()}});
+        let target = json!({name: {"hashes": {"sha256": hash}, "length": content.len()}});
         let pins = |name: &str| json!({"meta": {name: {"version": version}}});
         self.files.lock().unwrap().extend([
-            (format!("targets/{hash}.trusted_root.json"), trusted_root.to_owned()),
+            (format!("targets/{hash}.{name}"), content.to_owned()),
             (format!("{version}.targets.json"), role("targets", 720 * HOUR, json!({"targets": target}))),
             (format!("{version}.snapshot.json"), role("snapshot", 720 * HOUR, pins("targets.json"))),
             ("timestamp.json".to_owned(), role("timestamp", lifetime, pins("snapshot.json"))),

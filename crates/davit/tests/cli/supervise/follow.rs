@@ -268,3 +268,19 @@ fn a_fault_at_any_step_of_going_back_leaves_a_version_and_its_predecessor() {
         assert!(steps >= 20, "only {steps} steps had a fault");
     }
 }
+
+#[test]
+fn a_release_waits_for_its_required_attestation() {
+    let registry = Registry::new();
+    let rig = host(&registry);
+    release(&registry, "v2.0.0", WORKS);
+    let _supervisor = Server::spawn(rig.command("unused").args(["--require-attestation", "vuln"]));
+    status_when(&rig, "the missing attestation", |status| {
+        status["follow"]["error"].as_str().is_some_and(|error| error.contains("no attestation of the type"))
+    });
+
+    registry.home.sandbox.write("scan.json", "{}");
+    let attest = "--key release.key --type vuln --predicate scan.json";
+    registry.home.sandbox.davit(&format!("attest {}/agent:stable {attest}", registry.server.address)).ok();
+    runs(&rig, "v2.0.0");
+}

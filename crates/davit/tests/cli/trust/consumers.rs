@@ -130,3 +130,25 @@ fn a_signed_package_for_another_platform_is_not_installed() {
         rig.davit(&format!("{command} --key k.pub")).ok();
     }
 }
+
+#[test]
+fn the_daemon_enforces_an_attestation_and_the_chain() {
+    let node = davit_testkit::node::Node::new(crate::sandbox());
+    node.image("a", 8);
+    let key = davit_testkit::pki::Key::generate();
+    node.write("k.key", key.private_pem());
+    node.write("k.pub", key.public_pem());
+    node.write("scan.json", "{}");
+    node.write("bundle.tar.gz", sidecars::bundle("1.0.0", "package a"));
+    let _daemon = node.daemon("--key k.pub --require-attestation vuln --require-lock");
+    let create = || node.api("PUT /v1/instances/vm", &node.read("a.json"));
+
+    node.call("sign oci:images:a --key k.key").ok();
+    assert!(create().1.to_string().contains("no attestation of the type"));
+    node.call("attest oci:images:a --key k.key --type vuln --predicate scan.json").ok();
+    assert!(create().1.to_string().contains("has no lock sidecar"));
+    node.call("lock create --image oci:images:a --bundle bundle.tar.gz --out lock.json").ok();
+    node.call("oci attach-lock --image oci:images:a --lock lock.json").ok();
+    node.call("sign oci:images:a --key k.key --lock").ok();
+    assert_eq!(create().0, 201);
+}

@@ -135,3 +135,20 @@ fn keyless_signing_asks_github_for_a_token_and_stores_nothing_if_fulcio_refuses(
     assert!(String::from_utf8_lossy(&fulcio.body).contains(&token));
     assert!(!rig.davit("tree oci:img:v1").ok().stdout.contains("signature"));
 }
+
+#[test]
+fn keyless_signing_takes_its_services_from_tuf_by_default() {
+    let rig = Rig::new();
+    let fulcio = Mock::new(|_| reply(401, json!({"message": "asked the right one"}).to_string()));
+    let url = format!("http://{}", fulcio.address);
+    let service = json!([{"url": url, "majorApiVersion": 1, "validFor": {"start": "2020-01-01T00:00:00Z"}}]);
+    let media_type = "application/vnd.dev.sigstore.signingconfig.v0.2+json";
+    let config = json!({"mediaType": media_type, "caUrls": service, "rekorTlogUrls": service});
+
+    let mut tuf = davit_testkit::tuf::Tuf::start();
+    tuf.publish_target("signing_config.v0.2.json", &config.to_string(), pki::HOUR);
+    rig.write("root.json", tuf.first_root());
+    rig.write("davit.toml", format!("[trust]\ntuf_url = '{}'\ntuf_root = 'root.json'", tuf.url()));
+    rig.write("token", format!("header.{}.signature", base64(r#"{"sub":"me"}"#)));
+    rig.sign("--keyless --identity-token token --config davit.toml").exits(3).says("asked the right one");
+}
