@@ -121,10 +121,19 @@ impl Supervisor {
         let runner = &mut self.runner;
         let awaits_config = runner.awaits_config().await;
         let wanted = self.configs.wanted().filter(|wanted| !wanted.stored.files.is_empty());
-        // A config that cannot be written fails in its own trial afterwards.
-        let new_config = wanted
-            .filter(|wanted| runner.command_line.configs.write(wanted).is_ok())
-            .map(|wanted| wanted.stored.clone());
+        let mut new_config = None;
+        if let Some(wanted) = wanted {
+            match runner.command_line.configs.write(wanted).map_err(Failure::from) {
+                Ok(()) => new_config = Some(wanted.stored.clone()),
+                // The config is at fault, and fails by itself afterwards.
+                Err(Failure::Rejected(_)) => {}
+                // A trial without the config would make a local error the verdict on an upgrade that needs it.
+                Err(failure) => {
+                    self.upgrader.fail_staged(runner, &failure);
+                    return Ok(true);
+                }
+            }
+        }
         if awaits_config && new_config.is_none() {
             self.upgrader.report_awaiting_config(runner);
             return Ok(std::mem::take(&mut self.configs.waits_for_upgrade));

@@ -65,7 +65,11 @@ impl<'de, T: DeserializeOwned> de::Visitor<'de> for AnyVisitor<T> {
             return Ok(None);
         }
         let as_text: Result<T, E> = T::deserialize(expanded.as_str().into_deserializer());
-        as_text.or_else(|error| text::parse_yaml(&expanded, written).map_err(|_| error)).map(Some)
+        match as_text.or_else(|error| text::parse_yaml(&expanded, written).map_err(|_| error)) {
+            // The error would quote what a reference yields, which may be a secret.
+            Err(_) if expanded != written => Err(E::custom("what the reference yields is not a valid value here")),
+            result => result.map(Some),
+        }
     }
 
     fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Option<T>, A::Error> {

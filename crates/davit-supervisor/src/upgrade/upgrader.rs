@@ -175,6 +175,13 @@ impl Upgrader {
         if let Phase::Staged(offer, _) = &self.phase { Some(&offer.id) } else { None }
     }
 
+    /// Gives up on the staged offer before its trial.
+    pub fn fail_staged(&mut self, runner: &mut Runner, failure: &Failure) {
+        if let Phase::Staged(offer, _) = std::mem::replace(&mut self.phase, Phase::Idle) {
+            self.fail(runner, offer, failure);
+        }
+    }
+
     pub fn report_awaiting_config(&self, runner: &Runner) {
         status::report(runner, self.staged_offer(), PackageStage::InstallPending, "");
     }

@@ -33,6 +33,7 @@ fn a_mistake_is_named() {
         ),
         ("polling_interval: 50ms", "headers: {'a b': c}", "server.headers.a b is not a valid header"),
         ("stable_for: 0s", "stable_for: soon", "supervisor.yaml:10: agent.health.stable_for: `soon` is not a duration"),
+        ("polling_interval: 50ms", "headers: ${env:ENDPOINT}", "server.headers: what the reference yields is not"),
         ("stable_for", "stabel_for", "stabel_for"),
         ("verifier:", "verifer:", "verifer"),
         ("{keys:", "{key:", "supervisor.yaml:14: agent.package.verifier.cosign"),
