@@ -15,7 +15,7 @@ const STRACE: &str = "-f -y -s 64 -o trace -e status=successful -e signal=none -
     trace=fsync,fdatasync,syncfs,/^rename,/^mkdir,/^symlink,/^link,/^open,/write,ftruncate,fallocate,copy_file_range";
 
 /// Parts of paths that need not survive: work in progress and locks. SQLite answers for the database's own files.
-const SCRATCH: [&str; 9] = [
+const SCRATCH: [&str; 10] = [
     ".davit-staged-",
     "/__temp_packages/",
     ".partial/",
@@ -23,6 +23,7 @@ const SCRATCH: [&str; 9] = [
     "/locks/",
     "/.reserve/",
     ".lock/",
+    ".davit-lock/",
     "/_davit/",
     "/davit.db",
 ];
