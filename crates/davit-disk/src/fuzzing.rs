@@ -24,7 +24,7 @@ pub fn build(
     let mut flattener = Flattener::new(budget.clone());
     let mut data = Vec::new();
     for (index, blob) in layers.iter().enumerate() {
-        let (changes, blocks) = layer::read(&blob[..], image.lane(index), budget.clone(), |_| false, &cancel)?;
+        let (changes, blocks) = layer::read(&blob[..], image.lane(index), budget.clone(), &cancel)?;
         flattener.apply(changes, &cancel)?;
         data.push(LayerData::Inflated { image: &image, blocks });
     }

@@ -28,13 +28,11 @@ use crate::layer_data::LayerData;
 use crate::meta::DiskSummary;
 use crate::parallel;
 use crate::replay::{self, Donor, LaneMaps, Reinflate, ReplayedLane};
-use crate::scheduler::LayerScheduler;
 use crate::unpack::{DiskDevices, Results, Task, Unpacker};
 use crate::verity::TreeBuilder;
-use crate::whiteout_hints::WhiteoutHints;
 
 /// The largest layer starts first, since it ends last. Only layers up to this size go before it: they take no time,
-/// and a layer that just cleans up tells which files of the others need not reach the storage.
+/// and their round trips should not wait for the end.
 const TINY_LAYER_BYTES: u64 = 256 << 10;
 
 pub struct DiskPlan {
@@ -114,16 +112,14 @@ impl Job {
         for (layer, blob) in blobs {
             let disk = self.disks.partition_point(|plan| plan.layers.end <= layer);
             if let (Some(devices), Some(image)) = (&devices[disk], &images[disk]) {
-                let Range { start, end } = self.disks[disk].layers;
-                tasks.push(Task { layer, blob, devices, image, lane: layer - start, end_of_disk: end });
+                let lane = layer - self.disks[disk].layers.start;
+                tasks.push(Task { layer, blob, devices, image, lane });
             }
         }
         let unpacker = Unpacker {
             layers: &self.layers,
             budget: &self.budget,
             index_dir: self.index_layers.then_some(&self.state_dir),
-            whiteout_hints: WhiteoutHints::default(),
-            scheduler: LayerScheduler::new(self.layers.len(), parallel::cores()),
             cancel,
         };
         let reinflate = |layer| unpacker.reinflate(layer, open_blob(&self.layers[layer]), &self.folder);
@@ -335,7 +331,7 @@ fn cut(
 
 /// Writes a file of a lower disk again.
 fn copy_up(file: &FileData, from: &LayerData<'_>, to: &mut Lane<'_>, cancel: &Cancel) -> Result<FileData> {
-    let mut writer = to.file(file.size(), false).map_err(ext4_error)?;
+    let mut writer = to.file(file.size()).map_err(ext4_error)?;
     from.read(file, u64::MAX, |offset, bytes| {
         cancel.check()?;
         writer.write(offset, bytes).map_err(ext4_error)

@@ -46,22 +46,16 @@ pub struct Changes {
     pub dropped: DroppedXattrs,
 }
 
-/// Reads a layer into `lane`. `likely_deleted` guesses whether an upper layer deletes the file at a path.
-pub fn read(
-    blob: impl Read,
-    mut lane: Lane<'_>,
-    budget: Budget,
-    likely_deleted: impl Fn(&[u8]) -> bool,
-    cancel: &Cancel,
-) -> Result<(Changes, LaneBlocks)> {
+/// Reads a layer into `lane`.
+pub fn read(blob: impl Read, mut lane: Lane<'_>, budget: Budget, cancel: &Cancel) -> Result<(Changes, LaneBlocks)> {
     let mut archive = tar::Reader::new(decode(cancel.watch(blob))?, budget);
     let mut changes = Changes::default();
     let mut aufs_links = AufsLinks::default();
     while let Some(mut entry) = archive.next_entry()? {
         cancel.check()?;
         let held = aufs_links.resolve(&mut entry, &mut archive)?;
-        let added = changes.add(&mut entry, |path, size| {
-            let mut file = lane.file(size, likely_deleted(path)).map_err(ext4_error)?;
+        let added = changes.add(&mut entry, |size| {
+            let mut file = lane.file(size).map_err(ext4_error)?;
             file.write(0, &held).map_err(ext4_error)?;
             while let Some((offset, bytes)) = archive.chunk()? {
                 cancel.check()?;
@@ -75,7 +69,7 @@ pub fn read(
 }
 
 impl Changes {
-    fn add(&mut self, entry: &mut Entry, store: impl FnOnce(&[u8], u64) -> Result<Content>) -> Result<()> {
+    fn add(&mut self, entry: &mut Entry, store: impl FnOnce(u64) -> Result<Content>) -> Result<()> {
         let path = normalize(&entry.path)?;
         let (directory, name) = split(&path);
         // AUFS kept its metadata in folders with such names. A whiteout never becomes a file, so their content is skipped.
@@ -101,7 +95,7 @@ impl Changes {
                 self.additions.push(Addition { path, kind });
                 return Ok(());
             }
-            Kind::File => store(&path, entry.size)?,
+            Kind::File => store(entry.size)?,
             Kind::Directory => Content::Directory(Default::default()),
             Kind::Symlink(target) => Content::Symlink(target[..].into()),
             &Kind::CharDevice { major, minor } => Content::CharDevice { major, minor },

@@ -28,12 +28,10 @@ pub mod parallel;
 mod path;
 mod replay;
 mod request;
-mod scheduler;
 mod scratch;
 pub mod stack;
 mod unpack;
 pub mod verity;
-mod whiteout_hints;
 
 use davit_base::Error;
 

@@ -20,8 +20,6 @@ use crate::layer::{self, Changes};
 use crate::parallel::layers_in_flight;
 use crate::pull_failed;
 use crate::replay::DonorLane;
-use crate::scheduler::LayerScheduler;
-use crate::whiteout_hints::WhiteoutHints;
 
 /// The files of one disk under construction.
 pub struct DiskDevices {
@@ -47,8 +45,6 @@ pub struct Task<'a> {
     pub devices: &'a DiskDevices,
     pub image: &'a Image<'a>,
     pub lane: usize,
-    /// The layers from this one on belong to upper disks, whose whiteouts delete nothing from `image`.
-    pub end_of_disk: usize,
 }
 
 pub struct Inflated<'a> {
@@ -82,8 +78,6 @@ pub struct Unpacker<'a> {
     pub budget: &'a Budget,
     /// Where the layers' indexes are staged, if they are wanted.
     pub index_dir: Option<&'a StateDir>,
-    pub whiteout_hints: WhiteoutHints,
-    pub scheduler: LayerScheduler,
     pub cancel: &'a Cancel,
 }
 
@@ -131,10 +125,8 @@ impl Unpacker<'_> {
     fn inflate<'t>(&self, mut task: Task<'t>) -> Result<Inflated<'t>> {
         let descriptor = &self.layers[task.layer];
         let budget = self.budget.share();
-        let likely_deleted = |path: &[u8]| self.whiteout_hints.is_hidden(task.layer + 1..task.end_of_disk, path);
-        let scheduled = self.scheduler.schedule(task.layer, descriptor.size, &mut task.blob);
         let (changes, blocks) =
-            match layer::read(scheduled, task.image.lane(task.lane), budget.clone(), likely_deleted, self.cancel) {
+            match layer::read(&mut task.blob, task.image.lane(task.lane), budget.clone(), self.cancel) {
                 Ok(read) => read,
                 // Bytes that were altered on the way look like a damaged archive long before the digest tells.
                 Err(error) if error.kind() == ErrorKind::InvalidContent && !self.budget.is_exceeded() => {
@@ -143,7 +135,6 @@ impl Unpacker<'_> {
                 }
                 Err(error) => return Err(error),
             };
-        self.whiteout_hints.record(task.layer, &changes.whiteouts);
 
         let Some(state_dir) = self.index_dir else {
             return Ok(Inflated { changes, image: task.image, blocks, index: None });
@@ -162,7 +153,7 @@ impl Unpacker<'_> {
         let device = FileDevice::temporary(Staged::file_in(folder)?);
         // With this weight the lane never overflows into the spool.
         let image = Image::new(&device, &device, Stripes::new(&[u64::MAX]));
-        let (_, blocks) = layer::read(blob, image.lane(0), self.budget.renewed(), |_| false, self.cancel)
+        let (_, blocks) = layer::read(blob, image.lane(0), self.budget.renewed(), self.cancel)
             .map_err(|error| self.in_layer(layer, error))?;
         let staged = device.into_file();
         Ok(DonorLane { file: Arc::new(staged.file().try_clone().at("open", staged.path())?), map: blocks.map })

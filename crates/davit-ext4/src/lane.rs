@@ -46,8 +46,6 @@ pub struct Lane<'a> {
     run: Range<u64>,
     /// Whole blocks, then the part of one that is being filled.
     buffer: Vec<u8>,
-    /// Whether the current file will probably be deleted, so that its blocks should not be sent to storage early.
-    likely_deleted: bool,
     written: BlockMap,
     /// Where the preallocated blocks end, if that is within `run`.
     reserved_end: u64,
@@ -63,22 +61,16 @@ impl<'a> Lane<'a> {
             allocated: 0,
             run: 0..0,
             buffer: Vec::with_capacity(BATCH_BYTES),
-            likely_deleted: false,
             written: BlockMap::default(),
             reserved_end: 0,
             dirty: 0..0,
         }
     }
 
-    /// Starts the next file. `likely_deleted` is a guess that the file will not be in the final tree. It only delays
-    /// write-back, and never changes the image.
-    pub fn file(&mut self, size: u64, likely_deleted: bool) -> Result<FileWriter<'_, 'a>> {
+    /// Starts the next file.
+    pub fn file(&mut self, size: u64) -> Result<FileWriter<'_, 'a>> {
         if size > MAX_FILE_BYTES {
             return Err(Error::Unrepresentable("a file of 16 TiB or more"));
-        }
-        if likely_deleted != self.likely_deleted {
-            self.flush()?;
-            self.likely_deleted = likely_deleted;
         }
         let lane_start = self.written.end() + (self.buffer.len() / BLOCK) as u64;
         Ok(FileWriter { lane: self, size, lane_start, block: 0, extents: Vec::new() })
@@ -122,7 +114,7 @@ impl<'a> Lane<'a> {
         let (device, offset) = self.space.address(blocks.start);
 
         let stored = self.allocated - length(&self.run);
-        if blocks.end > self.reserved_end && stored >= WRITEBACK_BLOCKS && !self.likely_deleted {
+        if blocks.end > self.reserved_end && stored >= WRITEBACK_BLOCKS {
             let end = blocks.end.next_multiple_of(WRITEBACK_BLOCKS).min(self.run.end);
             let reserved = device.reserve(offset, (end - blocks.start) * BLOCK_BYTES);
             self.reserved_end = if reserved { end } else { 0 };
@@ -132,13 +124,11 @@ impl<'a> Lane<'a> {
         self.buffer.clear();
         self.run.start = blocks.end;
 
-        if !self.likely_deleted {
-            if self.dirty.is_empty() {
-                self.dirty.start = blocks.start;
-            }
-            self.dirty.end = blocks.end;
+        if self.dirty.is_empty() {
+            self.dirty.start = blocks.start;
         }
-        if self.likely_deleted || self.run.is_empty() || blocks.end.is_multiple_of(WRITEBACK_BLOCKS) {
+        self.dirty.end = blocks.end;
+        if self.run.is_empty() || blocks.end.is_multiple_of(WRITEBACK_BLOCKS) {
             self.start_writeback();
         }
         self.written.push(self.written.end(), blocks);

@@ -55,7 +55,7 @@ fn build(files: &[(&str, &[u8])], weights: &[u64], size: u64) -> Result<(Vec<u8>
     let mut written = Vec::new();
     for (number, (name, bytes)) in files.iter().enumerate() {
         let mut lane = image.lane(number);
-        let mut file = lane.file(bytes.len() as u64, false)?;
+        let mut file = lane.file(bytes.len() as u64)?;
         file.write(0, bytes)?;
         let content = Content::File(file.finish()?);
         written.push(lane.finish()?);

@@ -114,8 +114,7 @@ mod tests {
             let layer = Descriptor::of("", &blob);
             let image = Image::new(&device, &device, Stripes::new(&[1]));
             let budget = Budget::new(Limits { entries: 1000, bytes: 1 << 30 });
-            let (changes, _) =
-                layer::read(&blob[..], image.lane(0), budget.clone(), |_| false, &Cancel::default()).unwrap();
+            let (changes, _) = layer::read(&blob[..], image.lane(0), budget.clone(), &Cancel::default()).unwrap();
             let bytes = LayerIndex { changes, spent: budget.spent(), sums: vec![[7; 8]] }.encode(&layer);
 
             assert!(LayerIndex::decode(&bytes, &layer).unwrap().encode(&layer) == bytes);
