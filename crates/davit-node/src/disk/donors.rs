@@ -1,6 +1,5 @@
 //! Finds the cached disks from which a build can take the data of known layers.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
@@ -25,8 +24,9 @@ struct WithLanes {
     lanes: LaneMaps,
 }
 
-/// Returns donors for those of `layers` that have an index. The last used come first, since they are the most likely
-/// to be in the page cache. A disk that cannot be read is passed over.
+/// Returns donors for those of `layers` that have an index. The least recently used come first, so that release after
+/// release reads the same file: a disk made of reflinks has no pages in the page cache.
+/// A disk that cannot be read is passed over.
 pub fn find(state_dir: &StateDir, layers: Vec<Digest>) -> Result<Vec<Donor>> {
     let indexed = layers.into_iter().filter(|layer| state_dir.layer_index(layer).exists());
     let mut donor_counts: HashMap<Digest, usize> = indexed.map(|layer| (layer, 0)).collect();
@@ -39,7 +39,7 @@ pub fn find(state_dir: &StateDir, layers: Vec<Digest>) -> Result<Vec<Donor>> {
         disks
             .extend(files::list(&folder)?.into_iter().filter(|path| path.extension().is_some_and(|end| end == "ext4")));
     }
-    disks.sort_by_cached_key(|disk| Reverse(meta_path(disk).metadata().and_then(|meta| meta.modified()).ok()));
+    disks.sort_by_cached_key(|disk| meta_path(disk).metadata().and_then(|meta| meta.modified()).ok());
 
     let mut donors = Vec::new();
     for disk in disks {
