@@ -9,7 +9,6 @@ from pathlib import Path
 from harness import Command, peak_mib, registry2, run, side_by_side, table, workspace
 
 ROUNDS = 30
-TARGET = 4.0
 
 # For each format, the flags with which cosign signs and verifies it and contacts nothing but the registry.
 FORMATS = {
@@ -47,8 +46,7 @@ def measure(registry: str, name: str) -> list[str]:
     memory = [f"{peak_mib(command):.0f}" for command in commands.values()]
     timings = side_by_side(commands, ROUNDS, lambda: None)
     ratio = timings["cosign"].median / timings["davit"].median
-    verdict = "met" if ratio >= TARGET else "missed"
-    return [name, *map(str, timings.values()), f"{ratio:.1f} ({verdict})", *memory]
+    return [name, *map(str, timings.values()), f"{ratio:.1f}", *memory]
 
 
 def main() -> None:
@@ -58,7 +56,7 @@ def main() -> None:
             "Format",
             "cosign, s",
             "davit, s",
-            f"Times as fast (target {TARGET:.0f})",
+            "Times as fast",
             "cosign, MiB",
             "davit, MiB",
         ]

@@ -127,11 +127,6 @@ impl BlobReader {
         }
     }
 
-    /// Whether the next read has to wait for the download.
-    pub fn would_block(&self) -> bool {
-        self.shared.state().would_block_at(self.position)
-    }
-
     /// Reads the rest, and succeeds if the whole blob matched its digest.
     pub fn finish(&mut self) -> Result<()> {
         let mut buffer = vec![0; 64 << 10];
