@@ -150,3 +150,15 @@ fn an_error_keeps_its_cause() {
     let error = wait(client.push(PushRequest::package(beneath_a_file, sandbox.path("absent")))).unwrap_err();
     assert_eq!(error.source().unwrap().downcast_ref::<std::io::Error>().unwrap().kind(), std::io::ErrorKind::NotFound);
 }
+
+/// A released program may rely on these traits, and a new private field can take one away unnoticed.
+const _: () = {
+    const fn is_plain_data<T: Clone + Send + Sync + Unpin + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    is_plain_data::<davit::Builder>();
+    is_plain_data::<davit::Disk>();
+    is_plain_data::<davit::DiskRequest>();
+    is_plain_data::<davit::Error>();
+    is_plain_data::<davit::Event>();
+    is_plain_data::<davit::Install>();
+    is_plain_data::<davit::Package>();
+};
