@@ -6,8 +6,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use async_trait::async_trait;
 use bytes::Bytes;
 use davit_base::{Error, Result};
+use futures_util::stream;
 
-use crate::source::stream_from;
 use crate::{
     ByteStream, Descriptor, Digest, Location, Manifest, ReferrerKind, Selector, Source, TagChange, TagDeletion, Target,
     read_blob,
@@ -88,7 +88,8 @@ impl Source for Memory {
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         let found = self.content().blobs.get(&blob.digest).cloned();
         let bytes = found.ok_or_else(|| Error::not_found(format!("{} has no blob {}", self.location, blob.digest)))?;
-        Ok(stream_from(&bytes, offset))
+        let start = usize::try_from(offset).unwrap_or(usize::MAX).min(bytes.len());
+        Ok(Box::pin(stream::iter([Ok(bytes.slice(start..))])))
     }
 
     async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>> {

@@ -8,7 +8,7 @@ use bytes::{Bytes, BytesMut};
 use davit_base::{Error, Result, units::Size};
 use futures_util::{TryStreamExt, stream};
 
-use crate::{Descriptor, Digest, Location, Manifest, ReferrerKind, ReferrerList, Selector, Verifier};
+use crate::{Descriptor, Digest, Location, Manifest, Memory, ReferrerKind, ReferrerList, Selector, Verifier};
 
 pub type ByteStream = stream::BoxStream<'static, Result<Bytes>>;
 
@@ -137,51 +137,13 @@ pub trait Target: Source {
 
     /// Stores a small blob, unless it is there.
     async fn put_bytes(&self, media_type: &str, bytes: Bytes) -> Result<Descriptor> {
-        let blob = Descriptor::of(media_type, &bytes);
+        let memory = Memory::new();
+        let blob = memory.add_blob(media_type, bytes);
         if !self.has_blob(&blob).await? {
-            self.put_blob(&blob, &SingleBlob { location: Location::memory(), bytes }).await?;
+            self.put_blob(&blob, &memory).await?;
         }
         Ok(blob)
     }
-}
-
-/// The source from which [`Target::put_bytes`] has its target read.
-struct SingleBlob {
-    location: Location,
-    bytes: Bytes,
-}
-
-#[async_trait]
-impl Source for SingleBlob {
-    fn location(&self) -> &Location {
-        &self.location
-    }
-
-    async fn manifest(&self, selector: &Selector) -> Result<Manifest> {
-        Err(Error::not_found(format!("{} has no manifest {selector}", self.location)))
-    }
-
-    async fn blob(&self, _blob: &Descriptor, offset: u64) -> Result<ByteStream> {
-        Ok(stream_from(&self.bytes, offset))
-    }
-
-    async fn referrers(&self, _subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(Vec::new())
-    }
-
-    async fn config_referrers(&self, _subject: &Digest) -> Result<Vec<Descriptor>> {
-        Ok(Vec::new())
-    }
-
-    async fn tags(&self) -> Result<Vec<String>> {
-        Ok(Vec::new())
-    }
-}
-
-/// A stream of `bytes` from `offset` on.
-pub(crate) fn stream_from(bytes: &Bytes, offset: u64) -> ByteStream {
-    let start = usize::try_from(offset).unwrap_or(usize::MAX).min(bytes.len());
-    Box::pin(stream::iter([Ok(bytes.slice(start..))]))
 }
 
 /// Passes a whole blob on, and fails where it does not match its descriptor. The last chunk is held back until the

@@ -9,7 +9,6 @@ mod cosign;
 mod options;
 mod parallel;
 mod plan;
-mod progress_source;
 mod writer;
 
 use davit_base::Result;

@@ -6,7 +6,8 @@ use crate::{Descriptor, Digest, Memory, media, read_blob};
 
 /// A manifest with one layer, and the fields of `extra`.
 fn artifact(at: &Memory, layer_type: &str, content: &str, extra: Value, tag: Option<&str>) -> Manifest {
-    let (config, layer) = (at.add_blob(media::EMPTY, "{}"), at.add_blob(layer_type, content.to_owned()));
+    let config = at.add_blob(media::EMPTY, "{}");
+    let layer = at.add_blob(layer_type, content.to_owned());
     put(at, json!({"config": config, "layers": [layer]}), extra, tag)
 }
 
@@ -63,8 +64,11 @@ async fn is_whole(at: &Memory, manifest: &Manifest) -> bool {
 
 #[tokio::test]
 async fn brings_every_kind_of_attachment_at_every_depth() {
-    let (source, target, bare) = (Memory::new(), Memory::new(), Memory::new());
-    let (leaf, unrelated) = (image(&source, "leaf"), image(&source, "unrelated"));
+    let source = Memory::new();
+    let target = Memory::new();
+    let bare = Memory::new();
+    let leaf = image(&source, "leaf");
+    let unrelated = image(&source, "unrelated");
     let inner = index(&source, &[&leaf], Value::Null);
     let top = index(&source, &[&inner, &leaf], Value::Null);
     let sbom = referrer(&source, &leaf, "sbom");
@@ -99,7 +103,8 @@ async fn brings_every_kind_of_attachment_at_every_depth() {
 #[tokio::test]
 async fn merges_signatures_and_keeps_a_digest_where_it_can() {
     for (theirs, ours, expected) in [("a", "ab", "ab"), ("ab", "b", "ab"), ("ab", "bc", "abc")] {
-        let (source, target) = (Memory::new(), Memory::new());
+        let source = Memory::new();
+        let target = Memory::new();
         let top = image(&source, "image");
         let signers = |names: &'static str| names.split_inclusive(|_| true).collect::<Vec<_>>();
         let before = [signatures(&target, &top, &signers(theirs)), signatures(&source, &top, &signers(ours))];
@@ -120,7 +125,8 @@ async fn merges_signatures_and_keeps_a_digest_where_it_can() {
 
 #[tokio::test]
 async fn leaves_what_only_has_the_name_of_a_sidecar() {
-    let (source, target) = (Memory::new(), Memory::new());
+    let source = Memory::new();
+    let target = Memory::new();
     let top = image(&source, "image");
     artifact(&source, media::LAYER_TAR, "an image of its own", Value::Null, Some("v1-policy"));
     let earlier = json!({"annotations": {"dev.davit.sidecar.subject": Digest::of(b"an earlier v1")}});
@@ -131,7 +137,8 @@ async fn leaves_what_only_has_the_name_of_a_sidecar() {
 
 #[tokio::test]
 async fn a_sidecar_of_an_untagged_copy_is_named_after_the_digest() {
-    let (source, target) = (Memory::new(), Memory::new());
+    let source = Memory::new();
+    let target = Memory::new();
     let top = image(&source, "image");
     artifact(&source, media::LOCK, "lock", Value::Null, Some("v1-lock"));
     copy(&source, &target, &top, &Options { tag: None, ..retag("v1", "") }).await.unwrap();
@@ -140,8 +147,10 @@ async fn a_sidecar_of_an_untagged_copy_is_named_after_the_digest() {
 
 #[tokio::test]
 async fn a_shared_nv2_signature_does_not_pull_in_the_referrers_of_others() {
-    let (source, target) = (Memory::new(), Memory::new());
-    let (top, other) = (image(&source, "image"), image(&source, "other"));
+    let source = Memory::new();
+    let target = Memory::new();
+    let top = image(&source, "image");
+    let other = image(&source, "other");
     index(&source, &[&top, &other], json!({"config": source.add_blob(media::NV2_SIGNATURE, "nv2")}));
     let theirs = referrer(&source, &other, "sbom");
     copy(&source, &target, &top, &Options::default()).await.unwrap();
@@ -150,8 +159,10 @@ async fn a_shared_nv2_signature_does_not_pull_in_the_referrers_of_others() {
 
 #[tokio::test]
 async fn only_a_foreign_layer_may_be_missing_and_a_failed_copy_sets_no_tag() {
-    let (source, target) = (Memory::new(), Memory::new());
-    let (config, absent) = (source.add_blob(media::CONFIG, "{}"), Descriptor::of(media::LAYER_GZIP, b"elsewhere"));
+    let source = Memory::new();
+    let target = Memory::new();
+    let config = source.add_blob(media::CONFIG, "{}");
+    let absent = Descriptor::of(media::LAYER_GZIP, b"elsewhere");
     let foreign = Descriptor { urls: vec!["https://layers.example/1".into()], ..absent.clone() };
     let broken = put(&source, json!({"config": config, "layers": [foreign, absent]}), Value::Null, None);
     assert_eq!(copy(&source, &target, &broken, &retag("a", "a")).await.unwrap_err().kind(), ErrorKind::NotFound);
@@ -162,7 +173,8 @@ async fn only_a_foreign_layer_may_be_missing_and_a_failed_copy_sets_no_tag() {
 
 #[tokio::test]
 async fn an_index_may_list_blobs() {
-    let (source, target) = (Memory::new(), Memory::new());
+    let source = Memory::new();
+    let target = Memory::new();
     let layer = source.add_blob(media::LAYER_GZIP, "cached step");
     let cache = put(&source, json!({"manifests": [layer]}), Value::Null, None);
     copy(&source, &target, &cache, &Options::default()).await.unwrap();
@@ -171,7 +183,8 @@ async fn an_index_may_list_blobs() {
 
 #[tokio::test]
 async fn refuses_a_graph_past_the_limit_before_it_writes() {
-    let (source, target) = (Memory::new(), Memory::new());
+    let source = Memory::new();
+    let target = Memory::new();
     let leaf = image(&source, "leaf");
     let top = (0..10_000).fold(leaf.clone(), |inner, _| index(&source, &[&inner], Value::Null));
     let error = copy(&source, &target, &top, &Options { referrers: false, ..Options::default() }).await.unwrap_err();

@@ -8,8 +8,7 @@ use super::cosign;
 use super::options::{Options, Summary};
 use super::parallel::in_parallel;
 use super::plan::{Plan, TaggedManifest};
-use super::progress_source::ProgressSource;
-use crate::{Descriptor, Digest, Manifest, Selector, Source, Target};
+use crate::{Descriptor, Digest, Manifest, ProgressSource, Selector, Source, Target};
 
 enum BlobOutcome {
     Copied,

@@ -5,16 +5,14 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
-use davit_base::progress::{Event, Progress};
 use davit_base::{IoContext, Result};
 use davit_oci::{ByteStream, Descriptor, Digest, Location, Manifest, Memory, Selector, Source};
 use davit_store::durable::Staged;
 use davit_store::files;
-use futures_util::TryStreamExt;
 
 /// A source that holds blobs alone.
+#[derive(Default)]
 pub struct LocalBlobs {
-    pub progress: Progress,
     descriptors: BTreeMap<Digest, Descriptor>,
     in_memory: Memory,
     in_files: BTreeMap<Digest, PathBuf>,
@@ -22,16 +20,6 @@ pub struct LocalBlobs {
 }
 
 impl LocalBlobs {
-    pub fn new(progress: Progress) -> Self {
-        Self {
-            progress,
-            descriptors: BTreeMap::new(),
-            in_memory: Memory::new(),
-            in_files: BTreeMap::new(),
-            temporary_files: Vec::new(),
-        }
-    }
-
     pub fn add_bytes(&mut self, media_type: &str, bytes: impl Into<bytes::Bytes>) -> Descriptor {
         let blob = self.in_memory.add_blob(media_type, bytes);
         self.descriptors.insert(blob.digest.clone(), blob.clone());
@@ -61,16 +49,7 @@ impl Source for LocalBlobs {
 
     async fn blob(&self, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
         let Some(path) = self.in_files.get(&blob.digest) else { return self.in_memory.blob(blob, offset).await };
-        let chunks = files::stream(File::open(path).at("open", path)?, path, offset, blob.size.saturating_sub(offset))?;
-
-        let progress = self.progress.clone();
-        let digest = blob.digest.clone();
-        let total = Some(blob.size);
-        let mut done = offset;
-        Ok(Box::pin(chunks.inspect_ok(move |chunk| {
-            done += chunk.len() as u64;
-            progress.send(Event::Transfer { id: digest.as_str(), done, total, fresh: chunk.len() as u64 });
-        })))
+        files::stream(File::open(path).at("open", path)?, path, offset, blob.size.saturating_sub(offset))
     }
 
     async fn manifest(&self, selector: &Selector) -> Result<Manifest> {

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use davit_base::progress::{Event, Progress, Stage};
 use davit_base::{Error, Result, task};
 use davit_oci::media::annotation;
-use davit_oci::{Annotations, Descriptor, Manifest, Platform, Reference, Target};
+use davit_oci::{Annotations, Descriptor, Manifest, Platform, ProgressSource, Reference, Target};
 use futures_util::{TryStreamExt, stream};
 use jiff::Timestamp;
 
@@ -57,6 +57,7 @@ pub struct Packed {
     /// What `top` lists, if it is an index.
     children: Vec<Manifest>,
     blobs: LocalBlobs,
+    progress: Progress,
 }
 
 impl Request {
@@ -65,7 +66,7 @@ impl Request {
         progress.send(Event::Stage(Stage::Packing));
         let tmp = tmp.to_owned();
         let progress = progress.clone();
-        task::cancellable(move |cancel| self.pack_with(Packer::new(tmp, self.created, progress, cancel))).await
+        task::cancellable(move |cancel| self.pack_with(Packer::new(tmp, self.created, cancel), progress)).await
     }
 
     fn validate(&self) -> Result<()> {
@@ -104,7 +105,7 @@ impl Request {
         }
     }
 
-    fn pack_with(&self, mut packer: Packer) -> Result<Packed> {
+    fn pack_with(&self, mut packer: Packer, progress: Progress) -> Result<Packed> {
         self.validate()?;
         let mut annotations = self.annotations.clone();
         if let Some(created) = self.created {
@@ -122,7 +123,7 @@ impl Request {
         }
 
         let top = if children.len() == 1 { children.remove(0) } else { manifest::index(&entries, &annotations)? };
-        Ok(Packed { top, children, blobs: packer.blobs })
+        Ok(Packed { top, children, blobs: packer.blobs, progress })
     }
 
     fn draft(&self, packer: &mut Packer, input: &PlatformInput<'_>) -> Result<ManifestDraft> {
@@ -139,9 +140,9 @@ impl Request {
 impl Packed {
     /// A tiny image whose one file says `label`, to try signing and sidecars on.
     pub fn test_image(label: &str) -> Result<Self> {
-        let mut blobs = LocalBlobs::new(Progress::default());
+        let mut blobs = LocalBlobs::default();
         let top = image::test_image(&mut blobs, label)?.build(&Annotations::new(), None)?;
-        Ok(Self { top, children: Vec::new(), blobs })
+        Ok(Self { top, children: Vec::new(), blobs, progress: Progress::default() })
     }
 
     pub fn top(&self) -> &Manifest {
@@ -154,10 +155,11 @@ impl Packed {
             return Err(Error::verification(format!("the content has the digest {}, not {named}", self.top.digest()))
                 .hint("push to a tag"));
         }
-        self.blobs.progress.send(Event::Stage(Stage::Pushing));
+        self.progress.send(Event::Stage(Stage::Pushing));
+        let blobs = ProgressSource::new(&self.blobs, &self.progress);
         let put = async |blob| {
             if !target.has_blob(blob).await? {
-                target.put_blob(blob, &self.blobs).await?;
+                target.put_blob(blob, &blobs).await?;
             }
             Ok::<(), Error>(())
         };
@@ -191,7 +193,7 @@ mod tests {
             created: None,
             subject: None,
         };
-        request.pack_with(Packer::new(dir.join("tmp"), None, Progress::default(), Cancel::default()))
+        request.pack_with(Packer::new(dir.join("tmp"), None, Cancel::default()), Progress::default())
     }
 
     #[test]

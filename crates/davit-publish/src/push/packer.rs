@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use davit_archive::pack::{Fidelity, Format, Tree, write_tar, write_zip};
 use davit_archive::{Compression, Encoder, decode, encode};
-use davit_base::{IoContext, Result, fault, progress::Progress, task::Cancel};
+use davit_base::{IoContext, Result, fault, task::Cancel};
 use davit_oci::{Descriptor, Digest, Hasher};
 use davit_store::durable::{self, Staged};
 use jiff::Timestamp;
@@ -57,8 +57,8 @@ impl<W: Write> Write for HashingWriter<W> {
 }
 
 impl Packer {
-    pub fn new(tmp: PathBuf, created: Option<Timestamp>, progress: Progress, cancel: Cancel) -> Self {
-        Self { blobs: LocalBlobs::new(progress), created, cancel, tmp }
+    pub fn new(tmp: PathBuf, created: Option<Timestamp>, cancel: Cancel) -> Self {
+        Self { blobs: LocalBlobs::default(), created, cancel, tmp }
     }
 
     pub fn empty_tree(&self, fidelity: Fidelity) -> Tree {

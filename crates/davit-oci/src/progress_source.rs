@@ -10,7 +10,7 @@ use futures_util::TryStreamExt;
 
 use crate::{ByteStream, Descriptor, Digest, Location, Manifest, Selector, Source};
 
-pub(super) struct ProgressSource<'a> {
+pub struct ProgressSource<'a> {
     source: &'a dyn Source,
     progress: &'a Progress,
     read: AtomicBool,
