@@ -7,6 +7,7 @@ mod entry;
 mod extract;
 mod limits;
 pub mod pack;
+mod read_ahead;
 pub mod tar;
 mod zip;
 
@@ -16,3 +17,4 @@ pub use encode::{Encoder, encode};
 pub use entry::{Entry, Kind, Time, shown};
 pub use extract::{Extractor, Writeback};
 pub use limits::{Budget, LimitExceeded, Limits, Spent};
+pub use read_ahead::read_ahead;

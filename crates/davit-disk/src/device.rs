@@ -172,7 +172,7 @@ pub fn ext4_error(error: davit_ext4::Error) -> Error {
             .hint(format!("give it {}MiB or more", needed >> 20)),
         davit_ext4::Error::TooLarge { size, limit } => {
             Error::invalid(format!("the disk would have {}, more than the limit of {}", Size(size), Size(limit)))
-                .hint("choose a size with --size, up to 16 TiB, or raise `max_size` under [disk] in davit.toml")
+                .hint("choose a size under 16 TiB with --size, or raise `max_size` under [disk] in davit.toml")
         }
         other @ davit_ext4::Error::Unrepresentable(_) => Error::invalid(&other).with_source(other),
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use davit_archive::{Budget, Limits};
+use davit_archive::{Budget, Limits, decode};
 use davit_base::{Result, task::Cancel};
 use davit_ext4::{Device, Image, Node, NodeId, Options, Sizing, Stripes};
 
@@ -24,7 +24,7 @@ pub fn build(
     let mut flattener = Flattener::new(budget.clone());
     let mut data = Vec::new();
     for (index, blob) in layers.iter().enumerate() {
-        let (changes, blocks) = layer::read(&blob[..], image.lane(index), budget.clone(), &cancel)?;
+        let (changes, blocks) = layer::read(decode(&blob[..])?, image.lane(index), budget.clone(), &cancel)?;
         flattener.apply(changes, &cancel)?;
         data.push(LayerData::Inflated { image: &image, blocks });
     }

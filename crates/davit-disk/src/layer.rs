@@ -1,8 +1,8 @@
 //! Reads one layer: the data of its files goes to a lane of the disk, and the rest into a list of changes.
 
-use std::io::Read;
+use std::io::BufRead;
 
-use davit_archive::{Budget, Entry, Kind, decode, shown, tar};
+use davit_archive::{Budget, Entry, Kind, shown, tar};
 use davit_base::task::Cancel;
 use davit_base::{Error, Result};
 use davit_ext4::{Content, Lane, LaneBlocks, Node};
@@ -46,9 +46,9 @@ pub struct Changes {
     pub dropped: DroppedXattrs,
 }
 
-/// Reads a layer into `lane`.
-pub fn read(blob: impl Read, mut lane: Lane<'_>, budget: Budget, cancel: &Cancel) -> Result<(Changes, LaneBlocks)> {
-    let mut archive = tar::Reader::new(decode(cancel.watch(blob))?, budget);
+/// Reads a decompressed layer into `lane`.
+pub fn read(input: impl BufRead, mut lane: Lane<'_>, budget: Budget, cancel: &Cancel) -> Result<(Changes, LaneBlocks)> {
+    let mut archive = tar::Reader::new(input, budget);
     let mut changes = Changes::default();
     let mut aufs_links = AufsLinks::default();
     while let Some(mut entry) = archive.next_entry()? {

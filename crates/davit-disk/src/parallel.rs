@@ -9,7 +9,7 @@ pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// How many layers are downloaded at once, and how many are inflated at once. Each takes about 3 MiB. There are more
+/// How many layers are downloaded at once, and how many are inflated at once. Each takes about 4 MiB. There are more
 /// than cores because some wait for the network, and a registry is not asked for more than 32.
 pub(crate) fn layers_in_flight() -> usize {
     (cores() + 4).clamp(6, 32)

@@ -1,14 +1,15 @@
 //! Inflates layers on a pool of threads, each into its lane, and hands them over in the manifest's order.
 
 use std::collections::HashMap;
+use std::io::BufRead;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::Builder;
 
-use davit_archive::Budget;
+use davit_archive::{Budget, decode, read_ahead};
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, ErrorKind, IoContext, Result};
-use davit_ext4::{Image, LaneBlocks, Stripes, spool_block};
+use davit_ext4::{Image, Lane, LaneBlocks, Stripes, spool_block};
 use davit_oci::Descriptor;
 use davit_store::durable::Staged;
 use davit_store::{BlobReader, StateDir};
@@ -125,16 +126,7 @@ impl Unpacker<'_> {
     fn inflate<'t>(&self, mut task: Task<'t>) -> Result<Inflated<'t>> {
         let descriptor = &self.layers[task.layer];
         let budget = self.budget.share();
-        let (changes, blocks) =
-            match layer::read(&mut task.blob, task.image.lane(task.lane), budget.clone(), self.cancel) {
-                Ok(read) => read,
-                // Bytes that were altered on the way look like a damaged archive long before the digest tells.
-                Err(error) if error.kind() == ErrorKind::InvalidContent && !self.budget.is_exceeded() => {
-                    task.blob.finish()?;
-                    return Err(error);
-                }
-                Err(error) => return Err(error),
-            };
+        let (changes, blocks) = self.read_layer(&mut task.blob, task.image.lane(task.lane), budget.clone())?;
 
         let Some(state_dir) = self.index_dir else {
             return Ok(Inflated { changes, image: task.image, blocks, index: None });
@@ -144,8 +136,28 @@ impl Unpacker<'_> {
         Ok(Inflated { changes: index.changes, image: task.image, blocks, index: Some(staged) })
     }
 
+    /// Inflates `blob` on one more thread, while this one writes its files to `lane`.
+    fn read_layer(&self, blob: &mut BlobReader, lane: Lane<'_>, budget: Budget) -> Result<(Changes, LaneBlocks)> {
+        // Bytes that were altered on the way look like a damaged archive long before the digest tells.
+        let may_be_altered = |error: &Error| error.kind() == ErrorKind::InvalidContent && !self.budget.is_exceeded();
+        let stop_reading = blob.stopper();
+        let write_files = |tar: &mut dyn BufRead| {
+            let result = layer::read(tar, lane, budget, self.cancel);
+            if result.as_ref().is_err_and(|error| !may_be_altered(error)) {
+                stop_reading();
+            }
+            result
+        };
+
+        let result = decode(self.cancel.watch(&mut *blob)).and_then(|tar| read_ahead(tar, write_files));
+        if result.as_ref().is_err_and(may_be_altered) {
+            blob.finish()?;
+        }
+        result
+    }
+
     /// Inflates a replayed layer into a nameless file in `folder`, for the blocks that no donor has.
-    pub fn reinflate(&self, layer: usize, blob: BlobReader, folder: &Path) -> Result<DonorLane> {
+    pub fn reinflate(&self, layer: usize, mut blob: BlobReader, folder: &Path) -> Result<DonorLane> {
         tracing::info!(
             "inflating layer {} again, since no cached disk has all of it intact",
             self.layers[layer].digest
@@ -153,7 +165,8 @@ impl Unpacker<'_> {
         let device = FileDevice::temporary(Staged::file_in(folder)?);
         // With this weight the lane never overflows into the spool.
         let image = Image::new(&device, &device, Stripes::new(&[u64::MAX]));
-        let (_, blocks) = layer::read(blob, image.lane(0), self.budget.renewed(), self.cancel)
+        let (_, blocks) = self
+            .read_layer(&mut blob, image.lane(0), self.budget.renewed())
             .map_err(|error| self.in_layer(layer, error))?;
         let staged = device.into_file();
         Ok(DonorLane { file: Arc::new(staged.file().try_clone().at("open", staged.path())?), map: blocks.map })
