@@ -203,8 +203,13 @@ impl Error {
     /// Whether this host failed: its storage, or a limit on descriptors, memory or threads. Such an error is no verdict
     /// on a signature, a package or a server.
     pub fn is_local(&self) -> bool {
-        matches!(self.kind, ErrorKind::Storage | ErrorKind::DiskFull)
-            || matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN))
+        matches!(self.kind, ErrorKind::Storage | ErrorKind::DiskFull) || self.is_resource_limit()
+    }
+
+    /// Whether this process ran out of descriptors, memory or threads. Such an error says nothing about the file that
+    /// it names.
+    pub fn is_resource_limit(&self) -> bool {
+        matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN))
     }
 
     fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {

@@ -149,7 +149,8 @@ fn attestations(options: &TrustOptions) -> Result<Vec<AttestationRule>> {
     if options.require_attestations.is_empty()
         && (options.attestation_suffices || !options.attestation_fields.is_empty())
     {
-        return Err(Error::usage("attestation_fields and attestation_suffices go with require_attestations"));
+        return Err(Error::usage("attestation_fields and attestation_suffices go with require_attestations")
+            .hint("on the command line, add --require-attestation TYPE"));
     }
 
     let mut rules = Vec::new();

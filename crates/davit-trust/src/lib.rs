@@ -56,4 +56,5 @@ pub use crate::rulebook::NoRule;
 pub use crate::signature::Format;
 pub use crate::signing::{ServiceOptions, Services, SignedFile, Signing, SigningSession, Stored};
 pub use crate::time::{SIGNED_AT, trusts_time};
+pub use crate::verdict::is_inconclusive;
 pub use crate::x509::Certificate;

@@ -155,7 +155,7 @@ impl Conditions {
         let Some(max_age) = self.max_age else { return Ok(()) };
         let Some(time) = signed_at else {
             return Err(Error::verification(format!("it has no signed time ({SIGNED_AT}), so its age is unknown"))
-                .hint("sign again with `davit sign`, which dates its signatures"));
+                .hint("`davit sign` dates an image's signature; that of a file needs to be keyless to have a time"));
         };
         let age = now.duration_since(time);
         if age < -MAX_CLOCK_SKEW {

@@ -1,14 +1,17 @@
 //! Turns the findings of a check into a report, and decides whether a refusal is the content's fault.
 //!
 //! Callers blocklist content whose signature is bad, and try again after any other failure. So a refusal has the kind
-//! `Verification` only if nothing kept a signature from being examined.
+//! `Verification` only if nothing kept a signature from being examined. The exception is a server that answers, but
+//! with nothing usable: see [`is_inconclusive`].
 
 use std::fmt::Display;
 
 use davit_base::{Error, ErrorKind};
 
 use crate::check::{Check, Findings, RuleSigner, Unmet};
+use crate::key::NO_KEYS_PUBLISHED;
 use crate::report::{Rejected, Report, Signer};
+use crate::x509::revocation::UnknownStatus;
 
 /// The signers, if every requirement is met. `content` names what was checked in an error.
 pub fn conclude(check: &Check<'_>, findings: Findings, content: impl Display) -> Report<Vec<Signer>> {
@@ -71,7 +74,7 @@ fn explain(check: &Check<'_>, unmet: &Unmet, found_any: bool, gaps: &[Error], re
     let mut message = if !found_any {
         format!("no {wanted} was found")
     } else if rule.needed == 1 {
-        format!("no {wanted} by {} counts, as {} requires", names.join(" or "), rule.origin)
+        format!("no valid {wanted} by {} was found, and {} requires one", names.join(" or "), rule.origin)
     } else {
         format!(
             "it has {} of the {} distinct signers that {} requires; missing: {}",
@@ -99,7 +102,10 @@ fn classify(message: String, causes: &[&Error], found_any: bool) -> Error {
     let obstacle = find_obstacle(causes, found_any);
     let error = match obstacle {
         Some(cause) => as_local(Error::new(cause.kind(), message).with_source(cause.clone())),
-        None => Error::verification(message),
+        None => match causes.iter().find(|cause| is_inconclusive(cause)) {
+            Some(&cause) => Error::verification(message).with_source(cause.clone()),
+            None => Error::verification(message),
+        },
     };
 
     let telling = obstacle.or_else(|| causes.iter().copied().find(|cause| cause.hint_text().is_some()));
@@ -113,6 +119,12 @@ fn classify(message: String, causes: &[&Error], found_any: bool) -> Error {
     let hint = telling.and_then(Error::hint_text).unwrap_or(default_hint);
     let reason = telling.filter(|cause| cause.kind() == error.kind()).map_or(error.reason(), Error::reason);
     error.hint(hint).or_reason(reason)
+}
+
+/// Whether a refusal came from a key URL that served no key, or from an OCSP or CRL server that gave no sound answer. A
+/// proxy's error page does that too, so the same content may pass later.
+pub fn is_inconclusive(refusal: &Error) -> bool {
+    refusal.reason() == NO_KEYS_PUBLISHED || refusal.find::<UnknownStatus>().is_some()
 }
 
 /// Gives a failure of this host the kind `Storage`, whichever step it surfaced in.

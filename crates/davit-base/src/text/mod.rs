@@ -19,6 +19,9 @@ pub const MAX_FILE: u64 = 16 << 20;
 
 /// The bytes of a file that the user named, for content that may be binary, such as a DER certificate.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    if path.as_os_str().is_empty() {
+        return Err(Error::usage("the name of a file is empty").hint("a variable in the command may be unset"));
+    }
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))

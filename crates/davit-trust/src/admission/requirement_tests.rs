@@ -33,12 +33,15 @@ async fn a_required_attestation_needs_its_type_signer_and_subject_and_is_no_sign
         fixture.sign(&fixture.key("stranger"), attest("vuln")).await;
         let other = image(&fixture.repository, "v2");
         fixture.sign_manifest(&other, &key, attest("vuln")).await;
-        assert_fails(admit().await, "no attestation of the type");
+        assert_fails(admit().await, "no valid attestation of the type");
 
         fixture.sign(&key, attest("vuln")).await;
         assert_eq!(admit().await.unwrap().evidence().len(), 2);
         let options = fixture.options("keys = ['a.pub']\nrequire_attestations = ['vuln']");
-        assert_fails(fixture.admit_from(&fixture.repository, "r.example/app:v2", options).await, "no signature by");
+        assert_fails(
+            fixture.admit_from(&fixture.repository, "r.example/app:v2", options).await,
+            "no valid signature by",
+        );
     }
 }
 
@@ -49,12 +52,12 @@ async fn an_attestation_suffices_only_where_its_own_rule_says_so() {
     let attestation = format!("attestations = [{{ type = 'vuln', {SIGNER_A} }}]");
     let enough = format!("attestation_suffices = true\n{attestation}");
     assert!(fixture.admit(fixture.policy(&enough)).await.unwrap().signers()[0].attestation.is_some());
-    assert_fails(fixture.admit(fixture.policy(&format!("{SIGNER_A}\n{attestation}"))).await, "no signature by");
+    assert_fails(fixture.admit(fixture.policy(&format!("{SIGNER_A}\n{attestation}"))).await, "no valid signature by");
     assert_fails(fixture.admit(fixture.policy(&format!("max_age = '1d'\n{enough}"))).await, "age is unknown");
 
     let flags = fixture.options("keys = ['a.pub']\nrequire_attestations = ['vuln']\nattestation_suffices = true");
     fixture.admit(flags.clone()).await.unwrap();
-    assert_fails(fixture.admit(flags.over(&fixture.options("keys = ['a.pub']"))).await, "as the config file requires");
+    assert_fails(fixture.admit(flags.over(&fixture.options("keys = ['a.pub']"))).await, "the config file requires one");
 }
 
 #[tokio::test]
@@ -81,7 +84,7 @@ async fn each_field_of_a_predicate_alone_refuses_and_one_attestation_must_have_t
         provenance("ci", "app", "refs/tags/v1", "copy"),
     ] {
         fixture.sign(&key, wrong).await;
-        assert_fails(fixture.admit(policy.clone()).await, "no attestation of the type");
+        assert_fails(fixture.admit(policy.clone()).await, "no valid attestation of the type");
     }
     fixture.sign(&key, provenance("ci", "app", "refs/tags/v1", "make")).await;
     fixture.admit(policy).await.unwrap();
@@ -98,7 +101,7 @@ async fn a_signer_in_the_flags_cannot_supply_the_attestation_that_the_host_requi
 
     for signers in ["keys = ['a.pub']", "trust_policy = 'policy.toml'"] {
         let host = fixture.options(&format!("{signers}\nrequire_attestations = ['vuln']"));
-        assert_fails(fixture.admit(fixture.options("keys = ['own.pub']").over(&host)).await, "no attestation of");
+        assert_fails(fixture.admit(fixture.options("keys = ['own.pub']").over(&host)).await, "no valid attestation of");
     }
 }
 
@@ -251,7 +254,10 @@ async fn bundles_and_trusted_roots_are_read_from_json_lines() {
         fixture.trust(options).unwrap().admit_blob(&blob, &lines).await
     };
     admit("require_attestations = ['urn:scan']\nattestation_suffices = true").await.unwrap();
-    assert_fails(admit("require_attestations = ['urn:other']\nattestation_suffices = true").await, "no attestation of");
+    assert_fails(
+        admit("require_attestations = ['urn:other']\nattestation_suffices = true").await,
+        "no valid attestation of",
+    );
     assert_fails(admit("").await, "not a signature");
     let options = fixture.options("trusted_root = 'roots.jsonl'\nrequire_attestations = ['urn:scan']");
     let trust = fixture.trust(TrustOptions {
@@ -259,7 +265,7 @@ async fn bundles_and_trusted_roots_are_read_from_json_lines() {
         certificate_oidc_issuer_regexp: Some(".".into()),
         ..options
     });
-    assert_fails(trust.unwrap().admit_blob(&blob, &lines.clone().or_attestation()).await, "no signature by");
+    assert_fails(trust.unwrap().admit_blob(&blob, &lines.clone().or_attestation()).await, "no valid signature by");
     assert_fails(admit("require_lock = true").await, "a plain file has none");
 }
 

@@ -55,7 +55,7 @@ async fn every_layer_of_options_must_be_met() {
     let configured = fixture.options("keys = ['b.pub']");
 
     for flags in [KEY_A, "allow_unsigned = true"] {
-        assert_fails(fixture.admit(fixture.options(flags).over(&configured)).await, "as the config file requires");
+        assert_fails(fixture.admit(fixture.options(flags).over(&configured)).await, "the config file requires one");
     }
     fixture.sign(&second, Signing::default()).await;
     assert_eq!(fixture.admit(fixture.options(KEY_A).over(&configured)).await.unwrap().signers().len(), 2);

@@ -13,5 +13,5 @@ pub use private::{KeyType, PrivateKey};
 pub use public::PublicKey;
 pub(crate) use public::{Kind, Scheme};
 pub(crate) use set::KeySet;
-pub use set::{EmptyKeyList, read_public_keys};
+pub use set::{EmptyKeyList, NO_KEYS_PUBLISHED, read_public_keys};
 pub use signing::{Secret, SigningKey};

@@ -17,6 +17,9 @@ use super::service::KeyService;
 use super::{Kind, PublicKey};
 use crate::encoding::{PemBlock, env_var, from_json, malformed, pem_blocks, redacted, secure_url, unbase64};
 
+/// The `reason` for a key URL that serves no usable key.
+pub const NO_KEYS_PUBLISHED: &str = "no_keys_published";
+
 /// Room for hundreds of RSA keys.
 const MAX_PUBLISHED_BYTES: u64 = 256 << 10;
 
@@ -102,7 +105,7 @@ impl KeySet {
         parse(&bytes).map_err(|cause| {
             let error = Error::verification(format!("{} publishes no keys: {cause}", redacted(url)))
                 .hint("the publisher has revoked every key or published none yet; wait for a new key and signature")
-                .or_reason("no_keys_published");
+                .or_reason(NO_KEYS_PUBLISHED);
             if is_empty_list(&bytes) { error.with_source(EmptyKeyList { url: url.clone() }) } else { error }
         })
     }

@@ -71,8 +71,13 @@ impl Sigstore {
         identity: &Identity,
         log_entry: LogEntry,
     ) -> Result<Proof> {
-        // The identity is checked first, so that a stranger's signature causes no request.
+        // These checks come first, so that neither a stranger's signature nor junk beside a copied certificate causes a request.
         let certified = identity.check(certificate)?;
+        if matches!(evidence.log, Log::LookUp)
+            && matches!(evidence.signing_key(std::slice::from_ref(&certified.key)).await, Ok(None))
+        {
+            return Err(Error::verification("it does not verify with its certificate's key"));
+        }
         let witnessed = self.witness(evidence, SignedBy::Certificate(certificate.to_vec()), log_entry).await?;
 
         let mut checks = vec!["certificate chain"];
@@ -95,6 +100,10 @@ impl Sigstore {
         let roots = self.roots(Refresh::IfStale).await?;
         let bundles = match (&evidence.log, &evidence.timestamp) {
             (Log::Bundled(bundle), _) => vec![Bundle::clone(bundle)],
+            (Log::Promised(promise), Some(timestamp)) if log_entry == LogEntry::Optional => vec![
+                rekor::bundle_of_promise(promise, evidence, &signer)?,
+                rekor::bundle_of_timestamp(timestamp, evidence, &signer)?,
+            ],
             (Log::Promised(promise), _) => vec![rekor::bundle_of_promise(promise, evidence, &signer)?],
             (Log::LookUp, Some(timestamp)) if log_entry == LogEntry::Optional => {
                 vec![rekor::bundle_of_timestamp(timestamp, evidence, &signer)?]

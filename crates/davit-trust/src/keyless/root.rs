@@ -17,6 +17,7 @@ use x509_cert::ext::pkix::KeyUsage;
 
 use crate::encoding::{base64, json_lines, malformed, secure_url, to_pem};
 use crate::key::{Hash, Message, PublicKey};
+use crate::x509;
 
 /// Entries and timestamps in one bundle. Real ones have one or two, and each costs several signature checks.
 const MAX_WITNESSES: usize = 32;
@@ -74,7 +75,9 @@ fn refusal(cause: sigstore_verify::Error) -> Error {
             CertificateError::ChainInvalid(_) | CertificateError::NoValidAuthority { .. } | CertificateError::Sct(_),
         )
         | TransparencyLog(TransparencyLogError::UnknownLog { .. })
-        | Timestamp(TimestampError::Invalid(_)) => error.with_source(UnknownAuthority),
+        | Timestamp(TimestampError::Invalid(_)) => error
+            .hint("if it was signed with another Sigstore instance, name that one's keys with --trusted-root")
+            .with_source(UnknownAuthority),
         _ => error,
     }
 }
@@ -135,6 +138,7 @@ impl TrustedRoot {
         signed_by: &SignedBy,
         log_entry: LogEntry,
     ) -> Result<Witnessed> {
+        let bundle = &self.without_unknown_logs(bundle, log_entry);
         let material = &bundle.verification_material;
         let is_logged = !material.tlog_entries.is_empty();
         if !is_logged && log_entry == LogEntry::Required {
@@ -161,7 +165,7 @@ impl TrustedRoot {
             keyless = keyless.skip_sct();
         }
 
-        let bundle = &self.without_unverified_timestamps(&self.without_unknown_logs(bundle));
+        let bundle = &self.without_unverified_timestamps(bundle);
         let run = |artifact: Artifact<'_>| match signed_by {
             SignedBy::Certificate(_) => self.verifier.verify(artifact, bundle, &keyless),
             SignedBy::Key(key) => {
@@ -200,14 +204,16 @@ impl TrustedRoot {
         Ok(Witnessed { earliest, is_logged, checked_sct })
     }
 
-    /// Beside an entry of a trusted log, one of another log only fails to count.
-    fn without_unknown_logs(&self, bundle: &Bundle) -> Bundle {
+    /// An entry of an unknown log only fails to count, beside one of a trusted log or a timestamp that can take its place.
+    fn without_unknown_logs(&self, bundle: &Bundle, log_entry: LogEntry) -> Bundle {
+        let is_stamped = !bundle.verification_material.timestamp_verification_data.rfc3161_timestamps.is_empty();
+        let needs_entry = log_entry == LogEntry::Required || !is_stamped;
         let mut pruned = bundle.clone();
         let entries = &mut pruned.verification_material.tlog_entries;
         entries.retain(|entry| {
             self.root.tlogs.iter().any(|log| log.log_id.key_id.as_bytes() == entry.log_id.key_id.as_bytes())
         });
-        if entries.is_empty() { bundle.clone() } else { pruned }
+        if entries.is_empty() && needs_entry { bundle.clone() } else { pruned }
     }
 
     /// A timestamp lies outside the signature, so one that no trusted authority made only fails to count. If no other
@@ -234,7 +240,13 @@ impl TrustedRoot {
 }
 
 fn check_certificates(bundle: &Bundle) -> Result<()> {
-    let parse = |der| Certificate::from_der(der).map_err(|cause| malformed("its certificate", cause));
+    for stamp in &bundle.verification_material.timestamp_verification_data.rfc3161_timestamps {
+        x509::check_timestamp_size(stamp.signed_timestamp.as_bytes())?;
+    }
+    let parse = |der| {
+        x509::check_certificate_size(der)?;
+        Certificate::from_der(der).map_err(|cause| malformed("its certificate", cause))
+    };
     if let Some(leaf) = bundle.signing_certificate() {
         let usage = parse(leaf.as_bytes())?.tbs_certificate.get::<KeyUsage>().ok().flatten();
         if !usage.is_some_and(|(_, usage)| usage.digital_signature()) {

@@ -120,7 +120,8 @@ impl Authority {
         let path = match evidence.scheme {
             SigningScheme::X509 { .. } => up_to(&self.roots),
             SigningScheme::SigningAuthority(_) => up_to(&self.signing_services),
-            SigningScheme::Nv2 => path::build(leaf, &chain[1..], &self.roots, &path::CODE_SIGNING, now),
+            SigningScheme::Nv2 => path::build(leaf, &chain[1..], &self.roots, &path::CODE_SIGNING, now)
+                .map(|path| path::with_issuers(path, &self.roots, chain)),
         }?;
 
         if !self.subjects.is_empty() && !self.subjects.iter().any(|subject| subject.matches(leaf)) {

@@ -35,7 +35,23 @@ fn time(header: &Header, name: &str) -> Result<Option<Timestamp>> {
     stated.map(|value| read(value).ok_or_else(|| malformed(name, "it is not a time"))).transpose()
 }
 
+/// coset parses the countersignatures within a countersignature to any depth, which can overflow the stack. notation
+/// writes none.
+fn has_countersignature(envelope: &[u8]) -> bool {
+    let parse = |bytes: &[u8]| coset::cbor::from_reader::<Value, _>(bytes).ok();
+    let label = Value::from(HeaderParameter::CounterSignature as i64);
+    let lists_one = |header: &Value| header.as_map().is_some_and(|map| map.iter().any(|(key, _)| *key == label));
+
+    let Some(Value::Tag(_, body)) = parse(envelope) else { return false };
+    let Some([protected, unprotected, ..]) = body.as_array().map(Vec::as_slice) else { return false };
+    let protected = protected.as_bytes().and_then(|bytes| parse(bytes));
+    lists_one(unprotected) || protected.as_ref().is_some_and(lists_one)
+}
+
 pub fn open(bytes: &[u8]) -> Result<Envelope> {
+    if has_countersignature(bytes) {
+        return Err(malformed("the envelope", "it has a countersignature"));
+    }
     let cose = CoseSign1::from_tagged_slice(bytes).map_err(|cause| malformed("the envelope", cause))?;
     let protected = &cose.protected.header;
     let algorithm = ALGORITHMS.iter().find(|(known, _)| protected.alg == Some(coset::Algorithm::Assigned(*known)));
@@ -67,4 +83,30 @@ pub fn open(bytes: &[u8]) -> Result<Envelope> {
         chain: Certificate::chain(chain)?,
         timestamp: field(&cose.unprotected, Label::Text(TIMESTAMP.into())).and_then(Value::as_bytes).cloned(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_fails;
+
+    fn encode(value: &Value) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        coset::cbor::into_writer(value, &mut bytes).unwrap();
+        bytes
+    }
+
+    #[test]
+    fn nested_countersignatures_are_refused_before_they_are_parsed() {
+        let empty_map = || Value::Map(Vec::new());
+        let mut header = empty_map();
+        for _ in 0..5000 {
+            let countersignature = vec![encode(&header).into(), empty_map(), Value::Bytes(Vec::new())];
+            header = Value::Map(vec![(7.into(), countersignature.into())]);
+        }
+        for [protected, unprotected] in [[header.clone(), empty_map()], [empty_map(), header]] {
+            let parts = vec![encode(&protected).into(), unprotected, Value::Null, Value::Bytes(Vec::new())];
+            assert_fails(open(&encode(&Value::Tag(18, Box::new(parts.into())))), "it has a countersignature");
+        }
+    }
 }

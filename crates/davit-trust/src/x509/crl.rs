@@ -6,14 +6,15 @@
 use davit_base::{Error, Result};
 use davit_remote::Client;
 use der::Decode;
-use der::asn1::Uint;
+use der::asn1::{AnyRef, BitString, Uint};
 use der::oid::ObjectIdentifier;
 use der::oid::db::rfc5280;
-use x509_cert::crl::{CertificateList, RevokedCert, TbsCertList};
+use x509_cert::crl::{RevokedCert, TbsCertList};
 use x509_cert::ext::Extensions;
 use x509_cert::ext::pkix::crl::dp::DistributionPoint;
 use x509_cert::ext::pkix::name::{DistributionPointName, GeneralName};
 use x509_cert::ext::pkix::{CrlDistributionPoints, CrlReason, FreshestCrl, IssuingDistributionPoint, KeyUsage};
+use x509_cert::spki::AlgorithmIdentifierOwned;
 
 use super::Certificate;
 use super::status::{Status, check_current, http_url, later_failure, with_timeout};
@@ -39,6 +40,14 @@ fn names(point: &Option<DistributionPointName>) -> &[GeneralName] {
         Some(DistributionPointName::FullName(names)) => names,
         _ => &[],
     }
+}
+
+/// RFC 5280's `CertificateList`, with its content left as it is.
+#[derive(der::Sequence)]
+struct UnparsedList<'a> {
+    content: AnyRef<'a>,
+    algorithm: AlgorithmIdentifierOwned,
+    signature: BitString,
 }
 
 struct Query<'a> {
@@ -102,14 +111,16 @@ impl Query<'_> {
 
     async fn fetch(&self, name: &GeneralName) -> Result<TbsCertList> {
         let der = with_timeout(self.client.get(&http_url(name)?, MAX_CRL_BYTES)).await?;
-        let list = CertificateList::from_der(&der).map_err(|cause| malformed("the list", cause))?;
+        // The signature is checked first, because a forged list could take days to parse.
+        let list = UnparsedList::from_der(&der).map_err(|cause| malformed("the list", cause))?;
+        let not_signed = || Error::verification("the list is not signed by the issuer");
         let may_sign = self.issuer.extension::<KeyUsage>()?.is_none_or(|(_, usage)| usage.crl_sign());
-        let content = list.tbs_cert_list;
-        if !may_sign
-            || content.issuer != self.issuer.content().subject
-            || !self.issuer.signed(&der, list.signature_algorithm.oid, &list.signature)
-        {
-            return Err(Error::verification("the list is not signed by the issuer"));
+        if !may_sign || !self.issuer.signed(&der, list.algorithm.oid, &list.signature) {
+            return Err(not_signed());
+        }
+        let content: TbsCertList = list.content.decode_as().map_err(|cause| malformed("the list", cause))?;
+        if content.issuer != self.issuer.content().subject {
+            return Err(not_signed());
         }
 
         let next_update = content.next_update.ok_or_else(|| Error::verification("the list has no expiry"))?;

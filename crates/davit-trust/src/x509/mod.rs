@@ -26,6 +26,28 @@ use crate::key::{Hash, Message, PublicKey, Scheme};
 /// Real chains have two to four certificates.
 const MAX_CHAIN: usize = 8;
 
+/// Real ones have a few KiB. Parsing takes a time that grows with the square of a set's size, and comes before anything
+/// is verified.
+const MAX_CERTIFICATE_BYTES: usize = 16 << 10;
+const MAX_TIMESTAMP_BYTES: usize = 32 << 10;
+
+/// Refuses a stranger's certificate that would take too long to parse.
+pub(crate) fn check_certificate_size(der: &[u8]) -> Result<()> {
+    check_size("a certificate", der, MAX_CERTIFICATE_BYTES)
+}
+
+/// The same for an RFC 3161 token.
+pub(crate) fn check_timestamp_size(der: &[u8]) -> Result<()> {
+    check_size("its timestamp", der, MAX_TIMESTAMP_BYTES)
+}
+
+fn check_size(what: &str, der: &[u8], max_bytes: usize) -> Result<()> {
+    if der.len() > max_bytes {
+        return Err(Error::verification(format!("{what} is larger than the limit of {} KiB", max_bytes >> 10)));
+    }
+    Ok(())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
     der: Vec<u8>,
@@ -47,6 +69,7 @@ impl Certificate {
         if !(1..=MAX_CHAIN).contains(&ders.len()) {
             return Err(Error::verification(format!("its chain must have 1 to {MAX_CHAIN} certificates")));
         }
+        ders.iter().try_for_each(|der| check_certificate_size(der))?;
         ders.into_iter().map(Self::from_der).collect()
     }
 

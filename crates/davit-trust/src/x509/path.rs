@@ -58,6 +58,20 @@ pub fn along(chain: &[Certificate]) -> Result<Vec<Certificate>> {
     build(leaf, &chain[1..], std::slice::from_ref(anchor), &CODE_SIGNING, all_valid)
 }
 
+/// Goes on from the anchor of `path` through its issuers among `trusted`, and then by one issuer among `others`. With
+/// its issuer behind it, a trusted certificate can be checked for revocation too.
+pub fn with_issuers(mut path: Vec<Certificate>, trusted: &[Certificate], others: &[Certificate]) -> Vec<Certificate> {
+    let next_issuer = |path: &[Certificate], among: &[Certificate]| {
+        let top = path.last().filter(|top| !top.is_issued_by(top))?;
+        among.iter().find(|issuer| !path.contains(issuer) && top.is_issued_by(issuer)).cloned()
+    };
+    while let Some(issuer) = next_issuer(&path, trusted) {
+        path.push(issuer);
+    }
+    path.extend(next_issuer(&path, others));
+    path
+}
+
 pub fn untrusted(leaf: &Certificate) -> Error {
     Error::verification(format!("the certificate of {} does not lead to a trusted authority", leaf.subject()))
 }

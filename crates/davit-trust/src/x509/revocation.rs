@@ -11,6 +11,11 @@ use jiff::Timestamp;
 use super::status::{Status, later_failure};
 use super::{Certificate, crl, ocsp};
 
+/// The cause of a refusal for want of a sound answer.
+#[derive(Debug, thiserror::Error)]
+#[error("the revocation status is unknown")]
+pub struct UnknownStatus(#[source] Error);
+
 /// Checks every certificate of `path` but the last. A signature that was `stamped` before its key became unsafe stands.
 pub async fn check(client: &Client, path: &[Certificate], stamped: Option<Timestamp>) -> Result<()> {
     for (certificate, issuer) in path.iter().zip(&path[1..]).rev() {
@@ -26,7 +31,7 @@ pub async fn check(client: &Client, path: &[Certificate], stamped: Option<Timest
                     if cause.kind() == ErrorKind::Network { ErrorKind::Network } else { ErrorKind::Verification };
                 return Err(Error::new(kind, format!("the revocation status of {subject} is unknown: {cause}"))
                     .hint("let this host reach the authority's OCSP or CRL address, or relax revocation in the policy")
-                    .with_source(cause));
+                    .with_source(UnknownStatus(cause)));
             }
         }
     }
@@ -87,9 +92,11 @@ mod tests {
 
         check_with(ca.crl(1, -HOUR..HOUR, &[], &[]), None).await.unwrap();
         assert_fails(check_with(ca.crl(1, -2 * HOUR..-HOUR, &[], &[]), None).await, "holds only from");
+        assert!(crate::is_inconclusive(&check_with(b"<html>".to_vec(), None).await.unwrap_err()));
         assert_fails(check_with(Cert::root("Root").crl(1, -HOUR..HOUR, &[], &[]), None).await, "not signed by");
 
         let compromised = ca.crl(1, -HOUR..HOUR, &[(&leaf, 1)], &[]);
+        assert!(!crate::is_inconclusive(&check_with(compromised.clone(), None).await.unwrap_err()));
         assert_fails(check_with(compromised.clone(), None).await, "is revoked");
         assert_fails(check_with(compromised.clone(), Some(Timestamp::now())).await, "is revoked");
         check_with(compromised, Some(Timestamp::now() - SignedDuration::from_mins(30))).await.unwrap();

@@ -101,6 +101,7 @@ pub fn token_in(response: &[u8], signature: &[u8]) -> Result<Vec<u8>> {
 
 /// Verifies that `token` stamps `signature`, and comes from an authority beneath one of `roots`.
 pub fn verify(token: &[u8], signature: &[u8], roots: &[Certificate]) -> Result<Stamp> {
+    super::check_timestamp_size(token)?;
     let data: SignedData = ContentInfo::from_der(token).and_then(|info| info.content.decode_as()).map_err(damaged)?;
     let content =
         data.encap_content_info.econtent.as_ref().filter(|_| data.encap_content_info.econtent_type == TST_INFO);

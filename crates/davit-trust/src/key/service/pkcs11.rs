@@ -25,9 +25,11 @@ use crate::key::{Hash, Kind, PublicKey, Scheme};
 /// A module has one state for the whole process, so one call at a time initialises, uses and finalises it.
 static MODULE_IN_USE: Mutex<()> = Mutex::new(());
 
+const NAMING_ATTRIBUTES: [&str; 5] = ["token", "serial", "slot-id", "object", "id"];
+
 #[derive(Clone, Default)]
 pub struct Pkcs11Key {
-    /// The URI without its query, which can hold the PIN.
+    /// The URI with only the attributes that name the key, and so with no PIN.
     pub name: String,
     module: PathBuf,
     token: Option<String>,
@@ -49,7 +51,10 @@ impl Pkcs11Key {
     /// `uri` is what follows `pkcs11:`.
     pub fn parse(uri: &str) -> Result<Self> {
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
-        let shown: Vec<&str> = path.split(';').filter(|attribute| !attribute.contains("pin-")).collect();
+        // Any other attribute may be a PIN with a mistake in its name.
+        let is_shown =
+            |attribute: &&str| attribute.split_once('=').is_some_and(|(name, _)| NAMING_ATTRIBUTES.contains(&name));
+        let shown: Vec<&str> = path.split(';').filter(is_shown).collect();
         let mut key = Self {
             name: format!("pkcs11:{}", shown.join(";")),
             module: env_var("COSIGN_PKCS11_MODULE_PATH").unwrap_or_default().into(),
@@ -103,8 +108,16 @@ impl Pkcs11Key {
         Ok(())
     }
 
-    /// From the public key object, or else from the certificate with the same label or id.
+    /// Logs in only if the token hides the key otherwise, since each wrong PIN counts towards locking it.
     pub fn public_key(&self) -> Result<PublicKey> {
+        match (Self { pin: None, ..self.clone() }).read_public_key() {
+            Err(error) if error.is_not_found() && self.pin.is_some() => self.read_public_key(),
+            outcome => outcome,
+        }
+    }
+
+    /// From the public key object, or else from the certificate with the same label or id.
+    fn read_public_key(&self) -> Result<PublicKey> {
         self.with_session(|session| {
             if let Some(object) = self.find(session, ObjectClass::PUBLIC_KEY)? {
                 return read_public_key(session, object);

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use davit_base::Result;
 use davit_host::Host;
+use davit_oci::Reference;
 use davit_trust::sidecar::chain::{Chain, Step};
 use davit_trust::{Rejected, Report, Signer, Trust, TrustOptions};
 use serde_json::json;
@@ -17,10 +18,14 @@ pub fn trust(host: &Host, flags: TrustOptions) -> Result<Trust> {
 }
 
 /// Returns what was admitted. On a refusal, it first reports why each signature was rejected.
-pub fn accept<T>(context: &Context, report: Report<T>) -> Result<(T, Vec<Rejected>)> {
+pub fn accept<T>(context: &Context, reference: Option<&Reference>, report: Report<T>) -> Result<(T, Vec<Rejected>)> {
     let rejected = report.rejected.clone();
     if report.verdict.is_err() && context.global.json {
-        context.output.json_only(&json!({"verified": false, "rejected": rejected}))?;
+        let mut refusal = json!({"verified": false, "rejected": rejected});
+        if let Some(reference) = reference {
+            refusal["reference"] = reference.to_string().into();
+        }
+        context.output.json_only(&refusal)?;
     }
     if context.global.json || context.global.quiet {
         return Ok((report.into_result()?, rejected));

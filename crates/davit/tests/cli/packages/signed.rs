@@ -53,7 +53,9 @@ impl<'a> Vendor<'a> {
     }
 
     fn write_agent_type(&self) {
-        let (registry, url, ran) = (&self.registry.address, self.key_url(), self.rig.sandbox.path("ran"));
+        let registry = &self.registry.address;
+        let url = self.key_url();
+        let ran = self.rig.sandbox.path("ran");
         let package = format!("registry: '{registry}', repository: pkg, version: '${{nr-var:v}}', key_url: '{url}'");
         let hook = format!("post_install: {{path: ./setup, args: ['{}']}}", ran.display());
         self.rig.sandbox.write("a.yaml", format!("name: a\nvariables:\n  v:\npackages:\n  p: {{{package}, {hook}}}\n"));
@@ -111,7 +113,7 @@ fn an_agent_types_key_adds_to_the_operators_rule_and_never_replaces_it() {
     let rules = ["--key operator.pub", "--config davit.toml", "--trust-policy named.toml"];
     for flags in rules {
         install("v", flags).exits(1).says("operator.pub");
-        install("o", flags).exits(1).says("as the agent type requires");
+        install("o", flags).exits(1).says("the agent type requires one");
     }
     install("both", "--trust-policy silent.toml").exits(1).says("has no rule for");
     install("o", "--allow-unsigned").exits(1);

@@ -46,7 +46,8 @@ fn ed25519_needs_the_file_itself() {
 
 #[test]
 fn with_a_trusted_root_a_keys_signature_must_be_in_the_log() {
-    let (rig, sigstore) = (Rig::new(), Sigstore::start());
+    let rig = Rig::new();
+    let sigstore = Sigstore::start();
     rig.key("k");
     rig.write("file", "content");
     rig.write("root.json", sigstore.trusted_root());
@@ -58,7 +59,8 @@ fn with_a_trusted_root_a_keys_signature_must_be_in_the_log() {
 
 #[test]
 fn a_keyless_signature_verifies_in_every_form_and_a_pair_is_looked_up() {
-    let (rig, sigstore) = (Rig::new(), Sigstore::start());
+    let rig = Rig::new();
+    let sigstore = Sigstore::start();
     let signed = sigstore.sign_blob(b"content", &developer());
     let promise: Value = serde_json::from_str(&signed.promise).unwrap();
     let old = json!({"base64Signature": signed.signature, "cert": base64(&signed.certificate), "rekorBundle": promise});
@@ -83,7 +85,8 @@ fn a_keyless_signature_verifies_in_every_form_and_a_pair_is_looked_up() {
         assert_eq!(verify(&format!("file {form} --json")).ok().json()["signers"][0]["identity"], "dev@example.com");
         verify(&format!("altered {form}")).exits(1);
     }
-    assert_eq!(sigstore.rekor.server.requests().len(), 6);
+    // An altered file is refused before the log is searched.
+    assert_eq!(sigstore.rekor.server.requests().len(), 3);
 
     let with_log = |url: String| verify(&format!("file --signature pair --rekor-url {url}"));
     let forging = Rekor::start();
@@ -111,4 +114,16 @@ fn a_bundle_is_written_through_a_link_or_to_stdout_and_a_wrapped_signature_reads
     for form in ["--bundle target.json", "--bundle printed.json", "--signature wrapped"] {
         rig.davit(&format!("verify-blob file {form} --key k.pub")).ok();
     }
+}
+
+#[test]
+fn a_result_never_replaces_the_key_or_the_signed_file() {
+    let sandbox = crate::sandbox();
+    let key = davit_testkit::pki::Key::generate().private_pem();
+    sandbox.write("k.key", &key);
+    sandbox.write("file", "content");
+    for args in ["public-key --output ./k.key", "sign-blob file --bundle file", "sign-blob file --bundle k.key"] {
+        sandbox.davit(&format!("{args} --key k.key")).exits(2).says("is also an input");
+    }
+    assert_eq!([sandbox.read("k.key"), sandbox.read("file")], [key, "content".to_owned()]);
 }

@@ -144,7 +144,7 @@ fn the_daemon_enforces_an_attestation_and_the_chain() {
     let create = || node.api("PUT /v1/instances/vm", &node.read("a.json"));
 
     node.call("sign oci:images:a --key k.key").ok();
-    assert!(create().1.to_string().contains("no attestation of the type"));
+    assert!(create().1.to_string().contains("no valid attestation of the type"));
     node.call("attest oci:images:a --key k.key --type vuln --predicate scan.json").ok();
     assert!(create().1.to_string().contains("has no lock sidecar"));
     node.call("lock create --image oci:images:a --bundle bundle.tar.gz --out lock.json").ok();

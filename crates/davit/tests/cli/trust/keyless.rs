@@ -78,7 +78,8 @@ fn a_certificate_that_is_foreign_expired_or_not_for_signing_is_refused_in_both_f
 
 #[test]
 fn each_part_of_the_trusted_root_is_needed() {
-    let (sigstore, other) = (Sigstore::start(), Sigstore::start());
+    let sigstore = Sigstore::start();
+    let other = Sigstore::start();
     let rig = Rig::new();
     sign_both_ways(&rig, &sigstore, &developer());
     let parse = |sigstore: &Sigstore| serde_json::from_str::<serde_json::Value>(&sigstore.trusted_root()).unwrap();
@@ -104,7 +105,10 @@ fn simple_signing_needs_the_logs_word_for_this_very_signature() {
     verify("--offline").exits(1).says("log entry does not match");
 
     layer.annotations.remove("dev.sigstore.cosign/bundle");
-    rig.set_simple(&rig.image, &[layer]);
+    // Junk beside a copy of the certificate is not searched for.
+    let mut junk = layer.clone();
+    junk.annotations.insert("dev.cosignproject.cosign/signature".into(), pki::base64("junk"));
+    rig.set_simple(&rig.image, &[junk, layer]);
     verify("--offline").exits(4).says("cannot search the log");
     verify("").ok();
     assert_eq!(sigstore.rekor.server.log(), ["POST /api/v1/log/entries/retrieve"]);

@@ -102,7 +102,8 @@ fn a_signed_platform_does_not_vouch_for_its_index_or_its_neighbour() {
 fn a_payload_is_signed_elsewhere_and_only_a_right_signature_is_stored() {
     for format in ["bundle", "simple"] {
         let rig = Rig::new();
-        let (hsm, stranger) = (rig.key("hsm"), rig.key("stranger"));
+        let hsm = rig.key("hsm");
+        let stranger = rig.key("stranger");
         let payload = rig.sign(&format!("--format {format} --print-payload -a team=a")).ok().stdout;
         rig.write("payload", &payload);
         let attach = format!("--format {format} --payload payload --signature sig --public-key hsm.pub");

@@ -144,8 +144,10 @@ fn every_claim_of_nv2_is_checked_in_both_of_its_forms() {
 #[test]
 fn a_certificate_that_is_expired_or_wrongly_chained_is_refused_in_both_formats() {
     let code = || pki::signer(CODE_SIGNING);
-    let (root, namesake) = (Cert::root("Acme"), Cert::root("Acme"));
-    let (middle, plain) = (root.issue("Middle", pki::authority()), root.issue("Plain", code()));
+    let root = Cert::root("Acme");
+    let namesake = Cert::root("Acme");
+    let middle = root.issue("Middle", pki::authority());
+    let plain = root.issue("Plain", code());
     let lapsed = Cert::new("Lapsed", Some(&root), -2 * HOUR..-HOUR / 2, pki::authority());
     let expired = Cert::new("Release", Some(&root), -2 * HOUR..-HOUR, code());
     let cases: [(&[&Cert], Option<&str>); 8] = [
@@ -185,7 +187,8 @@ fn a_certificate_that_is_expired_or_wrongly_chained_is_refused_in_both_formats()
 
 #[test]
 fn each_level_enforces_what_it_should() {
-    let (root, foreign) = (Cert::root("Acme"), Cert::root("Foreign"));
+    let root = Cert::root("Acme");
+    let foreign = Cert::root("Foreign");
     let leaf = root.issue("Acme Release", pki::signer(CODE_SIGNING));
     let expired = Cert::new("Acme Release", Some(&root), -2 * HOUR..-HOUR, pki::signer(CODE_SIGNING));
     let stranger = foreign.issue("Acme Release", pki::signer(CODE_SIGNING));
@@ -296,7 +299,8 @@ fn revocation_lists_must_be_current_complete_and_the_issuers() {
 #[test]
 fn what_a_stranger_adds_past_the_trusted_certificate_is_not_used() {
     let server = Mock::new(|_| reply(404, ""));
-    let (root, stranger) = (Cert::root("Acme"), Cert::root("Stranger"));
+    let root = Cert::root("Acme");
+    let stranger = Cert::root("Stranger");
     let lure = pki::list_at("2.5.29.31", &format!("http://{}/lure", server.address));
     let bridge = root.reissued(Some(&stranger), pki::authority()).with(lure);
     let rig = trusting(&root);
@@ -306,10 +310,42 @@ fn what_a_stranger_adds_past_the_trusted_certificate_is_not_used() {
 
     // A CA for web servers cannot shed that limit by standing at the top of the chain once more, as a root.
     let web = root.issue("Web", pki::authority()).with(pki::signer(SERVER_AUTH).remove(1));
-    let (bridge, top) = (root.reissued(Some(&web), pki::authority()), web.reissued(None, pki::authority()));
+    let bridge = root.reissued(Some(&web), pki::authority());
+    let top = web.reissued(None, pki::authority());
     let rig = trusting(&root);
     forge_jws(&rig, &[&web.issue("Release", pki::signer(CODE_SIGNING)), &web, &root, &bridge, &top], &json!({}));
     rig.verify("--ca root.crt").exits(1).says("the chain of");
+}
+
+#[test]
+fn an_nv2_signature_does_not_escape_the_revocation_of_a_trusted_certificate() {
+    let list = Arc::new(Mutex::new(Vec::new()));
+    let served = Arc::clone(&list);
+    let server = Mock::new(move |_| reply(200, &*served.lock().unwrap()));
+    let root = Cert::root("Acme");
+    let points = pki::list_at("2.5.29.31", &format!("http://{}/list", server.address));
+    let middle = root.issue("Middle", pki::authority()).with(points);
+    let leaf = middle.issue("Release", pki::signer(CODE_SIGNING));
+
+    // The revoked certificate's issuer is in the host's file, or in the signature.
+    for (trusted, carried) in [([&middle, &root], [&leaf, &middle]), ([&middle, &middle], [&leaf, &root])] {
+        let rig = Rig::new();
+        rig.write("trusted.crt", trusted.map(Cert::pem).concat());
+        forge_nv2(&rig, &carried, &json!({}));
+        *list.lock().unwrap() = root.crl(1, -HOUR..HOUR, &[], &[]);
+        rig.verify("--ca trusted.crt").ok();
+        *list.lock().unwrap() = root.crl(2, -HOUR..HOUR, &[(&middle, 1)], &[]);
+        rig.verify("--ca trusted.crt").exits(1).says("is revoked");
+    }
+}
+
+#[test]
+fn a_certificate_that_is_too_large_is_not_parsed() {
+    let root = Cert::root("Acme");
+    let padding = extension("1.2.3.4", false, der(4, [0; 17 << 10]));
+    let rig = trusting(&root);
+    forge_jws(&rig, &[&root.issue("Release", pki::signer(CODE_SIGNING)).with(padding), &root], &json!({}));
+    rig.verify("--ca root.crt").exits(1).says("larger than the limit of 16 KiB");
 }
 
 #[test]

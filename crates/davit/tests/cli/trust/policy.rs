@@ -143,7 +143,7 @@ fn no_flag_takes_away_what_the_operator_requires() {
 
     // And the flags are not dropped because the operator's rule is met.
     rig.key("third");
-    rig.verify("--config etc/by-key.toml --key third.pub").exits(1).says("no signature by third.pub counts");
+    rig.verify("--config etc/by-key.toml --key third.pub").exits(1).says("no valid signature by third.pub was found");
 }
 
 #[test]

@@ -91,7 +91,8 @@ fn junk_does_not_block_a_good_signature_and_each_piece_is_explained() {
 #[test]
 fn a_flood_of_junk_is_cut_off_openly_and_does_not_reach_the_other_route() {
     let rig = Rig::new();
-    let (key, payload) = (rig.key("k"), simple_payload(&rig.image.digest));
+    let key = rig.key("k");
+    let payload = simple_payload(&rig.image.digest);
     let mut layers = vec![rig.simple_layer(&payload, &key.sign(&payload))];
     layers.resize(1003, rig.simple_layer("{}", b"junk"));
     rig.set_simple(&rig.image, &layers);
@@ -104,8 +105,10 @@ fn a_flood_of_junk_is_cut_off_openly_and_does_not_reach_the_other_route() {
 fn a_tag_that_moves_after_the_check_is_never_followed() {
     let rig = Rig::new();
     rig.attach_bundle(&rig.image, bundle_by_key(&rig.key("k"), &rig.image.digest, SIGN));
-    let (good, evil) = (bytes(&rig, &rig.image.digest), bytes(&rig, &rig.other.digest));
-    let (fallback, signatures) = (rig.image.digest.fallback_tag(), fallback_index(&rig));
+    let good = bytes(&rig, &rig.image.digest);
+    let evil = bytes(&rig, &rig.other.digest);
+    let fallback = rig.image.digest.fallback_tag();
+    let signatures = fallback_index(&rig);
     let moved = AtomicBool::new(false);
     let registry = registry(&rig, move |target| match target.strip_prefix("/v2/app/manifests/")? {
         "v1" => Some(reply(200, if moved.swap(true, Ordering::SeqCst) { &evil } else { &good })),
@@ -124,7 +127,8 @@ fn a_tag_that_moves_after_the_check_is_never_followed() {
 fn a_denied_route_is_reported_and_the_others_are_still_tried() {
     let rig = Rig::new();
     rig.attach_bundle(&rig.image, bundle_by_key(&rig.key("k"), &rig.image.digest, SIGN));
-    let (fallback, signatures) = (rig.image.digest.fallback_tag(), fallback_index(&rig));
+    let fallback = rig.image.digest.fallback_tag();
+    let signatures = fallback_index(&rig);
     let registry = registry(&rig, move |target| match target.ends_with(".sig") {
         true => Some(reply(403, "")),
         false => target.ends_with(&fallback).then(|| reply(200, &signatures)),
@@ -162,7 +166,8 @@ fn an_index_that_cannot_be_fetched_is_a_fault_of_the_network_and_no_verdict() {
 #[test]
 fn a_flood_of_junk_does_not_replace_the_kept_signatures() {
     let rig = Rig::new();
-    let (key, payload) = (rig.key("k"), simple_payload(&rig.image.digest));
+    let key = rig.key("k");
+    let payload = simple_payload(&rig.image.digest);
     let mut layers = vec![rig.simple_layer(&payload, &key.sign(&payload))];
     rig.set_simple(&rig.image, &layers);
     let disk = |name: &str| rig.davit(&format!("disk oci:img{name} --key k.pub --platform linux/amd64")).ok();

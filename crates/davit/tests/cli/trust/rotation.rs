@@ -32,7 +32,8 @@ fn publisher() -> (Mock, impl Fn(Option<String>)) {
 #[test]
 fn a_rotation_takes_effect_at_once_and_each_failure_has_its_own_message() {
     let rig = Rig::new();
-    let (old, new) = (rig.key("old"), rig.key("new"));
+    let old = rig.key("old");
+    let new = rig.key("new");
     rig.sign("--key old.key").ok();
     let (server, publish) = publisher();
     let verify = || rig.verify(&format!("--key http://{}/keys?token=secret --json", server.address));
@@ -62,12 +63,14 @@ fn a_rotation_takes_effect_at_once_and_each_failure_has_its_own_message() {
 #[test]
 fn a_jwk_set_holds_every_kind_of_key_and_what_is_unknown_is_skipped() {
     let rig = Rig::new();
-    let (ecdsa, for_encryption) = (rig.key("ecdsa"), rig.key("encryption"));
+    let ecdsa = rig.key("ecdsa");
+    let for_encryption = rig.key("encryption");
     let spki = |kind: &str| {
         rig.davit(&format!("keygen --algorithm {kind} --output-key-prefix {kind}")).ok();
         unbase64(&rig.read(format!("{kind}.pub")).lines().filter(|line| !line.starts_with('-')).collect::<String>())
     };
-    let (ed25519, rsa) = (spki("ed25519"), spki("rsa-2048"));
+    let ed25519 = spki("ed25519");
+    let rsa = spki("rsa-2048");
     let mut unusable = jwk(&for_encryption);
     unusable["use"] = "enc".into();
     let keys = json!({"keys": [

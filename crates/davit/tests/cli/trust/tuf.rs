@@ -41,7 +41,8 @@ fn age_cache(rig: &Rig) {
 
 #[test]
 fn the_root_is_cached_and_offline_uses_only_the_cache() {
-    let (mut tuf, sigstore) = (Tuf::start(), Sigstore::start());
+    let mut tuf = Tuf::start();
+    let sigstore = Sigstore::start();
     tuf.publish(&sigstore.trusted_root(), WEEK);
     let rig = rig(&tuf, &sigstore);
     verify(&rig, "--offline").exits(4).says("is not cached").says("--trusted-root");
@@ -59,7 +60,9 @@ fn the_root_is_cached_and_offline_uses_only_the_cache() {
 
 #[test]
 fn a_new_authority_causes_a_refresh_and_a_withdrawn_one_stops_counting() {
-    let (mut tuf, old, new) = (Tuf::start(), Sigstore::start(), Sigstore::start());
+    let mut tuf = Tuf::start();
+    let old = Sigstore::start();
+    let new = Sigstore::start();
     tuf.publish(&old.trusted_root(), WEEK);
     let rig = rig(&tuf, &old);
     verify(&rig, "").ok();
@@ -77,7 +80,9 @@ fn a_new_authority_causes_a_refresh_and_a_withdrawn_one_stops_counting() {
 
 #[test]
 fn metadata_that_is_expired_forged_or_rolled_back_is_refused() {
-    let (mut tuf, good, evil) = (Tuf::start(), Sigstore::start(), Sigstore::start());
+    let mut tuf = Tuf::start();
+    let good = Sigstore::start();
+    let evil = Sigstore::start();
     tuf.publish(&evil.trusted_root(), -HOUR);
     let rig = rig(&tuf, &evil);
     verify(&rig, "").exits(1).says("expired");

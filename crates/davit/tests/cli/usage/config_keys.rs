@@ -13,7 +13,8 @@ fn quoted(text: &str) -> impl Iterator<Item = &str> {
 fn are_all_in_the_reference() {
     let page = std::fs::read_to_string(in_repository("docs/config.md")).unwrap();
     let rows = page.split("\n## ").find(|section| section.starts_with("Keys\n")).unwrap().lines();
-    let (mut tables, mut table) = (vec![(String::new(), BTreeSet::new())], 0);
+    let mut tables = vec![(String::new(), BTreeSet::new())];
+    let mut table = 0;
     // A row is `| TABLE | KEYS | … |`, where an empty first cell continues the table above.
     for cells in rows.map(|row| row.split('|').collect::<Vec<_>>()).filter(|cells| cells.len() > 3) {
         if let Some(header) = quoted(cells[1]).next() {

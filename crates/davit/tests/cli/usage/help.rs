@@ -28,7 +28,8 @@ fn sections(help: &str) -> Vec<String> {
 
 #[test]
 fn of_every_command() {
-    let (mut all, mut seen) = (String::new(), HashSet::new());
+    let mut all = String::new();
+    let mut seen = HashSet::new();
     for (command, help) in walk(&crate::sandbox(), "") {
         all += &format!("==== {}\n\n", format!("davit {command}").trim_end());
         for section in sections(&help) {

@@ -175,7 +175,8 @@ impl Tour {
     }
 
     fn disks(&mut self) {
-        let (image, spare) = (self.node.image("app", 1), self.node.image("spare", 1));
+        let image = self.node.image("app", 1);
+        let spare = self.node.image("spare", 1);
         let index = self.node.layout.tag("index", self.node.layout.index(std::slice::from_ref(&image)));
         self.node.spec(
             "listed",

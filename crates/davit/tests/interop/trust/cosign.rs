@@ -60,7 +60,8 @@ fn every_kind_of_key_passes_both_ways() {
     sandbox.write("file", "content");
     for (name, options) in KINDS {
         import(&sandbox, name, options);
-        let (theirs, ours) = (push(&sandbox, &registry, &format!("{name}/theirs")), push(&sandbox, &registry, name));
+        let theirs = push(&sandbox, &registry, &format!("{name}/theirs"));
+        let ours = push(&sandbox, &registry, name);
         let key = format!("{name}.key");
         cosign_sign_simple(&sandbox, &key, &theirs);
         // cosign cannot write a bundle with an Ed25519 key.
@@ -174,7 +175,8 @@ fn signers_that_start_together_all_end_up_in_the_registry() {
 /// The keyless tests of `cargo test` stand on this Sigstore, so it must be one that cosign believes.
 #[test]
 fn cosign_accepts_the_private_sigstore() {
-    let (sandbox, sigstore) = (sandbox(), Sigstore::start());
+    let sandbox = sandbox();
+    let sigstore = Sigstore::start();
     sandbox.write("root.json", sigstore.trusted_root());
     sandbox.write("file", "content");
     let who = Who::new("dev@example.com", "https://id.example.com");

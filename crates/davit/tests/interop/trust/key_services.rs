@@ -71,6 +71,10 @@ fn softhsm_signs_with_each_kind_of_key() {
         sandbox.davit(&format!("sign-blob file --key {}&pin-value=0000", uri("rsa"))).exits(3).says("PIN is wrong");
     assert!(!wrong.stderr.contains("0000"));
     sandbox.davit(&format!("public-key --key {}", uri("absent"))).exits(3);
+    // Reading a public key spends none of the tries that a token allows.
+    sandbox.davit(&format!("public-key --key {}&pin-value=0000", uri("rsa"))).ok();
+    let misspelled = sandbox.davit("public-key --key pkcs11:token=release;object=rsa;pin=0000").exits(2);
+    assert!(!misspelled.stderr.contains("0000"));
 }
 
 #[test]

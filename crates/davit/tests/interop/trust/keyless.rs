@@ -103,6 +103,7 @@ fn a_timestamp_stands_in_for_the_log_only_when_that_is_asked_for() {
     let sandbox = sandbox();
     let services = start(&sandbox);
     write_root_without(&sandbox, "private.json", &["tlogs", "ctlogs"]);
+    write_root_without(&sandbox, "no-log.json", &["tlogs"]);
     write_root_without(&sandbox, "no-clock.json", &["timestampAuthorities"]);
     let verify = |flags: &str| sandbox.davit(&format!("verify-blob file --bundle file.json {IDENTITY} {flags}"));
 
@@ -118,6 +119,8 @@ fn a_timestamp_stands_in_for_the_log_only_when_that_is_asked_for() {
         sandbox.davit(&format!("sign-blob file {KEYLESS} --bundle file.json")).ok();
         verify(ROOT).ok();
         verify("--trusted-root no-clock.json").exits(status);
+        verify("--trusted-root no-log.json").exits(1).says("unknown transparency log");
+        verify("--trusted-root no-log.json --require-log=false").ok();
     }
 }
 

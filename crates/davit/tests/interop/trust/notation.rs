@@ -97,7 +97,8 @@ fn signatures_pass_both_ways_with_each_kind_of_key() {
 fn a_cose_envelope_that_was_altered_is_refused() {
     let sandbox = sandbox();
     let registry = serve(&sandbox, "storage", "");
-    let (image, root) = (push(&sandbox, &registry, "app"), Cert::root("Acme"));
+    let image = push(&sandbox, &registry, "app");
+    let root = Cert::root("Acme");
     save(&sandbox, "k", &[&root.issue("Release", pki::signer(CODE_SIGNING)), &root]);
     sandbox.write("root.crt", root.pem());
     choose_key(&sandbox, "k");
@@ -118,7 +119,8 @@ fn a_cose_envelope_that_was_altered_is_refused() {
 fn a_timestamp_keeps_a_signature_good_after_its_certificate_has_expired() {
     let sandbox = sandbox();
     let registry = serve(&sandbox, "storage", "");
-    let (root, clock_root) = (Cert::root("Acme"), Cert::root("Clock"));
+    let root = Cert::root("Acme");
+    let clock_root = Cert::root("Clock");
     save(&sandbox, "clock", &[&clock_root]);
     // An RSA authority with fractions of a second, as the public ones are.
     let request = "req -config /dev/null -noenc -newkey rsa:2048 -subj /CN=Stamps -keyout tsa.key -out tsa.crt -CA clock.crt -CAkey clock.key";

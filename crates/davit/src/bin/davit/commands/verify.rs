@@ -30,7 +30,7 @@ impl Args {
         for reference in self.images.references() {
             let source = host.source(&reference.location).await?;
             let report = trust.examine(&*source, reference, &want, NoRule::Refuse).await?;
-            let (admitted, rejected) = verdict::accept(context, report)?;
+            let (admitted, rejected) = verdict::accept(context, Some(reference), report)?;
 
             let digest = admitted.manifest().digest();
             let signers = admitted.signers();

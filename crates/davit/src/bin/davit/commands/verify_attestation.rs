@@ -41,8 +41,11 @@ impl Args {
 
         for reference in self.images.references() {
             let source = host.source(&reference.location).await?;
-            let (admitted, _) =
-                verdict::accept(context, trust.examine(&*source, reference, &want, NoRule::Refuse).await?)?;
+            let (admitted, _) = verdict::accept(
+                context,
+                Some(reference),
+                trust.examine(&*source, reference, &want, NoRule::Refuse).await?,
+            )?;
 
             let mut printed = HashSet::new();
             for signer in admitted.signers() {

@@ -47,7 +47,7 @@ impl Args {
             }
             None => Blob::of_file(&self.file).await?,
         };
-        let (admitted, rejected) = verdict::accept(context, trust.examine_blob(&blob, &signature).await?)?;
+        let (admitted, rejected) = verdict::accept(context, None, trust.examine_blob(&blob, &signature).await?)?;
         let digest = admitted.digest();
         let signers = admitted.signers();
         let result =
