@@ -79,7 +79,7 @@ async fn dispatch(request: &mut RequestContext<'_>, route: Route, body: Incoming
     match route {
         Route::Health => Ok(Reply::ok().text("text/plain", "ok\n".into())),
         Route::Ready => {
-            registry.store.exists(crate::store::layout::COLLECTOR).await?;
+            registry.store.storage.check_reachable().await?;
             Ok(Reply::ok().text("text/plain", "ok\n".into()))
         }
         Route::Metrics => Ok(Reply::ok().text(OPEN_METRICS, registry.metrics.text())),

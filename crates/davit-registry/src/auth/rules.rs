@@ -58,6 +58,11 @@ pub fn check(rules: &[Rule], users: Option<&Users>) -> Result<()> {
         if rule.users.is_empty() && !rule.anonymous {
             return Err(invalid("is for nobody").hint("give it `users = [\"NAME\"]` or `anonymous = true`"));
         }
+        for pattern in &rule.repositories {
+            if let Err(error) = crate::patterns::check_repositories(pattern) {
+                tracing::warn!("rule {number} of serve.access: {error}");
+            }
+        }
         for name in &rule.users {
             let users = users.ok_or_else(|| invalid("names users, but there are none").hint("give --htpasswd FILE"))?;
             if name != "*" && !users.has(name) {

@@ -41,8 +41,12 @@ impl Expiry<'_> {
         let mut names = retention::expired(&self.rules, &pushed, self.grace, SystemTime::now());
         names.retain(|name| !self.immutable.contains(self.repository.name(), name));
         let names: HashSet<&str> = names.into_iter().collect();
-        let expired: Vec<ScannedTag> =
-            ordinary.iter().filter(|tag| names.contains(tag.name.as_str())).cloned().collect();
+        let (expired, kept): (Vec<_>, Vec<_>) =
+            ordinary.iter().cloned().partition(|tag| names.contains(tag.name.as_str()));
+        // These come first, so that the journal lists no manifest that one of them keeps.
+        for tag in &kept {
+            graph.add_tag(&tag.name, &tag.digest);
+        }
 
         self.read_journal(graph).await?;
         for tag in &expired {
@@ -53,7 +57,7 @@ impl Expiry<'_> {
         }
 
         let removed = self.remove_unclaimed(&expired).await?;
-        for tag in ordinary.iter().filter(|tag| !removed.contains(&tag.name)) {
+        for tag in expired.iter().filter(|tag| !removed.contains(&tag.name)) {
             graph.add_tag(&tag.name, &tag.digest);
         }
         let mut removed: Vec<String> = removed.into_iter().collect();
@@ -85,9 +89,9 @@ impl Expiry<'_> {
                 ordinary.push(tag);
                 continue;
             }
-            // Another tool's sidecar names its image by its tag alone.
+            // Another tool's sidecar names its image by its tag alone, and has a tag for each image that it serves.
             if let Some(stem) = stem
-                && node.subjects.is_empty()
+                && node.sidecar_of.is_none()
             {
                 node.subjects.extend(crate::signatures::subject_of_tag(stem).or_else(|| digests.get(stem).cloned()));
             }

@@ -91,7 +91,10 @@ impl Admission<'_> {
             }
             verdict.0.map(|()| None)
         };
-        self.repository.mirror.admitted_blobs.get(self.repository.key(blob), check).await
+        let admitted_blobs = &self.repository.mirror.admitted_blobs;
+        let key = self.repository.key(blob);
+        // A refusal is not kept, since the client's next request may be for the manifest that admits the blob.
+        admitted_blobs.get(key.clone(), check).await.inspect_err(|_| admitted_blobs.remove(&key))
     }
 
     async fn check_children(&self, trust: &Trust, index: &Manifest, allowed: Allowed, tag: Option<&str>) -> Result<()> {

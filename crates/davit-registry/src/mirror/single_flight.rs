@@ -43,6 +43,10 @@ impl<V: Clone> SingleFlightCache<V> {
         *slot = Some(Cached { computed: Instant::now(), result: result.clone() });
         result
     }
+
+    pub fn remove(&self, key: &str) {
+        self.slots.remove(key);
+    }
 }
 
 #[cfg(test)]

@@ -157,13 +157,18 @@ impl Tree {
     fn children(&self, folder: &str) -> Result<Vec<String>> {
         let path = self.path.join(folder);
         let paths = if path.is_file() { Vec::new() } else { files::list(&path)? };
+        if paths.is_empty() {
+            check_no_broken_link(&path)?;
+        }
         Ok(paths.iter().filter_map(|path| Some(path.file_name()?.to_str()?.to_owned())).collect())
     }
 
     /// Reading all names is cheap. Only those of the page are inspected.
     fn subfolders(&self, folder: &str, holding: &str, after: &str, limit: usize) -> Result<Vec<Subfolder>> {
         let path = self.path.join(folder);
-        let Some(entries) = files::optional(fs::read_dir(&path)).at("list", &path)? else { return Ok(Vec::new()) };
+        let Some(entries) = files::optional(fs::read_dir(&path)).at("list", &path)? else {
+            return check_no_broken_link(&path).map(|()| Vec::new());
+        };
         let mut names = Vec::new();
         for entry in entries {
             if let Ok(name) = entry.at("list", &path)?.file_name().into_string()
@@ -196,10 +201,22 @@ impl Tree {
             match self.metadata(&key)? {
                 Some(metadata) if metadata.is_dir() => self.walk(&key, found)?,
                 Some(metadata) => found.push(self.object(key, &metadata)?),
-                None => {}
+                None => check_no_broken_link(&self.path.join(key))?,
             }
         }
         Ok(())
+    }
+}
+
+/// Fails if `path` lies behind a link that leads nowhere, as when a linked repository's volume is not mounted. Taking
+/// that for an empty folder would let a collection delete the repository's content.
+fn check_no_broken_link(path: &Path) -> Result<()> {
+    match path.ancestors().find(|ancestor| ancestor.symlink_metadata().is_ok()) {
+        Some(link) if link.is_symlink() && !link.exists() => {
+            Err(Error::storage(format!("the link {} leads nowhere", link.display()))
+                .hint("mount what it points to, or remove it"))
+        }
+        _ => Ok(()),
     }
 }
 
@@ -326,6 +343,10 @@ impl Storage for Folder {
             tree.walk(folder, &mut found).map(|()| found)
         })
         .await
+    }
+
+    async fn check_reachable(&self) -> Result<()> {
+        self.run(&self.readers, "", |tree, _| fs::read_dir(&tree.path).map(drop).at("list", &tree.path)).await
     }
 
     async fn presign(&self, _key: &str) -> Result<Option<String>> {

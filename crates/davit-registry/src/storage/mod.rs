@@ -9,6 +9,7 @@ mod name_sync;
 pub mod read;
 mod s3;
 mod s3_copy;
+mod s3_settings;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -68,8 +69,12 @@ pub trait Storage: Send + Sync {
 
     async fn write(&self, key: &str, content: Bytes) -> Result<()>;
 
-    /// Writes only if the object still holds `expected`, or for `None` is still absent, and says whether it did.
+    /// Writes only if the object still holds `expected`, or for `None` is still absent, and says whether it did. A
+    /// rival's write of the same content may count as this one.
     async fn compare_and_swap(&self, key: &str, expected: Option<&[u8]>, content: Bytes) -> Result<bool>;
+
+    /// Fails if the folder or the bucket is gone, or cannot be read.
+    async fn check_reachable(&self) -> Result<()>;
 
     /// Nothing appears if the stream fails, and the stream's error comes back unchanged.
     async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()>;
@@ -132,7 +137,7 @@ impl FromStr for StorageLocation {
     fn from_str(text: &str) -> Result<Self> {
         let wrong = || Error::usage("the storage is neither a folder nor s3://BUCKET/PREFIX");
         match text.split_once("://") {
-            None if !text.is_empty() => Ok(Self::Folder(text.into())),
+            None if !text.is_empty() && !text.starts_with("s3:/") => Ok(Self::Folder(text.into())),
             Some(("s3", rest)) => {
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
                 if bucket.is_empty() || !bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b)) {

@@ -9,15 +9,15 @@ use bytes::Bytes;
 use davit_base::{Error, Result};
 use davit_oci::ByteStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::AmazonS3;
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::{
-    ClientConfigKey, ClientOptions, GetOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
-    PutPayload, PutPayloadMut, RetryConfig, UpdateVersion, path::Path, signer::Signer,
+    GetOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, PutPayloadMut,
+    RetryConfig, UpdateVersion, path::Path, signer::Signer,
 };
 
 use super::s3_copy::{self, PartCopier};
-use super::{Object, PREFIX, SCRATCH, Storage, Subfolder};
+use super::{Object, PREFIX, SCRATCH, Storage, Subfolder, s3_settings};
 use crate::error::StoreError;
 
 /// An upload holds two parts in memory: one on its way, one filling. With S3's 10,000 parts, a blob can have 78 GiB.
@@ -34,10 +34,6 @@ const PRESIGNED_FOR: Duration = Duration::from_secs(20 * 60);
 
 /// A client waits behind each request, and has retries of its own.
 const RETRY_FOR: Duration = Duration::from_secs(15);
-
-/// The longest silence of the store. The library's default bounds a whole request, which would cut off a long pull.
-const READ_TIMEOUT: &str = "120s";
-const REQUEST_TIMEOUT: &str = "24h";
 
 pub struct S3 {
     store: AmazonS3,
@@ -56,8 +52,8 @@ impl S3 {
     pub async fn open(bucket: &str, prefix: &str, read_only: bool) -> Result<Self> {
         let name = format!("s3://{bucket}/{prefix}");
         let unusable = |cause| Error::usage(format!("cannot use {name}: {cause}")).hint("check the AWS_* variables");
-        let options = client_options();
-        let store = AmazonS3Builder::from_env()
+        let options = s3_settings::client_options();
+        let store = s3_settings::builder()?
             .with_bucket_name(bucket)
             .with_client_options(options.clone())
             .with_retry(RetryConfig { max_retries: 4, retry_timeout: RETRY_FOR, ..RetryConfig::default() })
@@ -73,6 +69,9 @@ impl S3 {
                  AWS_ENDPOINT_URL and AWS_ALLOW_HTTP",
             ),
         })?;
+        if read_only && s3.children("repositories").await?.is_empty() {
+            tracing::warn!("{} holds no repository; check its prefix", s3.name);
+        }
         Ok(s3)
     }
 
@@ -85,8 +84,10 @@ impl S3 {
             written.push(self.put_if(&key, mode, Bytes::from_static(b"probe")).await?);
         }
 
+        let is_stored = self.stat(&key).await?.is_some();
         self.remove(&key).await?;
-        if written == [true, false, false] {
+        // The first write is refused too if the store carried it out, reported a fault, and got it again.
+        if written[1..] == [false, false] && is_stored {
             return Ok(());
         }
 
@@ -141,22 +142,6 @@ impl S3 {
         }
         upload.complete().await.map(drop).map_err(self.failed("write", key))
     }
-}
-
-/// The HTTP settings among the `AWS_*` variables, with our own timeouts.
-fn client_options() -> ClientOptions {
-    let mut options = ClientOptions::new();
-    for (name, value) in std::env::vars_os() {
-        if let (Some(name), Some(value)) = (name.to_str(), value.to_str())
-            && name.starts_with("AWS_")
-            && let Ok(AmazonS3ConfigKey::Client(key)) = name.to_ascii_lowercase().parse()
-        {
-            options = options.with_config(key, value);
-        }
-    }
-    options
-        .with_config(ClientConfigKey::Timeout, REQUEST_TIMEOUT)
-        .with_config(ClientConfigKey::ReadTimeout, READ_TIMEOUT)
 }
 
 fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
@@ -230,7 +215,16 @@ impl Storage for S3 {
                 _ => return Ok(false),
             },
         };
-        self.put_if(key, mode, content).await
+        if self.put_if(key, mode, content.clone()).await? {
+            return Ok(true);
+        }
+        // A store can carry a write out and still report a fault. The library's retry then fails against that very write.
+        Ok(self.get(key).await?.is_some_and(|now| now.content == content))
+    }
+
+    async fn check_reachable(&self) -> Result<()> {
+        // Reading an object cannot tell a missing object from a missing bucket.
+        self.children(SCRATCH).await.map(drop)
     }
 
     async fn write_stream(&self, key: &str, content: ByteStream) -> Result<()> {

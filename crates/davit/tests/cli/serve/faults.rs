@@ -108,7 +108,8 @@ fn push_all(client: &Client, parts: &[Part]) {
 }
 
 fn signature() -> Value {
-    let (config, signed) = (Descriptor::of(media::NV2_SIGNATURE, b"{}"), describe(&manifest()));
+    let config = Descriptor::of(media::NV2_SIGNATURE, b"{}");
+    let signed = describe(&manifest());
     json!({"schemaVersion": 2, "mediaType": media::NV2_INDEX, "config": config, "manifests": [signed], "subject": signed})
 }
 
@@ -118,7 +119,8 @@ fn check_consistent(registry: &Registry) {
     for tag in tags["tags"].as_array().into_iter().flatten() {
         registry.pull("app", tag.as_str().unwrap());
     }
-    let (signed, signature) = (describe(&manifest()), describe(&signature()));
+    let signed = describe(&manifest());
+    let signature = describe(&signature());
     if registry.manifest("app", &signed.digest).status != 404 {
         registry.pull("app", &signed.digest);
     }
@@ -166,7 +168,8 @@ fn a_push_survives(fault: &str, failure: u16) {
             let mut push = Push::new(part);
             let acknowledged = push.run(&faulty, failure).is_some();
             assert!(before.iter().all(|part| part.is_stored(healthy)), "{plan}");
-            let (stored, tagged) = (part.is_stored(healthy), before.contains(&Part::TaggedManifest));
+            let stored = part.is_stored(healthy);
+            let tagged = before.contains(&Part::TaggedManifest);
             assert!(stored || !acknowledged, "{plan}");
             if tagged {
                 healthy.pull("app", "v1");
@@ -215,7 +218,8 @@ fn a_push_survives_an_io_error() {
 fn a_delete_and_a_collection_survive_a_fault_at_each_removal() {
     for fault in ["kill", "eio"] {
         let steps = at_every_step(fault, |site, healthy, plan| {
-            let (plan, digest) = (format!("{plan}:remove"), describe(&manifest()).digest);
+            let plan = format!("{plan}:remove");
+            let digest = describe(&manifest()).digest;
             push_all(healthy, &[Part::WholeBlob, Part::OneChunk, Part::TaggedManifest, Part::Signature]);
             let deleter = faulty(site, &plan);
             drop(deleter.try_send(&format!("DELETE /v2/app/manifests/{digest}"), []));

@@ -110,3 +110,51 @@ fn removing_the_stored_token_key_replaces_it_on_every_replica() {
     std::fs::remove_file(site.sandbox.path("storage/docker/registry/v2/_davit/token-key-v1")).unwrap();
     assert_eq!([status(&token()), status(&old)], [200, 401]);
 }
+
+#[test]
+fn nothing_is_collected_while_a_linked_repositorys_volume_is_away() {
+    for linked in ["team", "team/app", "team/app/_manifests"] {
+        let site = Site::new("[serve.gc]\ngrace = 0");
+        let registry = site.start("");
+        registry.push_image("team/app", "v1", "layer");
+        let link = format!("storage/docker/registry/v2/repositories/{linked}");
+        site.sandbox.run(&format!("mv {link} away")).ok();
+        std::os::unix::fs::symlink(site.sandbox.path("volume"), site.sandbox.path(link)).unwrap();
+
+        site.sandbox.davit("serve gc --storage storage --grace 0").exits(6).says("leads nowhere");
+        site.sandbox.run("mv away volume").ok();
+        assert_eq!(site.gc("")["blobs"], 0);
+        registry.pull("team/app", "v1");
+    }
+}
+
+#[test]
+fn a_registry_whose_folder_is_gone_is_not_ready() {
+    let site = Site::new("");
+    let registry = site.start("");
+    registry.ask("GET /readyz").is(200);
+    site.sandbox.run("mv storage elsewhere").ok();
+    registry.ask("GET /readyz").is(500);
+    registry.ask("GET /healthz").is(200);
+}
+
+#[test]
+fn a_mistake_in_the_settings_of_a_bucket_is_named() {
+    let sandbox = crate::sandbox();
+    let store = davit_testkit::mock::Mock::new(|_| davit_testkit::mock::reply(403, ""));
+    let endpoint = format!("http://{}", store.address);
+    let serve = |variable: &str, value: &str| {
+        let mut command = sandbox.command("serve --listen 127.0.0.1:0 --storage s3://bucket/registry");
+        command.envs([("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "key"), ("AWS_ALLOW_HTTP", "true")]);
+        davit_testkit::Run::of(command.env("AWS_ENDPOINT_URL", &endpoint).env(variable, value))
+    };
+
+    let with_login = endpoint.replace("//", "//me:hunter2@");
+    for (variable, value) in
+        [("AWS_ENDPOINT_URL", &*store.address), ("AWS_ENDPOINT_URL", &with_login), ("AWS_REGION", "a b")]
+    {
+        assert!(!serve(variable, value).exits(2).says(variable).stderr.contains("hunter2"));
+    }
+    serve("AWS_ACCESS_KEY_ID", "id\n").exits(4).says("403");
+    sandbox.davit("serve --storage s3:/bucket/registry").exits(2).says("neither a folder nor");
+}

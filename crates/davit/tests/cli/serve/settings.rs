@@ -91,7 +91,8 @@ fn tls_is_served_and_a_renewed_certificate_taken_up() {
 
 /// Writes a manifest as registry:2 does, with no entry for what it refers to.
 fn plant(site: &Site, bytes: &str) -> Digest {
-    let (v2, digest) = ("storage/docker/registry/v2", Digest::of(bytes.as_bytes()));
+    let v2 = "storage/docker/registry/v2";
+    let digest = Digest::of(bytes.as_bytes());
     let hex = digest.hex();
     site.sandbox.write(format!("{v2}/blobs/sha256/{}/{hex}/data", &hex[..2]), bytes);
     site.sandbox.write(format!("{v2}/repositories/app/_manifests/revisions/sha256/{hex}/link"), digest.as_str());
@@ -129,8 +130,10 @@ fn a_manifest_that_cannot_be_read_keeps_its_repository_from_collection() {
 #[test]
 fn work_that_another_process_began_is_honoured() {
     let (site, registry) = registry();
-    let (scratch, id) = ("storage/docker/registry/v2/_davit", "7d444840-9dc0-41d1-b245-5ffdce74fad2");
-    let (digest, chunk) = (Digest::of(b"abc"), format!("{id}.1"));
+    let scratch = "storage/docker/registry/v2/_davit";
+    let id = "7d444840-9dc0-41d1-b245-5ffdce74fad2";
+    let digest = Digest::of(b"abc");
+    let chunk = format!("{id}.1");
     site.sandbox.write(format!("{scratch}/chunks-v1/{chunk}"), "abc");
     let record = json!({"repository": "app", "chunks": [{"name": chunk, "size": 3, "digest": digest}]});
     site.sandbox.write(format!("{scratch}/uploads-v1/{id}"), record.to_string());
@@ -159,9 +162,10 @@ fn work_that_another_process_began_is_honoured() {
 #[test]
 fn a_tag_that_a_delete_takes_from_under_a_push_is_set_again() {
     let (site, registry) = registry();
-    let (old, new) = (registry.push_image("app", "v1", "old"), registry.prepare("app", "new").to_string());
-    let (v2, tag) =
-        (site.sandbox.path("storage/docker/registry/v2"), "repositories/app/_manifests/tags/v1/current/link");
+    let old = registry.push_image("app", "v1", "old");
+    let new = registry.prepare("app", "new").to_string();
+    let v2 = site.sandbox.path("storage/docker/registry/v2");
+    let tag = "repositories/app/_manifests/tags/v1/current/link";
     let mark = v2.join(format!("_davit/untagging-v1/{}.1", Digest::of(tag.as_bytes()).hex()));
     let mark_of =
         |time| File::open(site.sandbox.write(&mark, old.digest.as_str())).unwrap().set_modified(time).unwrap();
@@ -235,7 +239,8 @@ fn a_client_that_stops_reading_is_dropped() {
 fn a_client_that_is_still_sending_hears_that_the_disk_is_full() {
     let site = Site::new("");
     let server = serving(site.command("--listen 127.0.0.1:0").env("DAVIT_FAULT", "enospc@3:write"));
-    let (client, blob) = (Client::new(&server.address), vec![0; 32 << 20]);
+    let client = Client::new(&server.address);
+    let blob = vec![0; 32 << 20];
     let mut push =
         client.open(&format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(&blob)), blob.len()).unwrap();
     std::io::Write::write_all(&mut push, &blob).unwrap();

@@ -85,7 +85,9 @@ fn signatures_need_the_sign_right_which_allows_nothing_else() {
     let site = Site::new(RULES);
     write_users(&site, &["ci", "signer", "janitor"]);
     let registry = site.start("");
-    let (ci, signer, app) = (user(&registry, "ci"), user(&registry, "signer"), "team/app");
+    let ci = user(&registry, "ci");
+    let signer = user(&registry, "signer");
+    let app = "team/app";
     let subject = ci.push_image(app, "v1", "layer");
     let signature_tag = format!("{}.sig", subject.digest.fallback_tag());
     let simple =
@@ -113,7 +115,8 @@ fn a_read_only_registry_changes_nothing() {
     let (site, writer) = registry();
     let subject = writer.push_image("app", "v1", "layer");
     let note = writer.attach("app", &subject, "text/plain", "note");
-    let (before, registry) = (site.keys(""), site.start("--read-only"));
+    let before = site.keys("");
+    let registry = site.start("--read-only");
     assert_eq!((registry.pull("app", "v1"), registry.referrers("app", &subject)), (subject.digest, vec![note.digest]));
     registry.ask("POST /v2/app/blobs/uploads/").fails(405, "UNSUPPORTED");
     registry.put("app", "v2", &index(&[])).is(405);

@@ -12,7 +12,8 @@ fn every_way_to_upload_gives_the_same_blob_and_leaves_nothing_else() {
         [(1, Algorithm::Sha256, 70_000), (2, Algorithm::Sha512, 9), (3, Algorithm::Sha256, 0)]
     {
         let bytes = content(seed, length);
-        let (digest, (first, second)) = (algorithm.digest(&bytes), bytes.split_at(length / 3));
+        let digest = algorithm.digest(&bytes);
+        let (first, second) = bytes.split_at(length / 3);
         let finish = |upload: &str, last: &[u8]| registry.send(&format!("PUT {upload}?digest={digest}"), last).is(201);
         let patched = |repository: &str, chunks: &[&[u8]]| {
             let patch = |upload: String, chunk| registry.send(&format!("PATCH {upload}"), chunk).is(202).location();
@@ -36,7 +37,8 @@ fn every_way_to_upload_gives_the_same_blob_and_leaves_nothing_else() {
 fn a_blob_of_several_parts_arrives_whole() {
     let (_site, registry) = registry();
     for length in [8 << 20, (17 << 20) + 1] {
-        let (bytes, upload) = (content(1, length), registry.start_upload("app"));
+        let bytes = content(1, length);
+        let upload = registry.start_upload("app");
         registry.send(&format!("PATCH {upload}"), &bytes).is(202);
         registry.ask(&format!("PUT {upload}?digest={}", Digest::of(&bytes))).is(201);
         assert!(registry.blob("app", &Digest::of(&bytes)).is(200).body == bytes);
@@ -87,7 +89,8 @@ fn a_chunk_must_come_in_its_place() {
 #[test]
 fn a_broken_upload_goes_on_from_where_it_got() {
     let (_site, registry) = registry();
-    let (bytes, upload) = (content(1, 50_000), registry.start_upload("app"));
+    let bytes = content(1, 50_000);
+    let upload = registry.start_upload("app");
     registry.open(&format!("PATCH {upload}"), bytes.len()).unwrap().write_all(&bytes[..20_000]).unwrap();
     let status = || registry.ask(&format!("GET {upload}")).is(204);
     eventually("the part that came", || (status().header("range") == Some("0-19999")).then_some(()));
@@ -129,7 +132,8 @@ fn a_mount_links_and_a_delete_unlinks_one_repository() {
 #[test]
 fn a_push_in_one_request_counts_as_an_open_upload() {
     let site = Site::new("[serve]\nmax_uploads = 1");
-    let (registry, post) = (site.start(""), format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(b"abcd")));
+    let registry = site.start("");
+    let post = format!("POST /v2/app/blobs/uploads/?digest={}", Digest::of(b"abcd"));
     let mut first = registry.open(&post, 4).unwrap();
     first.write_all(b"ab").unwrap();
     eventually("the first half", || (registry.metric("blob_received_bytes_total") == 2).then_some(()));

@@ -148,7 +148,8 @@ impl Client {
     /// Works on registry:2 as well, whose locations are whole URLs with a query.
     #[track_caller]
     pub fn push_blob(&self, repository: &str, media_type: &str, bytes: impl AsRef<[u8]>) -> Descriptor {
-        let (blob, upload) = (Descriptor::of(media_type, bytes.as_ref()), self.start_upload(repository));
+        let blob = Descriptor::of(media_type, bytes.as_ref());
+        let upload = self.start_upload(repository);
         let joint = if upload.contains('?') { '&' } else { '?' };
         self.send(&format!("PUT {upload}{joint}digest={}", blob.digest), bytes).is(201);
         blob
@@ -247,7 +248,8 @@ impl Client {
 
     /// A line of `/metrics`, without its prefix; 0 if it is absent.
     pub fn metric(&self, name: &str) -> u64 {
-        let (text, name) = (self.ask("GET /metrics").is(200).text(), format!("davit_registry_{name} "));
+        let text = self.ask("GET /metrics").is(200).text();
+        let name = format!("davit_registry_{name} ");
         text.lines().find_map(|line| line.strip_prefix(&name)).map_or(0, |value| value.parse().unwrap())
     }
 }

@@ -14,7 +14,8 @@ fn names<'a>(manifests: impl IntoIterator<Item = &'a Descriptor>) -> Value {
 
 /// A signature in each form, and one on the first of those.
 fn sign(registry: &Client, subject: &Descriptor) -> Vec<Descriptor> {
-    let (note, tag) = (subject.digest.as_str(), format!("{}.sig", subject.digest.fallback_tag()));
+    let note = subject.digest.as_str();
+    let tag = format!("{}.sig", subject.digest.fallback_tag());
     let referrer = registry.attach("app", subject, media::NOTATION_SIGNATURE, note);
     let simple =
         image(&Descriptor::of(media::CONFIG, b"{}"), &[registry.push_blob("app", media::SIMPLE_SIGNING, &tag)]);
@@ -48,7 +49,8 @@ fn a_deleted_image_takes_its_signatures_and_layers_along() {
     registry.delete("app", &doomed.digest).is(202);
 
     assert_eq!(site.gc(""), json!({"manifests": [], "blobs": 0, "freed_bytes": 0, "dry_run": false}));
-    let (all, mut planned) = (site.keys(""), site.gc("--grace 0 --dry-run"));
+    let all = site.keys("");
+    let mut planned = site.gc("--grace 0 --dry-run");
     assert_eq!((&planned["manifests"], site.keys("")), (&names(&orphans), all));
     assert_eq!(planned["dry_run"].take(), true);
     planned["dry_run"] = json!(false);
@@ -110,13 +112,16 @@ fn what_a_writer_is_working_on_is_spared() {
 #[test]
 fn a_collector_that_never_rests_breaks_no_acknowledged_push() {
     let site = Site::new("[serve.gc]\ngrace = 0\ndelete_untagged = true");
-    let (collector, registry) = (site.start("--gc-interval 20ms"), site.start(""));
-    let (config, enough) = (Descriptor::of(media::CONFIG, b"{}"), AtomicBool::new(false));
+    let collector = site.start("--gc-interval 20ms");
+    let registry = site.start("");
+    let config = Descriptor::of(media::CONFIG, b"{}");
+    let enough = AtomicBool::new(false);
     registry.push("app", "seed", &index(&[]));
     at_once(3, |writer| {
         let mut acknowledged = 0;
         for round in 0.. {
-            let (tag, text) = (format!("w{writer}"), format!("layer {}", (round + writer) % 5));
+            let tag = format!("w{writer}");
+            let text = format!("layer {}", (round + writer) % 5);
             let layer = Descriptor::of(media::LAYER_TAR, text.as_bytes());
             for (blob, bytes) in [(&config, "{}"), (&layer, &text)] {
                 if registry.ask(&format!("HEAD /v2/app/blobs/{}", blob.digest)).status == 404 {

@@ -9,7 +9,8 @@ fn a_manifest_comes_back_byte_for_byte_from_registry2s_layout() {
     let (site, registry) = registry();
     let manifest = registry.prepare("team/app", "layer");
     let bytes = format!("{manifest:#}\r\n");
-    let (digest, long) = (Digest::of(bytes.as_bytes()), Algorithm::Sha512.digest(bytes.as_bytes()));
+    let digest = Digest::of(bytes.as_bytes());
+    let long = Algorithm::Sha512.digest(bytes.as_bytes());
     let created = registry.send("PUT /v2/team/app/manifests/v1", &bytes).is(201);
     assert_eq!(created.location(), format!("/v2/team/app/manifests/{digest}"));
     let hex = digest.hex();
@@ -37,7 +38,8 @@ fn each_mistake_has_the_standards_code() {
     let site = Site::new("[serve]\nmax_manifest_bytes = '2KiB'");
     let registry = site.start("");
     let good = registry.prepare("app", "layer");
-    let (config, absent) = (Descriptor::of(media::CONFIG, b"{}"), Descriptor::of(media::MANIFEST, b"absent"));
+    let config = Descriptor::of(media::CONFIG, b"{}");
+    let absent = Descriptor::of(media::MANIFEST, b"absent");
     let put = |name: &str, body: String| registry.send(&format!("PUT /v2/app/manifests/{name}"), body);
     put("v1", "not json".into()).fails(400, "MANIFEST_INVALID");
     put("v1", String::new()).fails(400, "MANIFEST_INVALID");
@@ -73,7 +75,8 @@ fn each_mistake_has_the_standards_code() {
 #[test]
 fn a_tag_moves_only_if_its_condition_holds() {
     let (_site, registry) = registry();
-    let (first, second) = (registry.prepare("app", "1"), registry.prepare("app", "2"));
+    let first = registry.prepare("app", "1");
+    let second = registry.prepare("app", "2");
     let etag = |manifest: &Value| format!("\"{}\"", describe(manifest).digest);
     registry.with("If-Match", "*").put("app", "v1", &first).is(412);
     registry.with("If-None-Match", "*").put("app", "v1", &first).is(201);

@@ -41,7 +41,9 @@ fn gated(to: String, gate: Arc<Mutex<()>>) -> String {
     std::thread::spawn(move || {
         for client in listener.incoming().flatten() {
             let Ok(server) = TcpStream::connect(&to) else { return };
-            let (mut from, mut into, gate) = (client.try_clone().unwrap(), server.try_clone().unwrap(), gate.clone());
+            let mut from = client.try_clone().unwrap();
+            let mut into = server.try_clone().unwrap();
+            let gate = gate.clone();
             std::thread::spawn(move || std::io::copy(&mut from, &mut into));
             std::thread::spawn(move || {
                 std::io::copy(&mut (&server).take(300_000), &mut &client)?;
@@ -57,7 +59,8 @@ fn gated(to: String, gate: Arc<Mutex<()>>) -> String {
 fn clients_are_served_while_the_blob_is_still_coming() {
     let site = Site::new("");
     let upstream: Registry = serve(&site.sandbox, "upstream", "").into();
-    let (bytes, gate) = (content(1, 1 << 20), Arc::new(Mutex::new(())));
+    let bytes = content(1, 1 << 20);
+    let gate = Arc::new(Mutex::new(()));
     upstream.push_image("app", "v1", &bytes);
     let closed = gate.lock().unwrap();
     let mirror = site.start(&format!("--mirror {}", gated(upstream.address.clone(), gate.clone())));
@@ -134,7 +137,8 @@ fn it_follows_the_upstream_and_outlives_it() {
 #[test]
 fn it_takes_no_pushes_and_never_replaces_a_repository_of_its_own() {
     let (site, upstream, mirror) = mirrored("", "");
-    let (theirs, ours) = (upstream.push_image("app", "v1", "theirs"), mirror.push_image("app", "v1", "ours"));
+    let theirs = upstream.push_image("app", "v1", "theirs");
+    let ours = mirror.push_image("app", "v1", "ours");
     assert_eq!([mirror.pull("up/app", "v1"), mirror.pull("app", "v1")], [theirs.digest.clone(), ours.digest]);
     assert_eq!(mirror.pull("app", format!("v1?ns={}", mirror.address)), mirror.pull("app", "v1"));
     let by_namespace = mirror.manifest("app", format!("v1?ns={}", upstream.address)).is(200);
@@ -195,7 +199,8 @@ fn a_policy_admits_signed_content_and_its_blobs_alone() {
     open.pull("up/app", "unsigned");
 
     let strict = |more: &str| site.start(&format!("--mirror up={} --key ours.pub {more}", upstream.address));
-    let (mirror, fetched) = (strict(""), gets(&upstream, "blob"));
+    let mirror = strict("");
+    let fetched = gets(&upstream, "blob");
     mirror.blob("up/app", &Digest::of(b"child")).fails(403, "DENIED");
     assert_eq!(gets(&upstream, "blob"), fetched);
     let check = |mirror: &Registry| {
@@ -249,7 +254,8 @@ fn the_form_of_a_signature_opens_no_ordinary_tag() {
 #[test]
 fn davit_hosts_pull_and_verify_through_it() {
     let (site, upstream, mirror) = mirrored("", "");
-    let (sandbox, reference) = (&site.sandbox, format!("{}/app:v1", upstream.address));
+    let sandbox = &site.sandbox;
+    let reference = format!("{}/app:v1", upstream.address);
     sandbox.write("notes.txt", "notes");
     for args in [
         "keygen --output-key-prefix ours".into(),

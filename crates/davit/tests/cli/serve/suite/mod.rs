@@ -86,7 +86,8 @@ pub fn registry() -> (Site, Registry) {
 
 /// Runs `work` on `count` threads that all start at once.
 pub fn at_once<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let (gate, work) = (&std::sync::Barrier::new(count), &work);
+    let gate = &std::sync::Barrier::new(count);
+    let work = &work;
     std::thread::scope(|scope| {
         let spawn = |number| {
             scope.spawn(move || {

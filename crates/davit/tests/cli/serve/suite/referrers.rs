@@ -96,7 +96,9 @@ fn two_signers_sign_a_multi_arch_image_in_the_notary_v2_form() {
     };
     let listed =
         |signatures: &[Value]| signatures.iter().map(|one| (describe(one), media::NV2_SIGNATURE)).collect::<Vec<_>>();
-    let (of_all, of_windows, of_linux) = (sign(&all), sign(&platforms[0]), sign(&platforms[1]));
+    let of_all = sign(&all);
+    let of_windows = sign(&platforms[0]);
+    let of_linux = sign(&platforms[1]);
 
     assert_eq!(metadata(&registry, "v1", ""), answer(&all, listed(&of_all)));
     assert_eq!(metadata(&registry, all.digest.hex(), ""), answer(&all, listed(&of_all)));

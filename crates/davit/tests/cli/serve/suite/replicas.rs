@@ -48,7 +48,8 @@ fn concurrent_writers_of_one_tag_lose_nothing() {
 #[test]
 fn deleting_a_manifest_never_takes_a_tag_that_has_just_moved_on() {
     let site = Site::new("");
-    let (pusher, janitor) = (site.start(""), site.start(""));
+    let pusher = site.start("");
+    let janitor = site.start("");
     let version = |number: usize| {
         let mut manifest = index(&[]);
         manifest["annotations"] = json!({"number": number.to_string()});
@@ -67,8 +68,10 @@ fn deleting_a_manifest_never_takes_a_tag_that_has_just_moved_on() {
 #[test]
 fn a_replica_is_killed_in_mid_push_and_nothing_acknowledged_is_lost() {
     let site = Site::new("");
-    let (doomed, survivor) = (site.start(""), site.start(""));
-    let (bytes, upload) = (content(7, 3 << 20), doomed.start_upload("app"));
+    let doomed = site.start("");
+    let survivor = site.start("");
+    let bytes = content(7, 3 << 20);
+    let upload = doomed.start_upload("app");
     doomed.send(&format!("PATCH {upload}"), &bytes[..1 << 20]).is(202);
     let mut cut = doomed.open(&format!("PATCH {upload}"), 2 << 20).unwrap();
     cut.write_all(&bytes[1 << 20..2 << 20]).unwrap();
@@ -82,7 +85,8 @@ fn a_replica_is_killed_in_mid_push_and_nothing_acknowledged_is_lost() {
             return doomed.server.signal(Signal::KILL);
         }
         for number in 0.. {
-            let (tag, mut manifest) = (format!("{writer}-{number}"), template.clone());
+            let tag = format!("{writer}-{number}");
+            let mut manifest = template.clone();
             let layer = Descriptor::of(media::LAYER_TAR, tag.as_bytes());
             manifest["layers"] = json!([layer]);
             let Ok(blob) = doomed.try_send(&format!("POST /v2/app/blobs/uploads/?digest={}", layer.digest), &tag)
@@ -112,7 +116,8 @@ fn a_replica_is_killed_in_mid_push_and_nothing_acknowledged_is_lost() {
 #[test]
 fn a_stopping_replica_ends_its_requests_first() {
     let site = Site::new("");
-    let (mut stopping, other) = (site.start(""), site.start(""));
+    let mut stopping = site.start("");
+    let other = site.start("");
     let digest = Digest::of(b"abcd");
     let mut push = stopping.open(&format!("POST /v2/app/blobs/uploads/?digest={digest}"), 4).unwrap();
     push.write_all(b"ab").unwrap();

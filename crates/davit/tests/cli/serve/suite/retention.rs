@@ -89,6 +89,22 @@ fn content_stays_while_any_tag_keeps_it_and_an_immutable_tag_never_expires() {
     assert_eq!(registry.pull("app", "v1"), released.digest);
 }
 
+#[test]
+fn another_tools_sidecar_stays_while_any_image_that_it_is_tagged_for_does() {
+    let site = site("repositories = ['app']\ntags = ['1.*']\nkeep_last = 0");
+    let registry = site.start("");
+    let bundle = registry.push_blob("app", media::POLICY_BUNDLE, "the same rules");
+    for version in ["1.0", "2.0", "1.1"] {
+        registry.push_image("app", version, version);
+        let sidecar = image(&Descriptor::of(media::CONFIG, b"{}"), std::slice::from_ref(&bundle));
+        registry.push("app", &format!("{version}-policy"), &sidecar);
+    }
+
+    assert_eq!(site.gc("")["tags"], json!(["app:1.0", "app:1.1"]));
+    site.gc("");
+    registry.pull("app", "2.0-policy");
+}
+
 /// Two replicas expire every `tmp-` tag at once, while writers tag the same manifests for good.
 #[test]
 fn retention_that_never_rests_breaks_no_tag_that_it_must_keep() {
