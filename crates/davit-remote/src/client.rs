@@ -141,6 +141,12 @@ impl Client {
         self.fetch(request.body(JSON, body), limit).await
     }
 
+    /// Like [`Self::post_json`], for a URL whose path is kept out of the log.
+    pub async fn post_to_webhook(&self, url: &str, json: Bytes, limit: u64) -> Result<Bytes> {
+        let request = Request { private_path: true, ..plain_request(Method::POST, url)? };
+        self.fetch(request.body("application/json", json), limit).await
+    }
+
     /// Like [`Self::post_json`], for any other content.
     pub async fn post(&self, url: &str, content_type: &'static str, body: Bytes, limit: u64) -> Result<Bytes> {
         self.fetch(plain_request(Method::POST, url)?.body(content_type, body), limit).await

@@ -157,11 +157,14 @@ impl Failure {
 
     /// A response that is no success, with the start of its body.
     pub fn of_response(request: &RequestLine, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
-        let ErrorBody { errors } = davit_oci::json::from_slice(body).unwrap_or_default();
+        let ErrorBody { errors, error_description } = davit_oci::json::from_slice(body).unwrap_or_default();
         let code = errors.first().and_then(|error| error.code.as_deref());
         let mut message = format!("{request}: {status}");
         for error in errors.iter().take(MAX_SHOWN_ERRORS) {
             message += &format!(" ({error})");
+        }
+        if let Some(description) = error_description.as_str() {
+            message += &format!(" ({description:.300})");
         }
 
         let mut error = Error::new(kind_of(status, code), message);
@@ -223,8 +226,11 @@ impl Failure {
 
 /// The body of an error response (distribution-spec, "Error Codes").
 #[derive(Default, Deserialize)]
+#[serde(default)]
 struct ErrorBody {
     errors: Vec<RegistryError>,
+    /// What a token server says in their place (RFC 6749, 5.2).
+    error_description: Value,
 }
 
 #[derive(Deserialize)]

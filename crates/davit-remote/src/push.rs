@@ -209,7 +209,7 @@ impl Pusher<'_> {
         let request = self.origin.manifest_request(Method::PUT, selector)?;
         let mut request = request.body(manifest.media_type(), manifest.bytes().clone());
         request.headers.extend(condition);
-        let response = self.retry(|| self.origin.send(request.clone())).await?;
+        let response = self.retry(|| self.origin.send(request.clone())).await?.require_acknowledgement(&request.url)?;
 
         if let Some(stored) = response.content_digest()
             && stored != *manifest.digest()

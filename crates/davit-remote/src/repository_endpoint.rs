@@ -238,7 +238,9 @@ impl RepositoryEndpoint {
 
     pub async fn delete_manifest(&self, selector: &Selector) -> Attempt<()> {
         let request = self.manifest_request(Method::DELETE, selector)?;
-        self.endpoint.send(request, &self.access(Action::Delete)).await?.error_for_status().await.map(drop)
+        let asked = request.url.clone();
+        let response = self.endpoint.send(request, &self.access(Action::Delete)).await?.error_for_status().await?;
+        response.require_acknowledgement(&asked).map(drop)
     }
 }
 

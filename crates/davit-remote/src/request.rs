@@ -17,6 +17,8 @@ pub(crate) struct Request {
     pub body: Option<Bytes>,
     /// The body is a credential, so it follows no redirect to another origin.
     pub private_body: bool,
+    /// The URL's path is a credential, as a webhook's often is, so it is never shown.
+    pub private_path: bool,
 }
 
 impl Request {
@@ -28,6 +30,7 @@ impl Request {
             private_headers: HeaderMap::new(),
             body: None,
             private_body: false,
+            private_path: false,
         }
     }
 
@@ -44,7 +47,9 @@ impl Request {
     }
 
     pub fn line(&self) -> RequestLine {
-        RequestLine { method: self.method.clone(), url: redacted(&self.url) }
+        let origin = self.url.origin().ascii_serialization();
+        let url = if self.private_path { format!("{origin}/…") } else { redacted(&self.url) };
+        RequestLine { method: self.method.clone(), url }
     }
 }
 

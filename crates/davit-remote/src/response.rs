@@ -7,7 +7,7 @@ use davit_base::Error;
 use davit_base::units::{HumanDuration, Size};
 use davit_oci::Digest;
 use reqwest::StatusCode;
-use reqwest::header::{AsHeaderName, HeaderMap};
+use reqwest::header::{AsHeaderName, CONTENT_TYPE, HeaderMap};
 use url::Url;
 
 use crate::config::NetworkConfig;
@@ -69,6 +69,19 @@ impl Response {
     /// Turns any status but 2xx into a failure.
     pub async fn error_for_status(self) -> Attempt<Self> {
         if self.status().is_success() { Ok(self) } else { Err(self.into_failure().await) }
+    }
+
+    /// Fails if this success, in answer to a write to `asked`, is a web page and not the registry's. A proxy that wants
+    /// a sign-in answers every request with 200 and its form.
+    pub fn require_acknowledgement(self, asked: &Url) -> Attempt<Self> {
+        let is_page = self.header(CONTENT_TYPE).is_some_and(|stated| stated.starts_with("text/html"));
+        let is_elsewhere = !self.url().path().ends_with(asked.path().trim_start_matches("/v2"));
+        if self.status() == StatusCode::OK && self.content_digest().is_none() && (is_page || is_elsewhere) {
+            let error =
+                Error::network(format!("{}: the answer is not a registry's, so nothing was changed", self.request));
+            return Err(error.hint("a proxy or a sign-in page may stand before the registry").into());
+        }
+        Ok(self)
     }
 
     pub async fn into_failure(mut self) -> Failure {

@@ -109,3 +109,13 @@ pub fn start_writeback(file: &File, offset: u64, length: u64) {
         }
     }
 }
+
+/// The file that a write to `file` would reach, even if it does not exist yet. Renaming onto it keeps the links.
+pub fn follow_links(file: &Path) -> Result<PathBuf> {
+    let mut path = file.to_owned();
+    // `try_exists` fails on a circle of links, which ends the loop.
+    while path.is_symlink() && !path.try_exists().at("open", file)? {
+        path = crate::durable::parent(&path).join(fs::read_link(&path).at("read the link", &path)?);
+    }
+    Ok(if path.is_symlink() { fs::canonicalize(&path).unwrap_or(path) } else { path })
+}

@@ -16,9 +16,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
-use rustix::fs::{AtFlags, Dir, FileType, Gid, Mode, OFlags, Uid};
+use rustix::fs::{AtFlags, Dir, FileType, Gid, Mode, OFlags, Stat, Uid};
 use rustix::io::Errno;
 
 use crate::durable;
@@ -82,8 +82,9 @@ pub fn file_options(path: &Path) -> OpenOptions {
 
 /// Creates one folder, with no sync.
 pub fn create_dir(path: &Path) -> io::Result<()> {
+    let _handing_over = lock_hand_overs(path);
     DirBuilder::new().mode(folder_mode(path)).create(path)?;
-    hand_over(path)
+    change_owner(path)
 }
 
 /// Creates a folder and its missing parents, with no sync.
@@ -101,6 +102,18 @@ pub fn create_dir_all(path: &Path) -> io::Result<()> {
 /// Gives `path`, with all that is in it, to the owner of its managed folder. Does nothing unless this process is the
 /// superuser and that owner is not.
 pub fn hand_over(path: &Path) -> io::Result<()> {
+    let _handing_over = lock_hand_overs(path);
+    change_owner(path)
+}
+
+/// Nothing changes hands in a folder that is still the superuser's. So no thread may hand anything over while another
+/// has created a folder and not yet handed that over.
+fn lock_hand_overs(path: &Path) -> Option<MutexGuard<'static, ()>> {
+    static HAND_OVERS: Mutex<()> = Mutex::new(());
+    other_owner(path).map(|_| HAND_OVERS.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+fn change_owner(path: &Path) -> io::Result<()> {
     let (Some(owner), Some(name)) = (other_owner(path), path.file_name()) else { return Ok(()) };
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let parent = rustix::fs::open(durable::parent(path), flags, Mode::empty())?;
@@ -131,11 +144,17 @@ fn chown_tree(parent: BorrowedFd<'_>, name: &OsStr, owner: Uid, group: Gid) -> r
             }
         }
     }
-    // A file with a second name may be a hard link to one outside.
-    if stat.st_uid == 0 && (is_folder || stat.st_nlink == 1) {
+    // A file with a second name may be a hard link to one outside, if anyone but the superuser could have made it.
+    let is_inside = is_folder || stat.st_nlink == 1 || is_superusers_alone(&rustix::fs::fstat(parent)?);
+    if stat.st_uid == 0 && is_inside {
         rustix::fs::chownat(&entry, "", Some(owner), Some(group), AtFlags::EMPTY_PATH)?;
     }
     Ok(())
+}
+
+/// Whether only the superuser can add names to a folder.
+fn is_superusers_alone(folder: &Stat) -> bool {
+    folder.st_uid == 0 && folder.st_mode & 0o022 == 0
 }
 
 #[cfg(test)]

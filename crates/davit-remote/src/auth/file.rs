@@ -86,6 +86,13 @@ impl AuthFile {
         has_key("auths") || has_key("credHelpers")
     }
 
+    /// The registry's namespaces that have a login of their own, which wins over the registry's.
+    pub fn namespaces(&self, host: &str) -> Vec<String> {
+        let entries = self.table("auths").unwrap_or_default().into_iter();
+        let own = entries.filter(|entry| entry.host == host && !entry.namespace.is_empty());
+        own.map(|entry| entry.namespace.to_owned()).collect()
+    }
+
     /// Keeps a login with the file's credential helper, or else in the file. Returns the helper's name, if any.
     pub async fn store(&mut self, host: &str, username: &str, password: &str) -> Result<Option<String>> {
         let helper = self.helper(host, "")?;

@@ -43,7 +43,14 @@ impl Helper {
 
     pub async fn store(&self, server: &str, username: &str, password: &str) -> Result<()> {
         let login = json!({"ServerURL": server, "Username": username, "Secret": password});
-        self.check(&self.run("store", &login.to_string()).await?)
+        let output = self.run("store", &login.to_string()).await?;
+        // A helper that fails prints why on stdout. Only here is it known which secret that must not hold.
+        let text = String::from_utf8_lossy(&output.stdout);
+        let why = text.lines().next().filter(|_| !text.contains('{') && !text.contains(password));
+        match why {
+            Some(why) if !output.status.success() => Err(self.error(format!("{why:.200}"))),
+            _ => self.check(&output),
+        }
     }
 
     pub async fn erase(&self, server: &str) -> Result<()> {
@@ -65,7 +72,15 @@ impl Helper {
             child.wait_with_output().await
         };
         let output = tokio::time::timeout(TIMEOUT, exchange).await.map_err(|_| self.error("it gave no answer"))?;
-        output.map_err(|cause| self.error(&cause).with_source(cause))
+        output.map_err(|cause| {
+            let error = self.error(&cause);
+            if cause.kind() != std::io::ErrorKind::NotFound {
+                return error.with_source(cause);
+            }
+            error
+                .hint("install it, or remove its `credsStore` or `credHelpers` entry from Docker's config.json")
+                .with_source(cause)
+        })
     }
 
     fn check(&self, output: &Output) -> Result<()> {

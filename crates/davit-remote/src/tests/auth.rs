@@ -56,7 +56,8 @@ async fn takes_either_token_field_and_keeps_an_opaque_token_per_scope() {
         [json!({"access_token": "good"}), json!({"token": "good"}), json!({"token": "", "access_token": "good"})]
     {
         let tokens = Mock::new(move |_| reply(200, answer.to_string()));
-        let (registry, client) = (bearer_registry(&tokens), client(""));
+        let registry = bearer_registry(&tokens);
+        let client = client("");
         let from = client.source(&registry.address, "team/app");
         futures_util::try_join!(pull_manifest(&from), pull_blob(&from), pull_blob(&from)).unwrap();
         let before = registry.log().len();
@@ -71,7 +72,8 @@ async fn takes_either_token_field_and_keeps_an_opaque_token_per_scope() {
 #[tokio::test]
 async fn renews_a_token_that_ran_out_even_with_no_challenge() {
     let tokens = Mock::new(|request| reply(200, json!({"token": format!("t{}", request.number)}).to_string()));
-    let (valid, realm) = (Arc::new(AtomicUsize::new(0)), tokens.address.clone());
+    let valid = Arc::new(AtomicUsize::new(0));
+    let realm = tokens.address.clone();
     let now = Arc::clone(&valid);
     let registry = Mock::new(move |request| match request.header("authorization") {
         None => challenge(&realm),
@@ -167,7 +169,8 @@ async fn a_refusal_names_the_credentials_file_and_a_new_login_is_picked_up() {
 #[tokio::test]
 async fn picks_the_most_specific_entry_in_any_spelling() {
     let registry = basic_registry("u:right", healthy);
-    let (right, wrong) = (json!({"auth": STANDARD.encode("u:right\n")}), json!({"auth": STANDARD.encode("u:wrong")}));
+    let right = json!({"auth": STANDARD.encode("u:right\n")});
+    let wrong = json!({"auth": STANDARD.encode("u:wrong")});
     for auths in [
         json!({"https://HOST/v1/": right}),
         json!({"http://HOST": right, "HOST0": wrong}),
@@ -193,7 +196,8 @@ async fn finds_docker_hub_under_dockers_own_key() {
 
 #[tokio::test]
 async fn reads_a_password_or_a_token_that_the_config_names() {
-    let (registry, secret) = (basic_registry("u:good", healthy), file("\u{feff}good \r\n \r\n"));
+    let registry = basic_registry("u:good", healthy);
+    let secret = file("\u{feff}good \r\n \r\n");
     let table =
         |registry: &Mock, keys: &str| format!("[registries.'{}']\n{keys} = {:?}", registry.address, secret.path());
     pull_manifest(&source(&registry, &table(&registry, "username = 'u'\npassword_file"))).await.unwrap();
@@ -246,7 +250,8 @@ async fn a_broken_file_of_logins_does_not_stop_a_public_pull() {
 
 #[tokio::test]
 async fn a_login_given_in_code_goes_to_its_registry_alone_and_is_not_kept() {
-    let (registry, mirror) = (basic_registry("u:p", healthy), basic_registry("u:p", healthy));
+    let registry = basic_registry("u:p", healthy);
+    let mirror = basic_registry("u:p", healthy);
     let shared = client(&format!("[registries.'{}']\nmirrors = ['{}']", registry.address, mirror.address));
     pull_manifest(&shared.with_login(&registry.address, "u", "p").source(&registry.address, "a")).await.unwrap();
 

@@ -147,7 +147,8 @@ async fn a_pull_needs_no_head() {
 
 #[tokio::test]
 async fn offline_sends_nothing() {
-    let (registry, (network, registries)) = (Mock::new(healthy), config(""));
+    let registry = Mock::new(healthy);
+    let (network, registries) = config("");
     let client = Client::new(NetworkConfig { offline: true, ..network }, registries);
     let url = format!("http://{}/key", registry.address);
     for error in
@@ -167,7 +168,8 @@ async fn plain_urls_retry_resume_and_keep_headers_to_their_origin() {
         "POST" => reply(200, &request.body),
         _ => reply(302, "").header("Location", &elsewhere),
     });
-    let (client, url) = (client(""), format!("http://{}/x", server.address));
+    let client = client("");
+    let url = format!("http://{}/x", server.address);
     assert_eq!(client.post_json(&url, "[1]".into(), 3).await.unwrap(), "[1]");
     let (pieces, size) = client.open(&url, &[("X-Key".into(), "secret".into())], 10).await.unwrap();
     assert_eq!((pieces.try_collect::<Vec<_>>().await.unwrap().concat(), size), (CONTENT[10..].to_vec(), Some(300_000)));

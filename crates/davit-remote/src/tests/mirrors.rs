@@ -7,8 +7,10 @@ fn through(origin: &Mock, mirrors: &[&Mock], more: &str) -> Arc<dyn Source> {
 
 #[tokio::test]
 async fn fails_over_in_order_and_then_avoids_the_dead() {
-    let (dead, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")));
-    let (good, origin) = (Mock::new(healthy), Mock::new(healthy));
+    let dead = Mock::new(|_| reply(503, ""));
+    let empty = Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN"));
+    let good = Mock::new(healthy);
+    let origin = Mock::new(healthy);
     let from = through(&origin, &[&dead, &empty, &good], "");
     pull_manifest(&from).await.unwrap();
     pull_blob(&from).await.unwrap();
@@ -18,14 +20,16 @@ async fn fails_over_in_order_and_then_avoids_the_dead() {
 
 #[tokio::test]
 async fn a_cut_download_goes_on_from_the_next_host() {
-    let (mirror, origin) = (Mock::new(|request| healthy(request).fault(Fault::Cut(1000))), Mock::new(healthy));
+    let mirror = Mock::new(|request| healthy(request).fault(Fault::Cut(1000)));
+    let origin = Mock::new(healthy);
     pull_blob(&through(&origin, &[&mirror], "")).await.unwrap();
     assert_eq!((offsets(&mirror), offsets(&origin)), (vec![0], vec![1000]));
 }
 
 #[tokio::test]
 async fn a_mirror_with_altered_content_ends_the_pull() {
-    let (mirror, origin) = (Mock::new(|_| reply(200, "{}")), Mock::new(healthy));
+    let mirror = Mock::new(|_| reply(200, "{}"));
+    let origin = Mock::new(healthy);
     let from = through(&origin, &[&mirror], "");
     assert_eq!(from.child(&manifest().descriptor()).await.unwrap_err().kind(), ErrorKind::Verification);
     assert_eq!(pull_blob(&from).await.unwrap_err().kind(), ErrorKind::Verification);
@@ -34,7 +38,8 @@ async fn a_mirror_with_altered_content_ends_the_pull() {
 
 #[tokio::test]
 async fn only_the_origin_can_say_that_something_is_missing() {
-    let (down, empty) = (Mock::new(|_| reply(503, "")), Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")));
+    let down = Mock::new(|_| reply(503, ""));
+    let empty = Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN"));
     let kind = async |from| pull_manifest(&from).await.unwrap_err().kind();
     assert_eq!(kind(through(&down, &[&empty], "mirrors_only = true")).await, ErrorKind::NotFound);
     assert!(down.log().is_empty());
@@ -52,7 +57,8 @@ async fn a_mirror_is_retried_while_the_origin_is_down() {
 
 #[tokio::test]
 async fn what_the_origin_lacks_is_resumed_from_a_mirror_but_not_sought_on_a_dead_one() {
-    let (origin, dead) = (Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN")), Mock::new(|_| reply(503, "")));
+    let origin = Mock::new(|_| refusal(404, "MANIFEST_UNKNOWN"));
+    let dead = Mock::new(|_| reply(503, ""));
     let cutting = Mock::new(|request| healthy(request).fault(Fault::Cut(200_000)));
     pull_blob(&through(&origin, &[&cutting], "")).await.unwrap();
     let from = through(&origin, &[&dead], "");
@@ -73,7 +79,8 @@ async fn signatures_that_a_mirror_lacks_come_from_the_origin_and_writes_go_there
             }
         })
     };
-    let (mirror, origin) = (listing(json!([])), listing(json!([manifest().descriptor()])));
+    let mirror = listing(json!([]));
+    let origin = listing(json!([manifest().descriptor()]));
     assert_eq!(through(&origin, &[&mirror], "").referrers(&Digest::of(b"")).await.unwrap().len(), 1);
     let client = client(&format!("[registries.'{}']\nmirrors = ['{}']", origin.address, mirror.address));
     client.target(&origin.address, "a").put_manifest(&manifest(), None).await.unwrap();

@@ -76,9 +76,10 @@ async fn mounts_from_the_same_host_and_uploads_where_that_fails() {
 
 #[tokio::test]
 async fn a_mount_asks_for_both_scopes_and_an_upload_elsewhere_gets_no_token() {
-    let (tokens, storage) = (Mock::new(|_| reply(200, r#"{"token": "t"}"#)), Mock::new(uploads));
-    let (realm, session) =
-        (format!("Bearer realm=\"http://{}/\"", tokens.address), format!("http://{}/u", storage.address));
+    let tokens = Mock::new(|_| reply(200, r#"{"token": "t"}"#));
+    let storage = Mock::new(uploads);
+    let realm = format!("Bearer realm=\"http://{}/\"", tokens.address);
+    let session = format!("http://{}/u", storage.address);
     let registry = Mock::new(move |request| match request.header("authorization") {
         None => reply(401, "").header("WWW-Authenticate", &realm),
         Some(_) => reply(202, "").header("Location", &session),
@@ -317,7 +318,8 @@ async fn an_overwritten_entry_is_added_again_beside_the_rivals() {
 #[tokio::test]
 async fn an_index_with_a_config_is_found_again_without_the_notary_route() {
     let registry = manifests(false, 404, |_, _| {});
-    let (config, listed) = (Descriptor::of(media::NV2_SIGNATURE, b"jwt"), [manifest().descriptor()]);
+    let config = Descriptor::of(media::NV2_SIGNATURE, b"jwt");
+    let listed = [manifest().descriptor()];
     let indexes = [media::INDEX, media::NV2_INDEX]
         .map(|kind| manifest_with(&json!({"mediaType": kind, "config": config, "manifests": listed})));
     for index in indexes.iter().chain(&indexes) {

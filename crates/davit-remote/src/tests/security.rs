@@ -81,7 +81,8 @@ async fn a_self_signed_certificate_is_good_for_its_own_name_and_time_once_truste
         ("127.0.0.1", 2000, true, false),
         ("other.test", 4000, true, false),
     ] {
-        let (mut pki, mut params) = (Pki::new(), CertificateParams::new([name.to_owned()]).unwrap());
+        let mut pki = Pki::new();
+        let mut params = CertificateParams::new([name.to_owned()]).unwrap();
         (params.is_ca, params.not_after) =
             (IsCa::Ca(BasicConstraints::Unconstrained), rcgen::date_time_ymd(year, 1, 1));
         pki.leaf = params.self_signed(&pki.key).unwrap();
@@ -101,7 +102,8 @@ async fn an_issued_certificate_may_be_marked_as_a_ca_or_be_trusted_by_itself() {
         CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
     };
     // The impostor has the same name, and another key.
-    let (issuer, impostor) = (authority(), authority());
+    let issuer = authority();
+    let impostor = authority();
     for is_ca in [IsCa::Ca(BasicConstraints::Constrained(1)), IsCa::NoCa] {
         for year in [4000, 2000] {
             let mut pki = Pki::new();
@@ -151,7 +153,8 @@ async fn presents_a_client_certificate_in_any_saved_form() {
     let server = pki.serve(true, healthy);
     let table = format!("[registries.'{}']\n{}", server.address, pki.trusted());
     assert_eq!(pull_manifest(&source(&server, &table)).await.unwrap_err().kind(), ErrorKind::Network);
-    let (cert, key) = (pki.leaf.pem(), pki.key.serialize_pem());
+    let cert = pki.leaf.pem();
+    let key = pki.key.serialize_pem();
     let both = format!("{table}cert_file = {:?}", pki.file("both.pem", format!("{key}\u{feff}{cert}")));
     pull_manifest(&source(&server, &both)).await.unwrap();
 
@@ -176,8 +179,8 @@ async fn presents_a_client_certificate_in_any_saved_form() {
 #[test]
 fn a_wrong_tls_file_is_named() {
     let pki = Pki::new();
-    let (cert, key) =
-        (Some(pki.file("cert", pki.leaf.pem())), Some(pki.file("key", KeyPair::generate().unwrap().serialize_pem())));
+    let cert = Some(pki.file("cert", pki.leaf.pem()));
+    let key = Some(pki.file("key", KeyPair::generate().unwrap().serialize_pem()));
     for (ca_file, cert_file, key_file, expected) in [
         (key.clone(), None, None, "key holds no PEM or DER certificate"),
         (None, cert.clone(), None, "cert holds no private key"),
@@ -196,7 +199,8 @@ async fn plain_http_reads_no_tls_file() {
 
 #[tokio::test]
 async fn no_redirect_leads_from_https_to_http() {
-    let (pki, plain) = (Pki::new(), Mock::new(healthy));
+    let pki = Pki::new();
+    let plain = Mock::new(healthy);
     let down = format!("http://{}/blobs/x", plain.address);
     let server = pki.serve(false, move |_| reply(302, "").header("Location", &down));
     let table = format!("[registries.'{}']\n{}", server.address, pki.trusted());

@@ -14,9 +14,10 @@ use davit_archive::{Compression, Entry, Kind, encode, tar};
 use davit_base::task::{self, Cancel};
 use davit_base::{Error, IoContext, Result, fault};
 
-use super::catalog::Catalog;
+use super::catalog::{Catalog, MAX_INDEX};
 use super::docker_manifest;
 use super::files::LayoutFiles;
+use super::index::Index;
 use super::names::{DOCKER_MANIFEST_FILE, INDEX_FILE, MARKER_FILE};
 use super::tar_file::TarFile;
 use crate::Lock;
@@ -43,7 +44,7 @@ enum Destination {
 impl ArchiveWriter {
     /// Returns the writer, and a view of the archive's old content together with whatever is staged later.
     pub async fn open(file: &Path, tmp: &Path) -> Result<(Self, LayoutFiles)> {
-        let path = follow_links(file)?;
+        let path = crate::files::follow_links(file)?;
         let Some(name) = path.file_name().filter(|_| path.is_file() || !path.exists()) else {
             return Err(
                 Error::usage(format!("{} is not a regular file", file.display())).hint("for a folder, write oci:DIR")
@@ -89,6 +90,10 @@ impl ArchiveWriter {
             Some(tar) => LayoutFiles::in_tar(tar).with_overlay(staging.path()),
             None => LayoutFiles::in_folder(staging.path()),
         };
+        if has_unindexed_images(&files)? {
+            return Err(Error::invalid(format!("only {DOCKER_MANIFEST_FILE} lists the images of {}", path.display()))
+                .hint("name a new file, since adding to this one would drop them"));
+        }
         let mode = metadata.map(|metadata| metadata.mode() & 0o777);
         Ok((Self { path, compression, destination: Destination::File { mode, _lock: lock }, staging }, files))
     }
@@ -143,6 +148,16 @@ impl ArchiveWriter {
     }
 }
 
+/// Whether this is a file of `docker save` with an empty index, as some releases of Docker write it.
+fn has_unindexed_images(files: &LayoutFiles) -> Result<bool> {
+    let Some(index) = files.read(INDEX_FILE, MAX_INDEX)? else { return Ok(false) };
+    if !Index::parse(&index).is_ok_and(|index| index.entries().is_empty()) {
+        return Ok(false);
+    }
+    let saved = files.read(DOCKER_MANIFEST_FILE, MAX_INDEX)?.unwrap_or_default();
+    Ok(serde_json::from_slice::<Vec<serde_json::Value>>(&saved).is_ok_and(|images| !images.is_empty()))
+}
+
 /// The names to write, in order. `first` are the small files that a streaming reader needs before the blobs.
 fn member_names(files: &LayoutFiles, first: &[&str]) -> Result<Vec<String>> {
     let mut rest: BTreeSet<String> = files.member_names().into_iter().collect();
@@ -161,14 +176,4 @@ fn compression_by_extension(path: &Path) -> Compression {
         Some("bz2" | "tbz2") => Compression::Bzip2,
         _ => Compression::None,
     }
-}
-
-/// The file that a write to `file` would reach, even if it does not exist yet. Renaming onto it keeps the links.
-fn follow_links(file: &Path) -> Result<PathBuf> {
-    let mut path = file.to_owned();
-    // `try_exists` fails on a circle of links, which ends the loop.
-    while !path.try_exists().at("open", file)? && path.is_symlink() {
-        path = durable::parent(&path).join(fs::read_link(&path).at("read the link", &path)?);
-    }
-    Ok(fs::canonicalize(&path).unwrap_or(path))
 }

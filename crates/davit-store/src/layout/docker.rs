@@ -4,14 +4,12 @@
 //! `manifest.json`: a config and layer files for each image, and no manifest. The missing files are generated in
 //! memory. Configs and layers keep their bytes, so an image keeps its ID.
 
-use std::io::{BufReader, Read};
 use std::path::Path;
 
-use davit_archive::Compression;
-use davit_base::{Error, IoContext, Result, task::Cancel};
+use davit_base::{Error, Result, task::Cancel};
 use davit_oci::media::{self, annotation::REF_NAME};
 use davit_oci::resolve::{MAX_INDEXES, MAX_NESTING};
-use davit_oci::{Descriptor, Digest, Hasher, MAX_MANIFEST, Manifest};
+use davit_oci::{Descriptor, Digest, MAX_MANIFEST, Manifest};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -19,8 +17,8 @@ use super::catalog::MAX_INDEX;
 use super::files::LayoutFiles;
 use super::index::Index;
 use super::names::{DOCKER_MANIFEST_FILE, INDEX_FILE, blob_name};
-use super::slice::FileSlice;
-use super::tar_file::{decompress, normalize};
+use super::saved_layers::SavedLayers;
+use super::tar_file::normalize;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -104,26 +102,31 @@ fn saved_part(
 fn classic_entries(files: &mut LayoutFiles, tmp: &Path, cancel: &Cancel) -> Result<Vec<Descriptor>> {
     let Some(bytes) = files.read(DOCKER_MANIFEST_FILE, MAX_INDEX)? else {
         return Err(Error::invalid(format!("it has no {DOCKER_MANIFEST_FILE}"))
-            .hint("make it with `docker save`, not `export`"));
+            .hint("make it with `docker save` of Docker 1.10 or later, and not with `docker export`"));
     };
     let images: Vec<SavedImage> =
         davit_oci::json::from_slice(&bytes).map_err(|cause| Error::invalid(cause).context(DOCKER_MANIFEST_FILE))?;
 
+    // Each image's further names come last, so that `@N` is the image in that position, as in skopeo.
     let mut listed = Vec::new();
+    let mut aliases = Vec::new();
+    let mut saved_layers = SavedLayers::new(tmp, cancel);
     for image in images {
-        let manifest = classic_image(files, &image, tmp, cancel)?;
-        let names = image.repo_tags.unwrap_or_default();
-        if names.is_empty() {
-            listed.push(manifest.clone());
-        }
-        for name in names {
-            listed.push(Descriptor { annotations: [(REF_NAME.into(), name)].into(), ..manifest.clone() });
-        }
+        let manifest = classic_image(files, &image, &mut saved_layers)?;
+        let named = |name| Descriptor { annotations: [(REF_NAME.into(), name)].into(), ..manifest.clone() };
+        let mut entries = image.repo_tags.unwrap_or_default().into_iter().map(named);
+        listed.push(entries.next().unwrap_or_else(|| manifest.clone()));
+        aliases.extend(entries);
     }
+    listed.extend(aliases);
     Ok(listed)
 }
 
-fn classic_image(files: &mut LayoutFiles, image: &SavedImage, tmp: &Path, cancel: &Cancel) -> Result<Descriptor> {
+fn classic_image(
+    files: &mut LayoutFiles,
+    image: &SavedImage,
+    saved_layers: &mut SavedLayers<'_>,
+) -> Result<Descriptor> {
     let missing =
         |name: &str| Error::invalid(format!("{DOCKER_MANIFEST_FILE} names {name:.200}, which is not in the archive"));
     let name = normalize(&image.config).unwrap_or_default();
@@ -142,37 +145,11 @@ fn classic_image(files: &mut LayoutFiles, image: &SavedImage, tmp: &Path, cancel
     files.add_virtual(blob_name(&config.digest), bytes);
     let mut layers = Vec::new();
     for (given, diff_id) in names.iter().zip(diff_ids) {
-        cancel.check()?;
         let name = normalize(given).unwrap_or_default();
         let content = files.open(&name)?.ok_or_else(|| missing(given))?;
-        let (layer, content) = describe_layer(content, diff_id, &files.path(&name), tmp, cancel)?;
+        let (layer, content) = saved_layers.describe(content, diff_id, &files.path(&name))?;
         files.add_member(blob_name(&layer.digest), content);
         layers.push(layer);
     }
     add_manifest(files, &json!({"schemaVersion": 2, "mediaType": media::MANIFEST, "config": config, "layers": layers}))
-}
-
-/// Returns a layer's descriptor and content. An uncompressed layer's digest is its diff ID, which every reader checks.
-fn describe_layer(
-    layer: FileSlice,
-    diff_id: Digest,
-    path: &Path,
-    tmp: &Path,
-    cancel: &Cancel,
-) -> Result<(Descriptor, FileSlice)> {
-    let mut magic = Vec::new();
-    layer.prefix(10).read_to_end(&mut magic).at("read", path)?;
-    let media_type = match Compression::of(&magic) {
-        Compression::None => return Ok((Descriptor::new(media::LAYER_TAR, diff_id, layer.length), layer)),
-        // OCI has no media type for these, so the layer is offered uncompressed.
-        Compression::Xz | Compression::Bzip2 => {
-            let plain = decompress(layer.clone(), layer.length, tmp, cancel)?;
-            return Ok((Descriptor::new(media::LAYER_TAR, diff_id, plain.length), plain));
-        }
-        Compression::Gzip => media::LAYER_GZIP,
-        Compression::Zstd => media::LAYER_ZSTD,
-    };
-    let mut hasher = Hasher::default();
-    std::io::copy(&mut BufReader::with_capacity(256 << 10, layer.clone()), &mut hasher).at("read", path)?;
-    Ok((Descriptor::new(media_type, hasher.finish(), layer.length), layer))
 }

@@ -12,6 +12,7 @@ mod index;
 mod linked_blob;
 mod names;
 mod read;
+mod saved_layers;
 mod slice;
 mod tar_file;
 #[cfg(test)]

@@ -73,7 +73,19 @@ fn open_input(path: &Path) -> Result<File> {
 
 /// Decompresses `input`, which has `size` bytes or 0 if that is unknown, into an unnamed file in `tmp`.
 pub fn decompress(input: impl Read, size: u64, tmp: &Path, cancel: &Cancel) -> Result<FileSlice> {
-    spool(input, size.saturating_mul(MAX_COMPRESSION_RATIO).max(ALWAYS_ALLOWED_BYTES), tmp, cancel)
+    spool(input, max_unpacked_bytes(size), tmp, cancel)
+}
+
+pub fn max_unpacked_bytes(packed_bytes: u64) -> u64 {
+    packed_bytes.saturating_mul(MAX_COMPRESSION_RATIO).max(ALWAYS_ALLOWED_BYTES)
+}
+
+pub fn check_unpacked_size(bytes: u64, limit: u64) -> Result<()> {
+    if bytes > limit {
+        return Err(Error::invalid(format!("it unpacks to more than the limit of {}", Size(limit)))
+            .hint("if you trust it, decompress it first"));
+    }
+    Ok(())
 }
 
 fn spool(input: impl Read, limit: u64, tmp: &Path, cancel: &Cancel) -> Result<FileSlice> {
@@ -93,10 +105,7 @@ fn spool(input: impl Read, limit: u64, tmp: &Path, cancel: &Cancel) -> Result<Fi
         }
         let count = chunk.len();
         length += count as u64;
-        if length > limit {
-            return Err(Error::invalid(format!("it unpacks to more than the limit of {}", Size(limit)))
-                .hint("if you trust it, decompress it first"));
-        }
+        check_unpacked_size(length, limit)?;
         file.write_all(chunk).at("write to", tmp)?;
         input.consume(count);
     }

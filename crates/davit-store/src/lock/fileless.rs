@@ -7,6 +7,8 @@
 //! - A holder without a file marks its byte. It gives way if another has marked the name, or if the file exists.
 //! - A holder with a file takes its `flock`. It gives way if another has marked the name.
 //!
+//! If the folder is missing too, the byte is one of the folder above. So everyone looks for marks in both.
+//!
 //! Of two parties, at least one sees the other. The first release does not look at these bytes, but it cannot create
 //! the file either while the file system stays full.
 
@@ -25,25 +27,33 @@ use crate::durable;
 /// Dropping it lets go.
 #[derive(Debug)]
 pub struct FilelessLock {
-    /// `None` if the folder is missing too. Then no lock file exists, and there is nothing to mark.
+    /// `None` if neither folder can be opened.
     folder: Option<File>,
 }
 
 impl FilelessLock {
     /// The caller checks afterwards that `path` still does not exist.
     pub fn try_acquire(path: &Path, access: Access) -> Result<Option<Self>> {
-        let Some(folder) = open_folder(path)? else { return Ok(Some(Self { folder: None })) };
+        let [folder, above] = folders_of(path);
+        let (marked, other) = match open_folder(folder)? {
+            Some(marked) => (marked, above),
+            None => match open_folder(above)? {
+                Some(marked) => (marked, folder),
+                None => return Ok(Some(Self { folder: None })),
+            },
+        };
         let bytes = Bytes::of(path);
-        fcntl(&folder, libc::F_OFD_SETLK, libc::F_RDLCK, bytes.own(access)).at("lock", path)?;
-        if is_marked(&folder, bytes.conflicting(access)) {
-            return Ok(None);
-        }
-        Ok(Some(Self { folder: Some(folder) }))
+        fcntl(&marked, libc::F_OFD_SETLK, libc::F_RDLCK, bytes.own(access)).at("lock", path)?;
+        let is_taken =
+            is_marked(&marked, bytes.conflicting(access)) || (folder != above && is_marked_in(other, path, access)?);
+        let lock = Self { folder: Some(marked) };
+        Ok((!is_taken).then_some(lock))
     }
 
     /// Whether a holder without a file keeps this kind of access out.
     pub fn excludes(path: &Path, access: Access) -> Result<bool> {
-        Ok(open_folder(path)?.is_some_and(|folder| is_marked(&folder, Bytes::of(path).conflicting(access))))
+        let [folder, above] = folders_of(path);
+        Ok(is_marked_in(folder, path, access)? || is_marked_in(above, path, access)?)
     }
 }
 
@@ -56,8 +66,17 @@ impl Drop for FilelessLock {
     }
 }
 
-fn open_folder(path: &Path) -> Result<Option<File>> {
+/// The folder of a lock file, and the one above it.
+fn folders_of(path: &Path) -> [&Path; 2] {
     let folder = durable::parent(path);
+    [folder, durable::parent(folder)]
+}
+
+fn is_marked_in(folder: &Path, path: &Path, access: Access) -> Result<bool> {
+    Ok(open_folder(folder)?.is_some_and(|folder| is_marked(&folder, Bytes::of(path).conflicting(access))))
+}
+
+fn open_folder(folder: &Path) -> Result<Option<File>> {
     match File::open(folder) {
         // An output folder may allow writing and not listing.
         Err(cause) if matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied) => Ok(None),

@@ -216,6 +216,20 @@ mod tests {
         assert!(Lock::try_exclusive(&path).unwrap().is_some());
     }
 
+    #[test]
+    fn a_lock_without_even_a_folder_excludes_others_also_once_the_folder_exists() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("locks/a");
+        let fileless = || FilelessLock::try_acquire(&path, Access::Exclusive).unwrap();
+
+        let holder = fileless().unwrap();
+        assert!(fileless().is_none());
+        assert!(Lock::try_exclusive(&path).unwrap().is_none());
+        assert!(dir.path().join("locks").exists() && fileless().is_none());
+        drop(holder);
+        assert!(Lock::try_exclusive(&path).unwrap().is_some());
+    }
+
     #[tokio::test]
     async fn readers_share_and_a_writer_excludes() {
         let dir = tempfile::tempdir().unwrap();

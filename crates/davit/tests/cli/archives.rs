@@ -164,3 +164,53 @@ fn a_linked_blob_is_read_only_if_it_matches() {
     let refused = sandbox.davit(&format!("blob oci:l@{}", layer.digest)).exits(1).says("links out of the layout");
     assert_eq!(refused.stdout, "");
 }
+
+/// A classic archive of two images that share a layer. The first has two names.
+fn two_saved_images() -> Vec<davit_testkit::tar::Entry> {
+    let layer = tar(&[file("a", "a")]);
+    let config = |name: &str| json!({"author": name, "rootfs": {"diff_ids": [Digest::of(&layer)]}}).to_string();
+    let images = json!([
+        {"Config": "a.json", "RepoTags": ["a:1", "a:2"], "Layers": ["layer.tar"]},
+        {"Config": "b.json", "RepoTags": ["b:1"], "Layers": ["layer.tar"]},
+    ]);
+    vec![
+        file("a.json", config("a")),
+        file("b.json", config("b")),
+        file("layer.tar", layer),
+        file("manifest.json", images.to_string()),
+    ]
+}
+
+#[test]
+fn a_position_counts_the_images_of_a_classic_archive_and_not_their_names() {
+    let sandbox = sandbox();
+    sandbox.write("saved", tar(&two_saved_images()));
+    for (name, author) in [("@0", "a"), ("@1", "b"), ("a:2", "a")] {
+        assert_eq!(
+            sandbox.davit(&format!("inspect --config docker-archive:saved:{name}")).ok().json()["author"],
+            author
+        );
+    }
+}
+
+#[test]
+fn nothing_is_added_to_an_archive_whose_index_lacks_its_images() {
+    let sandbox = sandbox();
+    let mut members = two_saved_images();
+    members.push(file("index.json", r#"{"schemaVersion": 2, "manifests": null}"#));
+    members.push(file("oci-layout", r#"{"imageLayoutVersion": "1.0.0"}"#));
+    sandbox.write("saved", tar(&members));
+    sandbox.write("files/a", "a");
+    sandbox.davit("push docker-archive:saved:c:1 files --kind image").exits(5).says("would drop them");
+    sandbox.davit("inspect docker-archive:saved:b:1").ok();
+}
+
+#[test]
+fn a_new_tag_in_an_archive_loads_under_the_images_repository() {
+    let sandbox = sandbox();
+    sandbox.write("files/a", "a");
+    sandbox.davit("push oci-archive:a.tar:r.example/app:v1 files --kind image").ok();
+    sandbox.davit("tag oci-archive:a.tar:v1 v2").ok();
+    let saved = sandbox.run("tar -xOf a.tar manifest.json").ok().json();
+    assert_eq!(saved[0]["RepoTags"], json!(["r.example/app:v1", "r.example/app:v2"]));
+}

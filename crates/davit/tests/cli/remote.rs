@@ -31,7 +31,8 @@ fn resolve(sandbox: &Sandbox, host: &str, variables: &[(&str, &str)]) -> Run {
 
 #[test]
 fn reads_dockers_and_podmans_files_in_order() {
-    let (sandbox, registry) = (sandbox(), private_registry());
+    let sandbox = sandbox();
+    let registry = private_registry();
     let variables = [("XDG_RUNTIME_DIR", "run"), ("DOCKER_CONFIG", "docker"), ("REGISTRY_AUTH_FILE", "named.json")];
     resolve(&sandbox, &registry.address, &[]).exits(3).says(&format!("davit login {}", registry.address));
     // Each file outranks those before it.
@@ -57,7 +58,8 @@ fn reads_dockers_and_podmans_files_in_order() {
 
 #[test]
 fn asks_credential_helpers() {
-    let (sandbox, registry) = (sandbox(), private_registry());
+    let sandbox = sandbox();
+    let registry = private_registry();
     let host = registry.address.as_str();
     // The helper is the shell, which runs the file `get`. A script that was just written may be busy when it is run.
     symlink("/bin/sh", sandbox.path("docker-credential-test")).unwrap();
@@ -84,7 +86,8 @@ fn asks_credential_helpers() {
 
 #[test]
 fn honours_proxy_variables_except_for_loopback() {
-    let (sandbox, registry) = (sandbox(), Mock::new(|_| manifest()));
+    let sandbox = sandbox();
+    let registry = Mock::new(|_| manifest());
     let proxy = Mock::new(|request| if request.method == "CONNECT" { reply(502, "") } else { manifest() });
     let url = format!("http://me:hunter2@{}", proxy.address);
     sandbox.write("davit.toml", "[network]\nretries = 0");
@@ -107,9 +110,11 @@ fn a_registrys_message_cannot_steer_the_terminal() {
 
 #[test]
 fn config_paths_start_at_the_files_folder_and_mistakes_are_placed() {
-    let (sandbox, mirror) = (sandbox(), private_registry());
+    let sandbox = sandbox();
+    let mirror = private_registry();
     let origin = Mock::new(|_| reply(404, ""));
-    let (from, to) = (&origin.address, &mirror.address);
+    let from = &origin.address;
+    let to = &mirror.address;
     let config =
         format!("[registries.'{from}']\nmirrors = ['{to}']\n[registries.'{to}']\nusername = 'u'\npassword_file = 'pw'");
     sandbox.write("etc/davit.toml", config);
@@ -120,4 +125,27 @@ fn config_paths_start_at_the_files_folder_and_mistakes_are_placed() {
         .davit(&format!("--config etc/davit.toml resolve {from}/app"))
         .exits(2)
         .says("davit.toml:2: network.idle_timeout");
+}
+
+#[test]
+fn a_sign_in_page_acknowledges_no_write() {
+    let sandbox = sandbox();
+    sandbox.write("files/a", "a");
+    for status in [200, 302, 303] {
+        let proxy = Mock::new(move |request| {
+            if status == 200 || request.target == "/login" {
+                return reply(200, "<form>").header("Content-Type", "text/html; charset=utf-8");
+            }
+            reply(status, "").header("Location", "/login")
+        });
+        sandbox.davit(&format!("push {}/app:v1 files", proxy.address)).exits(4).says("not a registry's");
+    }
+}
+
+#[test]
+fn a_token_servers_own_words_are_shown() {
+    let tokens = Mock::new(|_| reply(400, r#"{"error": "invalid_grant", "error_description": "it has expired"}"#));
+    let challenge = format!("Bearer realm=\"http://{}/token\"", tokens.address);
+    let registry = Mock::new(move |_| reply(401, "").header("WWW-Authenticate", &challenge));
+    sandbox().davit(&format!("tags {}/app", registry.address)).says("(it has expired)");
 }

@@ -19,7 +19,7 @@ impl AuthEdit {
     /// A file that is there and cannot be read is an error, so that it is never overwritten.
     pub async fn open(path: &Path) -> Result<Self> {
         // A link stays a link, as dotfile managers need.
-        let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let path = davit_store::files::follow_links(path)?;
         task::blocking(move || {
             let folder = durable::parent(&path);
             DirBuilder::new().recursive(true).mode(0o700).create(folder).at("create", folder)?;

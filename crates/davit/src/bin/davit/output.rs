@@ -1,14 +1,16 @@
 //! Results on stdout and errors on stderr, as text or as JSON. Nothing leaves here that could steer a terminal.
 
 use std::fmt::Display;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IsTerminal, Read, Seek, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use davit_base::{Error, IoContext, Result, printable, printable_json};
 use davit_oci::Location;
 use davit_store::durable::{self, Staged};
+use davit_store::files;
 use serde::Serialize;
 use serde_json::json;
 
@@ -124,7 +126,7 @@ impl Destination {
         }
         match path.metadata() {
             Ok(metadata) if !metadata.is_file() => Ok(Self::Special(path.to_owned())),
-            _ => follow_links(path).map(Self::File),
+            _ => files::follow_links(path).map(Self::File),
         }
     }
 
@@ -149,6 +151,16 @@ impl Destination {
     }
 }
 
+/// Refuses to write a result over a file that the command reads, such as a private key.
+pub fn check_not_an_input<'a>(output: &Path, inputs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
+    let identity = |path: &Path| path.metadata().ok().filter(Metadata::is_file).map(|file| (file.dev(), file.ino()));
+    let written = identity(output);
+    if written.is_some() && inputs.into_iter().any(|input| identity(input) == written) {
+        return Err(Error::usage(format!("{} is also an input", output.display())).hint("name another file to write"));
+    }
+    Ok(())
+}
+
 fn ignore_closed_stdout(result: io::Result<()>) -> Result<()> {
     match result {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::io("write to", "stdout".as_ref(), cause)),
@@ -171,18 +183,6 @@ fn copy_safely(mut from: &File, mut to: impl Write + IsTerminal) -> io::Result<(
             .into());
     }
     write_safely(to, text.as_bytes())
-}
-
-/// Where the links at the end of `path` lead, whether or not a file is there yet.
-fn follow_links(path: &Path) -> Result<PathBuf> {
-    /// Linux has the same limit.
-    const MAX_LINK_DEPTH: usize = 40;
-    let mut end = path.to_owned();
-    for _ in 0..=MAX_LINK_DEPTH {
-        let Ok(target) = end.read_link() else { return Ok(end) };
-        end = durable::parent(&end).join(target);
-    }
-    Err(Error::storage(format!("cannot write {}: too many symbolic links", path.display())))
 }
 
 /// A terminal gets text, with no control character but line ends and tabs. Anything else gets every byte.

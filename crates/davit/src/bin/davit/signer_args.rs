@@ -17,7 +17,7 @@ const SERVICES_HEADING: &str = "Sigstore's services";
 pub struct SignerArgs {
     /// The private key: a file, env://NAME, a pkcs11: or awskms:// key, or a KMS plugin's
     #[arg(long, value_name = "KEY")]
-    key: Option<String>,
+    pub key: Option<String>,
     /// Sign with a short-lived certificate for an OIDC identity, which a public log then shows for good
     #[arg(long, conflicts_with = "key")]
     keyless: bool,

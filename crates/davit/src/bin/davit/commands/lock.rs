@@ -7,6 +7,7 @@ use davit_publish::sidecar::{Image, Sidecar, attach, bundle::Bundle};
 use serde_json::json;
 
 use crate::context::Context;
+use crate::output::check_not_an_input;
 
 /// Make a lock file, or check its fingerprint
 #[derive(clap::Args)]
@@ -81,6 +82,8 @@ fn fingerprint(context: &Context, file: &Path, verify: bool) -> Result<()> {
 
 impl CreateArgs {
     async fn run(self, context: &Context) -> Result<()> {
+        let inputs = [Some(&self.bundle), self.prompt.as_ref(), self.tool_inputs.as_ref()];
+        check_not_an_input(&self.out, inputs.into_iter().flatten().map(PathBuf::as_path))?;
         let bundle = Bundle::parse(&attach::read_file(Sidecar::Policy, &self.bundle)?, self.bundle.display())?;
         let hash =
             |file: Option<PathBuf>| file.map(|file| Ok::<_, Error>(Digest::of(&text::read_bytes(&file)?))).transpose();

@@ -57,7 +57,18 @@ impl Args {
         // An older login in a file that is read first would hide this one.
         for earlier in AuthFile::search_path(client.network()).into_iter().take_while(|other| *other != path) {
             if AuthFile::read(&earlier).is_ok_and(|file| file.mentions(&registry)) {
-                store(&earlier, &registry, &username, &password).await?;
+                let is_unencrypted = store(&earlier, &registry, &username, &password).await?.is_none();
+                if is_unencrypted && helper.is_some() {
+                    tracing::warn!("{} had a login too, and now has this one, unencrypted", earlier.display());
+                }
+            }
+        }
+        for file in AuthFile::search_path(client.network()) {
+            for namespace in AuthFile::read(&file).map(|file| file.namespaces(&registry)).unwrap_or_default() {
+                tracing::warn!(
+                    "{registry}/{namespace} keeps its own login in {}; `davit logout` removes it",
+                    file.display()
+                );
             }
         }
         if client.has_configured_credential(&registry) {

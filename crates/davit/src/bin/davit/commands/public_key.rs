@@ -4,7 +4,7 @@ use davit_base::Result;
 use davit_trust::SigningKey;
 use serde_json::json;
 
-use crate::{context::Context, password};
+use crate::{context::Context, output::check_not_an_input, password};
 
 /// Print the public key of a private key, wherever that is kept
 #[derive(clap::Args)]
@@ -21,6 +21,9 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
+        if let Some(path) = &self.output {
+            check_not_an_input(path, [self.key.as_ref()])?;
+        }
         let key = SigningKey::public_of(&self.key, &context.host()?.client, password::asker(&self.key)).await?;
         let pem = key.to_pem();
         let result = json!({"key": key.fingerprint(), "pem": pem});

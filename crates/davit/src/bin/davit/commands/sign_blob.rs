@@ -4,7 +4,7 @@ use davit_base::{Error, Result};
 use davit_trust::{Blob, Format, SignedFile};
 use serde_json::json;
 
-use crate::{context::Context, signer_args::SignerArgs};
+use crate::{context::Context, output::check_not_an_input, signer_args::SignerArgs};
 
 /// Sign a file, and print the signature in base64
 ///
@@ -25,6 +25,12 @@ pub struct Args {
 
 impl Args {
     pub async fn run(self, context: &Context) -> Result<()> {
+        if let Some(path) = &self.bundle {
+            check_not_an_input(
+                path,
+                [self.file.as_path()].into_iter().chain(self.signer.key.as_deref().map(AsRef::as_ref)),
+            )?;
+        }
         let blob = Blob::of_file(&self.file).await?;
         let host = context.host()?;
         let services = self.signer.services(&host, Format::Bundle).await?;

@@ -35,7 +35,11 @@ impl Args {
         let target = context.host()?.target(location).await?;
         let manifest = target.manifest(&self.reference.selector()).await?;
         let from = copy::tag_of(&*target, &self.reference, &manifest).await?;
+        let origin = target.repository_of(manifest.digest(), from.as_deref()).await?;
         for tag in &tags {
+            if let Some(repository) = &origin {
+                target.set_origin(tag, repository);
+            }
             copy::add_tag(&*target, &manifest, from.as_deref(), tag).await?;
         }
         target.finish().await?;
