@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use davit_base::task::{self, Cancel};
-use davit_base::{Error, ErrorKind, Id, Result};
+use davit_base::{Error, Id, Result};
 use davit_oci::Reference;
 use davit_store::{StateDir, durable};
 use serde::Serialize;
@@ -150,8 +150,8 @@ async fn repair_version(unpacker: &Unpacker<'_>, agent: &AgentDir, package: &Id,
     let Record { origin, .. }: Record = Record::read(agent, package, name)?;
     let can_be_rebuilt = !origin.post_install;
     let Err(error) = rebuild(unpacker, &version, origin).await else { return Ok(()) };
-    let is_source_lost = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Verification);
-    if is_altered && (is_source_lost || !can_be_rebuilt || !version.dir().exists()) {
+    // Wrong bytes may be one proxy's fault, so only "not found" shows that the layer is lost.
+    if is_altered && (error.is_not_found() || !can_be_rebuilt || !version.dir().exists()) {
         return Err(RepairError::Hopeless(error));
     }
     Err(error.into())

@@ -94,6 +94,10 @@ pub fn run(command: &Command, timeout: HumanDuration, version: &LockedVersion, c
         Error::new(ErrorKind::Hook, format!("the post-install command {} {how}", command.path))
             .hint("nothing was switched; --verbose shows more of the command's output")
     };
+    if let Some(workdir) = command.workdir.as_deref().filter(|workdir| !version.dir().join(workdir).exists()) {
+        let message = format!("the post-install command {} has no working folder {workdir}", command.path);
+        return Err(Error::new(ErrorKind::Hook, message));
+    }
     let started_at = Instant::now();
     let must_stop = || started_at.elapsed() >= timeout.0 || cancel.check().is_err();
     let (running, mut output) = start(command, version, &must_stop).map_err(|cause| {

@@ -224,7 +224,10 @@ fn activate_in_place(agent: &AgentDir, target: &Path) -> Result<()> {
 /// resolving `current` by it.
 pub fn unused_folders(agent: &AgentDir) -> Result<Vec<PathBuf>> {
     let mut numbers = state_numbers(agent)?;
-    if let Some(active) = active_target(agent).and_then(|target| state_number(&target)) {
+    // A link that cannot be read must not make every folder seem unused.
+    let link = agent.active();
+    let target = files::optional(fs::read_link(&link)).at("read", &link)?;
+    if let Some(active) = target.and_then(|target| state_number(&target)) {
         let previous = numbers.iter().copied().rfind(|number| *number < active);
         numbers.retain(|number| *number != active && Some(*number) != previous);
     }

@@ -17,6 +17,9 @@ const MAX_FILES: usize = 256;
 /// The file name for the config with an empty name, which is the usual one.
 const UNNAMED: &str = "remote.yaml";
 
+/// Linux's limit.
+const MAX_NAME_BYTES: usize = 255;
+
 /// A config as the server offered it, with its content.
 #[derive(Clone)]
 pub struct OfferedConfig {
@@ -73,6 +76,9 @@ impl ConfigStore {
     pub fn write(&self, config: &OfferedConfig) -> Result<()> {
         if config.content.files.len() > MAX_FILES {
             return Err(Error::invalid(format!("it has more files than the limit of {MAX_FILES}")));
+        }
+        if let Some(name) = config.content.files.keys().find(|name| file_name(name).len() > MAX_NAME_BYTES) {
+            return Err(Error::invalid(format!("the name of its file {name:.40}… is too long")));
         }
         let folder = self.folder(&config.stored);
         if folder.is_dir() {

@@ -20,7 +20,7 @@ pub enum Failure {
     /// A server could not be reached, or gave no usable answer.
     #[error(transparent)]
     Network(Error),
-    /// A server answered, but denied or lacked the content.
+    /// A server answered, but denied or lacked the content, or what it takes to verify that.
     #[error(transparent)]
     Unavailable(Error),
     /// This host's disk, limits or settings failed, which says nothing about the offer.
@@ -51,6 +51,7 @@ impl From<Error> for Failure {
             return Self::Local(error);
         }
         match error.kind() {
+            ErrorKind::Verification if davit_trust::is_inconclusive(&error) => Self::Unavailable(error),
             ErrorKind::Verification | ErrorKind::InvalidContent | ErrorKind::Hook => Self::Rejected(error),
             ErrorKind::Network => Self::Network(error),
             ErrorKind::NotFound | ErrorKind::Denied => Self::Unavailable(error),
@@ -65,6 +66,12 @@ mod tests {
     use std::io;
 
     use super::*;
+
+    #[test]
+    fn a_key_url_with_no_key_is_no_verdict() {
+        let refusal = Error::verification("it publishes no keys").or_reason("no_keys_published");
+        assert!(matches!(Failure::from(refusal), Failure::Unavailable(_)));
+    }
 
     #[test]
     fn a_local_cause_outweighs_the_kind() {

@@ -19,8 +19,16 @@ static SECRET_KEY: LazyLock<Regex> = LazyLock::new(|| {
         r#"(api|access|account|app|client|license|private|secret)[_-]?key|x-honeycomb-team)s?["']?[ \t]*[:=][ \t]*"#
     ))
 });
-/// The password in a URL or a data source name.
-static URL_PASSWORD: LazyLock<Regex> = LazyLock::new(|| pattern(r"(://[^ \n/:@]*:)([^ \n/@]+)@"));
+/// The password in a URL, or in a data source name of Go's MySQL driver. It ends at the last `@`.
+static URL_PASSWORD: LazyLock<Regex> = LazyLock::new(|| pattern(r"(://[^ \n/:@]*:)([^ \n/]+)(@)"));
+static SOURCE_PASSWORD: LazyLock<Regex> = LazyLock::new(|| pattern(r"([A-Za-z0-9_]:)([^ \n]+)(@(?:tcp|unix)\()"));
+/// A header that is written as a name and a value, as the collector's own telemetry has them.
+static NAMED_HEADER: LazyLock<Regex> = LazyLock::new(|| {
+    pattern(concat!(
+        r#"(name["']?: *["']?(?i-u:[a-z_-]*(?:authorization|token|api[_-]?key|secret))["']?[, \t\r\n]+["']?value["']?: *)"#,
+        r"((?:\$\{[^}\n]*\}|[^}\n])+)()"
+    ))
+});
 static PRIVATE_KEY: LazyLock<Regex> =
     LazyLock::new(|| pattern(r"(?s)-----BEGIN [A-Z ]*PRIVATE KEY-----.*?(-----END [A-Z ]*PRIVATE KEY-----|\z)"));
 /// A value that only says where the secret is. A default after `:-` would be the secret itself.
@@ -29,10 +37,18 @@ static REFERENCE: LazyLock<Regex> =
 
 /// Returns the text without its secrets, or `None` if it seems to hold none.
 pub fn redact(text: &str) -> Option<String> {
-    let without_keys = PRIVATE_KEY.replace_all(text, REDACTED);
-    let without_passwords = URL_PASSWORD.replace_all(&without_keys, |found: &Captures<'_>| {
-        if is_harmless(&found[2]) { found[0].to_owned() } else { format!("{}{REDACTED}@", &found[1]) }
-    });
+    let mut without_passwords = PRIVATE_KEY.replace_all(text, REDACTED).into_owned();
+    // In each of these patterns, the secret is the second of three groups.
+    for pattern in [&URL_PASSWORD, &SOURCE_PASSWORD, &NAMED_HEADER] {
+        let hide = |found: &Captures<'_>| {
+            if is_harmless(found[2].trim()) {
+                found[0].to_owned()
+            } else {
+                format!("{}{REDACTED}{}", &found[1], &found[3])
+            }
+        };
+        without_passwords = pattern.replace_all(&without_passwords, hide).into_owned();
+    }
 
     let mut redacted = String::new();
     let mut lines = without_passwords.split_inclusive('\n').peekable();
@@ -93,6 +109,10 @@ mod tests {
             "password: ${env:A:-s3cret}\nkept: 1\n",
             "kept: {token: '${env:A}', password: s3cret}\n",
             "kept: postgres://user:s3cret@host/db\n",
+            "kept: postgres://user:p@s3cret@host/db\n",
+            "kept: user:s3cret@tcp(host)/db\n",
+            "kept: [{name: Authorization, value: Bearer s3cret}]\n",
+            "kept:\n- name: x-api-key\n  value: s3cret\n",
             "kept: \"-----BEGIN EC PRIVATE KEY-----\\ns3cret\\n-----END EC PRIVATE KEY-----\"\n",
         ] {
             let redacted = redact(text).expect(text);
@@ -106,6 +126,7 @@ mod tests {
             "password: ${env:PASSWORD}\nAuthorization: 'Bearer ${file:/run/token}'\n",
             "token:\n\nbearertokenauth:\n  filename: /run/token\n",
             "key_file: /etc/a.key\ntoken_url: https://a.test:443/token\napi_key: ''\npassword:",
+            "- {name: Authorization, value: '${env:TOKEN}'}\n- {name: tenant, value: a}\n",
             "url: https://user:${env:PASSWORD}@a.test/\n",
         ] {
             assert_eq!(redact(text), None, "{text}");

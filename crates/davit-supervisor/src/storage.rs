@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `lock` | A `flock`, so that only one supervisor uses the directory |
 //! | `state.json` | The [`State`]. It is replaced in one step, so it is also the journal of an upgrade |
+//! | `.reserve/` | Space for a rollback on a full disk |
 //! | `configs/<digest>/` | A config from the server |
 //! | `downloads/` | The offered tarball, until its executable is staged |
 //! | `davit-generated/` | The config files that the supervisor writes for a collector |
@@ -15,7 +16,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use davit_base::{Error, Result};
-use davit_store::{Lock, durable, files};
+use davit_store::{Lock, durable, files, reserve};
 use serde::Deserialize;
 
 use crate::opamp::Reporter;
@@ -64,7 +65,20 @@ impl Storage {
                 storage.save(|state| *state = first)?;
             }
         }
+        storage.stock_reserve();
         Ok(storage)
+    }
+
+    /// Sets space aside, if there is an executable to go back to.
+    pub fn stock_reserve(&self) {
+        if self.state.previous.is_some() {
+            reserve::stock(&self.directory);
+        }
+    }
+
+    /// Makes room for the few small files that a rollback writes, if the disk is full.
+    pub fn release_reserve_if_needed(&self) {
+        reserve::release_if_needed(&self.directory);
     }
 
     pub fn state(&self) -> &State {

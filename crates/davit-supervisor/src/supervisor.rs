@@ -100,7 +100,8 @@ impl Supervisor {
             self.configs.waits_for_upgrade &= self.upgrader.is_under_way();
 
             // A first config that fails leaves the agent on the fallback, which is better than on nothing.
-            if self.runner.uses_fallback && self.has_had_contact && self.configs.wanted().is_none() {
+            let has_config = self.configs.wanted().is_some() || self.runner.storage.state().failed_config.is_some();
+            if self.runner.uses_fallback && self.has_had_contact && !has_config {
                 tracing::info!("the server is reached, so the fallback config is no longer used");
                 self.runner.uses_fallback = false;
                 self.runner.restart().await;

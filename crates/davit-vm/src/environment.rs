@@ -84,7 +84,8 @@ impl Environment {
 
     fn assign_lines(&mut self, content: &str, path: &Path) -> Result<()> {
         for (index, line) in content.lines().enumerate() {
-            let line = line.trim_start();
+            // Spaces at the end belong to a value, and not to a lone name.
+            let line = if line.contains('=') { line.trim_start() } else { line.trim() };
             if line.is_empty() || line.starts_with('#') {
                 continue;
             }

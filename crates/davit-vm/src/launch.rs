@@ -9,6 +9,7 @@ use davit_init::{FROM_VIRTIO_SERIAL, FROM_VSOCK, Outcome, WORKLOAD_ARGUMENT};
 
 use crate::boot::{BootCache, Kernel, Needs};
 use crate::guest::{Guest, encode_workload};
+use crate::host_network;
 use crate::hypervisor::{Accel, HostSupport, Hypervisor, HypervisorProcess, Machine, Resources, Vmm};
 use crate::network::Network;
 use crate::session::{self, Channel, Interrupted, StopRequests, Streams, Terminal};
@@ -24,6 +25,9 @@ const GUEST_FAILED: &str = "guest_failed";
 /// these only end a boot that hangs.
 const KVM_BOOT_TIMEOUT: Duration = Duration::from_secs(20);
 const EMULATED_BOOT_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// With less, a guest hangs in silence until its boot times out.
+const MIN_MEMORY_MIB: u64 = 16;
 
 /// A guest that ends the VM when it panics, trusts the processor for randomness, and does not look for a mouse.
 const BOOT_ARGS: &str = "quiet reboot=k panic=-1 random.trust_cpu=on i8042.noaux i8042.nomux i8042.nopnp i8042.dumbkbd";
@@ -61,22 +65,29 @@ struct Booted {
 }
 
 impl Launcher {
-    /// Fails if this host has no hypervisor or kernel for the options. Call it before pulling an image.
+    /// Fails if this host has no hypervisor, kernel or network for the options. Call it before pulling an image.
     pub fn new(options: LaunchOptions, network: Option<&Network>, cache: BootCache) -> Result<Self> {
+        if options.resources.memory_mib() < MIN_MEMORY_MIB {
+            return Err(Error::usage(format!("no kernel boots in less than {MIN_MEMORY_MIB} MiB of memory")));
+        }
         let host = HostSupport::probe();
         let hypervisors = host.candidates(options.vmm, options.accel, matches!(network, Some(Network::User { .. })))?;
         let kernels = match &options.kernel {
             Some(path) => vec![Kernel::open(path, options.modules.as_deref())?],
             None => installed_kernels(options.modules.as_deref())?,
         };
+        if let Some(network) = network {
+            host_network::check(network)?;
+        }
         Ok(Self { options, cache, host, hypervisors, kernels })
     }
 
     /// Gives the workload davit's own stdin, stdout and stderr, and returns its outcome. The hypervisor has ended by
     /// then. `work_dir` is a path at which it may keep files meanwhile.
     pub async fn run(&self, guest: &Guest, work_dir: &Path, stops: &mut StopRequests) -> Result<Outcome> {
-        if let Some(Network::Tap(network)) = &guest.network {
-            check_interface_exists(&network.tap.to_string())?;
+        // An instance may have a tap device that no flag named.
+        if let Some(network @ Network::Tap(_)) = &guest.network {
+            host_network::check(network)?;
         }
         let streams = Streams::inherited().map_err(streams_error)?;
         let terminal = Terminal::for_workload(self.options.terminal);
@@ -270,23 +281,13 @@ fn installed_kernels(modules: Option<&Path>) -> Result<Vec<Kernel>> {
     Ok(kernels)
 }
 
-/// Run by root, either hypervisor would create a missing tap device, which would lead nowhere.
-fn check_interface_exists(name: &str) -> Result<()> {
-    let Ok(table) = std::fs::read_to_string("/proc/self/net/dev") else { return Ok(()) };
-    if table.lines().filter_map(|line| line.split_once(':')).any(|(interface, _)| interface.trim() == name) {
-        return Ok(());
-    }
-    let error = Error::usage(format!("there is no network device {name}"));
-    Err(error.hint(format!("create it with `ip tuntap add {name} mode tap user $USER`, and bring it up")))
-}
-
 fn show_console(lines: &[String]) {
     for line in lines {
         tracing::error!("console: {line}");
     }
 }
 
-/// Adds the hypervisor's own last complaint, such as a port that is taken.
+/// Adds the hypervisor's own last complaint.
 fn with_last_message(problem: String, stderr: &[String]) -> String {
     match stderr.iter().rfind(|line| !line.contains("warning:")) {
         Some(message) => format!("{problem}: {message}"),

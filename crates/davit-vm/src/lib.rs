@@ -12,6 +12,7 @@
 pub mod boot;
 mod environment;
 mod guest;
+mod host_network;
 pub mod hypervisor;
 mod launch;
 mod network;

@@ -10,13 +10,14 @@ use davit_trust::{Certificate, read_public_keys};
 use serde::Serialize;
 use toml::{Table, Value};
 
-/// The keys that name files to read, besides those that end in `_file`.
-const FILE_KEYS: [&str; 10] = [
+/// The keys that name files or folders to read, besides those that end in `_file`.
+const FILE_KEYS: [&str; 11] = [
     "certificate_authorities",
     "htpasswd",
     "initrd",
     "kernel",
     "keys",
+    "modules",
     "tls_cert",
     "tls_key",
     "trust_policy",
@@ -83,6 +84,9 @@ impl ConfigFile {
 fn check_file(key: &str, path: &Path) -> Result<()> {
     let unreadable =
         |cause: std::io::Error| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause);
+    if key == "modules" {
+        return std::fs::read_dir(path).map(drop).map_err(unreadable);
+    }
     if path.metadata().map_err(unreadable)?.is_dir() {
         return Err(Error::usage(format!("{} is a folder", path.display())));
     }

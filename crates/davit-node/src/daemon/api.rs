@@ -104,8 +104,11 @@ fn bytes(body: Body) -> Result<Bytes, ApiError> {
     body.map_err(|cause| ApiError { status: cause.status(), error: Error::usage(cause) })
 }
 
-/// An empty body stands for the defaults.
-fn options<T: DeserializeOwned + Default>(body: Body) -> Result<T, ApiError> {
+/// An empty body stands for the defaults. A query is refused, since ignoring `?dry_run=true` would do harm.
+fn options<T: DeserializeOwned + Default>(uri: &Uri, body: Body) -> Result<T, ApiError> {
+    if uri.query().is_some_and(|query| !query.is_empty()) {
+        return Err(Error::usage("this route takes its options as a JSON body, and no query").into());
+    }
     let text = text::decode(&bytes(body)?, BODY)?;
     Ok(if text.trim().is_empty() { T::default() } else { text::parse_json(&text, BODY)? })
 }
@@ -145,8 +148,9 @@ async fn show(State(daemon): Shared, parameter: IdParameter) -> ApiResult {
 async fn create(State(daemon): Shared, parameter: IdParameter, body: Body) -> ApiResult {
     let id = id(parameter)?;
     let spec = Spec::parse(&bytes(body)?, BODY)?;
-    let create =
-        |daemon: Arc<Daemon>| async move { daemon.node().instances().create(&id, spec, &daemon.trust()?).await };
+    let create = |daemon: Arc<Daemon>| async move {
+        daemon.node().instances().create(&id, spec, &daemon.trust_for_request()?).await
+    };
     let created = detached(daemon, create).await?;
     let status = if created.created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(created)).into_response())
@@ -170,16 +174,18 @@ async fn firecracker(
 
 async fn prefetch(State(daemon): Shared, body: Body) -> ApiResult {
     let spec = Spec::parse(&bytes(body)?, BODY)?;
-    ok(detached(daemon, |daemon| async move { daemon.node().instances().prefetch(&spec, &daemon.trust()?).await })
-        .await?)
+    ok(detached(daemon, |daemon| async move {
+        daemon.node().instances().prefetch(&spec, &daemon.trust_for_request()?).await
+    })
+    .await?)
 }
 
 async fn cache(State(daemon): Shared) -> ApiResult {
     ok(daemon.node().cache().list().await?)
 }
 
-async fn gc(State(daemon): Shared, body: Body) -> ApiResult {
-    let request: GcRequest = options(body)?;
+async fn gc(State(daemon): Shared, uri: Uri, body: Body) -> ApiResult {
+    let request: GcRequest = options(&uri, body)?;
     ok(detached(daemon, |daemon| async move { daemon.node().maintenance().gc(request).await }).await?)
 }
 
@@ -189,8 +195,8 @@ struct CheckRequest {
     repair: bool,
 }
 
-async fn check(State(daemon): Shared, body: Body) -> ApiResult {
-    let CheckRequest { repair } = options(body)?;
-    let trust = repair.then(|| daemon.trust()).transpose()?;
+async fn check(State(daemon): Shared, uri: Uri, body: Body) -> ApiResult {
+    let CheckRequest { repair } = options(&uri, body)?;
+    let trust = repair.then(|| daemon.trust_for_request()).transpose()?;
     ok(detached(daemon, |daemon| async move { daemon.node().maintenance().check(trust.as_ref()).await }).await?)
 }

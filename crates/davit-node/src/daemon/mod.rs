@@ -4,7 +4,6 @@
 //! killed at any moment.
 
 mod api;
-mod metrics_port;
 mod socket;
 mod state;
 mod watch;
@@ -14,6 +13,7 @@ use std::time::Duration;
 
 use davit_base::units::HumanDuration;
 use davit_base::{Error, IoContext, Result};
+use davit_host::metrics_port;
 use davit_trust::TrustOptions;
 use futures_util::{Stream, StreamExt};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

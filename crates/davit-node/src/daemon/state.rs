@@ -2,7 +2,7 @@
 
 use std::sync::{PoisonError, RwLock};
 
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 use davit_trust::{Trust, TrustOptions};
 use tokio::sync::{Mutex, Notify};
 
@@ -53,5 +53,10 @@ impl Daemon {
     /// Made anew for each request, so that a changed key or policy file counts at once.
     pub fn trust(&self) -> Result<Trust> {
         self.node().host.trust(self.trust_flags.clone())
+    }
+
+    /// A key or policy file that cannot be loaded is the daemon's fault, and no mistake in the request.
+    pub fn trust_for_request(&self) -> Result<Trust> {
+        self.trust().map_err(|error| error.with_kind(ErrorKind::Storage))
     }
 }

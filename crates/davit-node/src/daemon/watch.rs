@@ -25,7 +25,7 @@ impl Webhook {
         url.map(Self).ok_or_else(|| Error::usage("the webhook is not an http:// or https:// URL"))
     }
 
-    /// Many webhooks have their secret in the path.
+    /// Many webhooks have their secret in the path, which an error about a redirect would show.
     fn redact(&self, error: &Error) -> String {
         let path = self.0.path();
         if path == "/" { error.to_string() } else { error.to_string().replace(path, "/…") }
@@ -84,7 +84,7 @@ async fn post_reports(daemon: &Daemon, webhook: Option<Webhook>, mut latest: wat
     while latest.changed().await.is_ok() {
         let client = daemon.node().host.client;
         let body = serde_json::to_vec(&*latest.borrow_and_update()).unwrap_or_default();
-        if let Err(error) = client.post_json(webhook.0.as_str(), body.into(), MAX_RESPONSE_BYTES).await {
+        if let Err(error) = client.post_to_webhook(webhook.0.as_str(), body.into(), MAX_RESPONSE_BYTES).await {
             tracing::warn!("cannot report to the webhook: {}", webhook.redact(&error));
         }
     }

@@ -92,10 +92,12 @@ impl StagedOutput {
     fn commit(self, path: PathBuf) -> Result<Disk> {
         let Self { disk, hash_tree, meta, cached } = self;
         let mut verity = None;
+        let tree_path = hash_tree_beside(&path);
         if let Some(tree) = hash_tree {
-            let tree_path = hash_tree_beside(&path);
             tree.commit(&tree_path)?;
             verity = HashTree::open(&tree_path, &meta.rootdisk_key, meta.size_bytes)?;
+        } else if tree_path.exists() {
+            tracing::warn!("{} is left from an earlier disk; --verity replaces it", tree_path.display());
         }
         disk.commit(&path)?;
         let drive = Drive { path: path.clone(), verity, key: meta.rootdisk_key.clone(), summary: meta.summary() };

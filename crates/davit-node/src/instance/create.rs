@@ -45,9 +45,9 @@ pub struct Creation<'a> {
 }
 
 impl Creation<'_> {
-    /// Returns the instance with its lock still held.
-    pub async fn run(self, spec: Spec) -> Result<(Created, Lock)> {
-        let result = self.lock_and_create(spec).await;
+    /// Takes the instance's lock unless it is `held`, and returns the instance with that lock still held.
+    pub async fn run(self, spec: Spec, held: Option<Lock>) -> Result<(Created, Lock)> {
+        let result = self.lock_and_create(spec, held).await;
         self.batch.add(&metrics::STARTS, result.as_ref().map_or_else(Error::reason, |_| "ok"), 1);
 
         // `result` still holds the lock, so a `delete` comes after the database has its copy of the record.
@@ -64,10 +64,13 @@ impl Creation<'_> {
         }
     }
 
-    async fn lock_and_create(&self, spec: Spec) -> Result<(Created, Lock)> {
+    async fn lock_and_create(&self, spec: Spec, held: Option<Lock>) -> Result<(Created, Lock)> {
         let state_dir = &self.disks.host.state_dir;
         let locks = InstanceLocks::new(state_dir, &self.dir.id);
-        let lock = locks.lock().await?;
+        let lock = match held {
+            Some(lock) => lock,
+            None => locks.lock().await?,
+        };
 
         let existing = self.dir.record()?;
         let disk_name = spec.disk_files(state_dir).name();
@@ -140,6 +143,9 @@ fn check_same_disks(existing: &Record, spec: &Spec) -> Result<()> {
     if !is_same_image && spec.verified.is_some() {
         let pinned = image.reference.at_digest(image.index_digest.as_ref().unwrap_or(&image.resolved_digest));
         return Err(error.hint(format!("its data belongs to {pinned}: name that image, or choose another id")));
+    }
+    if is_same_image && *size != spec.ephemeral_disk_bytes {
+        return Err(error.hint("a scratch disk keeps its size: ask for that one, or choose another id"));
     }
     Err(error.hint("delete it first, or choose another id"))
 }

@@ -22,6 +22,8 @@ use serde_json::Value;
 use super::description::{Instance, STATUS_FILE};
 use super::dir::{PROCESS_DRIVE, SCRATCH_MODE, WORKLOAD_DRIVE};
 use super::env_file::write_private;
+use super::options::Options;
+use super::spec::Spec;
 
 /// A serial console, and a guest that ends the VM when it reboots or panics.
 const BOOT_ARGS: &str = "console=ttyS0 reboot=k panic=1";
@@ -117,8 +119,22 @@ fn warn_if_missing(path: &Path) {
 }
 
 impl FirecrackerSettings {
+    /// Refuses a spec that no config could be made for, before its instance is created.
+    pub fn check(&self, spec: &Spec) -> Result<()> {
+        self.check_init(&spec.options)
+    }
+
+    fn check_init(&self, options: &Options) -> Result<()> {
+        if (options.stacked || options.verity) && !matches!(self.init, Init::BuiltIn { .. }) {
+            let error = Error::usage("only davit's own init mounts stacked disks and hash trees");
+            return Err(error.hint("pass --builtin-init"));
+        }
+        Ok(())
+    }
+
     /// Blocks, since it may write files into the instance's folder.
     pub fn config(&self, state_dir: &StateDir, instance: &Instance) -> Result<Value> {
+        self.check_init(&instance.record.options)?;
         let guest = instance.guest()?;
         let machine = match &self.init {
             Init::BuiltIn { modules } => {
@@ -176,11 +192,6 @@ impl FirecrackerSettings {
 
     fn with_own_init(&self, instance: &Instance, mut guest: Guest, initrd: Option<PathBuf>) -> Result<Machine> {
         let options = &instance.record.options;
-        if options.stacked || options.verity {
-            return Err(
-                Error::usage("only davit's own init mounts stacked disks and hash trees").hint("pass --builtin-init")
-            );
-        }
         if options.hostname.is_some() || options.network.as_ref().is_some_and(|network| network.ip.is_some()) {
             tracing::warn!("only davit's own init sets the host name and the address; see --builtin-init");
         }

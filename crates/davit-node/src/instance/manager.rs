@@ -59,16 +59,22 @@ impl Instances {
 
     /// Creating an instance again keeps its scratch disk, restores missing files, and replaces its options.
     pub async fn create(&self, id: &Id, spec: Spec, trust: &Trust) -> Result<Created> {
-        let (created, _lock) = self.create_and_keep_lock(id, spec, trust).await?;
+        let (created, _lock) = self.create_and_keep_lock(id, spec, trust, None).await?;
         Ok(created)
     }
 
-    async fn create_and_keep_lock(&self, id: &Id, spec: Spec, trust: &Trust) -> Result<(Created, Lock)> {
+    async fn create_and_keep_lock(
+        &self,
+        id: &Id,
+        spec: Spec,
+        trust: &Trust,
+        held: Option<Lock>,
+    ) -> Result<(Created, Lock)> {
         let span = span(id);
         span.record("resolved_digest", spec.image.resolved_digest.as_str());
         let creation = Creation { disks: &self.disks, dir: self.dir(id), trust, batch: MetricsBatch::default() };
         let digest = spec.image.resolved_digest.clone();
-        let created = creation.run(spec).instrument(span).await;
+        let created = creation.run(spec, held).instrument(span).await;
         created.map_err(|error| error.with_field("instance_id", id).with_field("resolved_digest", digest))
     }
 
@@ -77,9 +83,15 @@ impl Instances {
         let id = request.id()?;
         let spec = self.resolve(reference, trust).await?;
         let dir = self.dir(&id);
-        let spec = task::blocking(move || request.complete(&dir, spec)).await?;
+        // The instance's own settings are read under its lock, or this would write back what a `create` has replaced.
+        let lock = InstanceLocks::new(self.state_dir(), &id).lock().await?;
+        let spec = task::blocking(move || {
+            running::check_stopped(&dir)?;
+            request.complete(&dir, spec)
+        })
+        .await?;
 
-        let (created, _lock) = self.create_and_keep_lock(&id, spec, trust).await?;
+        let (created, _lock) = self.create_and_keep_lock(&id, spec, trust, Some(lock)).await?;
         Ok(Claimed { instance: created.instance, run_lock: RunLock::acquire(&self.dir(&id))? })
     }
 
@@ -131,7 +143,7 @@ impl Instances {
         .await
     }
 
-    /// Sorted by id. An instance whose record is lost is left out, with a warning.
+    /// Sorted by id. An instance whose record is lost or unreadable is left out, with a warning.
     pub async fn list(&self) -> Result<Vec<Instance>> {
         with_state_dir(self.state_dir(), |state_dir| {
             let mut instances = Vec::new();
@@ -140,6 +152,7 @@ impl Instances {
                 match dir.record() {
                     Ok(Some(record)) => instances.push(Instance::new(&dir, record)),
                     Ok(None) => {}
+                    Err(error) if error.is_resource_limit() => return Err(error),
                     Err(error) => tracing::warn!("{error}"),
                 }
             }

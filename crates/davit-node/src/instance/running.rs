@@ -34,9 +34,10 @@ impl Drop for RunLock {
 }
 
 /// An instance whose scratch disk cannot be opened counts as stopped, so that a damaged one can be deleted.
+/// Running out of descriptors is no such sign.
 pub(super) fn check_stopped(dir: &InstanceDir) -> Result<()> {
     match RunLock::acquire(dir) {
-        Err(error) if error.reason() == RUNNING => Err(error),
+        Err(error) if error.reason() == RUNNING || error.is_resource_limit() => Err(error),
         _ => Ok(()),
     }
 }

@@ -1,9 +1,11 @@
 //! Runs the agent's executable for one answer, such as its version.
 
+use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use davit_base::{Result, printable, units::HumanDuration};
+use rustix::process::Signal;
 use tokio::io::AsyncReadExt;
 
 use super::process::{Launch, Process};
@@ -21,6 +23,12 @@ pub struct Output {
 }
 
 impl Output {
+    /// Whether something else ended the program, such as a service manager that stops, or the out-of-memory killer.
+    pub fn was_killed(&self) -> bool {
+        let signal = self.status.and_then(|status| status.signal());
+        [Signal::TERM, Signal::KILL].iter().any(|fatal| signal == Some(fatal.as_raw()))
+    }
+
     /// Says how the program failed, as the end of a sentence about it. `None` if it succeeded.
     pub fn failure(&self) -> Option<String> {
         let how = match self.status {

@@ -13,7 +13,8 @@ use super::expand::Scope;
 use super::package::{Cosign, Package};
 use super::source::SourceFile;
 use super::values::{
-    ConfigPath, Interval, Text, WebUrl, optional, optional_path, or_default, resolve_unless_url, strict,
+    ConfigPath, Interval, Text, WebUrl, optional, optional_id, optional_path, optional_url, or_default,
+    resolve_unless_url, strict,
 };
 
 const DEFAULT_STOP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -32,6 +33,7 @@ pub struct Agent {
     #[serde(rename = "type")]
     pub agent_type: Option<Text>,
     /// The agent id under which `agent_type` is installed; by default its name.
+    #[serde(deserialize_with = "optional_id")]
     pub id: Option<Id>,
     #[serde(deserialize_with = "strict")]
     pub variables: BTreeMap<String, Text>,
@@ -150,6 +152,7 @@ impl Agent {
 
     /// Checks the keys against each other.
     pub(super) fn validate(&mut self, file: &SourceFile<'_>) -> Result<()> {
+        self.agent_type.take_if(|text| text.is_empty());
         match (&self.executable, &mut self.agent_type) {
             (None, None) => return Err(file.error("agent.executable", "it is missing").hint("set it, or agent.type")),
             (Some(_), Some(_)) => return Err(file.error("agent.type", "agent.executable is set too")),
@@ -220,6 +223,7 @@ pub struct Description {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Health {
+    #[serde(deserialize_with = "optional_url")]
     pub url: Option<WebUrl<false>>,
     #[serde(deserialize_with = "optional")]
     stable_for: Option<HumanDuration>,

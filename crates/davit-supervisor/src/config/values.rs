@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 use std::{fmt, ops::Deref, time::Duration};
 
-use davit_base::{text, units::HumanDuration};
+use davit_base::{Id, text, units::HumanDuration};
 use reqwest::Url;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, IntoDeserializer};
@@ -147,6 +147,18 @@ impl<'de> Deserialize<'de> for ConfigPath {
 pub fn optional_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<ConfigPath>, D::Error> {
     let text = Text::deserialize(deserializer)?;
     Ok((!text.is_empty()).then(|| ConfigPath::resolve(&text)))
+}
+
+/// Reads an id that counts as absent if it is empty.
+pub fn optional_id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Id>, D::Error> {
+    let text = Text::deserialize(deserializer)?;
+    (!text.is_empty()).then(|| text.parse().map_err(de::Error::custom)).transpose()
+}
+
+/// Reads an HTTP or HTTPS URL that counts as absent if it is empty.
+pub fn optional_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<WebUrl<false>>, D::Error> {
+    let text = Text::deserialize(deserializer)?;
+    (!text.is_empty()).then(|| WebUrl::parse(&text).map_err(de::Error::custom)).transpose()
 }
 
 /// Makes a value absolute if it is a path, and leaves it alone if it is a URL.

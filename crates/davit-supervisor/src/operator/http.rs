@@ -5,12 +5,12 @@ use axum::extract::State;
 use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::{Router, routing::get};
-use davit_base::{Error, Result};
+use davit_base::Result;
+use davit_host::metrics_port;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::{family::Family, info::Info};
 use prometheus_client::registry::Registry;
-use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::status::{Activity, Status};
@@ -21,16 +21,10 @@ const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=
 /// Serves until the handle is dropped. As in Go, `:PORT` means every address.
 pub async fn listen(endpoint: &str, reporter: Reporter) -> Result<AbortOnDropHandle<()>> {
     let address = if endpoint.starts_with(':') { format!("0.0.0.0{endpoint}") } else { endpoint.to_owned() };
-    let listener = TcpListener::bind(&address).await.map_err(|cause| {
-        Error::usage(format!("healthcheck.endpoint: cannot listen on {address}: {cause}")).with_source(cause)
-    })?;
+    let port = metrics_port::listen(address).await.map_err(|error| error.context("healthcheck.endpoint"))?;
 
     let router = Router::new().route("/health", get(health)).route("/metrics", get(metrics)).with_state(reporter);
-    Ok(AbortOnDropHandle::new(tokio::spawn(async move {
-        if let Err(cause) = axum::serve(listener, router).await {
-            tracing::warn!("healthcheck.endpoint: {cause}");
-        }
-    })))
+    Ok(AbortOnDropHandle::new(tokio::spawn(metrics_port::serve(port, router))))
 }
 
 /// This is the supervisor's own health, so that a probe does not restart it over a sick agent.

@@ -103,7 +103,13 @@ impl Status {
             ("instance", Some(self.local.instance_uid.clone())),
             ("agent", self.agent.as_ref().map(describe)),
             ("version", self.version.clone()),
-            ("previous", self.local.previous_version.clone()),
+            (
+                "previous",
+                self.local
+                    .previous_version
+                    .as_deref()
+                    .map(|version| if version.is_empty() { "unknown" } else { version }.to_owned()),
+            ),
             ("upgrade", self.upgrade.as_ref().map(|upgrade| format!("{offered} {}", describe(upgrade)))),
             ("config", self.config.as_ref().map(describe)),
             (

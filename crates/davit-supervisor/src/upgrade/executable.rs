@@ -20,10 +20,17 @@ const CHUNK_SIZE: usize = 256 << 10;
 #[derive(Clone)]
 pub struct Executable(pub PathBuf);
 
-/// An executable from a verified package, on disk beside the old one. Dropping it removes it.
+/// The executable that an upgrade or a rollback is to try, on disk beside the old one.
 pub struct Candidate {
-    file: Staged,
+    file: CandidateFile,
     pub digest: Digest,
+}
+
+enum CandidateFile {
+    /// From a verified package. Dropping it removes it.
+    Staged(Staged),
+    /// The one that was kept. It is not copied, so that a rollback works on a full disk.
+    Previous,
 }
 
 /// An executable's digest, and which file it was taken from.
@@ -116,20 +123,23 @@ impl Executable {
         rustix::fs::getxattr(&self.0, "security.capability", &mut [0; 64]).is_ok()
     }
 
-    /// Stages a copy of the previous executable, which must still have this digest.
-    pub fn stage_previous(&self, digest: &Digest, cancel: &Cancel) -> Result<Candidate> {
+    /// The previous executable, which must still have this digest.
+    pub fn previous(&self, digest: &Digest) -> Result<Candidate> {
         let path = self.sibling("previous");
-        let file = File::open(&path).at("open", &path)?;
-        let size = file.metadata().at("inspect", &path)?.len();
-        let candidate = self.stage(file, size, cancel)?;
-        if candidate.digest != *digest {
-            return Err(Error::verification(format!("{} has changed since it was kept", path.display())));
+        match digest_of(&path)? {
+            Some(found) if found == *digest => Ok(Candidate { file: CandidateFile::Previous, digest: found }),
+            Some(_) => Err(Error::verification(format!("{} has changed since it was kept", path.display()))),
+            None => Err(Error::storage(format!("{} is gone", path.display()))),
         }
-        Ok(candidate)
+    }
+
+    pub fn stage(&self, content: impl Read, size: u64, cancel: &Cancel) -> Result<Candidate> {
+        let (file, digest) = self.write_beside(content, size, cancel)?;
+        Ok(Candidate { file: CandidateFile::Staged(file), digest })
     }
 
     /// Writes `content` beside the executable, with its owner and permissions, whatever mode the package gave it.
-    pub fn stage(&self, mut content: impl Read, size: u64, cancel: &Cancel) -> Result<Candidate> {
+    fn write_beside(&self, mut content: impl Read, size: u64, cancel: &Cancel) -> Result<(Staged, Digest)> {
         let folder = self.folder();
         let old = fs::metadata(&self.0).at("inspect", &self.0)?;
         require_free_space(folder, size).map_err(|error| error.context("the executable"))?;
@@ -149,25 +159,32 @@ impl Executable {
         file.set_mode(old.mode() & 0o777 | 0o500)?;
         // Fsync now, while the old agent runs, so that the swap has nothing to wait for.
         durable::sync_file(file.file(), file.path())?;
-        Ok(Candidate { file, digest: hasher.finish() })
+        Ok((file, hasher.finish()))
     }
 
     /// Renames the candidate to [`Executable::new_path`]. That also closes it, and a file that is open for writing cannot run.
     pub fn commit_candidate(&self, candidate: Candidate) -> Result<()> {
-        candidate.file.commit(&self.new_path())
+        match candidate.file {
+            CandidateFile::Staged(file) => file.commit(&self.new_path()),
+            CandidateFile::Previous => self.link_or_copy(&self.sibling("previous"), &self.new_path()),
+        }
     }
 
-    /// Saves the present executable: as a second name for it, or as a copy where the file system allows none.
     pub fn save_old(&self) -> Result<()> {
-        let saved = self.sibling("old");
-        durable::remove(&saved)?;
-        fault::step("link", &saved).at("link", &saved)?;
-        if fs::hard_link(&self.0, &saved).is_ok() {
+        self.link_or_copy(&self.0, &self.sibling("old"))
+    }
+
+    /// Gives `from` a second name, or makes a copy where the file system allows none.
+    fn link_or_copy(&self, from: &Path, to: &Path) -> Result<()> {
+        durable::remove(to)?;
+        fault::step("link", to).at("link", to)?;
+        if fs::hard_link(from, to).is_ok() {
             return self.fsync_folder();
         }
-        let old = File::open(&self.0).at("open", &self.0)?;
-        let size = old.metadata().at("inspect", &self.0)?.len();
-        self.stage(old, size, &Cancel::default())?.file.commit(&saved)
+        let file = File::open(from).at("open", from)?;
+        let size = file.metadata().at("inspect", from)?.len();
+        let (copy, _) = self.write_beside(file, size, &Cancel::default())?;
+        copy.commit(to)
     }
 
     /// The swap is not durable before [`Executable::fsync_folder`]. No agent runs just now, and a sync can take long on a busy disk.

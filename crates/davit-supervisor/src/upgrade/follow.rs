@@ -16,7 +16,7 @@ use crate::config::Follow;
 use crate::local_status::FollowStatus;
 use crate::opamp::Reporter;
 use crate::runner::Runner;
-use crate::state::FollowedRelease;
+use crate::state::{FollowedRelease, OfferId};
 
 pub struct Follower {
     spread: Duration,
@@ -73,10 +73,13 @@ impl Follower {
     fn remaining_wait(&self, runner: &mut Runner, release: &Offer) -> Duration {
         let state = runner.storage.state();
         // A tag that is moved back is the way out of a bad release, so nobody waits for a version that ran here last.
-        let has_run_here = [&state.installed, &state.previous]
-            .into_iter()
-            .flatten()
-            .any(|known| known.offer.has_same_content(&release.id));
+        // The operator's own executable came with no offer, and is known by its version.
+        let is_release = |known: &OfferId| {
+            known.has_same_content(&release.id)
+                || (known.content_hash.0.is_empty() && known.version == release.id.version)
+        };
+        let has_run_here =
+            [&state.installed, &state.previous].into_iter().flatten().any(|known| is_release(&known.offer));
         if self.spread.is_zero() || has_run_here {
             return Duration::ZERO;
         }

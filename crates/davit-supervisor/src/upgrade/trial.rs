@@ -47,6 +47,8 @@ pub struct Attempt {
 
 pub struct Outcome {
     pub upgrade: Verdict,
+    /// The offer's version, or the one that the release turned out to have.
+    pub version: String,
     /// How the new version fared on the new config, if it got that far.
     pub config: Option<Verdict>,
 }
@@ -69,8 +71,9 @@ pub async fn run(runner: &mut Runner, fetcher: &Fetcher, attempt: Attempt, stage
     let had_extension = runner.command_line.has_extension;
     let mut trial = TrialRun { runner, fetcher, attempt, config_verdict: None };
     let upgrade = trial.run(staged).await;
-    let TrialRun { runner, config_verdict, .. } = trial;
-    let Err(mut failure) = upgrade else { return Ok(Outcome { upgrade, config: config_verdict }) };
+    let TrialRun { runner, config_verdict, attempt, .. } = trial;
+    let version = attempt.offer.version;
+    let Err(mut failure) = upgrade else { return Ok(Outcome { upgrade, version, config: config_verdict }) };
 
     runner.command_line.has_extension = had_extension;
     if let Some(mut journal) = runner.storage.state().trial.clone() {
@@ -82,7 +85,7 @@ pub async fn run(runner: &mut Runner, fetcher: &Fetcher, attempt: Attempt, stage
         failure = roll_back(runner, fetcher, &journal, failure).await?;
         runner.restart().await;
     }
-    Ok(Outcome { upgrade: Err(failure), config: config_verdict })
+    Ok(Outcome { upgrade: Err(failure), version, config: config_verdict })
 }
 
 struct TrialRun<'a> {
@@ -248,7 +251,8 @@ impl TrialRun<'_> {
             state.rolled_back = replaced.filter(|_| is_rollback).map(|replaced| replaced.offer.fingerprint);
             state.previous = previous;
             state.trial = None;
-            state.failed_upgrade = None;
+            // Going back is no reason to try a later release again that has failed.
+            state.failed_upgrade.take_if(|failed| !is_rollback || failed.offer.has_same_content(&journal.new.offer));
             state.followed = None;
             if let Some(config) = new_config {
                 state.apply_config(config);

@@ -53,6 +53,7 @@ impl Upgrader {
             let failure = trial::undo_interrupted(runner, &self.fetcher, &journal).await?;
             self.record_failure(runner, &journal.new.offer, &failure, journal.interruptions);
             trial::remove_unused_version(runner, &self.fetcher).await;
+            runner.storage.stock_reserve();
         }
         startup::find_agent(runner, &self.fetcher).await?;
 
@@ -195,16 +196,18 @@ impl Upgrader {
         new_config: Option<StoredConfig>,
         or_config_in_force: bool,
     ) -> Result<Option<Outcome>> {
-        let Phase::Staged(offer, staged) = std::mem::replace(&mut self.phase, Phase::Idle) else { return Ok(None) };
+        let Phase::Staged(mut offer, staged) = std::mem::replace(&mut self.phase, Phase::Idle) else { return Ok(None) };
         status::report(runner, Some(&offer.id), PackageStage::Installing, "");
         let attempt = Attempt { offer: offer.id.clone(), origin: offer.origin, new_config, or_config_in_force };
         let outcome = trial::run(runner, &self.fetcher, attempt, staged).await?;
+        offer.id.version.clone_from(&outcome.version);
 
         match &outcome.upgrade {
             Ok(()) => announce(runner, "installed"),
             Err(failure) => self.fail(runner, offer, failure),
         }
         trial::remove_unused_version(runner, &self.fetcher).await;
+        runner.storage.stock_reserve();
         Ok(Some(outcome))
     }
 
@@ -222,8 +225,9 @@ impl Upgrader {
                 .hint("an upgrade keeps one with agent.package.follow or agent.package.keep_previous")
                 .into()));
         };
-        let staging = task::cancellable(move |cancel| {
-            let candidate = executable.stage_previous(&previous.digest, &cancel)?;
+        runner.storage.release_reserve_if_needed();
+        let staging = task::blocking(move || {
+            let candidate = executable.previous(&previous.digest)?;
             StagedUpgrade::executable(executable, candidate)
         });
         let staged = match staging.await {
@@ -245,6 +249,7 @@ impl Upgrader {
             Err(failure) => self.record_failure(runner, &previous.offer, failure, 0),
         }
         trial::remove_unused_version(runner, &self.fetcher).await;
+        runner.storage.stock_reserve();
         Ok(verdict)
     }
 

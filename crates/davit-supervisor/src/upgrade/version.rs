@@ -84,6 +84,10 @@ impl Banner {
         let args = agent.version_args.iter().map(|arg| arg.0.clone()).collect();
         let launch = Launch { program: program.to_owned(), args, env: agent.environment(), workdir: None };
         let output: Output = run_to_end(&launch, QUERY_TIMEOUT).await?;
+        if output.was_killed() {
+            // This is no verdict on the executable, so the error is a local one.
+            return Err(Error::storage("the agent was killed while it ran with agent.version_args"));
+        }
         Ok(Some(Self { text: format!("{}\n{}", output.stdout, output.stderr), failure: output.failure() }))
     }
 

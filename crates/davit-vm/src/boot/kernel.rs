@@ -6,6 +6,7 @@ use davit_base::{Error, IoContext, Result};
 use davit_store::files;
 
 use super::image;
+use super::modules::ModuleTree;
 
 #[derive(Clone, Debug)]
 pub struct Kernel {
@@ -40,14 +41,23 @@ fn given_modules(folder: &Path, release: Option<&str>) -> Result<PathBuf> {
         return Err(Error::usage(format!("{} is not a folder of kernel modules", folder.display())));
     }
     let own_folder = release.map(|release| folder.join(release)).filter(|path| path.is_dir());
-    std::path::absolute(own_folder.as_deref().unwrap_or(folder)).at("use", folder)
+    let folder = own_folder.as_deref().unwrap_or(folder);
+    if !has_module_list(folder) && ModuleTree::open(folder)?.is_empty() {
+        return Err(Error::usage(format!("{} holds no kernel modules", folder.display()))
+            .hint("for a kernel that has everything built in, name no folder"));
+    }
+    std::path::absolute(folder).at("use", folder)
+}
+
+fn has_module_list(folder: &Path) -> bool {
+    folder.join("modules.builtin").exists() || folder.join("modules.dep").exists()
 }
 
 /// Looks beside the kernel, then in the tree whose `boot/` holds the kernel, and then among the host's modules.
 fn modules_near(kernel: &Path, release: Option<&str>) -> Option<PathBuf> {
     let kernel = kernel.canonicalize().ok()?;
     let folder = kernel.parent()?;
-    if folder.join("modules.builtin").exists() || folder.join("modules.dep").exists() {
+    if has_module_list(folder) {
         return Some(folder.to_owned());
     }
     let release = release?;
@@ -101,6 +111,8 @@ mod tests {
 
         let own = dir.path().join("lib/modules/1.2-test");
         std::fs::create_dir_all(&own).unwrap();
+        assert!(Kernel::open(&kernel, Some(&own)).unwrap_err().to_string().contains("holds no kernel modules"));
+        std::fs::write(own.join("modules.builtin"), "").unwrap();
         for given in [None, own.parent(), Some(&own)] {
             assert_eq!(Kernel::open(&kernel, given).unwrap().modules.as_ref(), Some(&own));
         }

@@ -55,6 +55,10 @@ impl ModuleTree {
         Ok(tree)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.loadable.is_empty()
+    }
+
     /// Each line is `MODULE: DEPENDENCY…`, with paths.
     fn read_modules_dep(&mut self, text: &str) {
         for (path, dependencies) in text.lines().filter_map(|line| line.split_once(':')) {
@@ -134,6 +138,8 @@ fn declared_dependencies(module: &[u8]) -> Vec<String> {
 pub(crate) mod tests {
     use std::io::Write;
 
+    use davit_archive::Compression;
+
     use super::*;
     use crate::boot::Transport;
 
@@ -165,6 +171,19 @@ pub(crate) mod tests {
         let index = "kernel/block/virtio_blk.ko.gz: kernel/virtio.ko\nkernel/virtio.ko:\n";
         std::fs::write(dir.path().join("modules.dep"), index).unwrap();
         assert_eq!(selected(dir.path(), FOR_QEMU).unwrap(), ["virtio", "virtio_blk"]);
+    }
+
+    #[test]
+    fn a_module_is_read_in_each_compression_that_the_kernels_build_offers() {
+        let module = b"\x7fELF\0depends=\0";
+        for (suffix, compression) in [("gz", Compression::Gzip), ("xz", Compression::Xz), ("zst", Compression::Zstd)] {
+            let dir = tempfile::tempdir().unwrap();
+            let mut encoder = davit_archive::encode(compression, Vec::new()).unwrap();
+            encoder.write_all(module).unwrap();
+            std::fs::write(dir.path().join(format!("overlay.ko.{suffix}")), encoder.finish().unwrap()).unwrap();
+            let selected = ModuleTree::open(dir.path()).unwrap().select(FOR_QEMU).unwrap();
+            assert_eq!(selected[0].content, module, "{suffix}");
+        }
     }
 
     #[test]

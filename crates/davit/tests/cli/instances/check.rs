@@ -12,7 +12,8 @@ fn findings(run: &Run) -> Vec<String> {
 #[test]
 fn damaged_blobs_and_disks_are_removed_and_a_pinned_disk_is_built_again() {
     let node = node();
-    let (pinned, loose) = (node.image("pinned", 8), node.image("loose", 8));
+    let pinned = node.image("pinned", 8);
+    let loose = node.image("loose", 8);
     node.create("vm", "pinned").ok();
     node.call("disk oci:images:loose").ok();
     assert_eq!(node.davit("cache check").ok().line(), "nothing is damaged");
@@ -111,7 +112,8 @@ fn a_changed_package_file_is_mended() {
 #[test]
 fn a_stale_copy_of_a_record_is_never_used_and_gc_renews_it() {
     let node = node();
-    let (_, new) = (node.image("old", 8), node.image("new", 8));
+    node.image("old", 8);
+    let new = node.image("new", 8);
     node.create("vm", "old").ok();
     for args in ["instance delete vm", "instance create vm --spec new.json"] {
         with_fault(&node, "kill@1:davit.db", args).says(davit_base::fault::FIRED);

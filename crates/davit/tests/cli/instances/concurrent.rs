@@ -138,7 +138,9 @@ fn gc_leaves_a_running_build_its_files_and_its_cached_layers() {
 /// Runs a command that may be killed, at a durable step or at a moment in time. True if it reported success.
 fn risk(node: &Node, random: &mut fastrand::Rng, args: &str) -> bool {
     let mut command = node.command(&format!("{args} --config davit.toml --quiet"));
-    let (fate, step, moment) = (random.u8(..6), random.u8(1..30), Duration::from_millis(random.u64(..60)));
+    let fate = random.u8(..6);
+    let step = random.u8(1..30);
+    let moment = Duration::from_millis(random.u64(..60));
     if fate == 0 {
         command.env("DAVIT_FAULT", format!("kill@{step}"));
     }
@@ -154,7 +156,8 @@ fn risk(node: &Node, random: &mut fastrand::Rng, args: &str) -> bool {
 
 /// Each worker has ids of its own, and so knows which must exist. All share the images.
 fn work(node: &Node, worker: u64, seed: u64, steps: u64) -> BTreeMap<String, File> {
-    let (mut random, mut pinned) = (fastrand::Rng::with_seed(seed + worker), BTreeMap::new());
+    let mut random = fastrand::Rng::with_seed(seed + worker);
+    let mut pinned = BTreeMap::new();
     for step in 0..steps {
         let number = random.u8(..2);
         let id = format!("w{worker}-{number}");
@@ -187,7 +190,9 @@ fn work(node: &Node, worker: u64, seed: u64, steps: u64) -> BTreeMap<String, Fil
 #[test]
 fn no_mix_of_create_delete_gc_and_kill_loses_a_pinned_disk() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    let (seed, steps, node) = (setting("DAVIT_STRESS_SEED", 1), setting("DAVIT_STRESS_STEPS", 40), node());
+    let seed = setting("DAVIT_STRESS_SEED", 1);
+    let steps = setting("DAVIT_STRESS_STEPS", 40);
+    let node = node();
     (0..8).for_each(|number| drop(node.image(&format!("i{number}"), 8)));
     node.write("davit.toml", "");
     let pinned: Vec<_> = std::thread::scope(|scope| {

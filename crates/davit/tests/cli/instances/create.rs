@@ -43,7 +43,8 @@ fn an_instance_is_a_pinned_disk_and_a_sparse_formatted_scratch_disk() {
 #[test]
 fn creating_twice_keeps_what_the_guest_wrote_and_another_spec_is_refused() {
     let node = node();
-    let (_, _) = (node.image("a", 8), node.image("b", 8));
+    node.image("a", 8);
+    node.image("b", 8);
     let first = node.create("vm", "a").ok().json();
     let scratch =
         std::fs::File::options().read(true).write(true).open(first["scratch_path"].as_str().unwrap()).unwrap();
@@ -89,7 +90,8 @@ fn a_bad_spec_or_id_is_explained_and_leaves_nothing() {
 #[test]
 fn the_index_must_list_the_image_and_the_image_must_suit_the_host() {
     let node = node();
-    let (own, stranger) = (node.image("a", 8), node.image("b", 8));
+    let own = node.image("a", 8);
+    let stranger = node.image("b", 8);
     let foreign = node.layout.image_for(foreign_platform(), &[vec![file("f", "")]]);
     let index = node.layout.tag("all", node.layout.index(&[foreign.clone(), own.clone()])).digest;
     let start = |resolved, index: Value| {

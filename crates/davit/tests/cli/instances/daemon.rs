@@ -12,7 +12,8 @@ use super::{Registry, node};
 #[test]
 fn the_api_offers_what_the_command_line_does_and_counts_the_work_of_both() {
     let node = node();
-    let (a, _) = (node.image("a", 8), node.image("b", 8));
+    let a = node.image("a", 8);
+    node.image("b", 8);
     let mut daemon = node.daemon("--json");
     assert_eq!(node.api("POST /v1/prefetch", &node.read("a.json")).1["cached"], false);
     let (status, created) = node.api("PUT /v1/instances/vm", &node.read("a.json"));
@@ -58,7 +59,8 @@ fn the_api_offers_what_the_command_line_does_and_counts_the_work_of_both() {
 #[test]
 fn every_refusal_is_json_with_a_reason() {
     let node = node();
-    let (_, _) = (node.image("a", 8), node.image("b", 8));
+    node.image("a", 8);
+    node.image("b", 8);
     node.spec("absent", json!({"ref": "oci:images", "resolved_digest": davit_oci::Digest::of(b"")}));
     let _daemon = node.daemon("");
     node.create("vm", "a").ok();
@@ -134,13 +136,14 @@ fn a_start_outlives_its_client_and_a_delete_cancels_it() {
 #[test]
 fn the_webhook_hears_of_a_degraded_node_and_of_its_recovery() {
     let node = node();
-    let (_, _) = (node.image("a", 256), node.image("b", 256));
+    node.image("a", 256);
+    node.image("b", 256);
     node.create("a", "a").ok();
     let one = node.cached("disk")[0]["bytes"].as_u64().unwrap();
-    let hook = Mock::new(|request| reply(if request.number == 0 { 400 } else { 204 }, ""));
+    let hook = Mock::new(|request| reply([503, 400].get(request.number).copied().unwrap_or(204), ""));
     let daemon = format!("[daemon]\nwebhook = 'http://{}/s3cret'\ninterval = '100ms'\nnode = 'n1'", hook.address);
     node.write("davit.toml", format!("[cache]\nmax_bytes = {}\n{daemon}", one * 3 / 2));
-    let daemon = node.daemon("--config davit.toml");
+    let daemon = node.daemon("--config davit.toml -vv");
     let hears = |status: &str| {
         let last = || serde_json::from_slice::<Value>(&hook.requests().pop()?.body).ok();
         eventually(status, || last().filter(|report| report["status"] == status))
@@ -151,4 +154,17 @@ fn the_webhook_hears_of_a_degraded_node_and_of_its_recovery() {
     node.call("instance delete a").ok();
     hears("ready");
     assert!(daemon.log().contains("cannot report to the webhook") && !daemon.log().contains("s3cret"));
+}
+
+#[test]
+fn a_mistaken_request_changes_nothing_and_the_daemons_own_fault_is_not_the_clients() {
+    let node = node();
+    node.image("a", 8);
+    node.write("key.pub", davit_testkit::pki::Key::generate().public_pem());
+    let _daemon = node.daemon("--key key.pub");
+    for route in ["gc?dry_run=true", "check?repair=true"] {
+        assert_eq!(node.api(&format!("POST /v1/cache/{route}"), "").0, 400, "{route}");
+    }
+    node.run("rm key.pub").ok();
+    assert_eq!(node.api("PUT /v1/instances/vm", &node.read("a.json")).0, 500);
 }

@@ -19,7 +19,8 @@ fn gc_takes_the_least_recently_used_first_counts_real_blocks_and_never_takes_a_p
     node.create("vm", "pinned").ok();
     ["reused", "old", "new", "reused"].iter().for_each(|name| drop(node.call(&format!("disk oci:images:{name}")).ok()));
     assert_eq!(disks(&node), [&pinned, &old, &new, &reused].map(Clone::clone));
-    let (one, all) = (disk_bytes(&node), node.call("cache list").ok().json()["bytes"].as_u64().unwrap());
+    let one = disk_bytes(&node);
+    let all = node.call("cache list").ok().json()["bytes"].as_u64().unwrap();
     assert!((64 << 10..1 << 20).contains(&one), "a disk of 512 MiB takes {one} bytes");
 
     let dry = node.call(&format!("cache gc --dry-run --max-bytes {}", all - one)).ok().json();
@@ -55,7 +56,8 @@ fn a_plain_gc_takes_leftovers_and_unneeded_blobs_and_nothing_that_is_not_davits(
     ];
     let strangers = ["tmp/notes.txt", "rootdisks/sha256/mine.ext4", "instances/lost+found/x"];
     let write = |name: &str| node.write(format!("root/{name}"), "x");
-    let (rubbish, strangers) = (rubbish.map(|name| write(&name)), strangers.map(write));
+    let rubbish = rubbish.map(|name| write(&name));
+    let strangers = strangers.map(write);
     std::os::unix::fs::symlink(&strangers[0], node.path("root/instances/notes")).unwrap();
     let _socket = std::os::unix::net::UnixListener::bind(node.path("root/instances/vm.sock")).unwrap();
     node.call("cache gc").ok();
@@ -109,7 +111,8 @@ fn with_all_pinned_a_start_fails_with_disk_full_and_the_node_is_degraded_until_t
 #[test]
 fn an_image_that_can_never_fit_costs_the_cache_nothing() {
     let node = node();
-    let (cached, _) = (node.image("cached", 8), node.image("new", 8));
+    let cached = node.image("cached", 8);
+    node.image("new", 8);
     node.call("disk oci:images:cached").ok();
     node.write("davit.toml", "[cache]\nmin_free_bytes = '1000000Ti'");
     assert_eq!(node.call("disk oci:images:new").exits(6).error()["reason"], "disk_full");

@@ -17,7 +17,8 @@ const CREATE: &str = "instance create vm --spec a.json";
 /// A node with the image `a`, and the instance `bystander` of another image, whose guest has written something.
 fn busy_node() -> Node {
     let node = node();
-    let (_, _) = (node.image("a", 1), node.image("other", 1));
+    node.image("a", 1);
+    node.image("other", 1);
     node.create("bystander", "other").ok();
     let scratch = std::fs::File::options().write(true).open(node.path("root/instances/bystander/scratch.ext4"));
     scratch.unwrap().write_all_at(b"guest", 0).unwrap();
@@ -132,7 +133,8 @@ fn a_gc() {
 #[test]
 fn a_repair() {
     let node = busy_node();
-    let (pinned, loose) = (node.disk(&node.image("a", 1)), node.disk(&node.image("loose", 1)));
+    let pinned = node.disk(&node.image("a", 1));
+    let loose = node.disk(&node.image("loose", 1));
     node.create("vm", "a").ok();
     node.call("disk oci:images:loose").ok();
     let config = node.cached("blob")[0]["path"].as_str().unwrap().into();
@@ -161,7 +163,8 @@ fn what_a_killed_process_did_not_sync_is_synced_before_anything_relies_on_it() {
         )
         .says(FIRED)
     };
-    let (disks, instances) = ("sync the folder ROOT/rootdisks/sha256", "sync the folder ROOT/instances");
+    let disks = "sync the folder ROOT/rootdisks/sha256";
+    let instances = "sync the folder ROOT/instances";
     at("kill", 2, disks, CREATE);
     assert!(disk.exists());
     for args in [CREATE, "disk oci:images:a", "cache gc"] {

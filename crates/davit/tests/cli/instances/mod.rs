@@ -34,7 +34,8 @@ struct Registry {
 impl Registry {
     /// Also writes `remote.json`, the spec of `image` in it, and `patient.toml`, a config that waits for it.
     fn closed(node: &Node, image: &Descriptor) -> Self {
-        let (blobs, is_open) = (node.path("images/blobs/sha256"), Arc::<AtomicBool>::default());
+        let blobs = node.path("images/blobs/sha256");
+        let is_open = Arc::<AtomicBool>::default();
         let gate = Arc::clone(&is_open);
         let mock = Mock::new(move |request| {
             let Some((route, hex)) = request.target.split_once("sha256:") else { return reply(404, "") };

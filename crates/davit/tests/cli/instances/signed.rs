@@ -23,7 +23,8 @@ fn sign(node: &Node, args: &str) {
 fn kept_signatures_are_verified_again_with_the_source_gone_and_never_stand_in_for_another_rule() {
     for format in ["bundle", "simple"] {
         let node = with_keys();
-        let (image, _) = (node.image("a", 8), node.image("unsigned", 8));
+        let image = node.image("a", 8);
+        node.image("unsigned", 8);
         let index = node.layout.tag("all", node.layout.index(std::slice::from_ref(&image)));
         node.spec("a", json!({"ref": "oci:images", "resolved_digest": image.digest, "index_digest": index.digest}));
         node.spec("alone", json!({"ref": "oci:images", "resolved_digest": image.digest}));

@@ -103,7 +103,7 @@ fn a_failed_post_install_command_switches_nothing() {
         ("yes | head -c 300000; echo no licence >&2; exit 3", "", "exited with status 3: no licence"),
         ("kill -9 $$", "", "was ended by signal: 9"),
         ("yes", "timeout: 200ms", "did not end within 200ms"),
-        ("true", "workdir: absent", "cannot start"),
+        ("true", "workdir: absent", "has no working folder absent"),
     ] {
         install(&rig, &hooked(&rig, script, more), "--var q=3").exits(7).says(text);
         assert_eq!([rig.stored("p"), rig.stored("q")], [["1"], ["1"]]);

@@ -13,12 +13,14 @@ use super::rig::{Rig, files, marked, registry};
 
 /// All that a user can see of the agent: the kept versions, where each `current` leads, the commands, and any damage.
 fn picture(rig: &Rig) -> String {
-    let (packages, agent) = (rig.packages(), "a".parse().unwrap());
+    let packages = rig.packages();
+    let agent = "a".parse().unwrap();
     tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(async {
         let kept = Vec::from_iter(packages.list(None).await.unwrap().into_iter().map(|it| (it.dir, it.active)));
         let current =
             ["p", "q"].map(|package| rig.at(&format!("stored_packages/{package}/current")).canonicalize().ok());
-        let (commands, damage) = (packages.active(&agent).await.unwrap().commands, packages.check().await.unwrap());
+        let commands = packages.active(&agent).await.unwrap().commands;
+        let damage = packages.check().await.unwrap();
         format!("{kept:?}\n{current:?}\n{commands:?}\n{damage:?}")
     })
 }
@@ -39,7 +41,8 @@ fn survives_every_fault(rig: &Rig, name: &str, args: &str) {
     rig.sandbox.run("cp -a root saved").ok();
     let before = picture(rig);
     rig.davit(args).ok();
-    let (after, tidy) = (picture(rig), paths(rig));
+    let after = picture(rig);
+    let tidy = paths(rig);
     assert!(before != after && after.ends_with("[]"), "{after}");
     for &fault in super::FAULTS {
         let mut tried = 0;
@@ -118,7 +121,8 @@ fn an_install_over_an_altered_version() {
 /// It is fetched and cached. One package is downloaded and has a post-install command, and the other is copied.
 #[test]
 fn an_upgrade_of_an_agent_type() {
-    let (rig, setup) = (upgraded_pair(), file("setup", "#!/bin/sh\nmkdir made\n"));
+    let rig = upgraded_pair();
+    let setup = file("setup", "#!/bin/sh\nmkdir made\n");
     rig.package("3", &[files("3"), vec![setup]].concat());
     let registry = registry(&rig, ranged);
     let yaml = PAIR.replace("oci:repo", &format!("{}/r", registry.address));

@@ -134,7 +134,8 @@ fn the_platform_comes_from_the_index_and_a_digest_wins_over_a_tag() {
 #[test]
 fn media_types_and_annotations_are_checked() {
     let rig = Rig::with(&[]);
-    let (plain, zipped) = (tar(&files("v")), zip(&[dos("version", "v")]));
+    let plain = tar(&files("v"));
+    let zipped = zip(&[dos("version", "v")]);
     let bare = |media_type: &str| rig.repo.blob(media_type, gzip(&plain));
     let good = marked(bare(TAR_GZIP), "package");
     for (layers, annotations, refusal) in [
@@ -205,8 +206,8 @@ fn a_binary_from_a_zip_can_run() {
 fn existence_is_not_validity() {
     let rig = Rig::with(&["2"]);
     let layer = rig.package("1", &files("1"));
-    let (dir, blob) =
-        (rig.install("1").ok().line().to_owned(), format!("root/oci/blobs/sha256/{}", layer.digest.hex()));
+    let dir = rig.install("1").ok().line().to_owned();
+    let blob = format!("root/oci/blobs/sha256/{}", layer.digest.hex());
     for rotten in [vec![], vec![0; usize::try_from(layer.size).unwrap()]] {
         let blob = rig.sandbox.write(&blob, rotten);
         std::os::unix::fs::chown(blob.parent().unwrap(), super::USER, super::USER).unwrap();

@@ -101,7 +101,8 @@ fn dropping_the_future_and_the_client_ends_a_post_install_command() {
     rig.install("1").ok();
     let pid_file = rig.sandbox.path("pid");
     let yaml = hooked(&rig, "sleep 600 & echo $! >$1; wait", &format!("args: [{}]", pid_file.display()));
-    let (client, file) = (wait(builder(&rig).build()).unwrap(), rig.sandbox.write("agent.yaml", yaml));
+    let client = wait(builder(&rig).build()).unwrap();
+    let file = rig.sandbox.write("agent.yaml", yaml);
     let mut install = Box::pin(async move { client.install(Install::agent_type_file(file)).await });
     let pid = eventually("its start", || {
         assert!(install.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());

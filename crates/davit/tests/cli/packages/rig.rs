@@ -39,7 +39,8 @@ impl Rig {
     pub fn with(versions: &[&str]) -> Self {
         let sandbox = crate::sandbox();
         std::os::unix::fs::chown(sandbox.dir(), super::USER, super::USER).unwrap();
-        let (repo, binary) = (Layout::new(sandbox.path("repo")), File::open(env!("CARGO_BIN_EXE_davit")).unwrap());
+        let repo = Layout::new(sandbox.path("repo"));
+        let binary = File::open(env!("CARGO_BIN_EXE_davit")).unwrap();
         let rig = Self { sandbox, repo, binary };
         versions.iter().for_each(|version| drop(rig.package(version, &files(version))));
         rig

@@ -84,7 +84,8 @@ async fn a_sweep_takes_what_a_killed_install_left() {
 async fn restoring_a_state_undoes_a_switch_however_often() {
     let rig = Rig::with(&["1", "2"]);
     rig.sandbox.write("agent.yaml", PAIR);
-    let (packages, agent) = (rig.packages(), "a".parse().unwrap());
+    let packages = rig.packages();
+    let agent = "a".parse().unwrap();
     let nothing = packages.state(&agent).await.unwrap();
     let printed = rig.davit("install -f agent.yaml --allow-unsigned").ok();
     let saved = serde_json::to_string(&packages.state(&agent).await.unwrap()).unwrap();
@@ -106,7 +107,8 @@ async fn restoring_a_state_undoes_a_switch_however_often() {
 #[tokio::test]
 async fn format_1_stays_readable() {
     let rig = Rig::with(&[]);
-    let (name, digest) = (format!("r_1-{}", "0".repeat(32)), davit_oci::Digest::of(b""));
+    let name = format!("r_1-{}", "0".repeat(32));
+    let digest = davit_oci::Digest::of(b"");
     let state = r#"{"format":1,"packages":{"p":{"active":"NAME","previous":null}},"previous_type":null,"agent_type":{
         "name":{"name":"a","version":null,"source":"a.yaml"},"versions":{"p":"NAME"},
         "commands":{"main":{"path":[{"dir":"p"},{"text":"/run"}],"args":[[{"text":"x"}]],"env":{},"workdir":null}}}}"#;

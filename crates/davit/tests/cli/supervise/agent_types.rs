@@ -20,7 +20,8 @@ pub struct Registry {
 
 impl Registry {
     pub fn new() -> Self {
-        let (home, address) = (Rig::new(), free_address());
+        let home = Rig::new();
+        let address = free_address();
         let server =
             Server::listening(&mut home.sandbox.command(&format!("serve --listen {address} --storage data")), &address);
         Self { home, server }
@@ -35,7 +36,8 @@ impl Registry {
 
     /// Pushes one file, and gives an offer of it.
     fn push(&self, name: &str, kind: &str, file: &str, content: &str, signed: bool) -> PackageAvailable {
-        let (sandbox, reference) = (&self.home.sandbox, format!("{}/{name}", self.server.address));
+        let sandbox = &self.home.sandbox;
+        let reference = format!("{}/{name}", self.server.address);
         sandbox.write(format!("{kind}/{file}"), content);
         let pushed = sandbox.davit(&format!("push {reference} {kind}/{file} --kind {kind}")).ok();
         if signed {
@@ -198,7 +200,8 @@ fn a_failed_upgrade_of_an_agent_that_was_uninstalled_meanwhile_is_reported_as_it
 fn fault_at_every_step(name: &str, behaviour: &str, skipped: usize) -> usize {
     let registry = Registry::new();
     registry.package("v1.0.0", WORKS, true);
-    let (offer, installed) = (registry.agent_type("v2.0.0", behaviour), registry.host_of_type());
+    let offer = registry.agent_type("v2.0.0", behaviour);
+    let installed = registry.host_of_type();
     installed.start_healthy(line()).stop();
     let fault_at = |fault: &str, step: usize| {
         let rig = registry.host_of_type();

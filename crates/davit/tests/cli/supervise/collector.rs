@@ -77,6 +77,22 @@ fn the_fallback_runs_until_the_server_is_reached() {
 }
 
 #[test]
+fn the_fallback_stays_after_a_failed_first_config_also_across_a_restart() {
+    let rig = rig_with(READS_CONFIG);
+    rig.sandbox.write("fallback.yaml", "fallback");
+    rig.add("agent", "startup_fallback_configs: [fallback.yaml]");
+    let server = Mock::new(Transport::Http);
+    server.repeat(config_of("one", &[("", "broken")]));
+    let mut run = rig.start(Box::new(server));
+    assert_eq!(run.configure("one", &[("", "broken")]).0, ConfigStage::Failed);
+    run.stop();
+
+    let mut run = rig.start_healthy(Transport::Http.line());
+    run.idle();
+    assert_eq!(rig.sandbox.read("loaded"), "fallback");
+}
+
+#[test]
 fn lists_of_extensions_are_joined() {
     let rig = rig_with(READS_CONFIG);
     rig.sandbox.write("base.yaml", "service: {extensions: [health_check]}\n");

@@ -106,6 +106,7 @@ fn a_key_with_nothing_under_it_counts_as_absent() {
     for key in ["args:", "env:", "config_files: ~", "description: {identifying_attributes: null}"] {
         rig.add("agent", key);
     }
+    rig.add("agent", "type: ''").add("agent", "id: ${env:UNSET:-}");
     assert!(!rig.start_healthy(Transport::Http.line()).process.log().contains("warning"));
 }
 

@@ -86,6 +86,21 @@ fn get(address: &str, path: &str) -> String {
 }
 
 #[test]
+fn a_silent_client_of_the_health_port_is_disconnected() {
+    let registry = Registry::new();
+    let rig = host(&registry);
+    let health = free_address();
+    rig.edit("storage:", &format!("healthcheck: {{endpoint: '{health}'}}\nstorage:"));
+    let _supervisor = start(&rig);
+    runs(&rig, "v1.0.0");
+
+    let mut silent = TcpStream::connect(&health).unwrap();
+    silent.set_read_timeout(Some(std::time::Duration::from_secs(90))).unwrap();
+    assert!(get(&health, "/health").ends_with("ok\n"));
+    silent.read_to_end(&mut Vec::new()).unwrap();
+}
+
+#[test]
 fn push_and_sign_are_a_whole_release() {
     let registry = Registry::new();
     let rig = host(&registry);
@@ -154,6 +169,36 @@ fn the_operator_can_go_back_until_the_next_release() {
 
     rig.sandbox.write("bin/.otelcol-contrib.davit-previous", script("tampered", WORKS));
     ask(&rig, "rollback").exits(1).says("has changed since it was kept");
+}
+
+#[test]
+fn going_back_does_not_try_a_failed_release_again() {
+    let registry = Registry::new();
+    let rig = host(&registry);
+    release(&registry, "v2.0.0", WORKS);
+    let _supervisor = start(&rig);
+    runs(&rig, "v2.0.0");
+    release(&registry, "v3.0.0", CRASHES);
+    upgrade_fails(&rig, "no such receiver");
+
+    ask(&rig, "rollback").ok();
+    idle(&rig);
+    assert_eq!(rig.versions_started(), ["v1.0.0", "v2.0.0", "v3.0.0", "v2.0.0", "v1.0.0"]);
+}
+
+#[test]
+fn a_tag_that_moves_back_to_the_version_that_was_installed_by_hand_is_followed_at_once() {
+    let registry = Registry::new();
+    let rig = host(&registry);
+    release(&registry, "v2.0.0", WORKS);
+    let mut supervisor = start(&rig);
+    runs(&rig, "v2.0.0");
+    supervisor.stop();
+
+    rig.edit("interval: 200ms", "interval: 200ms, spread: 3650d");
+    release(&registry, "v1.0.0", WORKS);
+    let _supervisor = start(&rig);
+    runs(&rig, "v1.0.0");
 }
 
 #[test]
@@ -276,7 +321,7 @@ fn a_release_waits_for_its_required_attestation() {
     release(&registry, "v2.0.0", WORKS);
     let _supervisor = Server::spawn(rig.command("unused").args(["--require-attestation", "vuln"]));
     status_when(&rig, "the missing attestation", |status| {
-        status["follow"]["error"].as_str().is_some_and(|error| error.contains("no attestation of the type"))
+        status["follow"]["error"].as_str().is_some_and(|error| error.contains("no valid attestation of the type"))
     });
 
     registry.home.sandbox.write("scan.json", "{}");

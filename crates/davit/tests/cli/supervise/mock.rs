@@ -118,7 +118,8 @@ pub fn answer(status: &str, headers: &str, body: &[u8]) -> Vec<u8> {
 impl Mock {
     pub fn new(transport: Transport) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (address, shared) = (listener.local_addr().unwrap().to_string(), Arc::<Mutex<Shared>>::default());
+        let address = listener.local_addr().unwrap().to_string();
+        let shared = Arc::<Mutex<Shared>>::default();
         let mock =
             Self { _end: Arc::new(End(address.clone(), shared.clone())), address, transport, shared: shared.clone() };
         std::thread::spawn(move || {

@@ -70,7 +70,9 @@ fn a_crash_loop_backs_off_and_is_reported() {
     rig.put_agent(script("v1.0.0", CRASHES));
     let mut run = rig.start(Transport::WebSocket.line());
     let mut down = || run.until("a crash", |message| message.health.clone().filter(|health| health.status == "down"));
-    let (first, second, third) = (down(), down(), down());
+    let first = down();
+    let second = down();
+    let third = down();
     assert_eq!(
         (third.healthy, &*third.last_error),
         (false, "the agent ended (exit status: 3); it last wrote: no such receiver")

@@ -22,7 +22,8 @@ on_both_transports!(
 );
 
 fn sends_its_headers_and_bare_heartbeats(transport: Transport) {
-    let (rig, server) = (Rig::new(), Mock::new(transport));
+    let rig = Rig::new();
+    let server = Mock::new(transport);
     rig.add("server", "headers: {Authorization: 'Bearer ${env:TOKEN}', X-Team: [blue]}");
     rig.add(
         "agent",
@@ -30,7 +31,8 @@ fn sends_its_headers_and_bare_heartbeats(transport: Transport) {
     );
     let mut run = rig.start_with(Box::new(server.clone()), |command| command.env("TOKEN", "s3cret"));
     run.until_healthy();
-    let (first, headers) = (run.first_message(), server.request(OPAMP, 1).headers);
+    let first = run.first_message();
+    let headers = server.request(OPAMP, 1).headers;
     assert_eq!((&*headers["authorization"], &*headers["x-team"]), ("Bearer s3cret", "blue"));
     assert_eq!(headers["opamp-instance-uid"].replace('-', ""), hex::encode(&first.instance_uid));
     assert_eq!(
@@ -53,7 +55,8 @@ fn sends_its_headers_and_bare_heartbeats(transport: Transport) {
 }
 
 fn the_agent_runs_on_while_the_server_is_away(transport: Transport) {
-    let (rig, server) = (Rig::new(), Mock::new(transport));
+    let rig = Rig::new();
+    let server = Mock::new(transport);
     server.shared().away = true;
     let mut run = rig.start(Box::new(server.clone()));
     server.request(OPAMP, 1);
@@ -75,7 +78,8 @@ fn the_agent_runs_on_while_the_server_is_away(transport: Transport) {
 
 /// Its own first wait is a second at most, and its second wait two. Load can only make a wait longer.
 fn waits_as_long_as_the_server_asks(transport: Transport) {
-    let (by_header, by_message) = (Mock::new(transport), Mock::new(transport));
+    let by_header = Mock::new(transport);
+    let by_message = Mock::new(transport);
     by_header.shared().stand_ins.push_back(answer("429 Too Many Requests", "Retry-After: 2\r\n", b""));
     let retry_info = Some(RetryInfo { retry_after_nanoseconds: 2_000_000_000 });
     let error = Some(ServerError { kind: UNAVAILABLE, message: "busy".into(), retry_info });
@@ -100,7 +104,8 @@ fn refuses_what_is_too_large_or_no_message(transport: Transport) {
         (b"<html>".to_vec(), "the answer is not OpAMP"),
     ];
     for (bytes, cause) in cases {
-        let (rig, server) = (Rig::new(), Mock::new(transport));
+        let rig = Rig::new();
+        let server = Mock::new(transport);
         server.shared().to_say.push_back(bytes);
         let mut run = rig.add("server", "max_message_size: 16KiB").start(Box::new(server.clone()));
         server.request(OPAMP, 2);
@@ -112,7 +117,8 @@ fn refuses_what_is_too_large_or_no_message(transport: Transport) {
 
 #[test]
 fn inflates_an_answer_up_to_the_limit() {
-    let (rig, server) = (Rig::new(), Mock::new(Transport::Http));
+    let rig = Rig::new();
+    let server = Mock::new(Transport::Http);
     let run = rig.add("server", "max_message_size: 16KiB").start_healthy(Box::new(server.clone()));
     let gzipped =
         |size| answer("200 OK", "Content-Encoding: gzip\r\n", &tar::gzip(&restart_padded_to(size).encode_to_vec()));
@@ -124,7 +130,8 @@ fn inflates_an_answer_up_to_the_limit() {
 
 #[test]
 fn a_rejected_message_is_not_sent_again() {
-    let (rig, server) = (Rig::new(), Mock::new(Transport::Http));
+    let rig = Rig::new();
+    let server = Mock::new(Transport::Http);
     rig.sandbox.write("local.yaml", "# words\n".repeat(100));
     server
         .shared()
@@ -137,7 +144,9 @@ fn a_rejected_message_is_not_sent_again() {
 }
 
 fn keeps_its_credentials_from_other_origins(transport: Transport) {
-    let (rig, server, other) = (Rig::new(), Mock::new(transport), Mock::new(transport));
+    let rig = Rig::new();
+    let server = Mock::new(transport);
+    let other = Mock::new(transport);
     let moved = |to: String| answer("307 Temporary Redirect", &format!("Location: {to}\r\n"), b"");
     server
         .shared()
@@ -171,7 +180,8 @@ fn ignores_orders_that_are_not_turned_on(transport: Transport) {
 
 #[test]
 fn the_server_can_set_the_heartbeat() {
-    let (rig, server) = (Rig::new(), Mock::new(Transport::WebSocket));
+    let rig = Rig::new();
+    let server = Mock::new(Transport::WebSocket);
     let opamp = Some(ConnectionSettings { heartbeat_interval_seconds: 1, ..Default::default() });
     server.say(ServerToAgent {
         connection_settings: Some(ConnectionSettingsOffers { opamp, ..Default::default() }),

@@ -20,7 +20,8 @@ fn rig() -> Rig {
 #[test]
 fn files_reach_the_agent_in_order_and_stay_in_their_folder() {
     let rig = rig();
-    let (first, last) = (rig.sandbox.write("first.yaml", "first "), rig.sandbox.write("last.yaml", "last"));
+    let first = rig.sandbox.write("first.yaml", "first ");
+    let last = rig.sandbox.write("last.yaml", "last");
     rig.add("agent", "config_files: [first.yaml, $REMOTE_CONFIG, last.yaml]");
     let mut run = rig.start_healthy(Transport::Http.line());
     assert_eq!(rig.sandbox.read("loaded"), "first last");

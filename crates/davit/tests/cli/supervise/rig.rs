@@ -77,7 +77,8 @@ agent:
 
 impl Rig {
     pub fn new() -> Self {
-        let (sandbox, web) = (crate::sandbox(), Mock::new(Transport::Http));
+        let sandbox = crate::sandbox();
+        let web = Mock::new(Transport::Http);
         let healthy = sandbox.path("healthy");
         let health = web.route("/health", move |_, stream| {
             let is_well = std::fs::read_to_string(&healthy).is_ok_and(|pid| is_alive(&pid));
@@ -270,7 +271,8 @@ impl Running {
 
     #[track_caller]
     pub fn installs(&mut self, package: PackageAvailable) {
-        let (version, hash) = (package.version.clone(), package.hash.clone());
+        let version = package.version.clone();
+        let hash = package.hash.clone();
         let status = self.offer(package);
         assert_eq!((status.status(), &*status.error_message), (PackageStage::Installed, ""));
         assert_eq!((status.agent_has_version, status.agent_has_hash), (version, hash));

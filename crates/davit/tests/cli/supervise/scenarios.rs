@@ -22,7 +22,8 @@ on_both_transports!(
 );
 
 fn a_good_upgrade(transport: Transport) {
-    let (rig, peer) = (Rig::new(), peer(transport));
+    let rig = Rig::new();
+    let peer = peer(transport);
     let mut run = rig.start_healthy(peer.line());
     let local = PackageStatus { agent_has_version: "v1.0.0".into(), ..Default::default() };
     assert_eq!(agent_status(&run.first_message()), Some(&local));
@@ -61,7 +62,8 @@ fn a_good_upgrade(transport: Transport) {
 }
 
 fn what_fails_its_checks_never_runs(transport: Transport) {
-    let (rig, peer) = (Rig::new(), peer(transport));
+    let rig = Rig::new();
+    let peer = peer(transport);
     let mut run = rig.start_healthy(peer.line());
     let mut swapped = rig.release("v2.0.1", WORKS);
     swapped.file.as_mut().unwrap().download_url = rig.release("other", WORKS).file.unwrap().download_url;
@@ -88,7 +90,8 @@ fn what_fails_its_checks_never_runs(transport: Transport) {
 }
 
 fn a_crashing_agent_is_rolled_back(transport: Transport) {
-    let (rig, peer) = (Rig::new(), peer(transport));
+    let rig = Rig::new();
+    let peer = peer(transport);
     let mut run = rig.start_healthy(peer.line());
     let package = rig.release("v2.0.0", CRASHES);
     run.refuses(package.clone(), "the agent ended (exit status: 3); it last wrote: no such receiver", "v1.0.0");
@@ -106,7 +109,8 @@ fn a_crashing_agent_is_rolled_back(transport: Transport) {
 }
 
 fn an_agent_that_never_gets_healthy_is_rolled_back(transport: Transport) {
-    let (rig, peer) = (Rig::new(), peer(transport));
+    let rig = Rig::new();
+    let peer = peer(transport);
     let mut run = rig.edit("start_timeout: 80s", "start_timeout: 400ms").start_healthy(peer.line());
     run.refuses(rig.release("v2.0.0", STAYS_SICK), "the agent was not healthy after 400ms: the health check", "v1.0.0");
     rig.settles_on("v1.0.0");
@@ -114,7 +118,8 @@ fn an_agent_that_never_gets_healthy_is_rolled_back(transport: Transport) {
 }
 
 fn keyless_upgrades_in_each_form(transport: Transport) {
-    let (peer, sigstore) = (peer(transport), Sigstore::start());
+    let peer = peer(transport);
+    let sigstore = Sigstore::start();
     let workflow = |repository: &str, at: &str| Who {
         identity: format!("https://github.com/{repository}/.github/workflows/base-release.yaml@refs/{at}"),
         issuer: "https://token.actions.githubusercontent.com".into(),
@@ -134,7 +139,8 @@ fn keyless_upgrades_in_each_form(transport: Transport) {
         package.file.as_mut().unwrap().signature = form(sigstore.sign_blob(&tarball(version, WORKS), who)).into();
         package
     };
-    let (pair, bundle) = (|signed: Signed| signed.pair(), |signed: Signed| signed.bundle);
+    let pair = |signed: Signed| signed.pair();
+    let bundle = |signed: Signed| signed.bundle;
     const REFUSED: &str = "the signature is not accepted";
 
     const RELEASES: &str = "open-telemetry/opentelemetry-collector-releases";
@@ -248,7 +254,8 @@ impl Running {
 }
 
 fn config_and_commands(transport: Transport) {
-    let (rig, peer) = (Rig::new(), peer(transport));
+    let rig = Rig::new();
+    let peer = peer(transport);
     rig.put_agent(script("v1.0.0", READS_CONFIG));
     let mut run = rig.start_healthy(peer.line());
     let first = run.first_message();

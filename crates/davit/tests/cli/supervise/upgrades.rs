@@ -56,8 +56,11 @@ fn another_shape_is_refused_with_its_reason() {
 
 #[test]
 fn a_download_goes_on_where_a_killed_supervisor_left_it() {
-    let (rig, content) = (Rig::new(), tarball("v2.0.0", WORKS));
-    let (package, half, held) = (rig.package("v2.0.0", &content), content.len() / 2, Arc::new(Barrier::new(2)));
+    let rig = Rig::new();
+    let content = tarball("v2.0.0", WORKS);
+    let package = rig.package("v2.0.0", &content);
+    let half = content.len() / 2;
+    let held = Arc::new(Barrier::new(2));
     let release = held.clone();
     rig.web.route("/v2.0.0.tar.gz", move |request, stream| {
         if request.headers.contains_key("range") {
@@ -127,7 +130,8 @@ fn a_failed_download_is_not_hammered_and_blocks_nothing() {
 
 #[test]
 fn a_refused_offer_is_tried_again_once_the_trusted_key_has_changed() {
-    let (rig, publisher) = (Rig::new(), Rig::new());
+    let rig = Rig::new();
+    let publisher = Rig::new();
     let package = publisher.release("v2.0.0", WORKS);
     let mut run = rig.start(line());
     run.refuses(package.clone(), "the signature is not accepted", "v1.0.0");
@@ -138,7 +142,8 @@ fn a_refused_offer_is_tried_again_once_the_trusted_key_has_changed() {
 
 #[test]
 fn the_trust_flags_and_the_main_config_add_their_requirements() {
-    let (rig, other) = (Rig::new(), Rig::new());
+    let rig = Rig::new();
+    let other = Rig::new();
     rig.sandbox.write("other.pub", other.sandbox.read("release.pub"));
     let mut run = rig.start_with(line(), |command| command.args(["--key", "other.pub"]));
     run.refuses(rig.release("v2.0.0", WORKS), "the signature is not accepted", "v1.0.0");
@@ -178,12 +183,14 @@ fn an_executable_that_tells_its_version_cannot_be_offered_as_another() {
     run.refuses(rig.package("v9.0.0", &packed("0.1.0")), "offered as `v9.0.0`, and says that it is 0.1.0", "1.5.0");
     let unloadable = rig.release("v2.0.0", "echo 'cannot load libsystemd.so.0' >&2; exit 127");
     run.refuses(unloadable, "ended (exit status: 127); it last wrote: cannot load libsystemd.so.0", "1.5.0");
+    run.refuses(rig.release("v3.0.0", "kill -KILL $$"), "was killed while it ran with agent.version_args", "1.5.0");
     run.installs(rig.package("2025.02.1", &packed("2025.02.1")));
 }
 
 #[test]
 fn a_running_program_is_replaced_and_keeps_its_mode() {
-    let (rig, shell) = (Rig::new(), std::fs::read("/bin/sh").unwrap());
+    let rig = Rig::new();
+    let shell = std::fs::read("/bin/sh").unwrap();
     rig.put_agent(&shell);
     rig.add("agent", "args: [-c, 'echo $$$$ > healthy; sleep 600; :']").add("package", "agent_binary: sh");
     let mut run = rig.start_healthy(line());
@@ -262,7 +269,8 @@ fn what_changed_on_disk_in_the_meantime_is_reported_as_it_is() {
 #[test]
 fn opens_the_first_format_of_its_state() {
     let rig = Rig::new();
-    let (old, new) = (script("v2.0.0", WORKS), script("v3.0.0", CRASHES));
+    let old = script("v2.0.0", WORKS);
+    let new = script("v3.0.0", CRASHES);
     let digest = |text: &str| davit_oci::Digest::of(text.as_bytes()).to_string();
     let state = include_str!("state-1.json").replace("OLD", &digest(&old)).replace("NEW", &digest(&new));
     rig.sandbox

@@ -1,5 +1,7 @@
 //! Guests with a network. A forwarded port lets nothing out, and the tap device is in a network namespace of its own.
 
+use std::net::UdpSocket;
+
 use davit_testkit::{Run, Server, eventually, free_address};
 
 use super::{assert_clean_scratch, await_output, instance_ids, node, run_script};
@@ -21,8 +23,9 @@ fn a_named_server_answers_on_its_port_stops_cleanly_and_keeps_its_data() {
     assert!(node.run(&format!("ss -Hltn sport = :{port}")).ok().stdout.contains(&address));
 
     assert_eq!(node.call("instance delete web").exits(2).error()["reason"], "instance_running");
-    let second = Run::of(&mut run_script(&node, "bookworm", "--name web --json", "true"));
+    let second = Run::of(&mut run_script(&node, "bookworm", "--name web --verity --json", "true"));
     assert_eq!(second.exits(125).error()["reason"], "instance_running");
+    assert_ne!(node.call("instance show web").ok().json()["davit"]["verity"], true);
     Run::of(&mut run_script(&node, "bookworm", &format!("-p {port}:80"), "true")).exits(125).says(port);
 
     assert!(davit.stop().success(), "{}", davit.log());
@@ -32,6 +35,25 @@ fn a_named_server_answers_on_its_port_stops_cleanly_and_keeps_its_data() {
         Run::of(&mut run_script(&node, "forky", "--name web", "cat state; kill -SEGV $$")).exits(139).stdout,
         "saved\n"
     );
+}
+
+#[test]
+fn a_datagram_reaches_the_guest_through_a_udp_port() {
+    let node = node();
+    let address = free_address();
+    // busybox has no UDP server, so the guest watches the kernel's count of datagrams for closed ports.
+    let script = "echo ready; until awk '/^Udp: [0-9]/ { exit !$3 }' /proc/net/snmp; do sleep 0.1; done";
+    let mut davit = Server::spawn(&mut run_script(&node, "bookworm", &format!("-p {address}:53/udp"), script));
+    await_output(&mut davit, "ready");
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert!(davit.ended().is_none(), "{}", davit.log());
+
+    let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let status = eventually("the guest's end", || {
+        sender.send_to(b"ping", &address).unwrap();
+        davit.ended()
+    });
+    assert!(status.success(), "{}", davit.log());
 }
 
 #[test]

@@ -161,6 +161,9 @@ impl Args {
                 let config = firecracker.check(&node)?;
                 let trust = node.host.trust((*trust).into())?;
                 let spec = source.into_spec(&node, &trust).await?;
+                if let Some(config) = &config {
+                    config.settings.check(&spec)?;
+                }
                 let created = node.instances().create(&id, spec, &trust).await?;
 
                 let mut paths = created.instance.root_disk_paths();
