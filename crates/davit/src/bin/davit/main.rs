@@ -23,16 +23,15 @@ mod verdict;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use davit_base::{Error, Result};
 
 use crate::cli::Cli;
-use crate::commands::Command;
+use crate::commands::{Command, Kind};
 use crate::context::Context;
 use crate::output::Output;
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match Cli::from_arguments() {
         Ok(cli) => cli,
         Err(mistake) => return usage::report(mistake),
     };
@@ -40,9 +39,10 @@ fn main() -> ExitCode {
     if matches!(cli.command, Command::Run(_)) {
         output = output.failing_with(commands::run::FAILURE_STATUS);
     }
-    logging::start(&cli.global, cli.command.is_service());
+    let kind = cli.command.kind();
+    logging::start(&cli.global, kind == Kind::Service);
 
-    let result = runtime::run(cli.command.is_service(), output, run(cli, output));
+    let result = runtime::run(kind, output, run(cli, output));
     progress::clear();
     match result {
         Ok(status) => status,
@@ -52,7 +52,7 @@ fn main() -> ExitCode {
 
 async fn run(cli: Cli, output: Output) -> Result<ExitCode> {
     let context = Context { global: cli.global, output };
-    if cli.command.is_service() || matches!(cli.command, Command::Run(_)) {
+    if cli.command.kind() == Kind::Service || matches!(cli.command, Command::Run(_)) {
         return cli.command.run(&context).await;
     }
     let stop = signals::stop_or_hangup_signal()?;

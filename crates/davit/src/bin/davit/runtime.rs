@@ -7,6 +7,7 @@ use std::{io, panic, process, thread};
 use davit_base::{Error, Result, task};
 use tokio::runtime::Builder;
 
+use crate::commands::Kind;
 use crate::output::Output;
 
 /// A short command's workers only move bytes between sockets and channels. Its heavy work has threads of its own.
@@ -15,10 +16,11 @@ const MAX_COMMAND_WORKERS: usize = 2;
 /// How long cancelled work on other threads gets to remove its temporary files.
 const CLEANUP_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub fn run<T>(is_service: bool, output: Output, work: impl Future<Output = Result<T>>) -> Result<T> {
-    let mut builder = Builder::new_multi_thread();
+pub fn run<T>(kind: Kind, output: Output, work: impl Future<Output = Result<T>>) -> Result<T> {
+    // Handing a small request from thread to thread takes about as long as the request itself, on a fast network.
+    let mut builder = if kind == Kind::Query { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     builder.enable_all();
-    if !is_service {
+    if kind == Kind::Work {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         builder.worker_threads(cores.min(MAX_COMMAND_WORKERS));
     }
@@ -33,8 +35,10 @@ pub fn run<T>(is_service: bool, output: Output, work: impl Future<Output = Resul
     });
     let runtime = runtime.map_err(explain)?;
 
+    // Bound after the runtime, so that a panic drops it first. The runtime would otherwise wait for the parked thread.
+    let parked_guard = keep_parked;
     let result = runtime.block_on(work);
-    drop(keep_parked);
+    drop(parked_guard);
     runtime.shutdown_timeout(CLEANUP_TIMEOUT);
     result
 }

@@ -6,20 +6,39 @@ use davit_base::Result;
 
 use crate::context::Context;
 
-/// Declares each command once, in the order that `--help` lists them. A service runs until it is stopped: it logs
-/// with times, and handles `crate::signals::stop_signal` itself. So does `run`. Any other command is cancelled by
-/// that signal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Runs until it is stopped. It logs with times, and handles `crate::signals::stop_signal` itself. So does `run`.
+    /// Any other command is cancelled by that signal.
+    Service,
+    /// Moves or changes content, and ends.
+    Work,
+    /// Makes a few small requests, and ends.
+    Query,
+}
+
+/// Declares each command once, in the order that `--help` lists them.
 macro_rules! commands {
-    ($($name:ident in $module:ident, service: $service:literal;)*) => {
+    ($($name:ident in $module:ident, $kind:ident;)*) => {
         #[derive(clap::Subcommand)]
         pub enum Command {
             $($name(Box<$module::Args>),)*
         }
 
         impl Command {
-            pub fn is_service(&self) -> bool {
+            /// Describes the command with this name to clap, and no other.
+            pub fn describe_one(name: &str) -> Option<clap::Command> {
+                $(if name.replace('-', "_") == stringify!($module) && !name.contains('_') {
+                    // clap wants a name that lives for ever.
+                    let name: &'static str = name.to_owned().leak();
+                    return Some(<$module::Args as clap::Args>::augment_args(clap::Command::new(name)));
+                })*
+                None
+            }
+
+            pub fn kind(&self) -> Kind {
                 match self {
-                    $(Self::$name(_) => $service,)*
+                    $(Self::$name(_) => Kind::$kind,)*
                 }
             }
 
@@ -72,42 +91,42 @@ mod verify_attestation;
 mod verify_blob;
 
 commands! {
-    Run in run, service: false;
-    Disk in disk, service: false;
-    Instance in instance, service: false;
-    Cache in cache, service: false;
-    Daemon in daemon, service: true;
-    Install in install, service: false;
-    Rollback in rollback, service: false;
-    Uninstall in uninstall, service: false;
-    List in list, service: false;
-    Supervise in supervise, service: true;
-    Push in push, service: false;
-    Pull in pull, service: false;
-    Copy in copy, service: false;
-    Attach in attach, service: false;
-    Blob in blob, service: false;
-    Inspect in inspect, service: false;
-    Resolve in resolve, service: false;
-    Tree in tree, service: false;
-    Repos in repos, service: false;
-    Tags in tags, service: false;
-    Tag in tag, service: false;
-    Delete in delete, service: false;
-    Login in login, service: false;
-    Logout in logout, service: false;
-    Keygen in keygen, service: false;
-    PublicKey in public_key, service: false;
-    Sign in sign, service: false;
-    Verify in verify, service: false;
-    Attest in attest, service: false;
-    VerifyAttestation in verify_attestation, service: false;
-    SignBlob in sign_blob, service: false;
-    VerifyBlob in verify_blob, service: false;
-    Oci in oci, service: false;
-    Lock in lock, service: false;
-    Serve in serve, service: true;
-    Config in config, service: false;
-    Completions in completions, service: false;
-    Man in man, service: false;
+    Run in run, Work;
+    Disk in disk, Work;
+    Instance in instance, Work;
+    Cache in cache, Work;
+    Daemon in daemon, Service;
+    Install in install, Work;
+    Rollback in rollback, Work;
+    Uninstall in uninstall, Work;
+    List in list, Work;
+    Supervise in supervise, Service;
+    Push in push, Work;
+    Pull in pull, Work;
+    Copy in copy, Work;
+    Attach in attach, Work;
+    Blob in blob, Work;
+    Inspect in inspect, Query;
+    Resolve in resolve, Query;
+    Tree in tree, Query;
+    Repos in repos, Query;
+    Tags in tags, Query;
+    Tag in tag, Query;
+    Delete in delete, Query;
+    Login in login, Query;
+    Logout in logout, Query;
+    Keygen in keygen, Work;
+    PublicKey in public_key, Work;
+    Sign in sign, Work;
+    Verify in verify, Query;
+    Attest in attest, Work;
+    VerifyAttestation in verify_attestation, Query;
+    SignBlob in sign_blob, Work;
+    VerifyBlob in verify_blob, Work;
+    Oci in oci, Work;
+    Lock in lock, Work;
+    Serve in serve, Service;
+    Config in config, Work;
+    Completions in completions, Work;
+    Man in man, Work;
 }
