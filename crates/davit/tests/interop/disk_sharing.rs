@@ -1,4 +1,4 @@
-//! Stacked disks under the kernel's overlayfs, hash trees under veritysetup, and reflinks on XFS.
+//! Stacked disks under the kernel's overlayfs, hash trees under veritysetup, and reflinks on XFS and btrfs.
 
 #[path = "../cli/disk/model.rs"]
 #[allow(dead_code, reason = "the flat disk stands in for the model's listing")]
@@ -92,10 +92,19 @@ impl Drop for Mounted<'_> {
 
 #[test]
 fn on_xfs_a_release_shares_its_blocks_and_they_count_once() {
+    a_release_shares_its_blocks("xfs");
+}
+
+#[test]
+fn on_btrfs_a_release_shares_its_blocks_and_they_count_once() {
+    a_release_shares_its_blocks("btrfs");
+}
+
+fn a_release_shares_its_blocks(file_system: &str) {
     const MIB: u64 = 1 << 20;
     let sandbox = sandbox();
-    let mount = "truncate -s 2G xfs; mkfs.xfs -q xfs; mkdir root; mount -o loop xfs root";
-    Run::of(sandbox.program("bash").args(["-ec", mount])).ok();
+    let mount = format!("truncate -s 2G image; mkfs.{file_system} -q image; mkdir root; mount -o loop image root");
+    Run::of(sandbox.program("bash").args(["-ec", &mount])).ok();
     let _mounted = Mounted(&sandbox);
     sandbox.write("davit.toml", "[disk]\nkeep_layers = false");
     let disk = |tag: &str, flags: &str| sandbox.davit(&format!("disk oci:images:{tag} --config davit.toml {flags}"));

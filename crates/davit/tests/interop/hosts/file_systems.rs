@@ -4,6 +4,7 @@ use davit_testkit::Run;
 
 use super::mount::{FileSystem, Mount};
 use super::rig::Rig;
+use super::services::{self, Supervised};
 
 fn populated(kind: FileSystem, condition: &str) -> Rig {
     let rig = Rig::new(kind, condition);
@@ -76,6 +77,26 @@ fn space_can_be_freed(kind: FileSystem, condition: &str, fill: fn(&Mount)) {
     rig.davit("cache check").ok();
 }
 
+fn services_can_free_space_and_roll_back(kind: FileSystem, condition: &str, fill: fn(&Mount)) {
+    let rig = populated(kind, condition);
+    // On an overlay, the reserve counts only once an install has run there.
+    rig.install("p", 2).ok();
+    let _daemon = services::daemon(&rig);
+    let supervised = Supervised::new(&rig);
+
+    fill(&rig.mount);
+    supervised.roll_back_and_stop();
+    fill(&rig.mount);
+    assert_eq!(rig.node.api("PUT /v1/instances/second", &rig.node.read("app.json")).0, 507);
+    fill(&rig.mount);
+    assert_eq!(rig.node.api("DELETE /v1/instances/vm", "").1["deleted"], true);
+    fill(&rig.mount);
+    assert_eq!(rig.node.api("POST /v1/cache/gc", r#"{"max_bytes": 0}"#).0, 200);
+
+    rig.mount.remove_fillers();
+    assert_eq!(rig.node.api("PUT /v1/instances/second", &rig.node.read("app.json")).0, 201);
+}
+
 macro_rules! matrix {
     ($($module:ident: $kind:ident),*) => {$(
         mod $module {
@@ -90,6 +111,11 @@ macro_rules! matrix {
             fn full() {
                 space_can_be_freed(FileSystem::$kind, "full", Mount::fill_blocks);
             }
+
+            #[test]
+            fn full_under_services() {
+                services_can_free_space_and_roll_back(FileSystem::$kind, "full", Mount::fill_blocks);
+            }
         }
     )*};
 }
@@ -100,11 +126,13 @@ matrix!(ext4: Ext4, xfs: Xfs, btrfs: Btrfs, tmpfs: Tmpfs, overlay: Overlay);
 #[test]
 fn ext4_out_of_inodes() {
     space_can_be_freed(FileSystem::Ext4, "out of inodes", Mount::fill_inodes);
+    services_can_free_space_and_roll_back(FileSystem::Ext4, "out of inodes", Mount::fill_inodes);
 }
 
 #[test]
 fn tmpfs_out_of_inodes() {
     space_can_be_freed(FileSystem::Tmpfs, "out of inodes", Mount::fill_inodes);
+    services_can_free_space_and_roll_back(FileSystem::Tmpfs, "out of inodes", Mount::fill_inodes);
 }
 
 #[test]

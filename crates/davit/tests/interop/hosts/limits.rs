@@ -4,8 +4,8 @@ use super::mount::FileSystem;
 use super::rig::{Rig, install_args};
 
 /// The limit on threads counts all of a user's, so each test has a user of its own.
-fn survives(resource: &str, limits: &[u32], user: u32) {
-    let mut rig = Rig::new(FileSystem::Tmpfs, &format!("a limit on {resource}"));
+fn survives(kind: FileSystem, resource: &str, limits: &[u32], user: u32) {
+    let mut rig = Rig::new(kind, &format!("a limit on {resource}"));
     rig.node.run(&format!("chown {user} m")).ok();
     let as_user = format!("exec setpriv --reuid {user} --regid {user} --clear-groups");
 
@@ -28,10 +28,14 @@ fn survives(resource: &str, limits: &[u32], user: u32) {
 
 #[test]
 fn threads() {
-    survives("nproc", &[2, 4, 6, 7, 8, 12], 61235);
+    for kind in FileSystem::WITHOUT_LAYERS {
+        survives(kind, "nproc", &[2, 4, 6, 7, 8, 12], 61235);
+    }
 }
 
 #[test]
 fn open_files() {
-    survives("nofile", &[6, 12, 14, 16, 20, 32], 61236);
+    for kind in FileSystem::WITHOUT_LAYERS {
+        survives(kind, "nofile", &[6, 12, 14, 16, 20, 32], 61236);
+    }
 }

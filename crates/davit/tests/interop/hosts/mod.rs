@@ -5,4 +5,5 @@ mod limits;
 mod mount;
 mod power_cuts;
 mod rig;
+mod services;
 mod users;

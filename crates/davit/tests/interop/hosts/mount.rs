@@ -19,6 +19,11 @@ pub enum FileSystem {
     Overlay,
 }
 
+impl FileSystem {
+    /// Those that a test can use as they come.
+    pub const WITHOUT_LAYERS: [Self; 4] = [Self::Ext4, Self::Xfs, Self::Btrfs, Self::Tmpfs];
+}
+
 pub struct Mount {
     /// The sandbox's folder.
     dir: PathBuf,

@@ -9,6 +9,7 @@ use davit_testkit::node::Node;
 use davit_testkit::{Run, Server, serving};
 
 use super::mount::{FileSystem, MOUNT, Mount};
+use super::services;
 
 pub const CURRENT: &str = "m/root/packages/a/stored_packages/p/current";
 
@@ -105,6 +106,8 @@ impl Rig {
         self.davit("serve gc --storage m/root/registry --grace 0").ok();
         self.davit("copy oci:images:app oci-archive:m/root/app.tar:1").ok();
         self.node.run("rm m/root/exported.ext4 m/root/app.tar").ok();
+
+        services::exercise(self);
 
         self.davit("disk oci:images:app --stacked --verity").ok();
         self.create("second").ok();

@@ -1,5 +1,6 @@
 //! Umasks, and a state folder that belongs to a service's user.
 
+use davit_testkit::tar::{file, hardlink, tar};
 use davit_testkit::{Server, eventually};
 
 use super::mount::FileSystem;
@@ -12,8 +13,8 @@ fn as_user(user: &str) -> String {
 }
 
 /// A rig with an empty state folder that belongs to [`SERVICE`], who runs its commands.
-fn service_rig(condition: &str) -> Rig {
-    let mut rig = Rig::new(FileSystem::Tmpfs, condition);
+fn service_rig(kind: FileSystem, condition: &str) -> Rig {
+    let mut rig = Rig::new(kind, condition);
     rig.node.run(&format!("install -d -o {SERVICE} -g {SERVICE} m/root")).ok();
     rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
     rig
@@ -21,8 +22,10 @@ fn service_rig(condition: &str) -> Rig {
 
 #[test]
 fn under_each_umask_all_works_and_nothing_is_world_writable_or_closed_to_earlier_users() {
-    for umask in ["000", "022", "077"] {
-        let mut rig = Rig::new(FileSystem::Tmpfs, &format!("umask {umask}"));
+    let hosts =
+        FileSystem::WITHOUT_LAYERS.into_iter().flat_map(|kind| ["000", "022", "077"].map(|umask| (kind, umask)));
+    for (kind, umask) in hosts {
+        let mut rig = Rig::new(kind, &format!("umask {umask}"));
         rig.install("p", 1).ok();
         rig.set_prefix(&format!("umask {umask}; exec"));
         rig.populate();
@@ -35,20 +38,36 @@ fn under_each_umask_all_works_and_nothing_is_world_writable_or_closed_to_earlier
 
 #[test]
 fn the_superuser_leaves_nothing_of_its_own_in_a_services_state_folder() {
-    let mut rig = service_rig("the superuser, then the owner");
-    rig.set_prefix("umask 077; exec");
-    rig.davit("cache gc").ok();
-    rig.populate();
-    rig.davit("disk oci:images:other --stacked --verity").ok();
-    assert_eq!(rig.node.run(&format!("find m/root ! -user {SERVICE}")).ok().stdout, "");
+    for kind in FileSystem::WITHOUT_LAYERS {
+        let mut rig = service_rig(kind, "the superuser, then the owner");
+        rig.set_prefix("umask 077; exec");
+        rig.davit("cache gc").ok();
+        rig.populate();
+        rig.davit("disk oci:images:other --stacked --verity").ok();
+        rig.node.write("linked.tar", tar(&[file("a", "x").mode(0o600), hardlink("d/b", "a")]));
+        rig.node.davit("push oci:repo:5 linked.tar").ok();
+        rig.install("linked", 5).ok();
+        assert_eq!(rig.node.run(&format!("find m/root ! -user {SERVICE}")).ok().stdout, "");
 
-    rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
-    rig.exercise();
+        rig.set_prefix(&format!("exec {}", as_user(SERVICE)));
+        rig.exercise();
+    }
+}
+
+#[test]
+fn the_superuser_hands_over_no_file_that_the_owner_linked_from_outside() {
+    let mut rig = service_rig(FileSystem::Tmpfs, "a hard link to the superuser's file");
+    rig.node.write("m/secret", "");
+    rig.node.run(&format!("install -d -o {SERVICE} m/root/locks")).ok();
+    rig.node.run("ln m/secret m/root/locks/agent-a").ok();
+    rig.set_prefix("exec");
+    rig.install("p", 1).ok();
+    assert_eq!(rig.node.run("stat -c %u m/secret").ok().line(), "0");
 }
 
 #[test]
 fn the_daemons_group_can_use_its_socket_and_its_instances() {
-    let mut rig = service_rig("a member of the daemon's group");
+    let mut rig = service_rig(FileSystem::Tmpfs, "a member of the daemon's group");
     rig.set_prefix(&format!("umask 007; exec {}", as_user(SERVICE)));
     let daemon = Server::spawn(&mut rig.command("daemon --socket-mode 0660"));
     eventually("the daemon", || daemon.log().contains("listening").then_some(()));
@@ -67,7 +86,7 @@ fn the_daemons_group_can_use_its_socket_and_its_instances() {
 
 #[test]
 fn another_users_file_in_an_old_version_costs_only_a_warning() {
-    let rig = service_rig("a file that cannot be removed");
+    let rig = service_rig(FileSystem::Tmpfs, "a file that cannot be removed");
     let first = rig.install("p", 1).ok().line().to_owned();
     rig.node.write(format!("{first}/bin/__pycache__/a.pyc"), "");
     rig.install("p", 2).ok();
@@ -85,7 +104,7 @@ fn another_users_file_in_an_old_version_costs_only_a_warning() {
 
 #[test]
 fn a_version_that_this_user_cannot_read_is_not_taken_for_damaged() {
-    let rig = service_rig("a file that cannot be read");
+    let rig = service_rig(FileSystem::Tmpfs, "a file that cannot be read");
     rig.node.run("chmod 700 build/bin/run").ok();
     rig.node.davit("push oci:repo:5 build").ok();
     rig.node.run("chmod -R a+rX repo").ok();
@@ -101,7 +120,7 @@ fn a_version_that_this_user_cannot_read_is_not_taken_for_damaged() {
 
 #[test]
 fn a_user_who_cannot_write_can_read_and_is_told_that_no_start_could_succeed() {
-    let mut rig = service_rig("a second user");
+    let mut rig = service_rig(FileSystem::Tmpfs, "a second user");
     rig.populate();
     rig.set_prefix(&format!("exec {}", as_user("65534")));
     for args in ["list", "instance list", "cache list", "cache metrics", "cache check", "cache gc --dry-run"] {
