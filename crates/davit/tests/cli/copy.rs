@@ -26,8 +26,10 @@ fn sign(sandbox: &Sandbox, key: &str, args: &str) {
 fn signed_content_crosses_an_air_gap() {
     let sandbox = sandbox();
     let (index, arm) = source(&sandbox);
-    let (outside, inside) = (serve(&sandbox, "outside", ""), serve(&sandbox, "inside", ""));
-    let (from, to) = (format!("{}/app", outside.address), format!("{}/site/app", inside.address));
+    let outside = serve(&sandbox, "outside", "");
+    let inside = serve(&sandbox, "inside", "");
+    let from = format!("{}/app", outside.address);
+    let to = format!("{}/site/app", inside.address);
     sandbox.davit(&format!("copy oci:src:v1 {from}")).ok().says("no signature was checked");
     sandbox.write("lock.json", r#"{"agent_artifact": {}}"#);
     sandbox.davit(&format!("oci attach-lock --image {from}:v1 --lock lock.json --strategy sidecar")).ok();

@@ -82,7 +82,8 @@ fn gzip_bomb() -> Vec<u8> {
 #[test]
 fn manifests_and_indexes() {
     let rig = Rig::new();
-    let (layout, image) = (&rig.layout, rig.layout.image("it", &[vec![]]));
+    let layout = &rig.layout;
+    let image = rig.layout.image("it", &[vec![]]);
     let padded = |entry: &Descriptor, size: usize| {
         let index = json!({"schemaVersion": 2, "manifests": [entry]}).to_string();
         layout.blob(media::INDEX, index + &" ".repeat(size))
@@ -208,7 +209,8 @@ fn answers_of_a_registry() {
 
 #[test]
 fn signatures_and_keys() {
-    let (rig, root) = (Rig::new(), Cert::root("Root"));
+    let rig = Rig::new();
+    let root = Cert::root("Root");
     let image = rig.layout.image("it", &[vec![]]);
     rig.sandbox.write("key.pub", Key::generate().public_pem());
     rig.sandbox.write("ca.pem", root.pem());
@@ -271,7 +273,8 @@ fn requests_to_the_services() {
 
 #[test]
 fn a_message_of_an_opamp_server() {
-    let (rig, bomb) = (Rig::new(), gzip_bomb());
+    let rig = Rig::new();
+    let bomb = gzip_bomb();
     let server = Mock::new(move |_| reply(200, &bomb).header("Content-Encoding", "gzip"));
     let config = format!(
         "server: {{endpoint: 'http://{}', max_message_size: 16MiB}}\nstorage: {{directory: storage}}\n\

@@ -128,7 +128,8 @@ fn the_names_in_archives() {
 
 #[test]
 fn what_a_signature_says() {
-    let (sandbox, key) = (sandbox(), Key::generate());
+    let sandbox = sandbox();
+    let key = Key::generate();
     sandbox.write("key.pub", key.public_pem());
     let layout = Layout::new(sandbox.path("img"));
     let image = layout.image("it", &[vec![]]);
@@ -184,7 +185,8 @@ fn an_argument() {
 fn an_opamp_servers_words() {
     let error = Some(ServerError { message: NASTY.into(), ..Default::default() });
     let message = ServerToAgent { error, ..Default::default() }.encode_to_vec();
-    let (sandbox, server) = (sandbox(), Mock::new(move |_| reply(200, &message)));
+    let sandbox = sandbox();
+    let server = Mock::new(move |_| reply(200, &message));
     let rest = "storage: {directory: storage}\nagent: {executable: /bin/sleep, args: ['600']}";
     sandbox.write("supervisor.yaml", format!("server: {{endpoint: 'http://{}'}}\n{rest}", server.address));
     let [_, json] = ["", "--json"].map(|flag| {
@@ -229,7 +231,8 @@ fn the_log_and_the_metrics_of_the_daemon() {
     let sandbox = sandbox();
     let daemon = Server::spawn(&mut sandbox.command("daemon --socket api -vv"));
     let connect = || eventually("the daemon's socket", || UnixStream::connect(sandbox.path("api")).ok());
-    let (name, platform) = (format!("{}/nasty", registry.address), host_platform());
+    let name = format!("{}/nasty", registry.address);
+    let platform = host_platform();
     let image =
         json!({"ref": name, "resolved_digest": Digest::of(b""), "os": "linux", "arch": &platform["linux/".len()..]});
     assert_tamed(&ask(connect(), "PUT /v1/instances/a", &json!({"image": image}).to_string()));

@@ -51,7 +51,8 @@ impl<'a> Kind<'a> {
     }
 
     fn failures(&self, here: &Sandbox) -> Vec<String> {
-        let (clean, mut failures) = (here.read(self.file), Vec::new());
+        let clean = here.read(self.file);
+        let mut failures = Vec::new();
         for (form, bytes) in saved_forms(&clean) {
             here.write(self.file, bytes);
             let run = (self.usage)();
@@ -62,7 +63,8 @@ impl<'a> Kind<'a> {
         for [right, wrong, complaint] in self.mistakes {
             let line = 1 + clean[..clean.find(right).unwrap()].matches('\n').count();
             here.write(self.file, utf16(&clean.replacen(right, wrong, 1).replace('\n', "\r\n"), u16::to_le_bytes));
-            let (run, wanted) = ((self.usage)(), format!("{}:{line}: {complaint}", self.file));
+            let run = (self.usage)();
+            let wanted = format!("{}:{line}: {complaint}", self.file);
             if run.status == Some(0) || !run.stderr.contains(&wanted) {
                 failures.push(format!("{} with {wrong}: wanted {wanted}: {run:?}", self.file));
             }
@@ -229,7 +231,10 @@ fn keys_certificates_policies_and_locks() {
 
 #[test]
 fn sigstore_files() {
-    let (here, sigstore, mut tuf, key) = (sandbox(), Sigstore::start(), Tuf::start(), Key::generate());
+    let here = sandbox();
+    let sigstore = Sigstore::start();
+    let mut tuf = Tuf::start();
+    let key = Key::generate();
     let signed = sigstore.sign_blob(b"content", &Who::new("dev@example.com", "https://id.example.com"));
     tuf.publish(&sigstore.trusted_root(), 24 * HOUR);
     here.write("file", "content");

@@ -28,12 +28,13 @@ fn digest(sandbox: &Sandbox, reference: &str) -> String {
 #[test]
 fn signatures_and_referrers_survive_each_change_of_form() {
     let sandbox = with_images();
-    let (first, native, last) =
-        (registry2(&sandbox, "first"), serve(&sandbox, "native", ""), registry2(&sandbox, "last"));
+    let first = registry2(&sandbox, "first");
+    let native = serve(&sandbox, "native", "");
+    let last = registry2(&sandbox, "last");
     let [from, via, to] = [&first, &native, &last].map(|registry| format!("{}/app", registry.address));
     sandbox.run(&format!("oras cp --from-oci-layout src:multi {from}:v1 --to-plain-http")).ok();
-    let (index, arm) =
-        (digest(&sandbox, &format!("{from}:v1")), digest(&sandbox, &format!("{from}:v1 --platform linux/arm64")));
+    let index = digest(&sandbox, &format!("{from}:v1"));
+    let arm = digest(&sandbox, &format!("{from}:v1 --platform linux/arm64"));
     cosign_keygen(&sandbox, "k");
     cosign_sign_bundle(&sandbox, "k.key", &format!("{from}@{index}"));
     cosign_sign_simple(&sandbox, "k.key", &format!("{from}@{arm}"));
@@ -129,7 +130,8 @@ fn a_notary_v2_signature_and_a_sidecar_survive_a_registry_that_knows_neither() {
     sandbox.write("lock.json", "{}");
     sandbox.davit("oci attach-lock --image oci:src:v1 --lock lock.json --strategy referrers").ok();
 
-    let (plain, native) = (registry2(&sandbox, "plain"), serve(&sandbox, "native", ""));
+    let plain = registry2(&sandbox, "plain");
+    let native = serve(&sandbox, "native", "");
     let [via, to] = [&plain, &native].map(|registry| format!("{}/app:v1", registry.address));
     for (from, to) in [("oci:src:v1", via.as_str()), (&via, &to), (&to, "oci:back:v1")] {
         assert_eq!(sandbox.davit(&format!("copy --json {from} {to}")).ok().json()["referrers"], 2);

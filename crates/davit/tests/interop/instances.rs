@@ -22,7 +22,8 @@ fn folder_of(tool: &str) -> PathBuf {
 /// QEMU with what the Firecracker config says, and no network device. Its stdout is the console.
 pub fn qemu_for(node: &Node, config: &Value) -> std::process::Command {
     let text = |value: &Value| value.as_str().unwrap().to_owned();
-    let (source, memory) = (&config["boot-source"], config["machine-config"]["mem_size_mib"].to_string());
+    let source = &config["boot-source"];
+    let memory = config["machine-config"]["mem_size_mib"].to_string();
     let mut qemu = node.program("qemu-system-x86_64");
     qemu.args("-accel tcg -nodefaults -nic none -display none -serial stdio -no-reboot".split(' '))
         .args(["-m", &memory]);
@@ -45,7 +46,8 @@ fn boot(node: &Node, config: &Value) -> String {
 
 #[test]
 fn slim_boots_and_what_the_guest_writes_lands_on_the_scratch_disk() {
-    let (node, guest) = (node(), folder_of("tools/setup/instances").with_file_name("guest"));
+    let node = node();
+    let guest = folder_of("tools/setup/instances").with_file_name("guest");
     let mut build = node.program(in_repository("examples/initramfs/build"));
     let modules = "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci virtio_blk overlay";
     let modules = modules.split(' ').map(|name| guest.join(format!("{name}.ko"))).filter(|path| path.exists());
@@ -72,7 +74,8 @@ fn slim_boots_and_what_the_guest_writes_lands_on_the_scratch_disk() {
         (instance, serde_json::from_str::<Value>(&node.read("vm.json")).unwrap())
     };
     let (instance, mut config) = machine("");
-    let (root, scratch) = (instance["rootdisk_path"].as_str().unwrap(), instance["scratch_path"].as_str().unwrap());
+    let root = instance["rootdisk_path"].as_str().unwrap();
+    let scratch = instance["scratch_path"].as_str().unwrap();
     let hash = || node.run(&format!("cksum {root}")).ok().stdout;
     let before = hash();
     let console = boot(&node, &config);
@@ -142,7 +145,9 @@ fn a_build_that_runs_out_of_room_evicts_and_tries_again_or_else_leaves_nothing()
         node.spec(name, json!({"ref": "oci:images", "resolved_digest": image.digest}));
         image
     };
-    let (old, _, _) = (swelling("old", 9), swelling("new", 9), swelling("more", 9));
+    let old = swelling("old", 9);
+    swelling("new", 9);
+    swelling("more", 9);
     node.call("disk oci:images:old").ok();
     node.create("new", "new").ok();
     assert!(!node.disk(&old).exists());
@@ -176,7 +181,8 @@ fn with_no_free_block_status_metrics_delete_and_gc_still_work() {
 fn a_full_volume_pool_of_its_own_degrades_the_node_and_costs_the_cache_nothing() {
     let node = node();
     let volume = Mounted::new(&node, "root/instances", "4m");
-    let (_, other) = (node.image("a", 8), node.image("other", 8));
+    node.image("a", 8);
+    let other = node.image("other", 8);
     node.call("disk oci:images:other").ok();
     node.create("vm", "a").ok();
     let filler = volume.fill();

@@ -189,7 +189,8 @@ fn signatures_are_found_in_registries_and_in_the_layouts_of_oras_cosign_and_skop
 #[test]
 fn the_sidecar_workflow_runs_on_both_registries_and_across() {
     each_registry(|sandbox, host, has_referrers| {
-        let (image, mode) = (format!("{host}/agent:v1"), if has_referrers { "referrers" } else { "sidecar" });
+        let image = format!("{host}/agent:v1");
+        let mode = if has_referrers { "referrers" } else { "sidecar" };
         prepare(sandbox, &image);
         assert!(
             sandbox

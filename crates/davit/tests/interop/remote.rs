@@ -99,7 +99,8 @@ fn token(signer: &Sandbox, query: &str, push: bool, number: usize) -> String {
 
 #[test]
 fn bearer_tokens_with_exact_scopes() {
-    let (sandbox, signer) = (with_image(), sandbox());
+    let signer = sandbox();
+    let sandbox = with_image();
     self_signed(&signer, "issuer", "-newkey rsa:2048 -nodes");
     sandbox.write("issuer.crt", signer.read("issuer.crt"));
     let login = STANDARD.encode("ann:secret");

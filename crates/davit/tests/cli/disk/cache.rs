@@ -115,10 +115,8 @@ fn after_a_fault_at_any_step_nothing_partial_counts_and_the_next_run_succeeds() 
     let expected = digest_of(clean.ok().line());
     for fault in ["kill", "enospc", "eio"] {
         let steps = sweep(|step| {
-            let (root, line) = (
-                sandbox.path(format!("{fault}{step}")),
-                format!("disk oci:images:it --size 8Mi --json --root {fault}{step}"),
-            );
+            let root = sandbox.path(format!("{fault}{step}"));
+            let line = format!("disk oci:images:it --size 8Mi --json --root {fault}{step}");
             let run = Run::of(sandbox.command(&line).env("DAVIT_FAULT", format!("{fault}@{step}")));
             match (fault, run.status) {
                 ("kill", None) | (_, Some(0)) => {}

@@ -70,7 +70,8 @@ fn zeros_become_holes_and_a_file_may_pass_4_gib() {
     assert!(on_host.blocks() * 512 < 1 << 20, "{} blocks", on_host.blocks());
     let disk = open(run);
     assert_eq!(disk.read("/lastlog").unwrap(), vec![0; 16 << 20]);
-    let (mut huge, mut end) = (disk.open("/huge").unwrap(), Vec::new());
+    let mut huge = disk.open("/huge").unwrap();
+    let mut end = Vec::new();
     huge.seek_to(far - 1).unwrap();
     std::io::Read::read_to_end(&mut huge, &mut end).unwrap();
     assert_eq!(end, b"\0tail\0\0\0\0\0");
@@ -102,7 +103,8 @@ fn the_size_follows_the_blocks_and_inodes_in_use() {
 #[test]
 fn large_layers_take_turns_and_no_more_room_than_their_content() {
     let sandbox = sandbox();
-    let (layout, sizes) = (Layout::new(sandbox.path("images")), [13 << 20, 9 << 20, 17 << 20, 5 << 20]);
+    let layout = Layout::new(sandbox.path("images"));
+    let sizes = [13 << 20, 9 << 20, 17 << 20, 5 << 20];
     let layers = sizes.map(|size| tar(&[file(size.to_string(), noise(size))]));
     let layers = layers.map(|raw| (layout.blob(media::LAYER_TAR, &raw), Digest::of(&raw)));
     layout.tag("it", layout.image_of_blobs(&davit_testkit::image::host_platform(), &layers));

@@ -74,7 +74,8 @@ fn no_entry_reaches_outside_the_root() {
 
 #[test]
 fn the_compression_is_told_by_content_and_read_to_its_end() {
-    let (sandbox, raw) = (sandbox(), tar(&[file("a", "first".repeat(900)), file("b", "second")]));
+    let sandbox = sandbox();
+    let raw = tar(&[file("a", "first".repeat(900)), file("b", "second")]);
     let layout = Layout::new(sandbox.path("images"));
     let skippable = [0x50, 0x2a, 0x4d, 0x18, 1, 0, 0, 0, 9].to_vec();
     for (media_type, blob) in [

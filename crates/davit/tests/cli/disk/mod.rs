@@ -36,11 +36,13 @@ fn open(run: Run) -> Ext4 {
 
 /// Each path but `lost+found`, with `MODE/` for a directory, `->TARGET` for a link and the content for a file.
 fn listing(disk: &Ext4) -> BTreeMap<String, String> {
-    let (mut all, mut pending) = (BTreeMap::new(), vec![String::new()]);
+    let mut all = BTreeMap::new();
+    let mut pending = vec![String::new()];
     while let Some(directory) = pending.pop() {
         for entry in disk.read_dir(format!("/{directory}").as_str()).unwrap().map(Result::unwrap) {
             let name = entry.file_name().as_str().unwrap().to_owned();
-            let (path, metadata) = (format!("{directory}{name}"), entry.metadata().unwrap());
+            let path = format!("{directory}{name}");
+            let metadata = entry.metadata().unwrap();
             let described = match &name[..] {
                 "." | ".." | "lost+found" => continue,
                 _ if metadata.is_dir() => format!("{:o}/", metadata.mode()),

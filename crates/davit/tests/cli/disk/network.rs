@@ -33,7 +33,8 @@ fn remote(send_layer: impl Fn(&Request, Vec<u8>) -> Reply + Send + Sync + 'stati
     let image = layout.image_for(&host_platform(), &[vec![file("f", noise(CONTENT))]]);
     let layer = Manifest::parse(std::fs::read(layout.blob_path(&image.digest)).unwrap()).unwrap().layers()[0].clone();
     let top = layout.index(&[layout.index(std::slice::from_ref(&image))]).digest;
-    let (tagged, special) = (top.clone(), layer.digest.clone());
+    let tagged = top.clone();
+    let special = layer.digest.clone();
     let mock = Mock::new(move |request| {
         let name = request.target.rsplit('/').next().unwrap();
         let digest = if name == "1" {

@@ -26,7 +26,8 @@ fn registry_and_root(here: &Sandbox) -> Value {
         here.write("image/hello", content);
         davit(&format!("push {image} image --kind image --platform linux/amd64 --entrypoint /hello"))["digest"].clone()
     };
-    let (untagged, digest) = (push("replaced"), push("from the image"));
+    let untagged = push("replaced");
+    let digest = push("from the image");
     here.write("bundle.tar.gz", sidecars::bundle("1.2.3", "package main"));
     davit(&format!("lock create --image {image} --bundle bundle.tar.gz --out lock.json"));
     sidecars::attach(here, &image, "auto");

@@ -84,7 +84,8 @@ fn a_pull_survives_every_fault() {
     sandbox.write("before/new", "earlier");
     sandbox.write("before/mine", "mine");
     at_every_step("pull", &sandbox, "pull oci:l:both -o out", |done| {
-        let (new, inner) = (sandbox.read("out/new"), sandbox.path("out/folder").exists());
+        let new = sandbox.read("out/new");
+        let inner = sandbox.path("out/folder").exists();
         assert!(new == "new" || (!done && new == "earlier"), "{new}");
         assert!(if inner { sandbox.read("out/folder/inner") == "inner" } else { !done });
         assert_eq!(sandbox.read("out/mine"), "mine");

@@ -67,7 +67,8 @@ fn a_hostile_artifact_changes_nothing() {
     let sandbox = sandbox();
     let outside = sandbox.path("outside");
     fs::create_dir(&outside).unwrap();
-    let (absolute, door) = (format!("{}/x", outside.display()), || symlink("d", outside.to_str().unwrap()));
+    let absolute = format!("{}/x", outside.display());
+    let door = || symlink("d", outside.to_str().unwrap());
     let cases: Vec<Vec<Layer>> = vec![
         vec![("../outside/x", None)],
         vec![("a/../../outside/x", None)],

@@ -55,7 +55,8 @@ fn the_same_input_gives_the_same_digest_anywhere_and_in_every_release() {
 #[test]
 fn a_package_has_the_types_and_annotations_that_agents_expect() {
     let sandbox = sandbox();
-    let (tarball, zipped) = (gzip(&tar(&[file("agent", "x")])), zip::zip(&[zip::dos("agent.exe", "x")]));
+    let tarball = gzip(&tar(&[file("agent", "x")]));
+    let zipped = zip::zip(&[zip::dos("agent.exe", "x")]);
     sandbox.write("linux.tgz", &tarball);
     sandbox.write("windows.zip", &zipped);
     let args = "oci:l:1.7 linux.tgz windows.zip --platform linux/arm/v7 --platform windows/amd64 --version 1.7";
@@ -65,7 +66,8 @@ fn a_package_has_the_types_and_annotations_that_agents_expect() {
         (json!({"os": "windows", "architecture": "amd64"}), media::PACKAGE_ZIP, "windows.zip", zipped),
     ];
     for (number, (platform, media_type, title, bytes)) in expected.into_iter().enumerate() {
-        let (entry, agent) = (&index["manifests"][number], json!(media::AGENT_ARTIFACT));
+        let entry = &index["manifests"][number];
+        let agent = json!(media::AGENT_ARTIFACT);
         let manifest = document(&sandbox, &entry["digest"]);
         assert_eq!(
             [&entry["platform"], &entry["artifactType"], &manifest["artifactType"]],

@@ -137,7 +137,8 @@ fn a_mistake_is_named_and_nothing_is_lost() {
 fn referrers_that_would_fill_the_memory_are_not_opened() {
     let sandbox = sandbox();
     let layout = Layout::new(sandbox.path("l"));
-    let (image, config) = (layout.image("v1", &[]), layout.blob(media::EMPTY, "{}"));
+    let image = layout.image("v1", &[]);
+    let config = layout.blob(media::EMPTY, "{}");
     for number in 0..5 {
         let annotations = json!({"padding": number.to_string().repeat(7 << 19)});
         let manifest = json!({"schemaVersion": 2, "config": config, "subject": image, "annotations": annotations});

@@ -16,8 +16,8 @@ const CACHE: &str = "root/registry_caps.json";
 fn registry(sandbox: &Sandbox, content_type: &'static str) -> (Mock, Arc<AtomicU16>) {
     sandbox.write("davit.toml", "[network]\nretries = 0\n");
     let status = Arc::new(AtomicU16::new(200));
-    let (route, image) =
-        (Arc::clone(&status), json!({"schemaVersion": 2, "config": Descriptor::of(media::CONFIG, b"{}")}));
+    let route = Arc::clone(&status);
+    let image = json!({"schemaVersion": 2, "config": Descriptor::of(media::CONFIG, b"{}")});
     let mock = Mock::new(move |request| match (&*request.method, &*request.target) {
         (_, path) if path.contains("/referrers/") => {
             reply(route.load(Ordering::SeqCst), r#"{"manifests": []}"#).header("Content-Type", content_type)

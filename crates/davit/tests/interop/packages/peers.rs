@@ -14,7 +14,8 @@ fn sh(rig: &Rig, script: &str) -> Run {
 #[test]
 fn oras_pushes_cosign_signs_and_keys_rotate() {
     let rig = Rig::with(&[]);
-    let (sandbox, vendor) = (&rig.sandbox, Vendor::of(&rig, registry2(&rig.sandbox, "storage")));
+    let sandbox = &rig.sandbox;
+    let vendor = Vendor::of(&rig, registry2(&rig.sandbox, "storage"));
     ["old", "new"].iter().for_each(|key| cosign_keygen(sandbox, key));
     let repository = format!("{}/pkg", vendor.registry.address);
     let push = |tag: &str, pack: &str, args: &str| {

@@ -9,7 +9,8 @@ use super::suite::{Site, client::Client, content};
 #[test]
 fn pulls_are_redirected_to_presigned_urls() {
     let site = Site::new("");
-    let (registry, layer) = (site.start("--redirect"), content(1, 100_000));
+    let registry = site.start("--redirect");
+    let layer = content(1, 100_000);
     let pushed = registry.push_image("app", "v1", &layer);
     let url = registry.blob("app", &Digest::of(&layer)).is(307).location();
     let (bucket, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();

@@ -25,8 +25,10 @@ fn skopeo_copy(sandbox: &Sandbox, from: &str, to: &str, more: &str) {
 #[test]
 fn crane_skopeo_and_oras_push_pull_and_delete() {
     let sandbox = crate::sandbox();
-    let (server, digest) = (serve(&sandbox, "storage", ""), layout(&sandbox));
-    let (at, run) = (&server.address, |line: String| sandbox.run(&line).ok());
+    let server = serve(&sandbox, "storage", "");
+    let digest = layout(&sandbox);
+    let at = &server.address;
+    let run = |line: String| sandbox.run(&line).ok();
     skopeo_copy(&sandbox, "oci:layout:v1", &format!("docker://{at}/team/app:v1"), "");
     run(format!("crane copy {at}/team/app:v1 {at}/copy:v1")).says("mounted blob");
     assert_eq!(run(format!("crane digest {at}/copy:v1")).line(), digest.as_str());
@@ -57,8 +59,10 @@ fn crane_skopeo_and_oras_push_pull_and_delete() {
 #[test]
 fn cosign_and_notation_sign_on_a_bucket_and_verify_through_a_mirror() {
     let site = Site::new("");
-    let (sandbox, registry) = (&site.sandbox, site.start(""));
-    let (digest, run) = (layout(sandbox), |line: String| sandbox.run(&line).ok());
+    let sandbox = &site.sandbox;
+    let registry = site.start("");
+    let digest = layout(sandbox);
+    let run = |line: String| sandbox.run(&line).ok();
     let reference = format!("{}/app@{digest}", registry.address);
     skopeo_copy(sandbox, "oci:layout:v1", &format!("docker://{}/app:v1", registry.address), "");
     cosign_keygen(sandbox, "ours");
@@ -92,7 +96,8 @@ fn clients_log_in_over_tls_and_a_signer_may_only_sign() {
     sandbox.write("davit.toml", rules);
     let server =
         serve(&sandbox, "storage", "--config davit.toml --htpasswd users --tls-cert certs/ca.crt --tls-key key.pem");
-    let (at, digest) = (&server.address, layout(&sandbox));
+    let at = &server.address;
+    let digest = layout(&sandbox);
     let run = |line: String| sandbox.run(&format!("env SSL_CERT_FILE=certs/ca.crt {line}"));
     let copy = "skopeo --insecure-policy copy --all --src-cert-dir certs --dest-cert-dir certs";
     run(format!("{copy} --dest-creds ci:pw oci:layout:v1 docker://{at}/app:v1")).ok();
@@ -113,8 +118,10 @@ fn clients_log_in_over_tls_and_a_signer_may_only_sign() {
 #[test]
 fn a_registry2_folder_is_served_in_place_and_can_go_back() {
     let sandbox = crate::sandbox();
-    let (old, digest) = (registry2(&sandbox, "storage"), layout(&sandbox));
-    let (before, run) = (Client::new(&old.address), |line: String| sandbox.run(&line).ok());
+    let old = registry2(&sandbox, "storage");
+    let digest = layout(&sandbox);
+    let before = Client::new(&old.address);
+    let run = |line: String| sandbox.run(&line).ok();
     skopeo_copy(&sandbox, "oci:layout:v1", &format!("docker://{}/team/app:v1", old.address), "");
     sandbox.write("sbom.json", "{}");
     run(format!(
@@ -127,7 +134,8 @@ fn a_registry2_folder_is_served_in_place_and_can_go_back() {
     drop(old);
 
     let new = serve(&sandbox, "storage", "");
-    let (during, at) = (Client::new(&new.address), &new.address);
+    let during = Client::new(&new.address);
+    let at = &new.address;
     assert_eq!(during.pull("team/app", "v1"), digest);
     let subject = davit_oci::Manifest::parse(during.manifest("team/app", "v1").body).unwrap();
     assert_eq!(during.referrers("team/app", &subject.descriptor()).len(), 2);

@@ -31,7 +31,8 @@ static SEAWEED: LazyLock<Seaweed> = LazyLock::new(|| {
     command.args(["-c", WATCHED, "sh", "weed", "server", "-s3", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]);
     command.args(["-master.telemetry=false", "-dir=.", "-s3.config=s3.json", "-s3.port.iceberg=0", "-s3.port.lance=0"]);
     command.args(["-master.volumeSizeLimitMB=256", "-volume.max=32"]);
-    let (mut address, mut sockets) = (String::new(), String::new());
+    let mut address = String::new();
+    let mut sockets = String::new();
     for flag in ["master.port", "volume.port", "filer.port", "s3.port"]
         .map(|port| [format!("{port}.grpc"), port.into()])
         .concat()

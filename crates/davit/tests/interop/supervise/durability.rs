@@ -9,7 +9,8 @@ use super::rig::{CRASHES, EXECUTABLE, Rig, WORKS};
 #[test]
 fn the_journal_is_synced_before_the_swap_and_all_else_before_the_verdict() {
     for logged in ["switching to v", ".0.0 is "] {
-        let (rig, server) = (Rig::new(), Transport::Http);
+        let rig = Rig::new();
+        let server = Transport::Http;
         let mut run = rig.start_healthy(server.line());
         let verdict = trace::of_server(&rig.sandbox, run.process.pid(), &["storage", "bin"], logged, || {
             run.installs(rig.release("v2.0.0", WORKS));

@@ -76,7 +76,8 @@ fn tls_with_a_private_ca_and_a_client_certificate(transport: Transport) {
 
 #[test]
 fn installs_what_cosign_signed() {
-    let (rig, server) = (Rig::new(), peer(Transport::WebSocket));
+    let rig = Rig::new();
+    let server = peer(Transport::WebSocket);
     peers::cosign_keygen(&rig.sandbox, "cosign");
     let mut run = rig.edit("release.pub", "cosign.pub").start(server.line());
     for (version, flags) in [
@@ -119,7 +120,8 @@ impl Drop for Mounted<'_> {
 /// Unlike an injected fault, a full disk fails every write that follows.
 #[test]
 fn a_version_that_fills_the_disk_is_rolled_back_with_no_write() {
-    let (rig, server) = (Rig::new(), peer(Transport::WebSocket));
+    let rig = Rig::new();
+    let server = peer(Transport::WebSocket);
     rig.sandbox.run("mount --mkdir -t tmpfs -o size=1m tmpfs storage").ok();
     let _mounted = Mounted(&rig);
     let mut run = rig.start_healthy(server.line());
