@@ -32,6 +32,8 @@ struct State {
     file: Option<BlobFile>,
     /// How many bytes of the file can be read.
     available: u64,
+    /// How many of those the reader has taken.
+    taken: u64,
     /// Set for a cached blob, until the reader takes it.
     recheck: Option<Recheck>,
     /// Set once the download has ended.
@@ -75,6 +77,12 @@ impl Feed {
             state.file.get_or_insert_with(|| BlobFile { file: Arc::clone(file), path: path.to_owned() });
             state.available = available;
         });
+    }
+
+    /// How many bytes have arrived that the reader has yet to take.
+    pub fn backlog(&self) -> u64 {
+        let state = self.0.state();
+        state.available.saturating_sub(state.taken)
     }
 
     /// Reports that `file` holds the whole blob, and that its digest matched.
@@ -146,6 +154,7 @@ impl BlobReader {
         }
         let Some(BlobFile { file, path }) = state.file.clone() else { return Ok(0) };
         let count = usize::try_from(state.available - self.position).unwrap_or(usize::MAX).min(buffer.len());
+        state.taken = self.position + count as u64;
         drop(state);
 
         let chunk = &mut buffer[..count];

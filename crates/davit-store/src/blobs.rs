@@ -77,7 +77,7 @@ impl Blobs {
         let downloading = async move {
             // Names the whole guard, so that the future owns it and not only its field.
             let FailOnDrop(feed) = &guard;
-            let result = download.run_feeding(|offset| ranged::open(&source, &blob, offset), feed, keep).await;
+            let result = download.run_feeding(|offset| ranged::open(&source, &blob, offset, feed), feed, keep).await;
             result.inspect_err(|error| feed.fail(error.clone()))
         };
         (reader, downloading)

@@ -1,7 +1,7 @@
 //! Fetches a large blob as several ranges at once, for registries that limit each connection.
 //!
-//! A download starts as one request, and stays so while that is fast. The bytes come out in order either way, so resuming
-//! and the digest check know nothing of ranges. After any failure of a range, one request takes over again.
+//! A download starts as one request, and stays so while that is fast or its reader is slower still. The bytes come out in
+//! order either way, so resuming and the digest check know nothing of ranges. After any failure of a range, one request takes over again.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -16,6 +16,8 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
+use crate::blob_reader::Feed;
+
 /// Ranges wait in memory for those before them, so these two make 32 MiB for each blob.
 const RANGE_BYTES: u64 = 4 << 20;
 const RANGES_IN_FLIGHT: usize = 8;
@@ -26,18 +28,22 @@ static RANGED_BLOBS: Semaphore = Semaphore::const_new(2);
 /// With less than this left, more requests would not pay.
 const MIN_REMAINING_BYTES: u64 = 4 * RANGE_BYTES;
 
-/// A connection is slow if it keeps the reader waiting this long for so many bytes. That is under 70 MB/s.
-const SAMPLE_BYTES: u64 = 4 << 20;
-const SLOW_SAMPLE: Duration = Duration::from_millis(60);
+/// A connection is slow if so many bytes take this long. That is under 70 MB/s.
+const SAMPLE_BYTES: u64 = 8 << 20;
+const SLOW_SAMPLE: Duration = Duration::from_millis(120);
 
-/// Like [`Source::blob`].
-pub async fn open(source: &Arc<dyn Source>, blob: &Descriptor, offset: u64) -> Result<ByteStream> {
+/// On busy cores a fast connection seems slow too. The reader is then further behind than this, and ranges would only
+/// take more of the cores from it.
+const MAX_BACKLOG_BYTES: u64 = 2 << 20;
+
+/// Like [`Source::blob`], for a download that goes to the reader of `feed`.
+pub async fn open(source: &Arc<dyn Source>, blob: &Descriptor, offset: u64, feed: &Feed) -> Result<ByteStream> {
     let chunks = source.blob(blob, offset).await?;
     if blob.size.saturating_sub(offset) < MIN_REMAINING_BYTES {
         return Ok(chunks);
     }
     let mode = Mode::Single { chunks, sample: Some(Sample::default()) };
-    let download = Download { source: Arc::clone(source), blob: blob.clone(), position: offset, mode };
+    let download = Download { source: Arc::clone(source), blob: blob.clone(), feed: feed.clone(), position: offset, mode };
     Ok(Box::pin(stream::try_unfold(download, |mut download| async move {
         Ok(download.next_chunk().await?.map(|chunk| (chunk, download)))
     })))
@@ -46,6 +52,7 @@ pub async fn open(source: &Arc<dyn Source>, blob: &Descriptor, offset: u64) -> R
 struct Download {
     source: Arc<dyn Source>,
     blob: Descriptor,
+    feed: Feed,
     position: u64,
     mode: Mode,
 }
@@ -145,7 +152,7 @@ impl Download {
     async fn switch_to_ranges_if_slow(&mut self) {
         let Mode::Single { sample: slot, .. } = &mut self.mode else { return };
         let Some(sample) = slot.as_mut().filter(|sample| sample.bytes >= SAMPLE_BYTES) else { return };
-        let is_slow = std::mem::take(sample).waited >= SLOW_SAMPLE;
+        let is_slow = std::mem::take(sample).waited >= SLOW_SAMPLE && self.feed.backlog() <= MAX_BACKLOG_BYTES;
         if !is_slow || self.blob.size.saturating_sub(self.position) < MIN_REMAINING_BYTES {
             return;
         }
@@ -240,18 +247,31 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_reader_that_is_behind_gets_no_ranges() {
+        let content = Bytes::from(vec![1; 40 << 20]);
+        let blob = Descriptor { size: content.len() as u64, ..Descriptor::of("", b"") };
+        let slow = Arc::new(SlowSource { content, fails_at: usize::MAX, cuts: false, ranges: AtomicUsize::new(0) });
+        let source: Arc<dyn Source> = slow.clone();
+        let feed = Feed::default();
+        feed.advance(&Arc::new(tempfile::tempfile().unwrap()), "blob".as_ref(), MAX_BACKLOG_BYTES + 1);
+
+        open(&source, &blob, 0, &feed).await.unwrap().try_collect::<Vec<_>>().await.unwrap();
+        assert_eq!(slow.ranges.load(Ordering::Relaxed), 0);
+    }
+
+    #[tokio::test]
     async fn the_bytes_arrive_in_order_whichever_range_fails() {
         let content = Bytes::from((0..=250).collect::<Vec<u8>>().repeat(200_000));
         let blob = Descriptor { size: content.len() as u64, ..Descriptor::of("", b"") };
-        for (fails_at, cuts) in [(usize::MAX, false), (0, false), (0, true), (2, false), (10, true)] {
+        for (fails_at, cuts) in [(usize::MAX, false), (0, false), (0, true), (2, false), (9, true)] {
             let slow = Arc::new(SlowSource { content: content.clone(), fails_at, cuts, ranges: AtomicUsize::new(0) });
             let source: Arc<dyn Source> = slow.clone();
-            let chunks: Vec<Bytes> = open(&source, &blob, 7).await.unwrap().try_collect().await.unwrap();
+            let chunks: Vec<Bytes> = open(&source, &blob, 7, &Feed::default()).await.unwrap().try_collect().await.unwrap();
             assert!(chunks.concat() == content[7..], "{fails_at}");
 
             let ranges = slow.ranges.load(Ordering::Relaxed);
             match (fails_at, cuts) {
-                (usize::MAX, _) => assert_eq!(ranges, 11),
+                (usize::MAX, _) => assert_eq!(ranges, 10),
                 (0, false) => assert_eq!(ranges, 1),
                 _ => assert!(ranges > fails_at),
             }
