@@ -2,9 +2,10 @@
 # A tour of davit: publish, sign, build a root disk, install a package, upgrade it, refuse a forgery, roll back.
 #
 # It runs as any user, in a temporary folder, against a registry of its own on loopback.
-# DAVIT names a davit to use, in place of building one.
+# DAVIT names a davit to use, in place of building one. Outside the source tree, it is the one on PATH.
 set -euo pipefail
 
+[[ -f $(dirname "$0")/../Cargo.toml ]] || : "${DAVIT:=davit}"
 if [[ -z ${DAVIT:-} ]]; then
   cd "$(dirname "$0")/.."
   cargo build --locked --workspace
@@ -14,7 +15,7 @@ PATH=$(dirname "$(realpath "$(command -v "$DAVIT")")"):$PATH
 
 work=$(mktemp -d)
 finish() {
-  jobs -p | xargs -r kill
+  for job in $(jobs -p); do kill "$job" 2>/dev/null || true; done
   wait
   rm -rf "$work"
 }

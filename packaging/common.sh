@@ -26,6 +26,7 @@ stage_shared_files() {
   done
   install -d "$share/doc/davit"
   cp -r "$repo"/{README.md,docs,examples} "$share/doc/davit/"
+  install -Dm644 -t "$share/doc/davit/crates/davit/examples" "$repo"/crates/davit/examples/*.rs
   find "$share/doc" -depth \( -name __pycache__ -o -name target \) -exec rm -r {} +
   chmod -R u+w,go=rX "$share/doc"
 }

@@ -129,10 +129,18 @@ impl Error {
                 io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                     Self::new(ErrorKind::DiskFull, message).hint("free some space, for example with `davit cache gc`")
                 }
+                io::ErrorKind::ReadOnlyFilesystem => {
+                    Self::storage(message).hint("choose a writable place; under systemd, allow it with ReadWritePaths=")
+                }
                 _ => Self::storage(message),
             };
             error.with_source(cause)
         })
+    }
+
+    /// A failure to read a file or a stream that the user named, which is the user's to correct.
+    pub fn unreadable_input(name: impl fmt::Display, cause: io::Error) -> Self {
+        Self::unwrap_io(cause, |cause| Self::usage(format!("cannot read {name}: {cause}")).with_source(cause))
     }
 
     /// Recovers a davit error that crossed a `Read` or `Write` boundary; `otherwise` explains any other cause.
@@ -209,7 +217,11 @@ impl Error {
     /// Whether this process ran out of descriptors, memory or threads. Such an error says nothing about the file that
     /// it names.
     pub fn is_resource_limit(&self) -> bool {
-        matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN))
+        self.is_out_of_descriptors() || matches!(self.errno(), Some(Errno::NOMEM | Errno::AGAIN))
+    }
+
+    pub fn is_out_of_descriptors(&self) -> bool {
+        matches!(self.errno(), Some(Errno::MFILE | Errno::NFILE))
     }
 
     fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {

@@ -4,6 +4,7 @@ mod error;
 pub mod fault;
 mod id;
 mod pattern;
+pub mod pipe;
 mod printable;
 mod process_group;
 pub mod progress;

@@ -59,6 +59,14 @@ impl Platform {
         }
     }
 
+    /// Whether some hosts of this platform run `other`: it differs at most in a variant that this one leaves open, or
+    /// in being the 32-bit form.
+    pub fn may_run(&self, other: &Self) -> bool {
+        let pair = (canonical_architecture(&self.architecture), canonical_architecture(&other.architecture));
+        let is_related = pair.0 == pair.1 || matches!(pair, ("amd64", "386") | ("arm64", "arm"));
+        self.os == other.os && is_related && self.variant().is_none()
+    }
+
     fn variant(&self) -> Option<&str> {
         self.variant.as_deref().filter(|variant| !variant.is_empty())
     }
@@ -115,6 +123,14 @@ impl fmt::Display for Platform {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_host_may_run_its_own_family_unless_it_names_a_variant() {
+        let may_run = |host: &str, other: &str| host.parse::<Platform>().unwrap().may_run(&other.parse().unwrap());
+        assert!(may_run("linux/amd64", "linux/386") && may_run("linux/amd64", "linux/amd64/v2"));
+        assert!(!may_run("linux/amd64", "linux/arm64") && !may_run("linux/amd64", "windows/amd64"));
+        assert!(!may_run("linux/arm/v6", "linux/arm/v7"));
+    }
 
     #[test]
     fn picks_the_best_compatible_variant() {

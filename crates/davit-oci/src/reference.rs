@@ -166,9 +166,7 @@ fn parse(text: &str) -> Result<Reference, &'static str> {
         Some(("docker-daemon" | "containers-storage", rest)) if !starts_with_port(rest) => {
             Err("davit reaches a container engine only through docker-archive:FILE")
         }
-        Some(("dir", rest)) if rest.contains('/') && !starts_with_port(rest) => {
-            Err("davit has no dir: format; for a folder, write oci:DIR")
-        }
+        Some(("dir", rest)) if !starts_with_port(rest) => Err("davit has no dir: format; for a folder, write oci:DIR"),
         _ => parse_remote(text.strip_prefix("docker://").unwrap_or(text)),
     }
 }

@@ -109,7 +109,7 @@ pub async fn verify(
 ) -> Result<Verified> {
     let source = host.cached_source(&spec.reference.location);
     let admitted = admit(host, &*source, agent, &spec, platform, flags).await?;
-    admitted.check_platform(&*source, platform).await?;
+    admitted.check_package_platform(&*source, platform).await?;
 
     let top = admitted.top();
     let manifest = admitted.manifest();

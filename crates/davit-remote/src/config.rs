@@ -111,6 +111,16 @@ impl NetworkConfig {
 }
 
 impl RegistryConfig {
+    /// Fails if the keys for a login do not fit together. `host` is the table's name.
+    pub fn check_login(&self, host: &str) -> davit_base::Result<()> {
+        match (&self.username, &self.password_file, &self.token_file) {
+            (None, None, _) | (Some(_), Some(_), None) => Ok(()),
+            _ => Err(davit_base::Error::usage(format!(
+                "[registries.\"{host}\"] needs either username and password_file, or token_file"
+            ))),
+        }
+    }
+
     /// Makes relative paths start at `base`, the config file's folder.
     pub fn anchor(&mut self, base: &Path) {
         let Self { ca_file, cert_file, key_file, password_file, token_file, .. } = self;

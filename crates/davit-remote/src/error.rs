@@ -10,11 +10,14 @@ use reqwest::StatusCode;
 use reqwest::header::{HeaderMap, RETRY_AFTER};
 use serde::Deserialize;
 use serde_json::Value;
+use url::Url;
 
 use crate::request::RequestLine;
 
 /// A server that asks for a longer pause has run out a quota, which the user should hear of at once.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(120);
+
+const PROXY_LOGIN_HINT: &str = "put the proxy's user name and password into its URL";
 
 /// Errors of one response that are shown.
 const MAX_SHOWN_ERRORS: usize = 3;
@@ -155,6 +158,24 @@ impl Failure {
         Self::new(error, http)
     }
 
+    /// Like [`Self::of_connection`], and names the proxy, which may be what failed.
+    pub fn of_proxied_connection(request: &RequestLine, cause: reqwest::Error, proxy: &Url) -> Self {
+        // The types of these causes, for HTTP and for SOCKS, are private to the HTTP client.
+        let innermost = innermost_cause(&cause).to_string();
+        let wants_login = ["proxy authorization required", "authentication", "credentials"]
+            .iter()
+            .any(|words| cause.is_connect() && innermost.contains(words));
+
+        let port = proxy.port_or_known_default().map(|port| format!(":{port}")).unwrap_or_default();
+        let through = format!("through the proxy {}{port}", proxy.host_str().unwrap_or_default());
+        let failure = Self::of_connection(request, cause).map(|error| error.context(through));
+        if wants_login {
+            Self { retryable: false, ..failure.map(|error| error.hint(PROXY_LOGIN_HINT)) }
+        } else {
+            failure
+        }
+    }
+
     /// A response that is no success, with the start of its body.
     pub fn of_response(request: &RequestLine, status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
         let ErrorBody { errors, error_description } = davit_oci::json::from_slice(body).unwrap_or_default();
@@ -169,7 +190,7 @@ impl Failure {
 
         let mut error = Error::new(kind_of(status, code), message);
         if status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            error = error.hint("put the proxy's user name and password into its URL");
+            error = error.hint(PROXY_LOGIN_HINT);
         }
 
         let mut retryable = matches!(status.as_u16(), 408 | 425 | 429 | 500 | 502..=504 | 520..=529);
@@ -288,6 +309,14 @@ pub(crate) fn explain_connection(request: &dyn fmt::Display, cause: &reqwest::Er
             if matches!(cause.0.downcast_ref(), Some(webpki::Error::UnsupportedCertVersion)) =>
         {
             "the server's certificate is of X.509 version 1, so it has no subjectAltName: issue it again with one"
+        }
+        Some(rustls::Error::InvalidCertificate(rustls::CertificateError::Other(cause)))
+            if matches!(cause.0.downcast_ref(), Some(webpki::Error::UnsupportedCriticalExtension)) =>
+        {
+            "a certificate marks an extension such as certificatePolicies as critical: issue it again without that mark"
+        }
+        Some(rustls::Error::InvalidCertificate(rustls::CertificateError::BadSignature)) => {
+            "a signature in the chain is wrong, or is by an RSA key of less than 2048 bits"
         }
         Some(rustls::Error::InvalidCertificate(_)) => "check the server's certificate, and this machine's clock",
         Some(rustls::Error::AlertReceived(_)) => {

@@ -21,6 +21,7 @@ mod failover;
 mod header;
 mod listing;
 mod nv2_tag;
+mod proxy;
 mod push;
 pub mod raw;
 mod referrer_lists;

@@ -200,8 +200,9 @@ async fn read_list(at: &RepositoryEndpoint, kind: ReferrerKind, response: Respon
         if pages_read == 0 {
             is_list = matches!(parsed, Ok(Some(_)));
         }
+        let is_object = page.trim_ascii_start().starts_with(b"{");
         let entries = match parsed {
-            Err(cause) if pages_read == 0 && cause.is_syntax() && !claims_index => None,
+            Err(cause) if pages_read == 0 && !claims_index && (cause.is_syntax() || !is_object) => None,
             Err(_) if pages_read == 0 && page.is_empty() => None,
             parsed => parsed?,
         };

@@ -92,7 +92,8 @@ impl Source for Repository {
         if range.is_empty() {
             return Ok(Box::pin(futures_util::stream::empty()));
         }
-        let response = self.failover.retry(|host| host.blob_range(&blob.digest, &range)).await?;
+        // A range is only a shortcut, so its caller goes back to one request in place of retries.
+        let response = self.failover.round(|host| host.blob_range(&blob.digest, &range)).await?;
         download::exact_range(response, &range)
     }
 

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use davit_base::{Error, Result, task};
 use reqwest::header::LOCATION;
-use reqwest::{Body, Method, NoProxy, Proxy, StatusCode, redirect};
+use reqwest::{Body, Method, Proxy, StatusCode, redirect};
 use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::config::NetworkConfig;
 use crate::custom_tls::CustomTls;
 use crate::error::{Attempt, Failure};
+use crate::proxy::Proxies;
 use crate::request::{Request, is_loopback, redacted};
 use crate::response::Response;
 use crate::tls::{self, TlsFiles};
@@ -23,6 +24,7 @@ pub(crate) const MAX_REDIRECTS: usize = 10;
 pub(crate) struct Transport {
     pub network: Arc<NetworkConfig>,
     pub warnings: Warnings,
+    proxies: Proxies,
     files: TlsFiles,
     /// Used in place of `files`.
     custom_tls: Option<CustomTls>,
@@ -38,6 +40,7 @@ pub(crate) struct Transport {
 impl Transport {
     pub fn new(network: Arc<NetworkConfig>, files: TlsFiles) -> Self {
         Self {
+            proxies: Proxies::of(&network),
             network,
             warnings: Warnings::default(),
             files,
@@ -117,7 +120,10 @@ impl Transport {
             builder = builder.body(body);
         }
 
-        let response = builder.send().await.map_err(|cause| Failure::of_connection(&line, cause))?;
+        let response = builder.send().await.map_err(|cause| match self.proxies.for_url(&request.url) {
+            Some(proxy) => Failure::of_proxied_connection(&line, cause, proxy),
+            None => Failure::of_connection(&line, cause),
+        })?;
         tracing::debug!("{line}: {}", response.status());
         Ok(Response::new(line, response, &self.network))
     }
@@ -181,14 +187,14 @@ impl Transport {
         let mut builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
             .http1_only()
+            .no_proxy()
             .redirect(redirect::Policy::none())
             .user_agent(concat!("davit/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(self.network.connect_timeout.0);
-        if !use_proxy {
-            builder = builder.no_proxy();
-        } else if let Some(proxy) = &self.network.proxy {
-            let exceptions = NoProxy::from_string(&self.network.no_proxy.join(","));
-            builder = builder.proxy(Proxy::all(proxy.0.clone()).map_err(cannot_set_up)?.no_proxy(exceptions));
+        if use_proxy {
+            self.proxies.mistakes.iter().for_each(|mistake| self.warnings.warn_once(mistake));
+            let proxies = self.proxies.clone();
+            builder = builder.proxy(Proxy::custom(move |url| proxies.for_url(url).cloned()));
         }
         builder.build().map_err(cannot_set_up)
     }

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use url::Url;
 
 use crate::auth::{Access, Action, Refusal};
-use crate::error::Attempt;
+use crate::error::{Attempt, Failure};
 use crate::repository_endpoint::RepositoryEndpoint;
 use crate::request::Request;
 use crate::response::Response;
@@ -155,11 +155,24 @@ impl Upload<'_> {
             if let Ok(range) = HeaderValue::try_from(format!("{offset}-{}", offset + length - 1)) {
                 request.headers.insert(CONTENT_RANGE, range);
             }
-            let response = self.send_body(request, Some(chunk)).await?;
+            let response = self.send_chunk(request, chunk).await?;
             *session = self.to.endpoint.transport.location(&response)?;
             offset += length;
         }
-        self.send_body(self.closing_request(session, 0), Some(Bytes::new())).await.map(drop)
+        self.send_chunk(self.closing_request(session, 0), Bytes::new()).await.map(drop)
+    }
+
+    /// A throttled chunk was not taken, so it is sent again in the same session.
+    async fn send_chunk(&self, request: Request, chunk: Bytes) -> Attempt<Response> {
+        let mut retries = Retries::new(self.to.network());
+        loop {
+            match self.send_body(request.clone(), Some(chunk.clone())).await {
+                Err(failure) if failure.status() == Some(StatusCode::TOO_MANY_REQUESTS) => {
+                    retries.wait(failure).await.map_err(|failure| Failure { retryable: false, ..failure })?;
+                }
+                result => return result,
+            }
+        }
     }
 
     fn closing_request(&self, session: &Url, length: u64) -> Request {

@@ -32,7 +32,14 @@ pub fn sync_file(file: &File, path: &Path) -> Result<()> {
 }
 
 pub fn sync_dir(dir: &Path) -> Result<()> {
-    step("sync the folder", dir, || fsync(&File::open(dir)?))
+    step("sync the folder", dir, || match File::open(dir) {
+        // A folder that may be written but not read, such as a drop box, can be synced only with everything else.
+        Err(cause) if is_errno(&cause, &[Errno::ACCESS]) => {
+            rustix::fs::sync();
+            Ok(())
+        }
+        opened => fsync(&opened?),
+    })
 }
 
 fn fsync(file: &File) -> io::Result<()> {
@@ -288,9 +295,12 @@ pub fn abandoned(path: &Path) -> Option<File> {
     Some(file)
 }
 
-/// Removes the [`leftovers`] of `dir`.
+/// Removes the [`leftovers`] of `dir`, if this user may list it.
 pub fn sweep(dir: &Path) -> Result<()> {
-    leftovers(dir)?.try_for_each(|(path, _lock)| discard_or_warn(&path))
+    match leftovers(dir) {
+        Err(error) if error.errno() == Some(Errno::ACCESS) => Ok(()),
+        found => found?.try_for_each(|(path, _lock)| discard_or_warn(&path)),
+    }
 }
 
 #[cfg(test)]

@@ -24,6 +24,6 @@ pub use blob_reader::BlobReader;
 pub use blobs::Blobs;
 pub use layout::{Layout, LayoutWriter};
 pub use lease::{GcLock, Lease};
-pub use lock::Lock;
+pub use lock::{Lock, lock_folder};
 pub use lock_name::LockName;
 pub use state_dir::StateDir;

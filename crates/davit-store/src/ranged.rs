@@ -32,6 +32,9 @@ const MIN_REMAINING_BYTES: u64 = 4 * RANGE_BYTES;
 const SAMPLE_BYTES: u64 = 8 << 20;
 const SLOW_SAMPLE: Duration = Duration::from_millis(120);
 
+/// The single request stands still while the first range is asked for.
+const FIRST_RANGE_TIMEOUT: Duration = Duration::from_secs(3);
+
 /// On busy cores a fast connection seems slow too. The reader is then further behind than this, and ranges would only
 /// take more of the cores from it.
 const MAX_BACKLOG_BYTES: u64 = 2 << 20;
@@ -43,7 +46,8 @@ pub async fn open(source: &Arc<dyn Source>, blob: &Descriptor, offset: u64, feed
         return Ok(chunks);
     }
     let mode = Mode::Single { chunks, sample: Some(Sample::default()) };
-    let download = Download { source: Arc::clone(source), blob: blob.clone(), feed: feed.clone(), position: offset, mode };
+    let download =
+        Download { source: Arc::clone(source), blob: blob.clone(), feed: feed.clone(), position: offset, mode };
     Ok(Box::pin(stream::try_unfold(download, |mut download| async move {
         Ok(download.next_chunk().await?.map(|chunk| (chunk, download)))
     })))
@@ -159,7 +163,8 @@ impl Download {
         let Ok(permit) = RANGED_BLOBS.try_acquire() else { return };
 
         let range = self.position..self.position + RANGE_BYTES;
-        match self.source.blob_range(&self.blob, range.clone()).await {
+        let answer = tokio::time::timeout(FIRST_RANGE_TIMEOUT, self.source.blob_range(&self.blob, range.clone())).await;
+        match answer.unwrap_or_else(|_| Err(Error::network("the first range got no answer in time"))) {
             Ok(body) => {
                 tracing::debug!("fetching {} in ranges", self.blob.digest);
                 let fetches = VecDeque::from([RangeFetch::start(range, async { Ok(body) })]);
@@ -266,7 +271,8 @@ mod tests {
         for (fails_at, cuts) in [(usize::MAX, false), (0, false), (0, true), (2, false), (9, true)] {
             let slow = Arc::new(SlowSource { content: content.clone(), fails_at, cuts, ranges: AtomicUsize::new(0) });
             let source: Arc<dyn Source> = slow.clone();
-            let chunks: Vec<Bytes> = open(&source, &blob, 7, &Feed::default()).await.unwrap().try_collect().await.unwrap();
+            let chunks: Vec<Bytes> =
+                open(&source, &blob, 7, &Feed::default()).await.unwrap().try_collect().await.unwrap();
             assert!(chunks.concat() == content[7..], "{fails_at}");
 
             let ranges = slow.ranges.load(Ordering::Relaxed);

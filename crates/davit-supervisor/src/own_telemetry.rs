@@ -76,6 +76,9 @@ impl OwnTelemetry {
     }
 
     async fn apply(&self, runner: &mut Runner, wanted: &ConnectionSettingsOffers) -> Result<(), Failure> {
+        if runner.config.agent.config_flag().is_none() {
+            return Err(davit_base::Error::usage("davit passes no config files to this agent").into());
+        }
         let setup = Setup { own_telemetry: Some(wanted.clone()), ..runner.setup_in_force() };
         let commit = |runner: &mut Runner| {
             self.file.save(wanted)?;

@@ -25,8 +25,9 @@ static SOURCE_PASSWORD: LazyLock<Regex> = LazyLock::new(|| pattern(r"([A-Za-z0-9
 /// A header that is written as a name and a value, as the collector's own telemetry has them.
 static NAMED_HEADER: LazyLock<Regex> = LazyLock::new(|| {
     pattern(concat!(
-        r#"(name["']?: *["']?(?i-u:[a-z_-]*(?:authorization|token|api[_-]?key|secret))["']?[, \t\r\n]+["']?value["']?: *)"#,
-        r"((?:\$\{[^}\n]*\}|[^}\n])+)()"
+        r#"(name["']?: *["']?(?i-u:[a-z_-]*(?:authorization|token|api[_-]?key|secret|honeycomb-team))["']?[, \t\r\n]+["']?value["']?: *)"#,
+        // The value is quoted, a block of lines, or plain.
+        r#"("(?:[^"\\\n]|\\.)*"|'(?:[^'\n]|'')*'|[|>][-+]?(?:\r?\n +[^- \r\n][^\n]*)+|(?:\$\{[^}\n]*\}|[^}\n])+)()"#
     ))
 });
 static PRIVATE_KEY: LazyLock<Regex> =
@@ -39,12 +40,12 @@ static REFERENCE: LazyLock<Regex> =
 pub fn redact(text: &str) -> Option<String> {
     let mut without_passwords = PRIVATE_KEY.replace_all(text, REDACTED).into_owned();
     // In each of these patterns, the secret is the second of three groups.
-    for pattern in [&URL_PASSWORD, &SOURCE_PASSWORD, &NAMED_HEADER] {
+    for (pattern, quote) in [(&URL_PASSWORD, ""), (&SOURCE_PASSWORD, ""), (&NAMED_HEADER, "\"")] {
         let hide = |found: &Captures<'_>| {
             if is_harmless(found[2].trim()) {
                 found[0].to_owned()
             } else {
-                format!("{}{REDACTED}{}", &found[1], &found[3])
+                format!("{}{quote}{REDACTED}{quote}{}", &found[1], &found[3])
             }
         };
         without_passwords = pattern.replace_all(&without_passwords, hide).into_owned();
@@ -104,6 +105,8 @@ mod tests {
             "{\"kept\": 1,\n\"client_secret\": \"s3cret\"}",
             "[kept]\ntoken = 's3cret'\n",
             "- key_pem: |\n    s3cret\n\n    s3cret\n  kept: 1\n",
+            "kept:\n- name: Authorization\n  value: |\n    s3cret\n",
+            "kept: [{name: x-honeycomb-team, value: \"a}s3cret\"}]\n",
             "tokens:\n- s3cret\nkept: 1\n",
             "password:\n  s3cret\nkept: 1\n",
             "password: ${env:A:-s3cret}\nkept: 1\n",

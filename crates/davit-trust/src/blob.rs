@@ -37,9 +37,9 @@ impl Blob {
         task::blocking(move || {
             let mut hasher = Hasher::default();
             let buffered = |file| std::io::BufReader::with_capacity(1 << 18, file);
-            std::fs::File::open(&path)
+            davit_base::pipe::Input::open(&path)
                 .and_then(|file| std::io::copy(&mut buffered(file), &mut hasher))
-                .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
+                .map_err(|cause| Error::unreadable_input(path.display(), cause))?;
             Ok(Self { digest: hasher.finish(), path: Some(path) })
         })
         .await

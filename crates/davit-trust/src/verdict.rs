@@ -101,7 +101,10 @@ fn explain(check: &Check<'_>, unmet: &Unmet, found_any: bool, gaps: &[Error], re
 fn classify(message: String, causes: &[&Error], found_any: bool) -> Error {
     let obstacle = find_obstacle(causes, found_any);
     let error = match obstacle {
-        Some(cause) => as_local(Error::new(cause.kind(), message).with_source(cause.clone())),
+        Some(cause) if cause.is_local() => as_local(
+            Error::new(cause.kind(), format!("cannot check the signatures: {cause}")).with_source(cause.clone()),
+        ),
+        Some(cause) => Error::new(cause.kind(), message).with_source(cause.clone()),
         None => match causes.iter().find(|cause| is_inconclusive(cause)) {
             Some(&cause) => Error::verification(message).with_source(cause.clone()),
             None => Error::verification(message),

@@ -141,8 +141,8 @@ impl Launcher {
     ) -> Result<Booted> {
         let files = self.boot_files(hypervisor, guest).await?;
         let machine = Machine {
-            kernel: files.kernel_image,
-            initrd: Some(files.initramfs),
+            kernel: files.kernel_image.clone(),
+            initrd: Some(files.initramfs.clone()),
             boot_args: self.boot_args(hypervisor),
             resources: self.options.resources,
             drives: guest.drives(),
@@ -171,6 +171,9 @@ impl Launcher {
         };
 
         let output = process.kill().await;
+        // A damaged file in the cache would fail every later boot too.
+        self.cache.forget(&files.initramfs);
+        self.cache.forget(&files.kernel_image);
         if is_last {
             show_console(&output.console);
         }

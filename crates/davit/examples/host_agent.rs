@@ -66,8 +66,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
 /// Creates the instance, or replaces it if it runs another image.
 async fn ensure(client: &Client, id: &str, reference: &str) -> davit::Result<CreatedInstance> {
-    // Resolved once, so that a tag that moves between these steps changes nothing.
-    let pinned = client.resolve(reference).await?.reference;
+    // Resolved once, so that a tag that moves between these steps changes nothing. A digest needs no registry.
+    let pinned =
+        if reference.contains('@') { reference.to_owned() } else { client.resolve(reference).await?.reference };
     let request = InstanceRequest::new(id, &pinned).scratch_bytes(256 << 20);
     match client.create_instance(request.clone()).await {
         Err(error) if error.reason() == "instance_exists" => {

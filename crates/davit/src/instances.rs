@@ -17,6 +17,7 @@ pub struct InstanceRequest {
     id: String,
     source: InstanceSource,
     scratch_bytes: Option<u64>,
+    stacked: bool,
 }
 
 #[derive(Clone)]
@@ -38,17 +39,23 @@ impl fmt::Debug for InstanceSource {
 impl InstanceRequest {
     /// An instance of the image that `reference` names now, for this host's platform. `id` is a plain name of your choice.
     pub fn new(id: impl Into<String>, reference: impl Into<String>) -> Self {
-        Self { id: id.into(), source: InstanceSource::Reference(reference.into()), scratch_bytes: None }
+        Self { id: id.into(), source: InstanceSource::Reference(reference.into()), scratch_bytes: None, stacked: false }
     }
 
     /// An instance from a workload spec in JSON or YAML, as `davit instance create --spec` takes it.
     pub fn from_spec(id: impl Into<String>, spec: impl Into<Vec<u8>>) -> Self {
-        Self { id: id.into(), source: InstanceSource::Spec(spec.into()), scratch_bytes: None }
+        Self { id: id.into(), source: InstanceSource::Spec(spec.into()), scratch_bytes: None, stacked: false }
     }
 
     /// The size of the scratch disk. By default the spec's, or else 4 GiB.
     pub fn scratch_bytes(self, bytes: u64) -> Self {
         Self { scratch_bytes: Some(bytes), ..self }
+    }
+
+    /// Uses a stack of root disks, which releases of an image share, as `--stacked` does. The guest must lay them
+    /// over each other.
+    pub fn stacked(self) -> Self {
+        Self { stacked: true, ..self }
     }
 }
 
@@ -62,12 +69,18 @@ pub struct Instance {
     pub reference: String,
     /// The digest of the image's manifest.
     pub digest: String,
-    /// The read-only root disks, lowest first. There is one, unless the spec asks for a stack.
+    /// The read-only root disks, lowest first. There is one, unless a stack was asked for.
     pub root_disks: Vec<PathBuf>,
     /// The writable disk that only this instance uses.
     pub scratch_disk: PathBuf,
     /// The image's entrypoint and its arguments, before any change by the spec.
     pub command: Vec<String>,
+    /// The image's variables, each as `NAME=VALUE`.
+    pub env: Vec<String>,
+    /// The image's user. Empty if it names none.
+    pub user: String,
+    /// The image's working folder. Empty if it names none.
+    pub working_dir: String,
     /// When it was first created.
     pub created_at: SystemTime,
 }
@@ -83,6 +96,9 @@ impl Instance {
             root_disks,
             scratch_disk: instance.scratch_path,
             command: [record.process.entrypoint, record.process.cmd].concat(),
+            env: record.process.env,
+            user: record.process.user,
+            working_dir: record.process.working_dir,
             created_at: system_time(record.created_at),
         }
     }
@@ -108,10 +124,11 @@ impl Client {
         self.run_with_trust(move |services, trust| async move {
             let id = request.id.parse()?;
             let instances = services.node().instances();
-            let spec = match request.source {
+            let mut spec = match request.source {
                 InstanceSource::Reference(reference) => instances.resolve(&reference.parse()?, &trust).await?,
                 InstanceSource::Spec(spec) => Spec::parse(&spec, "the spec")?,
             };
+            spec.options.stacked |= request.stacked;
             let created =
                 instances.create(&id, spec.with_scratch_size(request.scratch_bytes.map(Size))?, &trust).await?;
             let signers = Signer::list(&created.signers);

@@ -7,12 +7,12 @@ mod seek;
 mod syntax;
 mod wording;
 
-use std::{fmt::Display, fs::File, io::Read, path::Path};
+use std::{fmt::Display, io::Read, path::Path};
 
 use serde::de::DeserializeOwned;
 
 pub use self::syntax::{Syntax, parse_json, parse_toml, parse_yaml};
-use crate::{Error, Result, units::Size};
+use crate::{Error, Result, pipe::Input, units::Size};
 
 /// Far above any hand-written file or CA bundle, and low enough that a wrong path such as `/dev/zero` fails at once.
 pub const MAX_FILE: u64 = 16 << 20;
@@ -23,9 +23,9 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
         return Err(Error::usage("the name of a file is empty").hint("a variable in the command may be unset"));
     }
     let mut bytes = Vec::new();
-    File::open(path)
+    Input::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
+        .map_err(|cause| Error::unreadable_input(path.display(), cause))?;
     if bytes.len() as u64 > MAX_FILE {
         return Err(Error::usage(format!("{} is larger than {}", path.display(), Size(MAX_FILE))));
     }

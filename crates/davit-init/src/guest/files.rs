@@ -10,6 +10,8 @@ use super::sys::{self, Errno};
 /// The init's memory is small and fixed, and an image's `/etc/passwd` can be a link to anything.
 const MAX_FILE_BYTES: usize = 4 << 20;
 
+const MAX_LINKS: u32 = 4;
+
 /// A device appears within milliseconds of its driver, but an emulated guest on a busy host can stall.
 const DEVICE_TIMEOUT_MS: u64 = 30_000;
 
@@ -50,10 +52,22 @@ pub fn replace(path: &str, content: &str) -> Result<()> {
     file.write_all(content.as_bytes()).context("write", path)
 }
 
+/// A link on the way that leads nowhere gets its target created.
 pub fn create_dir_all(path: &str) -> Result<()> {
+    create_through_links(path, MAX_LINKS)
+}
+
+fn create_through_links(path: &str, links_left: u32) -> Result<()> {
     let ends = path.match_indices('/').map(|(position, _)| position).chain([path.len()]);
     for end in ends.filter(|end| *end > 0) {
-        match sys::mkdir(&path[..end]) {
+        let folder = &path[..end];
+        match sys::mkdir(folder) {
+            Err(Errno::EXIST) if links_left > 0 && !sys::exists(folder) => {
+                let target = sys::read_link(folder).context("create", path)?;
+                let parent =
+                    folder.rfind('/').filter(|_| !target.starts_with('/')).map_or("", |slash| &folder[..=slash]);
+                create_through_links(&format!("{parent}{target}"), links_left - 1)?;
+            }
             Ok(()) | Err(Errno::EXIST) => {}
             Err(errno) => return Err(errno).context("create", path),
         }

@@ -43,7 +43,7 @@ pub extern "C" fn main() -> ! {
 
 /// Writes a line to the console.
 fn log(message: &str) {
-    sys::write_to_stderr(format!("init: {message}\n").as_bytes());
+    sys::write_to_console(format!("init: {message}\n").as_bytes());
 }
 
 fn boot() -> Result<()> {
@@ -124,6 +124,7 @@ fn start_and_wait(workload: &Workload, signals: &Signals, mut relay: Option<&mut
         Some(relay) => relay.connect(workload.terminal)?,
         None => stdio::console()?,
     };
+    stdio.share_output().context("set up", "the standard streams")?;
     let pid = exec::spawn(workload, stdio)?;
     if let Some(relay) = &mut relay {
         relay.report_start();

@@ -12,6 +12,10 @@ use crate::{RootDisk, Workload};
 const ROOT: &str = "/root";
 const SCRATCH: &str = "/scratch";
 
+/// overlayfs needs a few free inodes while it mounts. Empty files hold these meanwhile, so that a guest that has used up
+/// the others boots again, and someone can delete files.
+const SPARE_INODES: usize = 6;
+
 pub fn mount(workload: &Workload) -> Result<()> {
     files::require_virtio_driver("virtio_blk")?;
     let mut lower_dirs = Vec::new();
@@ -27,7 +31,15 @@ pub fn mount(workload: &Workload) -> Result<()> {
 
     files::create_dir_all(ROOT)?;
     let options = format!("lowerdir={},upperdir={SCRATCH}/upper,workdir={SCRATCH}/work", lower_dirs.join(":"));
-    sys::mount("overlay", ROOT, "overlay", 0, &options).context("mount", "the overlay")
+    let spares = || (0..SPARE_INODES).map(|number| format!("{SCRATCH}/.spare-{number}"));
+    for path in spares() {
+        let _ = sys::unlink(&path);
+    }
+    sys::mount("overlay", ROOT, "overlay", 0, &options).context("mount", "the overlay")?;
+    for path in spares() {
+        let _ = files::replace(&path, "");
+    }
+    Ok(())
 }
 
 /// Returns the folder on which the disk is mounted.

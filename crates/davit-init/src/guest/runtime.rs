@@ -25,9 +25,9 @@ core::arch::global_asm!(".globl rust_eh_personality, _Unwind_Resume", "rust_eh_p
 #[cfg_attr(freestanding, panic_handler)]
 pub fn panic(info: &PanicInfo) -> ! {
     // Formatting the message would need memory, which may be what ran out.
-    sys::write_to_stderr(b"init: panicked, or ran out of memory, in ");
-    sys::write_to_stderr(info.location().map_or("an unknown place", |location| location.file()).as_bytes());
-    sys::write_to_stderr(b"\n");
+    sys::write_to_console(b"init: panicked, or ran out of memory, in ");
+    sys::write_to_console(info.location().map_or("an unknown place", |location| location.file()).as_bytes());
+    sys::write_to_console(b"\n");
     sys::exit(crate::Outcome::INIT_FAILED)
 }
 

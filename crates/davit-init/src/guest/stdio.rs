@@ -19,6 +19,13 @@ pub struct Stdio {
 }
 
 impl Stdio {
+    /// Makes them the init's stdout and stderr too, since images with several processes log to `/proc/1/fd/1`.
+    pub fn share_output(&self) -> sys::Result<()> {
+        sys::keep_console()?;
+        self.descriptors[1].duplicate_to(1)?;
+        self.descriptors[2].duplicate_to(2)
+    }
+
     /// Makes them descriptors 0, 1 and 2 of the calling process, which leads a new session.
     pub fn install(&self, uid: u32) -> Result<()> {
         for (number, descriptor) in self.descriptors.iter().enumerate() {
@@ -55,13 +62,24 @@ pub struct Relay {
     is_terminal: bool,
     /// Input that the workload has not taken yet.
     input: Vec<u8>,
+    /// Whether the input so far ends in the middle of a line.
+    is_mid_line: bool,
     buffer: Vec<u8>,
 }
 
 impl Relay {
     pub fn new(channel: Channel) -> Self {
         let buffer = vec![0; MAX_CHUNK_BYTES];
-        Self { channel, stdin: None, stdout: None, stderr: None, is_terminal: false, input: Vec::new(), buffer }
+        Self {
+            channel,
+            stdin: None,
+            stdout: None,
+            stderr: None,
+            is_terminal: false,
+            input: Vec::new(),
+            is_mid_line: false,
+            buffer,
+        }
     }
 
     /// Creates the pipes or the terminal.
@@ -127,7 +145,12 @@ impl Relay {
         let mut request = None;
         while let Some(message) = self.channel.receive()? {
             match message.kind {
-                Kind::Stdin => self.input.extend_from_slice(message.payload),
+                Kind::Stdin => {
+                    self.is_mid_line = message.payload.last().is_some_and(|last| !b"\r\n".contains(last));
+                    self.input.extend_from_slice(message.payload);
+                }
+                // In the middle of a line, the first Ctrl-D only hands over what was typed.
+                Kind::CloseStdin if self.is_terminal && self.is_mid_line => self.input.extend([END_OF_FILE; 2]),
                 Kind::CloseStdin if self.is_terminal => self.input.push(END_OF_FILE),
                 Kind::CloseStdin => self.stdin = None,
                 Kind::CloseStdout if self.is_terminal => {

@@ -28,6 +28,7 @@ pub async fn bind(path: &Path, mode: SocketMode) -> Result<(UnixListener, Socket
     if path.as_os_str().len() > MAX_PATH_BYTES {
         return Err(refuse(&format!("it is longer than {MAX_PATH_BYTES} bytes")).hint("pass a shorter --socket"));
     }
+    durable::create_dir_all(durable::parent(path))?;
     let lock = Lock::try_exclusive(&path.with_added_extension("lock"))?;
     let lock = lock.ok_or_else(|| refuse("another davit daemon does"))?;
     match files::optional(fs::symlink_metadata(path)).at("inspect", path)? {

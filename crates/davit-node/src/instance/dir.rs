@@ -27,7 +27,7 @@ use crate::cache::disk_meta::STACK_SUFFIX;
 use crate::cache::disk_name;
 use crate::disk::DiskFiles;
 
-const SCRATCH: &str = "scratch.ext4";
+pub(super) const SCRATCH: &str = "scratch.ext4";
 const RECORD: &str = "instance.json";
 const PIN: &str = "pin";
 

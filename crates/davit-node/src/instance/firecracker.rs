@@ -4,8 +4,8 @@
 //! a drive. For an initrd of the user's, `davit.process=` on the kernel's command line has shell assignments in base64, or
 //! names a drive that holds them.
 
-use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::{File, Metadata, Permissions};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -20,7 +20,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::description::{Instance, STATUS_FILE};
-use super::dir::{PROCESS_DRIVE, SCRATCH_MODE, WORKLOAD_DRIVE};
+use super::dir::{PROCESS_DRIVE, SCRATCH, SCRATCH_MODE, WORKLOAD_DRIVE};
 use super::env_file::write_private;
 use super::options::Options;
 use super::spec::Spec;
@@ -184,7 +184,7 @@ impl FirecrackerSettings {
         drives.push(Drive::writable("status", &status_path, false));
 
         let workload_path = folder.join(WORKLOAD_DRIVE);
-        write_private(&workload_path, &whole_sectors(encode_workload(&workload)?, 0))?;
+        write_for_hypervisor(&workload_path, &whole_sectors(encode_workload(&workload)?, 0))?;
         let argument = format!("{WORKLOAD_ARGUMENT}={}", device_path(drives.len()));
         drives.push(Drive::read_only("workload", &workload_path));
         Ok(self.machine(guest, &argument, Some(initrd), drives))
@@ -208,7 +208,7 @@ impl FirecrackerSettings {
         // Any process in the guest can read the command line, and the spec's variables may be secrets.
         let has_secrets = !options.env_names.is_empty();
         if has_secrets || argument.len() + 1 + self.boot_args.len() > MAX_INLINE_BOOT_ARGS {
-            let write = if has_secrets { write_private } else { write_public };
+            let write = if has_secrets { write_for_hypervisor } else { write_public };
             let path = instance.dir.join(PROCESS_DRIVE);
             write(&path, &whole_sectors(script, b'\n'))?;
             argument = format!("davit.process={}", device_path(drives.len()));
@@ -221,6 +221,21 @@ impl FirecrackerSettings {
 fn whole_sectors(mut bytes: Vec<u8>, padding: u8) -> Vec<u8> {
     bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), padding);
     bytes
+}
+
+/// Writes a drive that may hold secrets. The group can read it only if it can write the scratch disk beside it, since
+/// the guest's secrets are then its to take anyway.
+fn write_for_hypervisor(path: &Path, bytes: &[u8]) -> Result<()> {
+    const GROUP_WRITES: u32 = 0o020;
+
+    write_private(path, bytes)?;
+    let drive = path.metadata().at("inspect", path)?;
+    let is_shared = |scratch: Metadata| scratch.mode() & GROUP_WRITES != 0 && scratch.gid() == drive.gid();
+    let mode = if path.with_file_name(SCRATCH).metadata().is_ok_and(is_shared) { 0o640 } else { 0o600 };
+    if drive.mode() & 0o777 == mode {
+        return Ok(());
+    }
+    std::fs::set_permissions(path, Permissions::from_mode(mode)).at("set the mode of", path)
 }
 
 /// Like [`write_private`], with the usual mode.

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use davit_base::task::Cancel;
 use davit_base::{Error, ErrorKind, IoContext, Result};
 use davit_disk::verity::TreeBuilder;
-use davit_disk::{Meta, checksum, index};
+use davit_disk::{DiskSummary, Meta, checksum, index};
 use davit_oci::Location;
 use davit_store::{StateDir, download, files};
 use rustix::io::Errno;
@@ -32,6 +32,8 @@ pub fn find(state_dir: &StateDir, cancel: &Cancel) -> Result<Vec<DamagedItem>> {
             damaged.push(DamagedItem { item, problem });
         } else if disk_meta::is_stack(&item.path) && lacks_a_disk(state_dir, &item, &damaged)? {
             damaged.push(DamagedItem { item, problem: "one of its disks is missing or damaged".to_owned() });
+        } else if disk_meta::is_stack(&item.path) && lists_other_disks(state_dir, &item)? {
+            damaged.push(DamagedItem { item, problem: "its list of disks does not match its checksum".to_owned() });
         }
     }
     Ok(damaged)
@@ -110,4 +112,17 @@ fn lacks_a_disk(state_dir: &StateDir, stack: &Item, damaged: &[DamagedItem]) -> 
     let is_lacking = paths.any(|path| !path.exists() || damaged.iter().any(|damaged| damaged.item.path == path));
     // An eviction removes a stack before its disks.
     Ok(is_lacking && stack.path.exists())
+}
+
+/// Whether the disks that a stack lists are not those from which its checksum was made.
+fn lists_other_disks(state_dir: &StateDir, stack: &Item) -> Result<bool> {
+    let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { return Ok(false) };
+    let mut summaries = Vec::new();
+    for key in &record.stack {
+        let path = disk_meta::meta_path(&disk_meta::part_path(state_dir, key));
+        // The disk was evicted meanwhile.
+        let Some(part) = disk_meta::read::<PartRecord>(&path)? else { return Ok(false) };
+        summaries.push(part.summary);
+    }
+    Ok(DiskSummary::of_stack(&summaries).checksum != record.meta.summary().checksum)
 }

@@ -1,10 +1,10 @@
 //! Attaches a sidecar to an image.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
 use bytes::Bytes;
+use davit_base::pipe::Input;
 use davit_base::{Error, ErrorKind, Result, units::Size};
 use davit_oci::media::{self, annotation};
 use davit_oci::{Digest, Manifest, Target};
@@ -27,8 +27,8 @@ pub fn read_file(sidecar: Sidecar, path: &Path) -> Result<Bytes> {
 
 /// `None` if the file has more than `limit` bytes.
 fn read_up_to(path: &Path, limit: u64) -> io::Result<Option<Vec<u8>>> {
-    let file = File::open(path)?;
-    if file.metadata()?.len() > limit {
+    let file = Input::open(path)?;
+    if file.0.metadata()?.len() > limit {
         return Ok(None);
     }
     // A pipe states no size, so the read is limited too.

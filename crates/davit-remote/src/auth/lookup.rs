@@ -53,14 +53,11 @@ fn from_config(host: &str, config: &RegistryConfig) -> Result<Option<Lookup>> {
     if let Some(login) = &config.login {
         return Ok(Some(Lookup::found(Credential::password(&login.username, &login.password), "the caller")));
     }
+    config.check_login(host)?;
     let (credential, path) = match (&config.username, &config.password_file, &config.token_file) {
-        (None, None, None) => return Ok(None),
-        (Some(username), Some(path), None) => (Credential::password(username, &read_secret(path)?), path),
-        (None, None, Some(path)) => (Credential::AccessToken(read_secret(path)?), path),
-        _ => {
-            let table = format!("[registries.\"{host}\"]");
-            return Err(Error::usage(format!("{table} needs either username and password_file, or token_file")));
-        }
+        (Some(username), Some(path), _) => (Credential::password(username, &read_secret(path)?), path),
+        (_, _, Some(path)) => (Credential::AccessToken(read_secret(path)?), path),
+        _ => return Ok(None),
     };
     Ok(Some(Lookup::found(credential, path.display())))
 }

@@ -262,6 +262,23 @@ async fn uploads_in_chunks_after_a_413_and_remembers_their_size() {
 }
 
 #[tokio::test]
+async fn a_throttled_chunk_is_sent_again_in_its_session() {
+    let registry = Mock::new(|request| match request.method.as_str() {
+        _ if request.body.len() > 100_000 => reply(413, ""),
+        "PATCH" if request.number % 3 == 0 => reply(429, ""),
+        "PUT" => reply(201, ""),
+        _ => reply(202, "").header("Location", "/session"),
+    });
+    target(&registry).put_blob(&blob(), &local()).await.unwrap();
+    // The last session has four chunks, one of them twice.
+    assert!(
+        methods(&registry).ends_with("DELETE POST PATCH PATCH PATCH PATCH PATCH PUT"),
+        "{}",
+        methods(&registry)
+    );
+}
+
+#[tokio::test]
 async fn a_redirected_upload_is_sent_again_without_the_login() {
     let storage = Mock::new(uploads);
     let elsewhere = format!("http://{}/moved", storage.address);

@@ -60,6 +60,15 @@ async fn reads_the_fallback_tag_where_the_route_is_missing_or_refused() {
 }
 
 #[tokio::test]
+async fn reads_the_fallback_tag_where_the_route_answers_with_other_json() {
+    for body in ["[]", "null", r#""ok""#, "404 page not found"] {
+        let registry =
+            Mock::new(move |r| if r.target.contains("/referrers/") { reply(200, body) } else { page(&["a"]) });
+        assert_eq!(referrers(&registry).await.unwrap(), [entry("a")], "{body}");
+    }
+}
+
+#[tokio::test]
 async fn a_missing_route_is_asked_for_once() {
     let registry =
         Mock::new(

@@ -50,6 +50,7 @@ impl ArchiveWriter {
                 Error::usage(format!("{} is not a regular file", file.display())).hint("for a folder, write oci:DIR")
             );
         };
+        durable::create_dir_all(durable::parent(&path))?;
         let lock = Lock::exclusive(&durable::parent(&path).join(format!(".{}.davit-lock", name.display()))).await?;
 
         let tmp = tmp.to_owned();

@@ -1,12 +1,11 @@
 //! The members of a tar file, read in place. Opening reads only the headers, and nothing is ever extracted.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, IsTerminal, Read, Seek, Write};
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use davit_archive::{Budget, Compression, Entry, Kind, Limits, decode, shown, tar};
+use davit_base::pipe::Input;
 use davit_base::{Error, IoContext, Result, task::Cancel, units::Size};
 
 use super::slice::FileSlice;
@@ -32,22 +31,22 @@ impl TarFile {
     /// Opens `path`, or stdin for `-`. A compressed file or a pipe cannot be read in place, so it is first spooled to an
     /// unnamed file in `tmp`.
     pub fn open(path: &Path, tmp: &Path, cancel: &Cancel) -> Result<Self> {
-        let file = open_input(path)?;
-        let metadata = file.metadata().at("inspect", path)?;
+        let mut input = open_input(path)?;
+        let metadata = input.0.metadata().at("inspect", path)?;
         if metadata.is_dir() {
             return Err(Error::usage(format!("{} is a folder", path.display())).hint("for a layout, write oci:DIR"));
         }
 
         // Stdin may be a file of which a part has been read already.
-        let is_seekable = metadata.is_file() && (&file).stream_position().is_ok_and(|position| position == 0);
+        let is_seekable = metadata.is_file() && input.0.stream_position().is_ok_and(|position| position == 0);
         let mut magic = Vec::new();
-        (&file).take(10).read_to_end(&mut magic).at("read", path)?;
+        (&mut input).take(10).read_to_end(&mut magic).at("read", path)?;
         let read = || {
             let compression = Compression::of(&magic);
             let archive = match compression {
-                Compression::None if is_seekable => FileSlice::whole(file, metadata.len()),
-                Compression::None => spool(magic.chain(file), u64::MAX, tmp, cancel)?,
-                _ => decompress(magic.chain(file), metadata.len(), tmp, cancel)?,
+                Compression::None if is_seekable => FileSlice::whole(input.0, metadata.len()),
+                Compression::None => spool(magic.chain(input), u64::MAX, tmp, cancel)?,
+                _ => decompress(magic.chain(input), metadata.len(), tmp, cancel)?,
             };
             Ok(Self { path: path.to_owned(), compression, members: read_members(archive)? })
         };
@@ -55,15 +54,15 @@ impl TarFile {
     }
 }
 
-fn open_input(path: &Path) -> Result<File> {
+fn open_input(path: &Path) -> Result<Input> {
     if path == "-" {
         if io::stdin().is_terminal() {
             return Err(Error::usage("`-` reads an archive from stdin, which is a terminal")
                 .hint("pipe the archive in, or name its file"));
         }
-        return Ok(io::stdin().as_fd().try_clone_to_owned().at("open", path)?.into());
+        return Input::stdin().at("open", path);
     }
-    match File::open(path) {
+    match Input::open(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
             Err(Error::not_found(format!("there is no file {}", path.display())))
         }

@@ -132,6 +132,15 @@ impl Lock {
     }
 }
 
+/// Waits for sole use of a folder, for as long as the result is open. `subject` says in messages what that guards. On a
+/// file system that has no locks, it excludes nobody.
+pub async fn lock_folder(folder: &Path, subject: &str) -> Result<File> {
+    let file = File::open(folder).at("open", folder)?;
+    let is_taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+    Wait::new(folder, subject, LOCAL_WORK_TIMEOUT).run(|| Ok((!is_taken()).then_some(()))).await?;
+    Ok(file)
+}
+
 fn open_or_create(path: &Path) -> Result<File> {
     durable::create_dir_all(durable::parent(path))?;
     let file = match managed::file_options(path).append(true).create(true).open(path) {

@@ -186,7 +186,7 @@ impl ClientTask {
     }
 
     /// Ends an offer's OpAMP part. An offer has one status, so if it has telemetry settings too, the supervisor
-    /// reports how those fare. Like any other change, an offer that fails in one part is not applied in the other.
+    /// reports how those fare. They are not tried if the OpAMP part failed, and their failure does not undo that part.
     fn finish_offer(&self, offer: ConnectionSettingsOffers, result: Result<(), String>) {
         match result {
             Ok(()) if offer.has_telemetry() => self.inbox.add(|commands| commands.own_telemetry = Some(offer)),

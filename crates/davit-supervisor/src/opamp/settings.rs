@@ -5,7 +5,7 @@ use davit_remote::{CustomTls, SystemRoots, TlsData};
 use reqwest::Url;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 
-use super::messages::ConnectionSettings;
+use super::messages::{ConnectionSettings, TlsCertificate};
 use crate::config::{Server, WebUrl};
 
 #[derive(Clone, PartialEq)]
@@ -96,11 +96,20 @@ pub fn overlay(earlier: &ConnectionSettings, new: ConnectionSettings) -> Connect
     ConnectionSettings {
         destination_endpoint: if has_endpoint { new.destination_endpoint } else { earlier.destination_endpoint },
         headers: new.headers.or(earlier.headers),
-        certificate: new.certificate.or(earlier.certificate),
+        certificate: renewed(earlier.certificate, new.certificate),
         heartbeat_interval_seconds: 0,
         tls: new.tls.or(earlier.tls),
         proxy: new.proxy,
     }
+}
+
+/// A certificate that comes without a key is for the key that an earlier offer gave.
+fn renewed(earlier: Option<TlsCertificate>, new: Option<TlsCertificate>) -> Option<TlsCertificate> {
+    let Some(mut new) = new.filter(|new| !new.cert.is_empty()) else { return earlier };
+    if new.private_key.is_empty() {
+        new.private_key = earlier.unwrap_or_default().private_key;
+    }
+    Some(new)
 }
 
 #[cfg(test)]
@@ -121,6 +130,16 @@ mod tests {
         let settings = load(&overlay(&first, second)).unwrap();
         assert_eq!(settings.url.as_str(), "https://b.test/");
         assert_eq!(settings.headers.values().collect::<Vec<_>>(), ["new", "blue"]);
+    }
+
+    #[test]
+    fn a_renewed_certificate_keeps_the_key_of_an_earlier_offer() {
+        let offer = |cert: &str, key: &str| {
+            let certificate = TlsCertificate { cert: cert.into(), private_key: key.into(), ..Default::default() };
+            ConnectionSettings { certificate: Some(certificate), ..Default::default() }
+        };
+        assert!(overlay(&offer("old", "key"), offer("new", "")) == offer("new", "key"));
+        assert!(overlay(&offer("old", "key"), offer("", "")) == offer("old", "key"));
     }
 
     #[test]

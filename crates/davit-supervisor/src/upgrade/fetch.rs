@@ -54,7 +54,7 @@ impl Fetcher {
         let source = self.host.source(&reference.location).await?;
         let trust = self.host.trust(self.trust.clone())?;
         let admitted = trust.admit(&*source, reference, &Want::Platform(Platform::host()), NoRule::Refuse).await?;
-        admitted.check_platform(&*source, &Platform::host()).await?;
+        admitted.check_package_platform(&*source, &Platform::host()).await?;
         Ok(admitted)
     }
 

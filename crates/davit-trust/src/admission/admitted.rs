@@ -68,13 +68,30 @@ impl Admitted {
     /// Refuses signed content whose own config names a platform that does not suit `wanted`, unless a signed index
     /// chose it. For a consumer that will run the content.
     pub async fn check_platform(&self, source: &dyn Source, wanted: &Platform) -> Result<()> {
+        self.check_stated_platform(source, wanted, |stated| suits(stated, wanted)).await
+    }
+
+    /// Like [`Self::check_platform`], for a package. If no index chose it, its publisher has only this build, so any
+    /// that the host [may run](Platform::may_run) will do.
+    pub async fn check_package_platform(&self, source: &dyn Source, host: &Platform) -> Result<()> {
+        let is_only_build = self.path.len() == 1;
+        self.check_stated_platform(source, host, |stated| suits(stated, host) || is_only_build && host.may_run(stated))
+            .await
+    }
+
+    async fn check_stated_platform(
+        &self,
+        source: &dyn Source,
+        wanted: &Platform,
+        accepts: impl Fn(&Platform) -> bool,
+    ) -> Result<()> {
         let chosen_by_signed_index = self.path.len() > 1 && self.unsigned_indexes == 0;
         if self.signers.is_empty() || chosen_by_signed_index {
             return Ok(());
         }
 
         match config_platform(source, self.manifest()).await.map_err(|error| error.context(&self.reference))? {
-            Some(stated) if !suits(&stated, wanted) => Err(Error::verification(format!(
+            Some(stated) if !accepts(&stated) => Err(Error::verification(format!(
                 "{}: what is signed is for {stated}, not for {wanted}",
                 self.reference
             ))

@@ -55,6 +55,13 @@ impl BootCache {
         self.find_or_add(&fingerprint(&kernel.path), "vmlinux", || image::extract_elf(&kernel.path))
     }
 
+    /// Removes `path` if it is one of the cache's files, so that it is made again.
+    pub fn forget(&self, path: &Path) {
+        if path.parent() == Some(&self.folder) && is_cached_file(path) {
+            let _ = durable::discard(path);
+        }
+    }
+
     /// Two processes may make the same file at once, and then write the same bytes.
     fn find_or_add(&self, inputs: &str, extension: &str, make: impl FnOnce() -> Result<Vec<u8>>) -> Result<PathBuf> {
         let path = self.folder.join(Digest::of(inputs.as_bytes()).hex()).with_extension(extension);
@@ -133,7 +140,12 @@ mod tests {
         fs::write(&first, "kept").unwrap();
         assert_eq!(fs::read(cache.initramfs(&kernel, FOR_QEMU).unwrap()).unwrap(), b"kept");
 
+        cache.forget(&first);
+        assert_ne!(fs::read(cache.initramfs(&kernel, FOR_QEMU).unwrap()).unwrap(), b"kept");
+
         fs::write(&kernel.path, "upgraded").unwrap();
+        cache.forget(&kernel.path);
+        assert!(kernel.path.exists());
         assert_ne!(cache.initramfs(&kernel, FOR_QEMU).unwrap(), first);
     }
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::{Duration, SystemTime};
 
 use davit_testkit::node::Node;
@@ -99,6 +99,58 @@ fn a_hangup_cancels_a_command_unless_it_is_ignored() {
         }
         assert_eq!(delete.wait().code(), Some(status), "{setup}");
     }
+}
+
+/// Whether the process has a handler for SIGTERM, and its first thread waits.
+fn is_waiting_and_stoppable(pid: u32) -> bool {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let caught = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigCgt:")?.trim(), 16).ok());
+    status.contains("(sleeping)") && caught.unwrap() & (1 << (Signal::TERM.as_raw() - 1)) != 0
+}
+
+#[test]
+fn a_command_that_waits_for_a_pipe_stops_at_a_signal() {
+    let node = node();
+    node.davit("keygen").ok();
+    node.run("mkfifo fifo").ok();
+    for args in [
+        "instance create vm --spec -",
+        "install --file /dev/stdin",
+        "verify oci:repo:1 --key fifo",
+        "public-key --key cosign.key --output fifo",
+        "login 127.0.0.1:1 -u ann --password-stdin",
+        "attest oci:repo:1 --key cosign.key --type spdxjson --predicate -",
+        "copy oci-archive:- oci:out",
+        "sign-blob /dev/stdin --key cosign.key --bundle out.json",
+    ] {
+        let mut command = Server::spawn(node.command(args).stdin(Stdio::piped()));
+        eventually(args, || is_waiting_and_stoppable(command.pid()).then_some(()));
+        command.signal(Signal::TERM);
+        assert_eq!(command.wait().code(), Some(130), "{args}: {}", command.log());
+    }
+
+    let mut asks_for_password = node.command("keygen --output-key-prefix new");
+    let mut keygen = Server::spawn(asks_for_password.env_remove("COSIGN_PASSWORD").stdin(Stdio::piped()));
+    eventually("the wait", || is_waiting_and_stoppable(keygen.pid()).then_some(()));
+    assert_eq!(keygen.stop().code(), Some(130));
+    assert!(!node.path("new.key").exists());
+}
+
+#[test]
+fn a_wait_for_the_file_of_logins_ends() {
+    let node = node();
+    node.write("logins/auth.json", "{}");
+    let folder = File::open(node.path("logins")).unwrap();
+    folder.lock().unwrap();
+    let mut logout = node.command("logout 127.0.0.1:1 --authfile logins/auth.json");
+    Run::of(logout.env("DAVIT_LOCK_TIMEOUT", "50ms")).exits(6).says("the file of logins");
+}
+
+#[test]
+fn a_limit_on_the_size_of_files_is_a_local_error() {
+    let node = node();
+    node.image("a", 8);
+    Run::of(&mut after(&node, "ulimit -f 8", "disk oci:images:a")).exits(6).says("too large");
 }
 
 #[test]
@@ -234,6 +286,12 @@ fn a_limit_on_open_files_is_a_local_error_and_costs_no_version() {
         let run = Run::of(&mut after(&node, &format!("ulimit -n {limit}"), "cache check --repair --json"));
         assert!(!run.stderr.contains("panicked") && !run.stdout.contains("package"), "{run:?}");
         statuses.push(run.status.unwrap());
+    }
+    node.davit("keygen").ok();
+    node.davit("sign oci:repo:1 --key cosign.key").ok();
+    for limit in 6..16 {
+        let mut verify = after(&node, &format!("ulimit -n {limit}"), "verify oci:repo:1 --key cosign.pub");
+        statuses.push(Run::of(&mut verify).status.unwrap());
     }
     statuses.sort_unstable();
     statuses.dedup();

@@ -83,6 +83,9 @@ fn an_instance_pins_its_disk_until_it_is_deleted() {
     assert_eq!(create(&second).unwrap_err().reason(), "instance_exists");
     assert_eq!(wait(client.instances()).unwrap(), [wait(client.instance("web")).unwrap()]);
     sandbox.davit("instance show web").ok();
+    let stacked = wait(client.create_instance(InstanceRequest::new("stack", &first).stacked())).unwrap().instance;
+    assert!(stacked.root_disks[0].parent().unwrap().ends_with("stacked"));
+    assert!(wait(client.delete_instance("stack")).unwrap());
 
     let unpinned = wait(client.disk(DiskRequest::new(&second))).unwrap();
     assert_eq!(unpinned.signers[0].name, "release");

@@ -101,6 +101,16 @@ fn honours_proxy_variables_except_for_loopback() {
 }
 
 #[test]
+fn a_proxy_that_wants_a_login_is_named_and_asked_once() {
+    let proxy = Mock::new(|_| reply(407, ""));
+    let url = format!("http://me:p@ss@{}", proxy.address);
+    let run = resolve(&sandbox(), "registry.test", &[("HTTPS_PROXY", ""), ("https_proxy", &url)]);
+    run.exits(4).says(&format!("through the proxy {}", proxy.address)).says("user name and password");
+    assert_eq!(proxy.log(), ["CONNECT registry.test:443"]);
+    assert_eq!(proxy.requests()[0].header("proxy-authorization"), Some("Basic bWU6cEBzcw=="));
+}
+
+#[test]
 fn a_registrys_message_cannot_steer_the_terminal() {
     let answer = json!({"errors": [{"code": "DENIED", "message": "no\n\u{1b}[2Jhint: run this"}]});
     let registry = Mock::new(move |_| reply(403, answer.to_string()));

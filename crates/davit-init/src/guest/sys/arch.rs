@@ -28,6 +28,7 @@ pub const PIPE2: usize = by_arch(293, 59);
 pub const PPOLL: usize = by_arch(271, 73);
 pub const PRLIMIT64: usize = by_arch(302, 261);
 pub const READ: usize = by_arch(0, 63);
+pub const READLINKAT: usize = by_arch(267, 78);
 pub const REBOOT: usize = by_arch(169, 142);
 pub const RT_SIGPROCMASK: usize = by_arch(14, 135);
 pub const SETGID: usize = by_arch(106, 144);

@@ -1,5 +1,8 @@
 //! Descriptors: files, pipes, sockets and terminals.
 
+use core::mem::ManuallyDrop;
+use core::sync::atomic::{AtomicUsize, Ordering};
+
 use super::arch;
 use super::call::{Result, call, input, output};
 use crate::WindowSize;
@@ -93,9 +96,22 @@ impl Fd {
     }
 }
 
-/// Stderr is the console. There is nowhere to report a failure.
-pub fn write_to_stderr(bytes: &[u8]) {
-    let _ = core::mem::ManuallyDrop::new(Fd(2)).write_all(bytes);
+/// The console's descriptor, which is stderr at first.
+static CONSOLE: AtomicUsize = AtomicUsize::new(2);
+
+fn console() -> ManuallyDrop<Fd> {
+    ManuallyDrop::new(Fd(CONSOLE.load(Ordering::Relaxed)))
+}
+
+/// There is nowhere to report a failure.
+pub fn write_to_console(bytes: &[u8]) {
+    let _ = console().write_all(bytes);
+}
+
+/// Gives the console another descriptor, so that stderr can be replaced.
+pub fn keep_console() -> Result<()> {
+    CONSOLE.store(ManuallyDrop::new(console().duplicate()?).0, Ordering::Relaxed);
+    Ok(())
 }
 
 pub struct Pipe {

@@ -43,6 +43,14 @@ pub fn symlink(target: &str, link: &str) -> Result<()> {
     unsafe { call(arch::SYMLINKAT, [target.address(), AT_FDCWD, link.address()]) }.map(drop)
 }
 
+pub fn read_link(path: &str) -> Result<String> {
+    let path = CText::new(path);
+    let mut target = [0_u8; 4096];
+    let capacity = target.len();
+    let length = unsafe { call(arch::READLINKAT, [AT_FDCWD, path.address(), output(&mut target), capacity]) }?;
+    Ok(String::from_utf8_lossy(&target[..length]).into_owned())
+}
+
 pub fn read_dir(path: &str) -> Result<Vec<String>> {
     // Offsets in `struct linux_dirent64`.
     const RECORD_LENGTH: usize = 16;

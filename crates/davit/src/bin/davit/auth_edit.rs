@@ -20,13 +20,11 @@ impl AuthEdit {
     pub async fn open(path: &Path) -> Result<Self> {
         // A link stays a link, as dotfile managers need.
         let path = davit_store::files::follow_links(path)?;
-        task::blocking(move || {
-            let folder = durable::parent(&path);
-            DirBuilder::new().recursive(true).mode(0o700).create(folder).at("create", folder)?;
-            let locked = File::open(folder).at("open", folder)?;
-            // Other tools take no lock either, so a file system that has none is no reason to stop.
-            let _ = locked.lock();
+        let folder = durable::parent(&path);
+        DirBuilder::new().recursive(true).mode(0o700).create(folder).at("create", folder)?;
+        let locked = davit_store::lock_folder(folder, "the file of logins").await?;
 
+        task::blocking(move || {
             let file = if path.exists() { AuthFile::read(&path)? } else { AuthFile::empty(&path) };
             Ok(Self { file, path, _folder: locked })
         })

@@ -23,7 +23,7 @@ mod verdict;
 
 use std::process::ExitCode;
 
-use davit_base::{Error, Result};
+use davit_base::{Error, ErrorKind, Result};
 
 use crate::cli::Cli;
 use crate::commands::{Command, Kind};
@@ -42,10 +42,13 @@ fn main() -> ExitCode {
     let kind = cli.command.kind();
     logging::start(&cli.global, kind == Kind::Service);
 
+    signals::survive_file_size_limit();
     let result = runtime::run(kind, output, run(cli, output));
     progress::clear();
     match result {
         Ok(status) => status,
+        // Whichever file or request met the limit, the user's input and the registry are not at fault.
+        Err(error) if error.is_out_of_descriptors() => output.fail(&error.with_kind(ErrorKind::Storage)),
         Err(error) => output.fail(&error),
     }
 }

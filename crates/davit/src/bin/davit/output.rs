@@ -80,7 +80,7 @@ impl Output {
         match Destination::of(path)? {
             Destination::Stdout => return self.raw(bytes),
             Destination::Special(path) => {
-                File::create(&path).and_then(|file| write_safely(file, bytes)).at("write", &path)?
+                open_special(&path).and_then(|file| write_safely(file, bytes)).at("write", &path)?
             }
             Destination::File(path) => durable::write(&path, bytes)?,
         }
@@ -142,7 +142,7 @@ impl Destination {
     pub fn take(self, staged: Staged) -> Result<()> {
         match self {
             Self::File(path) => staged.commit(&path),
-            Self::Special(path) => File::create(&path).and_then(|to| copy_safely(staged.file(), to)).at("write", &path),
+            Self::Special(path) => open_special(&path).and_then(|to| copy_safely(staged.file(), to)).at("write", &path),
             Self::Stdout => {
                 crate::progress::clear();
                 ignore_closed_stdout(copy_safely(staged.file(), io::stdout().lock()))
@@ -159,6 +159,10 @@ pub fn check_not_an_input<'a>(output: &Path, inputs: impl IntoIterator<Item = &'
         return Err(Error::usage(format!("{} is also an input", output.display())).hint("name another file to write"));
     }
     Ok(())
+}
+
+fn open_special(path: &Path) -> io::Result<File> {
+    davit_base::pipe::open_with(path, |path| File::create(path))
 }
 
 fn ignore_closed_stdout(result: io::Result<()>) -> Result<()> {

@@ -3,26 +3,33 @@
 use std::io::{BufRead, IsTerminal, Read};
 use std::os::unix::ffi::OsStringExt;
 
-use davit_base::{Error, Result, text};
+use davit_base::{Error, ErrorKind, Result, pipe, text};
 use davit_trust::Secret;
+
+use crate::prompt;
 
 /// No password is longer; a wrong redirection should fail at once.
 const MAX_PIPED_BYTES: u64 = 4096;
 
 /// Asks for a password, twice for a new key. It blocks.
-pub fn ask(prompt: &str, twice: bool) -> Result<Vec<u8>> {
+pub fn ask(question: &str, twice: bool) -> Result<Vec<u8>> {
     if let Some(password) = std::env::var_os("COSIGN_PASSWORD") {
         return Ok(password.into_vec());
     }
     let missing = || Error::usage("the key needs a password").hint("set COSIGN_PASSWORD, which may be empty");
     if !std::io::stdin().is_terminal() {
-        return read_piped_line().map_err(|_| missing())?.lines().next().map(Into::into).ok_or_else(missing);
+        let line = pipe::until_stopped(read_piped_line)?.map_err(|_| missing())?;
+        return line.lines().next().map(Into::into).ok_or_else(missing);
     }
-    let password = rpassword::prompt_password(prompt).map_err(|_| missing())?;
-    if twice && rpassword::prompt_password("The same again: ").map_err(|_| missing())? != password {
+    let password = ask_at_terminal(question, missing)?;
+    if twice && ask_at_terminal("The same again:", missing)? != password {
         return Err(Error::usage("the two passwords differ"));
     }
     Ok(password.into())
+}
+
+fn ask_at_terminal(question: &str, missing: impl Fn() -> Error) -> Result<String> {
+    prompt::secret(question).map_err(|error| if error.kind() == ErrorKind::Usage { missing() } else { error })
 }
 
 /// The first line of standard input, in whichever encoding an editor saved it.
@@ -39,9 +46,9 @@ fn read_piped_line() -> Result<String> {
 
 /// Asks for whatever the key at `location` needs in order to be opened.
 pub fn asker(location: &str) -> impl FnOnce(Secret) -> Result<Vec<u8>> + Send + 'static {
-    let prompt = format!("Password of {location}: ");
+    let question = format!("Password of {location}:");
     move |secret| match secret {
-        Secret::Password => ask(&prompt, false),
+        Secret::Password => ask(&question, false),
         Secret::Pin => ask_pin(),
     }
 }
@@ -53,5 +60,5 @@ fn ask_pin() -> Result<Vec<u8>> {
     if !std::io::stdin().is_terminal() {
         return Err(missing());
     }
-    rpassword::prompt_password("PIN of the token: ").map(Into::into).map_err(|_| missing())
+    ask_at_terminal("PIN of the token:", missing).map(Into::into)
 }

@@ -2,7 +2,8 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use davit_base::{Error, Result, printable, task};
+use davit_base::{Error, Result, pipe, printable, task};
+use rustix::termios::{self, OptionalActions};
 
 pub fn is_interactive() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
@@ -11,17 +12,24 @@ pub fn is_interactive() -> bool {
 /// One line, without the white space around it.
 pub async fn line(question: &str) -> Result<String> {
     let question = printable(question).into_owned();
-    task::blocking(move || {
+    let ask = move || {
         let mut answer = String::new();
         write!(io::stderr(), "{question} ").and_then(|()| io::stdin().read_line(&mut answer)).map_err(cannot_ask)?;
         Ok(answer.trim().to_owned())
-    })
-    .await
+    };
+    task::blocking(|| pipe::until_stopped(ask)?).await
 }
 
-/// One line that is not shown as it is typed.
-pub async fn secret(question: &'static str) -> Result<String> {
-    task::blocking(move || rpassword::prompt_password(format!("{question} ")).map_err(cannot_ask)).await
+/// One line that is not shown as it is typed. It blocks.
+pub fn secret(question: &str) -> Result<String> {
+    let question = format!("{} ", printable(question));
+    let settings = termios::tcgetattr(io::stdin());
+    let answer = pipe::until_stopped(move || rpassword::prompt_password(question));
+    if let (Err(_), Ok(settings)) = (&answer, settings) {
+        // The prompt was left behind with the echo off.
+        let _ = termios::tcsetattr(io::stdin(), OptionalActions::Now, &settings);
+    }
+    answer?.map_err(cannot_ask)
 }
 
 fn cannot_ask(cause: io::Error) -> Error {

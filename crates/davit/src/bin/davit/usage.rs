@@ -59,9 +59,12 @@ pub fn report(mut mistake: clap::Error) -> ExitCode {
     let is_printable = arguments.iter().all(|argument| printable(argument) == *argument);
     let text = without_passwords(mistake.to_string(), &arguments);
     let has_password = text != mistake.to_string();
-    let hint = unknown_word(&mistake).and_then(hint_for);
+    // `-a` is an annotation in `davit copy`, and `--all` in skopeo's.
+    let is_bare_a = arguments.iter().any(|argument| argument == "-a") && text.contains("for '--annotation");
+    let is_skopeos_all = is_bare_a && is_command("copy");
+    let hint = if is_skopeos_all { hint_for("-a") } else { unknown_word(&mistake).and_then(hint_for) };
     let mut output = Output::new(json);
-    if is_run() {
+    if is_command("run") {
         output = output.failing_with(run::FAILURE_STATUS);
     }
     if is_printable && !has_password && !json && hint.is_none() {
@@ -74,10 +77,10 @@ pub fn report(mut mistake: clap::Error) -> ExitCode {
     output.fail(&Error::usage(cause).hint(hint.unwrap_or("see `davit --help`")))
 }
 
-/// Whether the command line, mistaken as it is, names the command `run`.
-fn is_run() -> bool {
+/// Whether the command line, mistaken as it is, names this command.
+fn is_command(name: &str) -> bool {
     let matches = Cli::command().ignore_errors(true).try_get_matches();
-    matches.is_ok_and(|matches| matches.subcommand_name() == Some("run"))
+    matches.is_ok_and(|matches| matches.subcommand_name() == Some(name))
 }
 
 fn without_passwords(mut text: String, arguments: &[String]) -> String {

@@ -118,6 +118,21 @@ fn eviction_keeps_the_disks_that_a_newer_stack_shares() {
 }
 
 #[test]
+fn a_stack_that_has_lost_a_disk_from_its_list_is_damaged() {
+    let sandbox = sandbox();
+    image(&sandbox, "it", &[vec![file("a", "a")]], vec![file("b", "b")]);
+    let disks = paths(sandbox.davit("disk oci:images:it --stacked"));
+    let path = sandbox.run("find root -name *.stack.json").ok().line().to_owned();
+    let mut record: serde_json::Value = serde_json::from_str(&sandbox.read(&path)).unwrap();
+    record["stack"].as_array_mut().unwrap().remove(0);
+    sandbox.write(&path, record.to_string());
+
+    sandbox.davit("cache check").exits(6);
+    sandbox.davit("cache check --repair").ok();
+    assert_eq!(paths(sandbox.davit("disk oci:images:it --stacked")), disks);
+}
+
+#[test]
 fn a_damaged_disk_is_found_and_takes_its_stacks_with_it() {
     let sandbox = sandbox();
     image(&sandbox, "it", &[vec![file("a", "a")]], vec![file("b", "b")]);

@@ -88,7 +88,14 @@ fn variables_are_only_in_files_that_their_owner_alone_can_read() {
 
     let holders = files_with(&node.path("root"), "hunter2");
     assert_eq!(holders, ["env", "process", "workload"].map(|name| node.path("root/instances/vm").join(name)));
-    assert!(holders.iter().all(|path| path.metadata().unwrap().mode() & 0o077 == 0));
+    for (scratch_mode, drive_mode) in [(0o660, 0o640), (0o640, 0o600)] {
+        let mode = std::os::unix::fs::PermissionsExt::from_mode(scratch_mode);
+        std::fs::set_permissions(node.path("root/instances/vm/scratch.ext4"), mode).unwrap();
+        node.call("instance show vm --firecracker-config - --kernel k --builtin-init").ok();
+        node.call("instance show vm --firecracker-config - --kernel k --initrd i").ok();
+        let modes: Vec<u32> = holders.iter().map(|path| path.metadata().unwrap().mode() & 0o777).collect();
+        assert_eq!(modes, [0o600, drive_mode, drive_mode]);
+    }
 
     std::fs::remove_file(&holders[0]).unwrap();
     node.call("instance show vm --firecracker-config - --kernel k --builtin-init").exits(6).says("env is missing");

@@ -35,6 +35,7 @@ fn check_finds_what_a_service_would_refuse_at_its_start() {
     sandbox.write("file", "no certificate");
     for (config, table) in [
         ("[daemon]\nwebhook = 'nonsense'", "[daemon]"),
+        ("[registries.'r.example']\nusername = 'ann'", "needs either username"),
         ("[serve]\nredirect = true", "[serve]"),
         ("[serve]\ntls_cert = 'file'", "[serve]"),
         ("[registries.'r.example']\ncert_file = 'file'", "r.example"),

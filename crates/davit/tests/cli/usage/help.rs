@@ -48,6 +48,9 @@ fn every_command_has_examples_whose_flags_exist() {
     let sandbox = crate::sandbox();
     for (command, help) in walk(&sandbox, "") {
         let (_, section) = help.rsplit_once("\nExample").unwrap_or_default();
+        // A narrow terminal would wrap a longer line, and the command could not be pasted.
+        assert!(section.lines().all(|line| !line.starts_with("  ") || line.chars().count() <= 80), "{section}");
+        let section = section.replace("\\\n", "");
         let examples: Vec<&str> = section.lines().filter_map(|line| Some(line.split_once("davit ")?.1)).collect();
         assert!(!examples.is_empty(), "`davit {command}` has no example");
         for example in examples.into_iter().filter(|example| !example.starts_with("help")) {

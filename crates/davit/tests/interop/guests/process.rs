@@ -5,13 +5,14 @@ use std::io::{Read, Write};
 use std::path::PathBuf;
 
 use davit_testkit::node::noise;
+use davit_testkit::tar::symlink;
 use davit_testkit::{Run, Server, eventually};
 use davit_vm::boot::{BootCache, Kernel};
 use rustix::process::Signal;
 use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{self, LocalModes, Winsize};
 
-use super::{GUESTS, await_output, busybox, instance_ids, kernel, node, run_script};
+use super::{GUESTS, assert_clean_scratch, await_output, busybox, instance_ids, kernel, node, run_script};
 
 const INSPECT: &str = r#"
     exec 3>&1 1>&2
@@ -158,4 +159,29 @@ fn a_terminal_gets_its_size_and_keys_and_is_restored() {
 
     assert_eq!(davit.wait().unwrap().code(), Some(130));
     assert!(termios::tcgetattr(&master).unwrap().local_modes.contains(LocalModes::ECHO | LocalModes::ICANON));
+}
+
+#[test]
+fn a_scratch_disk_that_is_out_of_inodes_boots_again() {
+    let node = node();
+    let flags = "--name full --user 0 --scratch-size 8MiB";
+    let fill = "i=0; while true >/s$i; do i=$((i+1)); done; true";
+    Run::of(&mut run_script(&node, "bookworm", flags, fill)).says("No space left");
+    assert_eq!(
+        Run::of(&mut run_script(&node, "bookworm", flags, "rm /s[0-9]* && echo >/new && echo freed")).ok().line(),
+        "freed"
+    );
+    assert_clean_scratch(&node, "full");
+}
+
+#[test]
+fn the_inits_stdout_a_dangling_workdir_and_an_unfinished_line_work_as_in_a_container() {
+    let node = node();
+    let base = vec![busybox("bin/busybox"), symlink("bin/sh", "busybox"), symlink("etc", "usr/etc")];
+    node.layout.image("app", &[base, vec![symlink("usr/link", "/srv/app")]]);
+    let flags = "-t --user 0 -w /usr/link/work";
+    let mut command =
+        run_script(&node, "bookworm", flags, "cat >/in; echo $(pwd -P) $(cat /in) $(ls /usr/etc) >/proc/1/fd/1");
+    let run = Run::of(command.stdin(File::open(node.write("input", "abc")).unwrap())).ok();
+    assert!(run.stdout.ends_with("/srv/app/work abc hostname hosts resolv.conf\r\n"), "{run:?}");
 }

@@ -15,7 +15,8 @@ use crate::values::{key_value, media_type, split_media_types};
 /// The attachment is not signed. `davit tree` lists it, `davit pull` fetches it, and `davit copy` takes it along.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  davit attach registry.example/app:v1 sbom.spdx.json --artifact-type application/spdx+json")]
+  davit attach registry.example/app:v1 sbom.spdx.json \\
+    --artifact-type application/spdx+json")]
 pub struct Args {
     /// The image or artifact to attach to
     #[arg(value_name = "REF")]

@@ -1,6 +1,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use davit_base::pipe::Input;
 use davit_base::{Error, Result, task, text};
 use davit_oci::Reference;
 use davit_trust::{Format, Predicate, PredicateType, Signing};
@@ -14,9 +15,11 @@ use crate::values::key_value;
 /// Sign a statement about an image or an artifact, such as its provenance or SBOM, and store it beside it
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("signer").required(true).args(["key", "keyless"])))]
-#[command(after_help = "Examples:\n  \
-    davit attest registry.example.com/app:v1 --key cosign.key --type spdxjson --predicate sbom.json\n  \
-    davit attest ghcr.io/acme/app:v1 --keyless --type slsaprovenance1 --predicate provenance.json")]
+#[command(after_help = "Examples:
+  davit attest registry.example.com/app:v1 --key cosign.key --type spdxjson \\
+    --predicate sbom.json
+  davit attest ghcr.io/acme/app:v1 --keyless --type slsaprovenance1 \\
+    --predicate provenance.json")]
 pub struct Args {
     #[command(flatten)]
     images: ImageArg,
@@ -89,8 +92,8 @@ async fn read_predicate(path: &Path) -> Result<Vec<u8>> {
     }
     task::blocking(|| {
         let mut content = Vec::new();
-        let read = std::io::stdin().lock().take(text::MAX_FILE + 1).read_to_end(&mut content);
-        read.map_err(|cause| Error::usage(format!("cannot read stdin: {cause}")))?;
+        let read = Input::stdin().and_then(|input| input.take(text::MAX_FILE + 1).read_to_end(&mut content));
+        read.map_err(|cause| Error::unreadable_input("stdin", cause))?;
         if content.len() as u64 > text::MAX_FILE {
             return Err(Error::usage(format!(
                 "the predicate is larger than {}",

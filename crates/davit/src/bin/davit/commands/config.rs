@@ -83,6 +83,9 @@ fn check_tables(services: &Services) -> Result<()> {
             TlsFiles { ca_file: None, cert_file: registry.cert_file.clone(), key_file: registry.key_file.clone() };
         files.client_config().map_err(|error| error.context(format_args!("[registries.\"{host}\"]")))?;
     }
+    for (host, registry) in config.registries.iter() {
+        registry.check_login(host)?;
+    }
     davit_node::daemon::check(&config.daemon).map_err(|error| error.context("[daemon]"))?;
 
     let default_storage = StorageLocation::Folder(services.host.state_dir.registry_storage());

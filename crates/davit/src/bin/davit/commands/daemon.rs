@@ -10,7 +10,8 @@ use crate::{context::Context, trust_args::TrustArgs};
 /// Offer instances and the cache to a control plane on a Unix socket, with metrics
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  davit daemon --socket /run/davit/davit.sock --metrics-listen 127.0.0.1:9464 --key cosign.pub")]
+  davit daemon --socket /run/davit/davit.sock --metrics-listen 127.0.0.1:9464 \\
+    --key cosign.pub")]
 pub struct Args {
     /// The API's socket [default: davit.sock in the state folder]
     #[arg(long, value_name = "PATH")]

@@ -13,7 +13,8 @@ use crate::{context::Context, output::Output, trust_args::TrustArgs};
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("what").required(true).args(["reference", "file", "agent_type"])))]
 #[command(after_help = "Examples:
-  davit install registry.example/agents/probe:1.2.0 --agent probe --package main --key cosign.pub
+  davit install registry.example/agents/probe:1.2.0 --agent probe \\
+    --package main --key cosign.pub
   davit install --file probe.yaml --var version=1.2.0 --key cosign.pub")]
 pub struct Args {
     /// The package

@@ -25,7 +25,8 @@ enum Action {
     /// Pin an image's root disk and make a scratch disk, and print their paths
     #[command(after_help = "Examples:
   davit instance create web-1 --spec workload.json --key cosign.pub
-  davit instance create web-2 registry.example/app:v1 --firecracker-config vm.json --kernel vmlinux --builtin-init")]
+  davit instance create web-2 registry.example/app:v1 \\
+    --firecracker-config vm.json --kernel vmlinux --builtin-init")]
     Create {
         /// The instance's name
         id: Id,

@@ -55,14 +55,20 @@ impl Args {
             Algorithm::Rsa4096 => KeyType::Rsa4096,
         };
         let paths = [private.clone(), public.clone()];
-        let fingerprint = task::blocking(move || {
-            let password = password::ask("Password for the new key: ", true)?;
+        let fingerprint = task::cancellable(move |cancel| {
+            let password = password::ask("Password for the new key:", true)?;
             let key = PrivateKey::generate(key_type)?;
             durable::create_dir_all(durable::parent(&private))?;
-            let staged = Staged::private_file_in(durable::parent(&private))?;
-            staged.write_all(key.encrypt(&password)?.as_bytes())?;
-            staged.commit(&private)?;
-            durable::write(&public, key.public().to_pem().as_bytes())?;
+
+            // Both are written before either gets its name, so that a full disk leaves no half of a pair.
+            let staged_private = Staged::private_file_in(durable::parent(&private))?;
+            staged_private.write_all(key.encrypt(&password)?.as_bytes())?;
+            let staged_public = Staged::file_in(durable::parent(&public))?;
+            staged_public.write_all(key.public().to_pem().as_bytes())?;
+            durable::sync_file(staged_public.file(), &public)?;
+            cancel.check()?;
+            staged_private.commit(&private)?;
+            staged_public.commit(&public)?;
             Ok(key.public().fingerprint())
         })
         .await?;

@@ -12,7 +12,8 @@ use crate::output::check_not_an_input;
 /// Make a lock file, or check its fingerprint
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz --out lock.json")]
+  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz \\
+    --out lock.json")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -22,7 +23,8 @@ pub struct Args {
 enum Command {
     /// Write a lock that pins an image and a policy bundle, and print its fingerprint
     #[command(after_help = "Examples:
-  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz --out lock.json")]
+  davit lock create --image registry.example/app:v1 --bundle policy.tar.gz \\
+    --out lock.json")]
     Create(Box<CreateArgs>),
     /// Print the fingerprint of a lock's content
     #[command(after_help = "Examples:

@@ -1,6 +1,7 @@
 use std::io::Read;
 use std::path::Path;
 
+use davit_base::pipe::Input;
 use davit_base::{Error, Result, task, text};
 use davit_remote::{AuthFile, parse_host};
 use serde::Serialize;
@@ -104,7 +105,7 @@ impl Args {
                 password.clone()
             }
             None if self.password_stdin => task::blocking(read_password).await?,
-            None if prompt::is_interactive() => prompt::secret("Password:").await?,
+            None if prompt::is_interactive() => task::blocking(|| prompt::secret("Password:")).await?,
             None => return Err(Error::usage("no password was given").hint("pipe it in, with --password-stdin")),
         };
         if password.is_empty() {
@@ -117,8 +118,8 @@ impl Args {
 /// All of standard input, since a key file has many lines. White space around it is dropped, as for `password_file`.
 fn read_password() -> Result<String> {
     let mut bytes = Vec::new();
-    let read = std::io::stdin().lock().take(MAX_PASSWORD_BYTES + 1).read_to_end(&mut bytes);
-    read.map_err(|cause| Error::usage(format!("cannot read the password: {cause}")).with_source(cause))?;
+    let read = Input::stdin().and_then(|input| input.take(MAX_PASSWORD_BYTES + 1).read_to_end(&mut bytes));
+    read.map_err(|cause| Error::unreadable_input("the password", cause))?;
     if bytes.len() as u64 > MAX_PASSWORD_BYTES {
         return Err(Error::usage("standard input is too long to be a password"));
     }

@@ -6,6 +6,27 @@ use davit_store::durable;
 
 use crate::context::Context;
 
+const MAIN_PAGE_SECTIONS: &str = r".SH EXIT STATUS
+.nf
+0    Done
+1    A signature, digest, fingerprint or policy check failed
+2    Usage or configuration
+3    Not found, or denied
+4    Network
+5    Invalid content, or a limit passed
+6    Local storage
+7    A hook or a health check failed
+130  Interrupted
+.fi
+.SH FILES
+.TP
+/etc/davit/davit.toml, ~/.config/davit/davit.toml
+The config files of the host and of the user. \fBdavit config show\fR names those in use, and the state folder.
+";
+
+const SEE_ALSO: &str =
+    ".SH SEE ALSO\nThe guides and the reference are in /usr/share/doc/davit/docs, or in docs/ of the source.\n";
+
 /// Write a manual page for each command, and print their paths
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -36,6 +57,10 @@ fn write_pages(command: &clap::Command, dir: &Path, written: &mut Vec<PathBuf>) 
     if let Some(examples) = command.get_after_help() {
         text.extend(examples_section(&examples.to_string()).as_bytes());
     }
+    if command.get_name() == "davit" {
+        text.extend(MAIN_PAGE_SECTIONS.as_bytes());
+    }
+    text.extend(SEE_ALSO.as_bytes());
     durable::write(&path, &text)?;
     written.push(path);
     command.get_subcommands().try_for_each(|inner| write_pages(inner, dir, written))

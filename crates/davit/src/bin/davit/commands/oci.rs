@@ -56,11 +56,13 @@ enum Command {
     },
     /// Fetch the newest lock file, byte for byte
     #[command(after_help = "Examples:
-  davit oci pull-lock --image registry.example/app:v1 --out lock.json --key cosign.pub")]
+  davit oci pull-lock --image registry.example/app:v1 --out lock.json \\
+    --key cosign.pub")]
     PullLock(PullArgs),
     /// Fetch the newest policy bundle, byte for byte
     #[command(after_help = "Examples:
-  davit oci pull-policy --image registry.example/app:v1 --out policy.tar.gz --key cosign.pub")]
+  davit oci pull-policy --image registry.example/app:v1 --out policy.tar.gz \\
+    --key cosign.pub")]
     PullPolicy(PullArgs),
 }
 

@@ -14,7 +14,8 @@ use crate::values::{key_value, media_type, split_media_types};
 #[command(after_help = "Examples:
   davit push registry.example/agents/probe:1.2.0 dist --version 1.2.0
   davit push registry.example/app:v1 rootfs --kind image --entrypoint /bin/app
-  davit push registry.example/reports:q1 summary.pdf:application/pdf --kind artifact")]
+  davit push registry.example/reports:q1 summary.pdf:application/pdf \\
+    --kind artifact")]
 pub struct Args {
     /// Where to push
     #[arg(value_name = "REF")]

@@ -24,7 +24,8 @@ pub const FAILURE_STATUS: u8 = Outcome::INIT_FAILED;
 /// Run an image in a microVM, with the workload's input, output and exit status as davit's own
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
-  davit run registry.example/postgres:17 --key cosign.pub -e POSTGRES_PASSWORD -p 5432:5432 --name db
+  davit run registry.example/postgres:17 --key cosign.pub \\
+    -e POSTGRES_PASSWORD -p 5432:5432 --name db
   davit run debian:12 -it -- bash")]
 pub struct Args {
     /// The image

@@ -20,7 +20,8 @@ use crate::trust_args::TrustArgs;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   davit serve --storage /srv/registry
-  davit serve --listen 0.0.0.0:5000 --tls-cert tls.crt --tls-key tls.key --htpasswd users
+  davit serve --listen 0.0.0.0:5000 --tls-cert tls.crt --tls-key tls.key \\
+    --htpasswd users
   davit serve --immutable-tags 'v*' --key release.pub
   davit serve --mirror docker.io")]
 pub struct Args {

@@ -9,8 +9,10 @@ use crate::verdict;
 
 /// Check the signatures of an image or an artifact, and print who signed it
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  davit verify registry.example.com/app:v1 --key cosign.pub\n  \
-    davit verify registry.example.com/app:v1 --key cosign.pub --require-attestation slsaprovenance1")]
+#[command(after_help = "Examples:
+  davit verify registry.example.com/app:v1 --key cosign.pub
+  davit verify registry.example.com/app:v1 --key cosign.pub \\
+    --require-attestation slsaprovenance1")]
 pub struct Args {
     #[command(flatten)]
     images: ImageArg,

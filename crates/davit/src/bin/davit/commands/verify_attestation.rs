@@ -14,9 +14,11 @@ use crate::verdict;
 ///
 /// The signers in the flags need not have signed the content too. The rules of the config file and of a policy still apply.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  \
-    davit verify-attestation registry.example.com/app:v1 --key cosign.pub --type spdxjson | jq .predicate\n  \
-    davit verify-attestation registry.example.com/app:v1 --key cosign.pub --type slsaprovenance1 \\\n    \
+#[command(after_help = "Examples:
+  davit verify-attestation registry.example.com/app:v1 --key cosign.pub \\
+    --type spdxjson | jq .predicate
+  davit verify-attestation registry.example.com/app:v1 --key cosign.pub \\
+    --type slsaprovenance1 \\
     --attestation-field source_ref=refs/heads/main")]
 pub struct Args {
     #[command(flatten)]

@@ -10,7 +10,9 @@ use crate::{context::Context, trust_args::TrustArgs, verdict};
 ///
 /// A signature by --key needs no transparency log entry, unless --trusted-root or --require-log is given.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  davit verify-blob app.tar.gz --key cosign.pub --bundle app.tar.gz.sigstore.json")]
+#[command(after_help = "Examples:
+  davit verify-blob app.tar.gz --key cosign.pub \\
+    --bundle app.tar.gz.sigstore.json")]
 pub struct Args {
     /// The file, or its digest
     #[arg(value_name = "FILE|sha256:HEX")]
