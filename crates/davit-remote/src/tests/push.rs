@@ -271,11 +271,7 @@ async fn a_throttled_chunk_is_sent_again_in_its_session() {
     });
     target(&registry).put_blob(&blob(), &local()).await.unwrap();
     // The last session has four chunks, one of them twice.
-    assert!(
-        methods(&registry).ends_with("DELETE POST PATCH PATCH PATCH PATCH PATCH PUT"),
-        "{}",
-        methods(&registry)
-    );
+    assert!(methods(&registry).ends_with("DELETE POST PATCH PATCH PATCH PATCH PATCH PUT"), "{}", methods(&registry));
 }
 
 #[tokio::test]

@@ -135,7 +135,7 @@ mod tests {
     #[test]
     fn a_renewed_certificate_keeps_the_key_of_an_earlier_offer() {
         let offer = |cert: &str, key: &str| {
-            let certificate = TlsCertificate { cert: cert.into(), private_key: key.into(), ..Default::default() };
+            let certificate = TlsCertificate { cert: cert.into(), private_key: key.into() };
             ConnectionSettings { certificate: Some(certificate), ..Default::default() }
         };
         assert!(overlay(&offer("old", "key"), offer("new", "")) == offer("new", "key"));
