@@ -47,8 +47,11 @@ impl Request {
     }
 
     pub fn line(&self) -> RequestLine {
-        let origin = self.url.origin().ascii_serialization();
-        let url = if self.private_path { format!("{origin}/…") } else { redacted(&self.url) };
+        let url = if self.private_path {
+            format!("{}/…", self.url.origin().ascii_serialization())
+        } else {
+            redacted(&self.url)
+        };
         RequestLine { method: self.method.clone(), url }
     }
 }

@@ -82,8 +82,7 @@ impl ConfigFile {
 }
 
 fn check_file(key: &str, path: &Path) -> Result<()> {
-    let unreadable =
-        |cause: std::io::Error| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause);
+    let unreadable = |cause: std::io::Error| Error::unreadable_input(path.display(), cause);
     if key == "modules" {
         return std::fs::read_dir(path).map(drop).map_err(unreadable);
     }

@@ -30,10 +30,10 @@ pub fn find(state_dir: &StateDir, cancel: &Cancel) -> Result<Vec<DamagedItem>> {
         cancel.check()?;
         if let Some(problem) = found? {
             damaged.push(DamagedItem { item, problem });
-        } else if disk_meta::is_stack(&item.path) && lacks_a_disk(state_dir, &item, &damaged)? {
-            damaged.push(DamagedItem { item, problem: "one of its disks is missing or damaged".to_owned() });
-        } else if disk_meta::is_stack(&item.path) && lists_other_disks(state_dir, &item)? {
-            damaged.push(DamagedItem { item, problem: "its list of disks does not match its checksum".to_owned() });
+        } else if disk_meta::is_stack(&item.path)
+            && let Some(problem) = stack_problem(state_dir, &item, &damaged)?
+        {
+            damaged.push(DamagedItem { item, problem: problem.to_owned() });
         }
     }
     Ok(damaged)
@@ -105,18 +105,20 @@ fn disk_problem(disk: &Item, cancel: &Cancel) -> Result<Option<&'static str>> {
     Ok((!tree.matches(summary.size_bytes, &tree_path)?).then_some("its hash tree does not match its content"))
 }
 
-/// Whether a stack lists a disk that is missing, or is among `damaged`.
-fn lacks_a_disk(state_dir: &StateDir, stack: &Item, damaged: &[DamagedItem]) -> Result<bool> {
-    let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { return Ok(false) };
+/// What is wrong with the disks that a stack lists. `damaged` has those that failed their own check.
+fn stack_problem(state_dir: &StateDir, stack: &Item, damaged: &[DamagedItem]) -> Result<Option<&'static str>> {
+    let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { return Ok(None) };
     let mut paths = record.stack.iter().map(|key| disk_meta::part_path(state_dir, key));
     let is_lacking = paths.any(|path| !path.exists() || damaged.iter().any(|damaged| damaged.item.path == path));
     // An eviction removes a stack before its disks.
-    Ok(is_lacking && stack.path.exists())
+    if is_lacking && stack.path.exists() {
+        return Ok(Some("one of its disks is missing or damaged"));
+    }
+    Ok(lists_other_disks(state_dir, &record)?.then_some("its list of disks does not match its checksum"))
 }
 
 /// Whether the disks that a stack lists are not those from which its checksum was made.
-fn lists_other_disks(state_dir: &StateDir, stack: &Item) -> Result<bool> {
-    let Some(record) = disk_meta::read::<ImageRecord>(&stack.path)? else { return Ok(false) };
+fn lists_other_disks(state_dir: &StateDir, record: &ImageRecord) -> Result<bool> {
     let mut summaries = Vec::new();
     for key in &record.stack {
         let path = disk_meta::meta_path(&disk_meta::part_path(state_dir, key));

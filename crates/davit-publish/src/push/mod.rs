@@ -81,9 +81,7 @@ impl Request {
                     Error::usage("cannot pack stdin").hint("write it to a file first; for a file named -, write ./-")
                 );
             }
-            let metadata = path
-                .metadata()
-                .map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause))?;
+            let metadata = path.metadata().map_err(|cause| Error::unreadable_input(path.display(), cause))?;
             if !metadata.is_file() && !metadata.is_dir() {
                 return Err(Error::usage(format!("{} is neither a file nor a folder", path.display())));
             }

@@ -21,7 +21,7 @@ pub fn read_file(sidecar: Sidecar, path: &Path) -> Result<Bytes> {
         Ok(Some(bytes)) if bytes.is_empty() => Err(Error::invalid(format!("{} is empty", path.display()))),
         Ok(Some(bytes)) => Ok(bytes.into()),
         Ok(None) => Err(Error::invalid(format!("{} is larger than the limit of {}", path.display(), Size(limit)))),
-        Err(cause) => Err(Error::usage(format!("cannot read {}: {cause}", path.display())).with_source(cause)),
+        Err(cause) => Err(Error::unreadable_input(path.display(), cause)),
     }
 }
 
